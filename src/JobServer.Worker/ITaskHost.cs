@@ -1,0 +1,27 @@
+using JobServer.Model;
+
+namespace JobServer.Worker;
+
+/// <summary>
+/// The engine's side of one attempt at a task. Blocks are opaque to it. Calls block, and may come from several
+/// threads at once, though <see cref="ReadInput"/> comes from one at a time.
+/// </summary>
+public interface ITaskHost
+{
+    /// <summary>The job's store of state files.</summary>
+    IFileStore Store { get; }
+
+    /// <summary>Appends the next block to <paramref name="block"/>: all blocks of the spec's first read, in any order, then the second's.</summary>
+    /// <returns>False when there are no more.</returns>
+    bool ReadInput(ByteBuffer block);
+
+    /// <summary>Copies a block into a bucket of this step.</summary>
+    void WriteOutput(int bucket, ReadOnlySpan<byte> block);
+
+    /// <summary>Writes a broadcast to a new local file.</summary>
+    void FetchBroadcast(string name, string localPath);
+
+    /// <summary>Takes a slot that no task wants, to share this task's work with.</summary>
+    /// <returns>Null if there is none, or the engine does not lend them.</returns>
+    IDisposable? TryBorrowSlot();
+}
