@@ -1,0 +1,85 @@
+using Google.Protobuf;
+using Grpc.Core;
+using Grpc.Net.Client;
+using JobServer.Protocol.Jobs;
+using JobServer.Protocol.Pipelines;
+using JobServer.Testing.SdkHarness;
+
+namespace JobServer.Testing.Sdk;
+
+/// <summary>Submits pipelines over the Job API, and serves those in loopback from its own worker pool.</summary>
+public sealed class JobClient : IAsyncDisposable
+{
+    private readonly GrpcChannel _channel;
+
+    private JobClient(string address, WorkerPool pool)
+    {
+        (_channel, Pool) = (Connection.Dial(address), pool);
+        Jobs = new(_channel);
+    }
+
+    public JobService.JobServiceClient Jobs { get; }
+
+    public WorkerPool Pool { get; }
+
+    /// <param name="address">As <c>host:port</c>.</param>
+    public static async Task<JobClient> ConnectAsync(string address) => new(address, await WorkerPool.StartAsync());
+
+    /// <summary>Submits the pipeline, and throws unless it ends as DONE.</summary>
+    public async Task<SubmittedJob> RunAsync(ScriptedPipeline pipeline)
+    {
+        var job = await SubmitAsync(pipeline);
+        await job.EndsAsync(JobState.Types.Enum.Done);
+        return job;
+    }
+
+    /// <summary>Prepares, stages and runs.</summary>
+    /// <param name="edit">Changes the graph before it is sent.</param>
+    public async Task<SubmittedJob> SubmitAsync(ScriptedPipeline pipeline, Action<Pipeline>? edit = null)
+    {
+        var prepared = await PrepareAsync(pipeline, edit);
+        await StageAsync(prepared, pipeline.Artifacts);
+        var run = await Jobs.RunAsync(new() { PreparationId = prepared.PreparationId }, deadline: DateTime.UtcNow + Eventually.Deadline);
+        return new SubmittedJob(Jobs, run.JobId);
+    }
+
+    public async Task<PrepareJobResponse> PrepareAsync(ScriptedPipeline pipeline, Action<Pipeline>? edit = null)
+    {
+        var graph = pipeline.ToProto(Pool.Address);
+        edit?.Invoke(graph);
+        return await Jobs.PrepareAsync(new() { Pipeline = graph, PipelineOptions = pipeline.OptionsProto(), JobName = pipeline.Name }, deadline: DateTime.UtcNow + Eventually.Deadline);
+    }
+
+    /// <param name="vanishAfterChunks">Drops the connection after sending this many chunks.</param>
+    public static async Task StageAsync(PrepareJobResponse prepared, IReadOnlyDictionary<string, byte[]> artifacts, int vanishAfterChunks = int.MaxValue)
+    {
+        using var channel = Connection.Dial(prepared.ArtifactStagingEndpoint.Url);
+        using var call = new ArtifactStagingService.ArtifactStagingServiceClient(channel).ReverseArtifactRetrievalService(deadline: DateTime.UtcNow + Eventually.Deadline);
+        await call.RequestStream.WriteAsync(new() { StagingToken = prepared.StagingSessionToken });
+        await foreach (var request in call.ResponseStream.ReadAllAsync())
+        {
+            if (request.ResolveArtifact is { } resolve)
+            {
+                await call.RequestStream.WriteAsync(new() { ResolveArtifactResponse = new() { Replacements = { resolve.Artifacts } } });
+                continue;
+            }
+
+            foreach (var chunk in artifacts[ArtifactFilePayload.Parser.ParseFrom(request.GetArtifact.Artifact.TypePayload).Path].Chunk(1 << 20))
+            {
+                await call.RequestStream.WriteAsync(new() { GetArtifactResponse = new() { Data = ByteString.CopyFrom(chunk) } });
+                if (--vanishAfterChunks == 0)
+                {
+                    return;
+                }
+            }
+
+            await call.RequestStream.WriteAsync(new() { GetArtifactResponse = new(), IsLast = true });
+        }
+    }
+
+    public async ValueTask DisposeAsync()
+    {
+        _channel.Dispose();
+        await Pool.DisposeAsync();
+    }
+}

@@ -1,0 +1,73 @@
+using JobServer.Testing.Sdk;
+
+namespace JobServer.Testing;
+
+/// <summary>The built server as a real process, on free ports and with folders of its own.</summary>
+public sealed class ServerProcess : IAsyncDisposable
+{
+    private readonly string[] _flags;
+
+    private ServerProcess(string[] flags) => _flags = flags;
+
+    /// <summary>The one beside the tests, unless <c>JOB_SERVER_UNDER_TEST</c> names another, such as the native one.</summary>
+    public static string Executable => Environment.GetEnvironmentVariable("JOB_SERVER_UNDER_TEST") ?? Path.Combine(AppContext.BaseDirectory, "beam-job-server");
+
+    /// <summary>Holds the server's <c>data</c>, <c>artifacts</c> and <c>tmp</c> folders.</summary>
+    public TempFolder Folder { get; } = new();
+
+    public ChildProcess Child { get; private set; } = null!;
+
+    /// <summary>Of the Job API, as <c>host:port</c>.</summary>
+    public string Address { get; private set; } = "";
+
+    public Uri Ui { get; private set; } = null!;
+
+    public JobClient Client { get; private set; } = null!;
+
+    /// <param name="flags">Further flags. Each replaces the default of its name.</param>
+    public static async Task<ServerProcess> StartAsync(params string[] flags)
+    {
+        var server = new ServerProcess(flags);
+        await server.LaunchAsync();
+        return server;
+    }
+
+    /// <summary>Ends the server with a signal, and starts another on the same folders, with new ports and a new client.</summary>
+    public async Task RestartAsync(string signal = "KILL")
+    {
+        Child.Signal(signal);
+        await Child.WaitAsync();
+        Child.Dispose();
+        await Client.DisposeAsync();
+        await LaunchAsync();
+    }
+
+    public async ValueTask DisposeAsync()
+    {
+        Child.Dispose();
+        await Client.DisposeAsync();
+        Folder.Dispose();
+    }
+
+    private async Task LaunchAsync()
+    {
+        string[] defaults =
+        [
+            "--job-port=0", "--artifact-port=0", "--expansion-port=0", "--ui-port=0", $"--data-dir={Folder["data"]}", $"--artifacts-dir={Folder["artifacts"]}",
+        ];
+        var given = _flags.Select(flag => flag.Split('=')[0]).ToHashSet();
+        Child = new(Executable, [.. defaults.Where(flag => !given.Contains(flag.Split('=')[0])), .. _flags], new() { ["TMPDIR"] = Directory.CreateDirectory(Folder["tmp"]).FullName });
+        try
+        {
+            Address = "127.0.0.1:" + await Child.WaitForAsync(@"(?i)job ?(?:API|service)[^\n]*?\S:(\d+)");
+            Ui = new($"http://127.0.0.1:{await Child.WaitForAsync(@"UI[^\n]*?https?://\S+?:(\d+)")}/");
+        }
+        catch
+        {
+            Child.Dispose();
+            throw;
+        }
+
+        Client = await JobClient.ConnectAsync(Address);
+    }
+}
