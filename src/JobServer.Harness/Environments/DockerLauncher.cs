@@ -1,0 +1,100 @@
+using System.ComponentModel;
+using System.Diagnostics.CodeAnalysis;
+using JobServer.Harness.Services;
+using JobServer.Model;
+using JobServer.Protocol.Pipelines;
+using Environment = JobServer.Protocol.Pipelines.Environment;
+using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
+
+namespace JobServer.Harness.Environments;
+
+/// <summary>DOCKER. <c>docker run</c> stays attached, which gives the container's output and exit status without polling.</summary>
+[SuppressMessage("Design", "CA1001", Justification = "It is disposed asynchronously.")]
+internal sealed class DockerLauncher(JobContext job, Environment environment) : CommandLauncher(job, environment)
+{
+    private static readonly TimeSpan Reminder = TimeSpan.FromSeconds(30);
+
+    private readonly string _image = DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage;
+    private readonly string _docker = job.Settings.DockerCommand is { Length: > 0 } command ? command : "docker";
+    private readonly TaskCompletionSource _disposed = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private readonly Lock _lock = new();
+    private Task? _pull;
+
+    public override string Description => $"image '{_image}', run by '{_docker}'";
+
+    public override string Address =>
+        Job.Listener.Address(fromDockerVm: OperatingSystem.IsMacOS() || OperatingSystem.IsWindows() || Job.Variable("DOCKER_MAC_CONTAINER") == "1");
+
+    public override Task PrepareAsync()
+    {
+        // Docker would take such a name for an option.
+        if (_image.Length == 0 || _image[0] == '-' || _image.Any(c => char.IsWhiteSpace(c) || char.IsControl(c)))
+        {
+            throw FailureException.Fatal($"'{_image}' is not the name of a container image. Check environment_config.");
+        }
+
+        lock (_lock)
+        {
+            return _pull ??= PullAsync();
+        }
+    }
+
+    public override async ValueTask DisposeAsync()
+    {
+        _disposed.TrySetResult();
+        await (_pull ?? Task.CompletedTask).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await base.DisposeAsync();
+    }
+
+    protected override Command CommandFor(string workerId, Func<string> newFolder)
+    {
+        var settings = Job.Settings;
+        var name = $"beam-harness-{Registry.NewSecret()[..12]}";
+        List<string> run = [_docker, "run", $"--name={name}", $"--label=beam.job-id={Job.Spec.JobId}"];
+        if (!settings.RetainDockerContainers)
+        {
+            run.Add("--rm");
+        }
+
+        // Docker refuses a second network beside the host's.
+        if (!settings.DockerRunOptions.Any(option => option.Split('=')[0] is "--network" or "--net"))
+        {
+            run.Add("--network=host");
+        }
+
+        if (Job.Variable("DOCKER_MAC_CONTAINER") is { } mac)
+        {
+            run.Add($"--env=DOCKER_MAC_CONTAINER={mac}");
+        }
+
+        run.AddRange(settings.DockerMounts.Select(mount => mount.Contains('=') && mount[0] != '/' ? $"--mount={mount}" : $"--volume={mount}"));
+        run.AddRange([.. settings.DockerRunOptions, _image, .. BootFlags(workerId, settings.SemiPersistDir)]);
+        return new Command(run) { CleanUp = settings.RetainDockerContainers ? [_docker, "kill", name] : [_docker, "rm", "--force", "--volumes", name] };
+    }
+
+    /// <summary>A failure is left for <c>docker run</c> to judge, as the image may exist only locally.</summary>
+    private async Task PullAsync()
+    {
+        var latest = "";
+        var began = Job.Time.GetTimestamp();
+        using var reminder = Job.Time.CreateTimer(
+            _ => Job.Say(Severity.Warn, $"Still pulling image '{_image}' after {Job.Time.GetElapsedTime(began).TotalSeconds:0} s. {latest}"), null, Reminder, Reminder);
+        ChildProcess pull;
+        try
+        {
+            Job.Say(Severity.Info, $"Pulling image '{_image}'.");
+            pull = ChildProcess.Start(new Command([_docker, "pull", _image]), line => latest = line);
+        }
+        catch (Win32Exception)
+        {
+            return;
+        }
+
+        if (await Task.WhenAny(pull.Exit, _disposed.Task) == pull.Exit && await pull.Exit != 0)
+        {
+            Job.Say(Severity.Info, $"Image '{_image}' could not be pulled, so a local copy will be tried. {latest}");
+        }
+
+        await pull.StopAsync();
+    }
+}

@@ -1,0 +1,37 @@
+using JobServer.Harness.Services;
+using JobServer.Harness.Transport;
+using JobServer.Protocol;
+using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
+
+namespace JobServer.Harness;
+
+/// <summary>What all the harnesses of one job share. <c>Variable</c> reads the worker's environment variables.</summary>
+internal sealed record JobContext(
+    JobSpec Spec,
+    IArtifactSource Artifacts,
+    int Slots,
+    string ScratchFolder,
+    Action<LogLine> Log,
+    TimeProvider Time,
+    Registry Registry,
+    Listener Listener,
+    Func<string, string?> Variable)
+{
+    /// <summary>SDKs flush at about 10 MB, and Python may join two such flushes, with a large element in the second.</summary>
+    private const long MessageSlack = 32 << 20;
+
+    public HarnessSettings Settings { get; } = Spec.Harness ?? new HarnessSettings();
+
+    public TimeSpan ConnectTimeout => Settings.ConnectTimeoutMillis > 0 ? Span(Settings.ConnectTimeoutMillis) : TimeSpan.FromMinutes(5);
+
+    public long MaxMessageBytes => (Spec.MaxElementBytes > 0 ? Spec.MaxElementBytes : int.MaxValue) + MessageSlack;
+
+    /// <summary>Timers take no more than 49 days.</summary>
+    public static TimeSpan Span(long millis) => TimeSpan.FromMilliseconds(Math.Min(millis, uint.MaxValue - 1));
+
+    public bool Wants(Severity severity) => severity >= (Settings.LogLevel == Severity.Unspecified ? Severity.Info : Settings.LogLevel);
+
+    /// <summary>Logs the runner's own words about a harness.</summary>
+    public void Say(Severity severity, string text) =>
+        Log(new LogLine { Time = Time.GetUtcNow().ToUnixTimeMilliseconds(), Severity = severity, Text = text, Source = "environment" });
+}

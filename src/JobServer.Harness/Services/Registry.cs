@@ -1,0 +1,24 @@
+using System.Collections.Concurrent;
+using System.Security.Cryptography;
+
+namespace JobServer.Harness.Services;
+
+/// <summary>The ids that a server has issued and still honours.</summary>
+internal sealed class Registry
+{
+    private long _instructions;
+
+    public ConcurrentDictionary<HarnessPool, bool> Pools { get; } = new();
+
+    public ConcurrentDictionary<string, SdkHarness> Harnesses { get; } = new();
+
+    /// <summary>Each descriptor as a gRPC frame, with the job that it belongs to.</summary>
+    public ConcurrentDictionary<string, (JobContext Job, byte[] Frame)> Descriptors { get; } = new();
+
+    public static string NewSecret() => RandomNumberGenerator.GetHexString(32, lowercase: true);
+
+    /// <summary>An instruction's id is this number in decimal.</summary>
+    public long NextInstruction() => Interlocked.Increment(ref _instructions);
+
+    public bool WasIssued(long instruction) => instruction > 0 && instruction <= Volatile.Read(ref _instructions);
+}

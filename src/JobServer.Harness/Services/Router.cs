@@ -1,0 +1,106 @@
+using Google.Protobuf;
+using Grpc.Core;
+using JobServer.Harness.Transport;
+using JobServer.Protocol;
+using JobServer.Protocol.Fn;
+using Microsoft.AspNetCore.Http;
+
+namespace JobServer.Harness.Services;
+
+/// <summary>Admits a call by its worker id, hands it to its service, and turns what goes wrong into a verdict on the harness.</summary>
+internal sealed class Router(Registry registry)
+{
+    private const string Fn = "/org.apache.beam.model.fn_execution.v1.";
+    private const string Artifacts = "/org.apache.beam.model.job_management.v1.ArtifactRetrievalService/";
+    private const string GetDescriptor = Fn + "BeamFnControl/GetProcessBundleDescriptor";
+
+    public async Task ServeAsync(HttpContext http)
+    {
+        http.Response.ContentType = "application/grpc";
+        var call = new GrpcCall(http);
+        try
+        {
+            if (call.WorkerId is { } id && registry.Harnesses.TryGetValue(id, out var harness))
+            {
+                await harness.TrackAsync(DispatchAsync(call, harness));
+            }
+            else if (call is { WorkerId: null, Method: GetDescriptor })
+            {
+                // TypeScript sends no worker id here. The descriptor's id is a secret too.
+                await GetDescriptorAsync(call, null);
+            }
+            else
+            {
+                throw new RpcException(new Status(StatusCode.Unauthenticated, "The worker_id header is missing, or names no running harness."));
+            }
+
+            call.End(StatusCode.OK);
+        }
+        catch (RpcException e)
+        {
+            call.End(e.StatusCode, e.Status.Detail);
+        }
+        catch (Exception e)
+        {
+            call.End(
+                e is MessageTooLargeException ? StatusCode.ResourceExhausted : IsGarbage(e) ? StatusCode.InvalidArgument : StatusCode.Internal,
+                e.Message);
+        }
+    }
+
+    private static bool IsGarbage(Exception e) => e is InvalidDataException or InvalidProtocolBufferException;
+
+    private static async Task StreamAsync(SdkHarness harness, string name, bool vital, Task serving)
+    {
+        try
+        {
+            await serving;
+            if (vital)
+            {
+                harness.Disconnected($"it closed its {name} stream.");
+            }
+        }
+        catch (MessageTooLargeException e)
+        {
+            harness.Condemn(
+                Failure.Types.Kind.Fatal,
+                $"sent a message of {e.Length:N0} bytes on its {name} stream, but an element may have at most "
+                + $"{harness.Job.Spec.MaxElementBytes:N0}. Make the elements smaller, or raise --max-element-size.");
+            throw;
+        }
+        catch (Exception e) when (IsGarbage(e))
+        {
+            harness.Condemn(Failure.Types.Kind.Lost, $"broke the protocol on its {name} stream. {e.Message}");
+            throw;
+        }
+        catch (Exception e) when (vital && e is not RpcException)
+        {
+            harness.Disconnected(e is IOException or OperationCanceledException ? $"its {name} stream broke." : $"its {name} stream failed. {e.Message}");
+            throw;
+        }
+    }
+
+    private Task DispatchAsync(GrpcCall call, SdkHarness harness) => call.Method switch
+    {
+        Fn + "BeamFnControl/Control" => StreamAsync(harness, "control", vital: true, harness.Control.ServeAsync(call)),
+        Fn + "BeamFnData/Data" => StreamAsync(harness, "data", vital: true, harness.Data.ServeAsync(call)),
+        Fn + "BeamFnState/State" => StreamAsync(harness, "state", vital: false, StateStream.ServeAsync(call, harness)),
+        Fn + "BeamFnLogging/Logging" => StreamAsync(harness, "logging", vital: false, LogStream.ServeAsync(call, harness)),
+        Fn + "ProvisionService/GetProvisionInfo" => Provisioning.GetInfoAsync(call, harness),
+        Artifacts + "ResolveArtifacts" => Provisioning.ResolveArtifactsAsync(call, harness),
+        Artifacts + "GetArtifact" => Provisioning.GetArtifactAsync(call, harness),
+        GetDescriptor => GetDescriptorAsync(call, harness),
+        _ => throw new RpcException(new Status(StatusCode.Unimplemented, "The Fn API has no such method.")),
+    };
+
+    private async Task GetDescriptorAsync(GrpcCall call, SdkHarness? harness)
+    {
+        var request = await call.ReadOneAsync(GetProcessBundleDescriptorRequest.Parser, limit: 4096);
+        if (!registry.Descriptors.TryGetValue(request.ProcessBundleDescriptorId, out var found) || (harness is not null && !ReferenceEquals(harness.Job, found.Job)))
+        {
+            throw new RpcException(new Status(StatusCode.NotFound, "The job has no bundle descriptor with that id."));
+        }
+
+        await call.WriteAsync(found.Frame, CancellationToken.None);
+    }
+}
