@@ -1,0 +1,20 @@
+using Grpc.Core;
+using JobServer.Configuration;
+using JobServer.Protocol.Expansion;
+
+namespace JobServer.Api;
+
+/// <summary>Answers on the expansion port when there is no jar to run there.</summary>
+internal sealed class ExpansionApi : ExpansionService.ExpansionServiceBase
+{
+    private static readonly string Advice =
+        $"This job server has no Java expansion service. Start it with {Flags.ExpansionJar}=FILE, where FILE is the expansion jar of your Beam version, "
+        + "such as org.apache.beam:beam-sdks-java-io-expansion-service from Maven. Or leave out the expansion service's address, and the SDK starts one of its own.";
+
+    public override Task<ExpansionResponse> Expand(ExpansionRequest request, ServerCallContext context) =>
+        Task.FromResult(new ExpansionResponse { Error = Advice });
+
+    // Clients do not read this response's error field, and would see only an empty list.
+    public override Task<DiscoverSchemaTransformResponse> DiscoverSchemaTransform(DiscoverSchemaTransformRequest request, ServerCallContext context) =>
+        throw Statuses.Error(StatusCode.FailedPrecondition, Advice);
+}

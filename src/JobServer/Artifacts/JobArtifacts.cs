@@ -1,0 +1,28 @@
+using System.Collections.Concurrent;
+
+namespace JobServer.Artifacts;
+
+/// <summary>The files that one job holds in the store. Disposing it lets them go.</summary>
+internal sealed class JobArtifacts(ArtifactStore store) : IDisposable
+{
+    private readonly ConcurrentDictionary<string, string> files = [];
+
+    /// <summary>Each local file, by its SHA-256.</summary>
+    public IReadOnlyDictionary<string, string> Files => files;
+
+    public void Hold(string sha256)
+    {
+        if (files.TryAdd(sha256, store.PathOf(sha256)))
+        {
+            store.Hold(sha256);
+        }
+    }
+
+    public void Dispose()
+    {
+        foreach (var sha256 in files.Keys.Where(sha256 => files.TryRemove(sha256, out _)))
+        {
+            store.Release(sha256);
+        }
+    }
+}

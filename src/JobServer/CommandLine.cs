@@ -1,0 +1,42 @@
+using System.CommandLine;
+using JobServer.Configuration;
+using JobServer.Hosting;
+using JobServer.Spark.Executors;
+
+namespace JobServer;
+
+/// <summary>The commands of <c>beam-job-server</c>. With none, it serves.</summary>
+internal static class CommandLine
+{
+    public const int Failed = 1;
+    public const int BadUsage = 2;
+
+    public static async Task<int> RunAsync(string[] args)
+    {
+        var root = new RootCommand("An Apache Beam job server for Spark. Any flag may be set in the environment, as BEAM_JOB_SERVER_JOB_PORT is for --job-port.");
+        var flags = new FlagOptions(root);
+        root.SetAction((parsed, _) => ServeCommand.RunAsync(flags.Read(parsed, Environment.GetEnvironmentVariable)));
+
+        var worker = new Command("worker", "Serves a Spark executor.") { Hidden = true };
+        worker.SetAction((_, _) => SparkWorker.RunAsync());
+        root.Subcommands.Add(worker);
+
+        try
+        {
+            // Each command handles signals itself: the server needs longer to stop than the library would give it.
+            var invocation = new InvocationConfiguration { ProcessTerminationTimeout = null, EnableDefaultExceptionHandler = false };
+            var parsed = root.Parse(FlagOptions.Normalize(args), FlagOptions.Parser);
+            if (parsed.Errors.Count > 0)
+            {
+                throw new StartupException(string.Join('\n', parsed.Errors.Select(error => error.Message).Append("See --help."))) { IsUsage = true };
+            }
+
+            return await parsed.InvokeAsync(invocation);
+        }
+        catch (StartupException error)
+        {
+            await Console.Error.WriteLineAsync(error.Message);
+            return error.IsUsage ? BadUsage : Failed;
+        }
+    }
+}

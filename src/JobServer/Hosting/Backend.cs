@@ -1,0 +1,47 @@
+using JobServer.Configuration;
+using JobServer.Execution;
+using JobServer.Jobs;
+using JobServer.Options;
+using JobServer.Protocol;
+using JobServer.Protocol.Pipelines;
+using JobServer.Spark;
+using Microsoft.Extensions.Logging;
+
+namespace JobServer.Hosting;
+
+/// <summary>Joins the server to the planner and the engines. An engine is made when a job first needs it.</summary>
+internal sealed class Backend : IJobBackend
+{
+    private readonly ServerSettings settings;
+    private readonly SparkSettings sparkSettings;
+    private readonly Lazy<IEngine> spark;
+
+    /// <param name="scratch">A folder for the engines' files.</param>
+    public Backend(ServerSettings settings, string scratch, TimeProvider time, ILogger logger)
+    {
+        this.settings = settings;
+        sparkSettings = settings.Spark with { ScratchFolder = scratch, SubmitOutput = line => logger.ChildOutput("spark-submit", line) };
+        spark = new(() => new SparkEngine(sparkSettings, time));
+    }
+
+    public Plan? Plan(Pipeline pipeline, List<string> problems)
+    {
+        problems.Add("This build has no planner.");
+        return null;
+    }
+
+    public string Print(Plan plan) => throw new NotSupportedException("This build has no planner.");
+
+    public EngineChoice ChooseEngine(JobOptions options) => EngineChoice.For(settings.Get(Flags.Engine), sparkSettings, options.Sent);
+
+    public IJobRun CreateRun(Submission submission, JobDefinition definition, Action<LogLine> log) =>
+        throw Model.FailureException.Fatal("This build has no engine.");
+
+    public async ValueTask DisposeAsync()
+    {
+        if (spark.IsValueCreated)
+        {
+            await spark.Value.DisposeAsync();
+        }
+    }
+}

@@ -1,0 +1,20 @@
+using JobServer.Execution;
+using JobServer.Options;
+using JobServer.Protocol;
+using JobServer.Protocol.Pipelines;
+
+namespace JobServer.Jobs;
+
+/// <summary>What the server needs of the planner and the engines.</summary>
+internal interface IJobBackend : IAsyncDisposable
+{
+    /// <returns>Null if the pipeline is refused, with each reason added to <paramref name="problems"/>.</returns>
+    Plan? Plan(Pipeline pipeline, List<string> problems);
+
+    string Print(Plan plan);
+
+    /// <exception cref="Model.FailureException">The options name no engine that exists.</exception>
+    Spark.EngineChoice ChooseEngine(JobOptions options);
+
+    IJobRun CreateRun(Submission submission, JobDefinition definition, Action<LogLine> log);
+}

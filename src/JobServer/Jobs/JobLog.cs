@@ -1,0 +1,141 @@
+using JobServer.Protocol;
+
+namespace JobServer.Jobs;
+
+/// <summary>A message of a job, or a change of its state.</summary>
+/// <param name="Number">From 1, in order. Numbers are missing where old lines were dropped.</param>
+/// <param name="Line">For a change of state, one that says so in words.</param>
+/// <param name="NewState">Unspecified for a message.</param>
+internal sealed record JobLogEntry(long Number, LogLine Line, State NewState = State.Unspecified)
+{
+    /// <summary>The source of the one line that says why a job failed.</summary>
+    public const string FailureSource = "failure";
+
+    public bool IsMessage => NewState == State.Unspecified;
+
+    public bool IsFailure => Line.Source == FailureSource;
+}
+
+/// <param name="Closed">Nothing will follow these entries.</param>
+/// <param name="Changed">Completes when there is more to read.</param>
+internal sealed record JobLogPage(IReadOnlyList<JobLogEntry> Entries, bool Closed, Task Changed);
+
+/// <summary>
+/// A job's newest messages, and all its changes of state. Readers keep their own place, so a writer never waits for one,
+/// and a reader that falls behind only misses old messages.
+/// </summary>
+internal sealed class JobLog(int maxLines)
+{
+    // The log also holds at most this much text for each line that it may hold, or a few long lines.
+    private const int AverageLength = 400;
+    private const int LeastBudget = 1 << 20;
+
+    private readonly Lock gate = new();
+    private readonly List<JobLogEntry> states = [];
+    private readonly List<JobLogEntry?> messages = [];
+    private readonly long budget = Math.Max(LeastBudget, (long)maxLines * AverageLength);
+    private int first;
+    private long length;
+    private long last;
+    private bool closed;
+    private TaskCompletionSource? changed;
+
+    /// <summary>The number of the newest entry.</summary>
+    public long Last => Volatile.Read(ref last);
+
+    /// <summary>Messages numbered below this were dropped.</summary>
+    public long OldestMessage
+    {
+        get
+        {
+            lock (gate)
+            {
+                return first < messages.Count ? messages[first]!.Number : 0;
+            }
+        }
+    }
+
+    /// <summary>Does nothing once the log is closed.</summary>
+    public void Add(LogLine line, State newState = State.Unspecified)
+    {
+        lock (gate)
+        {
+            Restore([new JobLogEntry(last + 1, line, newState)]);
+        }
+    }
+
+    /// <summary>Adds entries that have their numbers already.</summary>
+    public void Restore(IEnumerable<JobLogEntry> entries)
+    {
+        lock (gate)
+        {
+            foreach (var entry in closed ? [] : entries)
+            {
+                last = entry.Number;
+                if (entry.IsMessage)
+                {
+                    AddMessage(entry);
+                }
+                else
+                {
+                    states.Add(entry);
+                }
+            }
+
+            Wake();
+        }
+    }
+
+    /// <summary>Ends the log with these entries, which readers see all at once.</summary>
+    public void Close(IEnumerable<JobLogEntry> ending)
+    {
+        lock (gate)
+        {
+            Restore(ending);
+            closed = true;
+        }
+    }
+
+    /// <summary>The entries numbered above <paramref name="after"/>, oldest first.</summary>
+    public JobLogPage Read(long after, int limit = int.MaxValue, bool statesOnly = false)
+    {
+        lock (gate)
+        {
+            var (low, high) = (statesOnly ? messages.Count : first, messages.Count);
+            while (low < high)
+            {
+                var middle = (low + high) / 2;
+                (low, high) = messages[middle]!.Number > after ? (low, middle) : (middle + 1, high);
+            }
+
+            var newStates = states.Where(entry => entry.Number > after).ToList();
+            var entries = messages.Skip(low).Take(limit).Select(entry => entry!).Concat(newStates).OrderBy(entry => entry.Number).Take(limit).ToList();
+            var more = entries.Count < messages.Count - low + newStates.Count;
+            var waiting = more || closed ? Task.CompletedTask : (changed ??= new(TaskCreationOptions.RunContinuationsAsynchronously)).Task;
+            return new JobLogPage(entries, closed && !more, waiting);
+        }
+    }
+
+    private void AddMessage(JobLogEntry entry)
+    {
+        messages.Add(entry);
+        length += entry.Line.Text.Length;
+        while (messages.Count - first > maxLines || (length > budget && messages.Count - first > 1))
+        {
+            length -= messages[first]!.Line.Text.Length;
+            messages[first++] = null;
+        }
+
+        if (first > messages.Count / 2)
+        {
+            messages.RemoveRange(0, first);
+            first = 0;
+        }
+    }
+
+    private void Wake()
+    {
+        changed?.SetResult();
+        changed = null;
+    }
+}

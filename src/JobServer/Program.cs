@@ -1,0 +1,1 @@
+return await JobServer.CommandLine.RunAsync(args);
