@@ -59,8 +59,8 @@ public sealed class ServerProcess : IAsyncDisposable
         Child = new(Executable, [.. defaults.Where(flag => !given.Contains(flag.Split('=')[0])), .. _flags], new() { ["TMPDIR"] = Directory.CreateDirectory(Folder["tmp"]).FullName });
         try
         {
-            Address = "127.0.0.1:" + await Child.WaitForAsync(@"(?i)job ?(?:API|service)[^\n]*?\S:(\d+)");
-            Ui = new($"http://127.0.0.1:{await Child.WaitForAsync(@"UI[^\n]*?https?://\S+?:(\d+)")}/");
+            Address = "127.0.0.1:" + await Child.WaitForAsync(@"Job API .*:(\d+)");
+            Ui = new($"http://127.0.0.1:{await Child.WaitForAsync(@"Web UI .*:(\d+)")}/");
         }
         catch
         {
