@@ -1,0 +1,119 @@
+using Google.Protobuf;
+using Google.Protobuf.Collections;
+using JobServer.Protocol.Pipelines;
+using Environment = JobServer.Protocol.Pipelines.Environment;
+
+namespace JobServer.Planning.Graph;
+
+internal enum Sdk
+{
+    Other,
+    Python,
+    Java,
+    Go,
+    TypeScript,
+}
+
+/// <summary>An environment, and all that the planner knows of how its SDK differs from the others.</summary>
+internal sealed class SdkEnvironment
+{
+    private const string VersionCapability = "beam:version:sdk_base:";
+    private const int DeepestAnyOf = 4;
+    private const string Advice = "Set environment_type to LOOPBACK to run in the submitting process, or to DOCKER, PROCESS or EXTERNAL.";
+
+    public SdkEnvironment(string id, Environment proto)
+    {
+        Id = id;
+        Proto = proto;
+        var alternatives = new List<Environment>();
+        Fault = Check(proto, alternatives, 0);
+        var capabilities = proto.Capabilities.Count > 0 || alternatives.Count == 0
+            ? proto.Capabilities
+            : alternatives.Select(one => one.Capabilities.AsEnumerable()).Aggregate((common, next) => [.. common.Intersect(next)]);
+        Summary = new Environment { Urn = proto.Urn, Capabilities = { capabilities } };
+        PagesIterables = Summary.Capabilities.Contains(Urns.Coders.StateBackedIterable);
+        Sdk = FromCapabilities(Summary.Capabilities);
+    }
+
+    public string Id { get; }
+
+    public Environment Proto { get; }
+
+    /// <summary>What a harness needs to know of its own environment: no artifacts, and no variables, which may hold secrets.</summary>
+    public Environment Summary { get; }
+
+    /// <summary>Why no harness can be started for it, or null.</summary>
+    public string? Fault { get; }
+
+    public Sdk Sdk { get; private set; }
+
+    public bool PagesIterables { get; }
+
+    public bool MapsWindows => Sdk != Sdk.TypeScript;
+
+    public bool HasCustomWindows => Sdk is not (Sdk.Go or Sdk.TypeScript);
+
+    public bool WritesBareWindowKeys => Sdk == Sdk.Java;
+
+    /// <summary>Go streams a group's values to the transform after the source, and cannot also write them to a sink.</summary>
+    public bool ForwardsGroups => Sdk != Sdk.Go;
+
+    public bool NestsTestStreamElements => Sdk == Sdk.Go;
+
+    /// <summary>A DoFn's URN tells the SDK more surely than capabilities, which a custom image may change.</summary>
+    public void Observe(string doFnUrn) => Sdk = doFnUrn switch
+    {
+        _ when doFnUrn.StartsWith("beam:go:", StringComparison.Ordinal) => Sdk.Go,
+        _ when doFnUrn.StartsWith("beam:dofn:javasdk:", StringComparison.Ordinal) => Sdk.Java,
+        _ when doFnUrn.StartsWith("beam:dofn:pickled_python", StringComparison.Ordinal) => Sdk.Python,
+        "beam:dofn:serialized_js_dofn_info:v1" => Sdk.TypeScript,
+        _ => Sdk,
+    };
+
+    /// <summary>Whether this environment can use a coder that was made for <paramref name="owner"/>.</summary>
+    public bool Knows(CoderRef coder, SdkEnvironment? owner) =>
+        coder.IsPortable || owner is null || owner == this || (Sdk == owner.Sdk && Sdk != Sdk.Other);
+
+    private static Sdk FromCapabilities(RepeatedField<string> capabilities)
+    {
+        var version = capabilities.FirstOrDefault(urn => urn.StartsWith(VersionCapability, StringComparison.Ordinal));
+        return version switch
+        {
+            null => capabilities.Contains("beam:protocol:sibling_workers:v1") ? Sdk.TypeScript : Sdk.Other,
+            _ when version.StartsWith(VersionCapability + "go", StringComparison.Ordinal) => Sdk.Go,
+            _ when version.Contains("beam_python", StringComparison.Ordinal) => Sdk.Python,
+            _ when version.Contains("beam_java", StringComparison.Ordinal) => Sdk.Java,
+            _ => Sdk.Other,
+        };
+    }
+
+    private static string? Check(Environment environment, List<Environment> usable, int depth)
+    {
+        try
+        {
+            var payload = environment.Payload;
+            var fault = environment.Urn switch
+            {
+                Urns.Environments.Docker => DockerPayload.Parser.ParseFrom(payload).ContainerImage == "" ? "names no container image. Set environment_config to one." : null,
+                Urns.Environments.Process => ProcessPayload.Parser.ParseFrom(payload).Command == "" ? "names no command. Give one in environment_config." : null,
+                Urns.Environments.External => ExternalPayload.Parser.ParseFrom(payload).Endpoint is null ? "names no worker pool. Set environment_config to its host:port." : null,
+                Urns.Environments.PythonSubprocess => payload.IsEmpty ? "names no command. Set environment_config to one." : null,
+                Urns.Environments.AnyOf when depth < DeepestAnyOf =>
+                    AnyOfEnvironmentPayload.Parser.ParseFrom(payload).Environments.Select(one => Check(one, usable, depth + 1)).ToList().TrueForAll(one => one is not null)
+                        ? $"offers no alternative that this runner can start. {Advice}"
+                        : null,
+                _ => $"is of the type {Problems.Quote(environment.Urn)}, which this runner cannot start. {Advice}",
+            };
+            if (fault is null && environment.Urn != Urns.Environments.AnyOf)
+            {
+                usable.Add(environment);
+            }
+
+            return fault;
+        }
+        catch (InvalidProtocolBufferException)
+        {
+            return $"has a payload that is not valid for {environment.Urn}.";
+        }
+    }
+}

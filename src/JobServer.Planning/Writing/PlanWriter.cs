@@ -1,0 +1,167 @@
+using JobServer.Planning.Fusion;
+using JobServer.Planning.Graph;
+using JobServer.Planning.Reading;
+using JobServer.Protocol;
+using ChannelKind = JobServer.Protocol.Channel.Types.Kind;
+using Kind = JobServer.Protocol.Stage.Types.Kind;
+
+namespace JobServer.Planning.Writing;
+
+/// <summary>Writes fused stages out as a plan.</summary>
+internal sealed class PlanWriter
+{
+    private const int MostNames = 4;
+    private const int LongestName = 40;
+
+    private readonly PipelineGraph _graph;
+    private readonly Plan _plan;
+    private readonly ChannelWriter _channels;
+    private readonly HelperPrograms _helpers;
+    private readonly IdSource _keys = new();
+    private readonly HashSet<Collection> _counted = [];
+
+    public PlanWriter(PipelineGraph graph)
+    {
+        _graph = graph;
+        _plan = new Plan { Unbounded = graph.Unbounded };
+        _channels = new ChannelWriter(graph, _plan);
+        _helpers = new HelperPrograms(graph, _plan);
+    }
+
+    public Plan Write(List<StageDraft> drafts)
+    {
+        _counted.UnionWith(drafts.SelectMany(draft => draft.Nodes).SelectMany(node => node.Outputs).Select(edge => edge.Collection));
+        drafts.ForEach(AddStage);
+        foreach (var (draft, stage) in drafts.Zip(_plan.Stages))
+        {
+            AddProgram(draft, stage);
+        }
+
+        foreach (var outputs in drafts.Index().Where(entry => entry.Item.Kind == Kind.TestStream).GroupBy(entry => entry.Item.Starter))
+        {
+            var stages = outputs.ToDictionary(entry => entry.Item.Root, entry => entry.Index);
+            _plan.Scripts.Add(TestStreams.Script(_graph, outputs.Key, output => stages[output]));
+        }
+
+        return _plan;
+    }
+
+    /// <summary>The strategy of what the runner reads, which a GroupByKey does not pass on unchanged.</summary>
+    private static Windowing WindowingOf(StageDraft draft) => (draft.Input?.Collection ?? draft.Root).Windowing;
+
+    private static string Name(IEnumerable<Origin> origins)
+    {
+        var names = origins.Select(origin => origin.TopName).Distinct().ToList();
+        if (names.Count > MostNames)
+        {
+            names = [.. names.Take(MostNames - 2), "…", names[^1]];
+        }
+
+        return string.Join(" → ", names.Select(name => Text.Shorten(name, LongestName)));
+    }
+
+    private void AddStage(StageDraft draft)
+    {
+        var starter = draft.Starter;
+        List<Origin> origins = [.. draft.Nodes.Prepend(starter).Select(node => node.Origin).Distinct<Origin>(ReferenceEqualityComparer.Instance)];
+        var stage = new Stage
+        {
+            Id = _plan.Stages.Count,
+            Name = Name(origins),
+            Key = _keys.Fresh(starter.Outputs.Count > 1 && draft.Kind == Kind.TestStream ? draft.Root.Name : starter.Name),
+            Kind = draft.Kind,
+            InputChannel = draft.Input is { } input ? _channels.Add(input, InputKind(draft)) : -1,
+            Windowing = WindowingOf(draft).Proto,
+            StableInput = draft.StableInput,
+            TransformIds = { origins.SelectMany(origin => origin.Leaves).Distinct() },
+        };
+        _plan.Stages.Add(stage);
+        AddSideInputs(draft, stage);
+        switch (draft.Kind)
+        {
+            case Kind.Groups:
+                var merging = WindowingOf(draft).Merging;
+                stage.Grouping = new Grouping
+                {
+                    Merging = merging,
+                    MergeWindows = merging == Grouping.Types.Merging.Custom ? _helpers.MergeWindows($"stage-{stage.Id}-merge-windows", starter) : null,
+                };
+                break;
+            case Kind.Stateful:
+                stage.Stateful = new Stateful { TransformId = starter.Id, TimeSorted = starter.ParDo!.RequiresTimeSortedInput };
+                foreach (var (id, state) in starter.ParDo.StateSpecs.Sorted())
+                {
+                    var coders = NodeReader.CoderIds(state).Select(coderId => starter.PayloadCoders[coderId]);
+                    stage.Stateful.States[id] = new StateShape { Signature = CoderRef.Hash($"state:{(int)state.SpecCase}", coders) };
+                }
+
+                break;
+            case Kind.Splittable:
+                var unbounded = starter.Outputs.Count == 0 ? starter.Input.Unbounded : starter.Outputs.Exists(edge => edge.Collection.Unbounded);
+                stage.Splittable = new Splittable
+                {
+                    TransformId = starter.Id,
+                    Unbounded = unbounded,
+                    Truncate = unbounded ? _helpers.Truncate($"stage-{stage.Id}-truncate", starter) : null,
+                };
+                break;
+        }
+    }
+
+    private static ChannelKind InputKind(StageDraft draft) => draft switch
+    {
+        { Kind: Kind.Groups or Kind.Stateful } => ChannelKind.Keyed,
+        { Kind: Kind.Splittable } or { Input.Place: Junction { Spread: true } } => ChannelKind.Spread,
+        _ => ChannelKind.Plain,
+    };
+
+    private void AddSideInputs(StageDraft draft, Stage stage)
+    {
+        foreach (var node in draft.Nodes)
+        {
+            foreach (var side in node.SideInputs)
+            {
+                var mapped = _plan.Unbounded && !side.Collection.Windowing.IsGlobal && node.Environment!.MapsWindows;
+                stage.SideInputs.Add(new SideInputUse
+                {
+                    TransformId = node.Id,
+                    SideInputId = side.Tag,
+                    Channel = _channels.AddView(draft.Views[side.Collection], side.IsMultimap),
+                    MapWindows = mapped ? _helpers.MapWindows($"stage-{stage.Id}-map-windows-{stage.SideInputs.Count}", node, side) : null,
+                });
+            }
+        }
+    }
+
+    private void AddProgram(StageDraft draft, Stage stage)
+    {
+        var outputs = _channels.OutputsOf(draft);
+        var environment = draft.Environment ?? (draft.Recodes && outputs.Count > 0 ? draft.Root.Owner : null);
+        var value = draft.InputCoder;
+        if (draft.Kind == Kind.Groups && environment is { PagesIterables: true })
+        {
+            value = _graph.Coders.Kv(value.Parts[0], _graph.Coders.Make(Urns.Coders.StateBackedIterable, value.Parts[1].Parts[0]));
+        }
+
+        var window = WindowingOf(draft).Coder;
+        stage.InputShape = new ElementShape { Window = window.Shape, Value = value.Shape };
+        stage.Outputs.Add(outputs.Values);
+        if (environment is null)
+        {
+            return;
+        }
+
+        // Harnesses count elements by collection id, so only one place may use it.
+        var rootId = _counted.Add(draft.Root) ? draft.Root.Id : _graph.Ids.Fresh($"{draft.Root.Id}/read");
+        var builder = new ProgramBuilder(_graph, _plan, $"stage-{stage.Id}", environment);
+        builder.AddSource(draft.Root, rootId, value, window, draft.Starter.Origin);
+        draft.Nodes.ForEach(builder.AddNode);
+        foreach (var output in outputs.Keys)
+        {
+            builder.AddSink(output, output.Producer!.Origin);
+        }
+
+        stage.Program = builder.Program;
+        stage.BareWindowKeys = environment.WritesBareWindowKeys;
+    }
+}
