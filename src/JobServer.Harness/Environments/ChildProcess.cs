@@ -1,6 +1,5 @@
 using System.Diagnostics;
 using System.Globalization;
-using System.Text;
 
 namespace JobServer.Harness.Environments;
 
@@ -10,8 +9,6 @@ namespace JobServer.Harness.Environments;
 /// </summary>
 internal sealed class ChildProcess
 {
-    private const int LongestLine = 16 << 10;
-
     // Its arguments are a folder to remove and a command to run. It reads the process id first.
     // Boot programs put the SDK in a process group of its own, so the session is searched too, where there is a /proc.
     private const string Watchdog = """
@@ -46,7 +43,7 @@ internal sealed class ChildProcess
     private ChildProcess(Process process, Process? watchdog, Action<string> output)
     {
         (_process, _watchdog) = (process, watchdog);
-        Exit = WaitAsync(Task.WhenAll(ReadAsync(process.StandardOutput, output), ReadAsync(process.StandardError, output)));
+        Exit = WaitAsync([new(process.StandardOutput, output), new(process.StandardError, output)]);
     }
 
     /// <summary>The exit status, once the last output has been read.</summary>
@@ -127,47 +124,15 @@ internal sealed class ChildProcess
         ? null
         : $"/usr/bin:/bin:{Environment.GetEnvironmentVariable("PATH")}".Split(':').Where(Path.IsPathRooted).Select(folder => Path.Combine(folder, name)).FirstOrDefault(File.Exists);
 
-    /// <summary>Reads by lines, but cuts one that never ends.</summary>
-    private static async Task ReadAsync(StreamReader reader, Action<string> output)
+    private async Task<int> WaitAsync(LineReader[] readers)
     {
-        var line = new StringBuilder();
-        var block = new char[4096];
-        try
-        {
-            while (await reader.ReadAsync(block) is > 0 and var count)
-            {
-                for (var i = 0; i < count; i++)
-                {
-                    var ends = block[i] is '\n' or '\r';
-                    if (ends || line.Append(block[i]).Length >= LongestLine)
-                    {
-                        Emit();
-                    }
-                }
-            }
-        }
-        catch (Exception e) when (e is IOException or ObjectDisposedException or OperationCanceledException)
-        {
-            // Closed by StopAsync, while something that escaped still holds the pipe.
-        }
-
-        Emit();
-
-        void Emit()
-        {
-            if (line.Length > 0)
-            {
-                output(line.ToString());
-                line.Clear();
-            }
-        }
-    }
-
-    private async Task<int> WaitAsync(Task reading)
-    {
+        var reading = Task.WhenAll(readers.Select(reader => reader.RunAsync()));
         await _process.WaitForExitAsync();
         var code = _process.ExitCode;
+
+        // A child that it left behind may keep the pipes open.
         await reading.WaitAsync(LastOutput).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        Array.ForEach(readers, reader => reader.Flush());
         return code;
     }
 }

@@ -85,16 +85,25 @@ internal sealed class DockerLauncher(JobContext job, Environment environment) : 
             Job.Say(Severity.Info, $"Pulling image '{_image}'.");
             pull = ChildProcess.Start(new Command([_docker, "pull", _image]), line => latest = line);
         }
-        catch (Win32Exception)
+        catch (Win32Exception e)
         {
-            return;
+            throw NoDocker(e.Message);
         }
 
-        if (await Task.WhenAny(pull.Exit, _disposed.Task) == pull.Exit && await pull.Exit != 0)
+        var status = await Task.WhenAny(pull.Exit, _disposed.Task) == pull.Exit ? await pull.Exit : 0;
+        await pull.StopAsync();
+        if (status is 126 or 127)
+        {
+            throw NoDocker($"it exited with {ChildProcess.Status(status)}. {latest}");
+        }
+
+        if (status != 0)
         {
             Job.Say(Severity.Info, $"Image '{_image}' could not be pulled, so a local copy will be tried. {latest}");
         }
-
-        await pull.StopAsync();
     }
+
+    private FailureException NoDocker(string why) => FailureException.Fatal(
+        $"The SDK harness ({Description}) could not start: {why}\n"
+        + "Install Docker where the workers run, name its command with --docker-command, or set environment_type to LOOPBACK, EXTERNAL or PROCESS.");
 }

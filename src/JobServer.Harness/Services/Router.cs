@@ -14,38 +14,35 @@ internal sealed class Router(Registry registry)
     private const string Artifacts = "/org.apache.beam.model.job_management.v1.ArtifactRetrievalService/";
     private const string GetDescriptor = Fn + "BeamFnControl/GetProcessBundleDescriptor";
 
-    public async Task ServeAsync(HttpContext http)
+    public Task ServeAsync(HttpContext http)
     {
         http.Response.ContentType = "application/grpc";
         var call = new GrpcCall(http);
+        if (call.WorkerId is { } id && registry.Harnesses.TryGetValue(id, out var harness))
+        {
+            return harness.TrackAsync(AnswerAsync(call, () => DispatchAsync(call, harness)));
+        }
+
+        // TypeScript sends no worker id when it asks for a descriptor, so a descriptor's id is a secret too.
+        return call is { WorkerId: null, Method: GetDescriptor }
+            ? AnswerAsync(call, () => GetDescriptorAsync(call, null))
+            : call.EndAsync(StatusCode.Unauthenticated, "The worker_id header is missing, or names no running harness.");
+    }
+
+    private static async Task AnswerAsync(GrpcCall call, Func<Task> serve)
+    {
+        var status = Status.DefaultSuccess;
         try
         {
-            if (call.WorkerId is { } id && registry.Harnesses.TryGetValue(id, out var harness))
-            {
-                await harness.TrackAsync(DispatchAsync(call, harness));
-            }
-            else if (call is { WorkerId: null, Method: GetDescriptor })
-            {
-                // TypeScript sends no worker id here. The descriptor's id is a secret too.
-                await GetDescriptorAsync(call, null);
-            }
-            else
-            {
-                throw new RpcException(new Status(StatusCode.Unauthenticated, "The worker_id header is missing, or names no running harness."));
-            }
-
-            call.End(StatusCode.OK);
-        }
-        catch (RpcException e)
-        {
-            call.End(e.StatusCode, e.Status.Detail);
+            await serve();
         }
         catch (Exception e)
         {
-            call.End(
-                e is MessageTooLargeException ? StatusCode.ResourceExhausted : IsGarbage(e) ? StatusCode.InvalidArgument : StatusCode.Internal,
-                e.Message);
+            var code = e is MessageTooLargeException ? StatusCode.ResourceExhausted : IsGarbage(e) ? StatusCode.InvalidArgument : StatusCode.Internal;
+            status = (e as RpcException)?.Status ?? new Status(code, e.Message);
         }
+
+        await call.EndAsync(status.StatusCode, status.Detail);
     }
 
     private static bool IsGarbage(Exception e) => e is InvalidDataException or InvalidProtocolBufferException;

@@ -100,13 +100,15 @@ internal sealed class GrpcCall(HttpContext http)
         http.RequestAborted.ThrowIfCancellationRequested();
     }
 
-    public void End(StatusCode status, string detail = "")
+    public Task EndAsync(StatusCode status, string detail)
     {
         http.Response.AppendTrailer("grpc-status", ((int)status).ToString(CultureInfo.InvariantCulture));
         if (detail.Length > 0)
         {
             http.Response.AppendTrailer("grpc-message", Uri.EscapeDataString(detail));
         }
+
+        return http.Response.CompleteAsync();
     }
 
     public void Abort() => http.Abort();

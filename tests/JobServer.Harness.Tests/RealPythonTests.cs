@@ -1,0 +1,74 @@
+using Google.Protobuf.WellKnownTypes;
+
+namespace JobServer.Harness.Tests;
+
+/// <summary>Beam's own Python harness, if <c>$PYTHON</c> has it.</summary>
+public class RealPythonTests
+{
+    private static readonly string Interpreter = Environment.GetEnvironmentVariable("PYTHON") ?? "python3";
+
+    private static readonly Lazy<Task<bool>> HasBeam = new(async () =>
+    {
+        using var probe = new ChildProcess("sh", ["-c", "\"$0\" -c 'import importlib.util as u; exit(not u.find_spec(\"apache_beam\"))'", Interpreter]);
+        return await probe.WaitAsync() == 0;
+    });
+
+    [SkippableFact]
+    public async Task A_loopback_harness_runs_bundles_survives_an_abandoned_one_and_ends_without_a_word()
+    {
+        Skip.IfNot(await HasBeam.Value, "$PYTHON cannot import apache_beam.");
+        const string Pool = """
+            import sys, threading, time, grpc
+            from concurrent.futures import ThreadPoolExecutor
+            from apache_beam.portability.api import beam_fn_api_pb2_grpc as api
+            from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
+            pool, server = BeamFnExternalWorkerPoolServicer(), grpc.server(ThreadPoolExecutor(2))
+            api.add_BeamFnExternalWorkerPoolServicer_to_server(pool, server)
+            port = server.add_insecure_port('127.0.0.1:0')
+            server.start()
+            print(f'pool at 127.0.0.1:{port}', file=sys.stderr, flush=True)
+            def running(): return any(t.name.startswith(('run_worker', 'read_', 'forward_')) for t in threading.enumerate())
+            while not running(): time.sleep(0.01)
+            while running(): time.sleep(0.01)
+            server.stop(1).wait()
+            """;
+        using var python = new ChildProcess(Interpreter, ["-c", Pool]);
+        await using var rig = await Rig.StartAsync();
+        var address = await python.WaitForAsync(@"pool at (\S+)");
+        rig.Environment = Scripted.External(address);
+        using (var harness = await rig.LeaseAsync())
+        {
+            await AssertCopiesAsync(harness);
+            using (var abandoned = harness.StartBundle(Copy(), [], new Recorder(), default))
+            {
+                await Blocking(() => abandoned.Write(Windowed(new byte[500_000])));
+            }
+
+            await AssertCopiesAsync(harness, count: 300, size: 100_000);
+        }
+
+        await rig.Pool.DisposeAsync();
+        await rig.Server.DisposeAsync();
+        Assert.Equal(0, await python.WaitAsync());
+        Assert.Equal("", python.Output.Split(address)[1].Trim());
+    }
+
+    [SkippableFact]
+    public async Task A_subprocess_harness_runs_bundles_and_exits_by_itself()
+    {
+        Skip.IfNot(await HasBeam.Value, "$PYTHON cannot import apache_beam.");
+        await using var rig = await Rig.StartAsync();
+        rig.Job.Options = new Struct { Fields = { ["beam:option:job_name:v1"] = Value.ForString("naïve \"job\""), ["beam:option:experiments:v1"] = Value.ForList() } };
+        rig.Environment = new()
+        {
+            Urn = "beam:env:harness_subprocess_python:v1",
+            Payload = Text($"'{Interpreter}' -m apache_beam.runners.worker.sdk_worker_main; echo $? > '{rig.Folder["status"]}'"),
+        };
+        await AssertCopiesAsync(await rig.LeaseAsync());
+        await rig.Pool.DisposeAsync();
+
+        Assert.Equal(["0"], await File.ReadAllLinesAsync(rig.Folder["status"]));
+        Assert.Contains(rig.Logs, line => line.Text.Contains("naïve", StringComparison.Ordinal));
+        Assert.DoesNotContain(rig.Logs, line => line.Severity >= Severity.Error);
+    }
+}

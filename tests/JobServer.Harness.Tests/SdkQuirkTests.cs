@@ -1,0 +1,283 @@
+using Google.Protobuf.WellKnownTypes;
+using JobServer.Protocol.Pipelines;
+
+namespace JobServer.Harness.Tests;
+
+/// <summary>What each SDK's harness does differently, played by a fake.</summary>
+public class SdkQuirkTests
+{
+    private static readonly SdkProgram WithTimers = Copy(("t", "a"), ("u", "c"), ("t", "b"));
+
+    public static TheoryData<string> JavaAndPython => ["Java", "Python"];
+
+    public static TheoryData<string> GoAndJava => ["Go", "Java"];
+
+    [Fact]
+    public void Each_SDK_is_known_by_its_capabilities()
+    {
+        Assert.Equal(
+            [Sdk.Python, Sdk.Java, Sdk.Go, Sdk.TypeScript, Sdk.Other, Sdk.Other],
+            new[] { Python, Java, Go, TypeScript, [.. Scripted.Process().Capabilities], [] }.Select(SdkDetection.Of));
+    }
+
+    [Theory]
+    [MemberData(nameof(JavaAndPython))]
+    public async Task Java_and_Python_get_a_terminator_for_every_timer_family_and_return_one_for_each(string sdk)
+    {
+        await using var rig = await Rig.StartAsync(Named(sdk));
+        var handler = new Recorder();
+        var (bundle, fake, id) = await rig.BundleAsync(handler, WithTimers);
+        var finish = Blocking(bundle.Finish);
+        Assert.Equal(["t a True", "u c True", "t b True"], Timers(Assert.Single(await fake.InputAsync())));
+
+        await fake.OutputAsync(id, "", isLast: true);
+        await fake.RespondAsync(id);
+        await fake.TimersAsync(id, "t", "a", "", isLast: true);
+        await fake.TimersAsync(id, "u", "c", "", isLast: true);
+        await fake.TimersAsync(id, "t", "b", "set", isLast: false);
+        await Eventually.TrueAsync(() => !handler.Timers.IsEmpty);
+        Assert.False(finish.IsCompleted);
+        await fake.TimersAsync(id, "t", "b", "", isLast: true);
+        await finish;
+        Assert.Equal(["2:set"], handler.Timers);
+    }
+
+    [Fact]
+    public async Task Go_gets_an_entry_for_every_timer_family_but_one_terminator_for_each_transform_in_one_message()
+    {
+        await using var rig = await Rig.StartAsync(Go);
+        var (bundle, fake, _) = await rig.BundleAsync(program: WithTimers);
+        _ = Blocking(bundle.Finish);
+        Assert.Equal(["t a False", "u c True", "t b True"], Timers(Assert.Single(await fake.InputAsync())));
+    }
+
+    [Theory]
+    [MemberData(nameof(GoAndJava))]
+    public async Task Java_takes_data_first_and_Go_timers_first_so_they_never_share_a_message(string sdk)
+    {
+        await using var rig = await Rig.StartAsync(Named(sdk));
+        var (bundle, fake, _) = await rig.BundleAsync(program: Copy(("t", "a")));
+        bundle.Write("1"u8);
+        bundle.WriteTimers(0, "2"u8);
+        bundle.Write("3"u8);
+        _ = Blocking(bundle.Finish);
+        Assert.Equal(
+            ["1", "2", "3"],
+            (await fake.InputAsync()).Select(m => string.Concat(m.Data.Select(d => d.Data_).Concat(m.Timers.Select(t => t.Timers_)).Select(b => b.ToStringUtf8()))));
+    }
+
+    [Theory]
+    [MemberData(nameof(GoAndJava))]
+    public async Task Go_and_Java_send_only_short_ids_which_are_asked_for_once(string sdk)
+    {
+        await using var rig = await Rig.StartAsync(Named(sdk));
+        var (bundle, fake, id) = await rig.BundleAsync();
+        Assert.Contains("beam:protocol:monitoring_info_short_ids:v1", (await fake.ProvisionAsync()).RunnerCapabilities);
+        var progress = bundle.ProgressAsync();
+        await fake.Control.SendAsync(new() { InstructionId = (await fake.Control.NextAsync()).InstructionId, ProcessBundleProgress = new() { MonitoringData = { ["m1"] = Text("1") } } });
+        await AnswerAsync("m1");
+        Assert.Equal([new MonitoringInfo { Urn = "urn of m1", Payload = Text("1") }], (await progress)!);
+
+        var completing = fake.CompleteAsync(bundle, id, new() { MonitoringData = { ["m1"] = Text("2"), ["m2"] = Text("3") } });
+        await AnswerAsync("m2");
+        Assert.Equal([("urn of m1", "2"), ("urn of m2", "3")], (await completing).Metrics.Select(info => (info.Urn, info.Payload.ToStringUtf8())));
+
+        async Task AnswerAsync(string shortId)
+        {
+            var request = await fake.Control.NextAsync();
+            Assert.Equal([shortId], request.MonitoringInfos.MonitoringInfoId);
+            await fake.Control.SendAsync(new() { InstructionId = request.InstructionId, MonitoringInfos = new() { MonitoringInfo = { [shortId] = new() { Urn = $"urn of {shortId}" } } } });
+        }
+    }
+
+    [Theory]
+    [MemberData(nameof(GoAndJava))]
+    public async Task Go_and_Java_pools_block_on_provision_info_and_get_one_worker_whatever_the_parallelism(string sdk)
+    {
+        await using var rig = await Rig.StartAsync(Named(sdk));
+        rig.Job.Harness.Parallelism = 4;
+        var provisioned = new TaskCompletionSource<string>();
+        rig.Workers.OnStart = _ => provisioned.Task;
+        var leases = new[] { rig.LeaseAsync(), rig.LeaseAsync(), rig.LeaseAsync() };
+        var fake = await rig.NextHarnessAsync();
+        var info = await fake.ProvisionAsync();
+        provisioned.SetResult("");
+        _ = fake.Control;
+        await Task.WhenAll(leases);
+
+        var start = fake.Start;
+        Assert.All(
+            [start.ControlEndpoint, start.LoggingEndpoint, start.ProvisionEndpoint, start.ArtifactEndpoint, info.ControlEndpoint, info.LoggingEndpoint, info.ArtifactEndpoint],
+            endpoint => Assert.Equal(rig.Server.Address, endpoint.Url));
+        Assert.Single(rig.Workers.Started);
+    }
+
+    [Fact]
+    public async Task Go_and_Java_get_the_options_back_unchanged()
+    {
+        await using var rig = await Rig.StartAsync(Go);
+        rig.Job.Options = new Struct { Fields = { ["beam:option:parallelism:v1"] = Value.ForNumber(-1), ["beam:option:go_options:v1"] = Value.ForStruct(new()) } };
+        var info = await (await rig.ConnectAsync()).Fake.ProvisionAsync();
+        Assert.Equal(rig.Job.Options, info.PipelineOptions);
+        Assert.Equal("", info.RetrievalToken);
+        Assert.Empty(info.SiblingWorkerIds);
+    }
+
+    [Fact]
+    public async Task Go_pairs_an_error_with_a_register_response()
+    {
+        await using var rig = await Rig.StartAsync(Go);
+        var (bundle, fake, id) = await rig.BundleAsync();
+        await fake.Control.SendAsync(new() { InstructionId = id, Error = "panic: no", Register = new() });
+        Assert.Equal("panic: no", await FailsAsync(Kind.UserCode, Blocking(bundle.Finish)));
+        Assert.Empty(bundle.FailureMetrics);
+    }
+
+    [Theory]
+    [MemberData(nameof(GoAndJava))]
+    public async Task For_a_bundle_they_do_not_know_Go_answers_with_an_error_and_Java_with_nothing(string sdk)
+    {
+        await using var rig = await Rig.StartAsync(Named(sdk));
+        var (bundle, fake, id) = await rig.BundleAsync();
+        var (progress, split) = (bundle.ProgressAsync(), bundle.TrySplitAsync(0.5, 2));
+        foreach (var empty in new InstructionResponse[] { new() { ProcessBundleProgress = new() }, new() { ProcessBundleSplit = new() } })
+        {
+            var answer = sdk == "Go" ? new() { Error = "unknown instruction" } : empty;
+            answer.InstructionId = (await fake.Control.NextAsync()).InstructionId;
+            await fake.Control.SendAsync(answer);
+        }
+
+        Assert.Null(await progress);
+        Assert.Null(await split);
+        await fake.CompleteAsync(bundle, id);
+    }
+
+    [Fact]
+    public async Task Java_leaves_the_transform_out_of_a_channel_split()
+    {
+        await using var rig = await Rig.StartAsync(Java);
+        var (bundle, fake, _) = await rig.BundleAsync();
+        var split = bundle.TrySplitAsync(0.5, 4);
+        var channel = new ProcessBundleSplitResponse.Types.ChannelSplit { LastPrimaryElement = 1, FirstResidualElement = 2 };
+        await fake.Control.SendAsync(new() { InstructionId = (await fake.Control.NextAsync()).InstructionId, ProcessBundleSplit = new() { ChannelSplits = { channel } } });
+        Assert.Equal(new(channel) { TransformId = "in" }, (await split)!.ChannelSplits.Single());
+    }
+
+    [Fact]
+    public async Task Java_may_embed_all_its_output_in_the_response()
+    {
+        await using var rig = await Rig.StartAsync(Java);
+        var handler = new Recorder();
+        var (bundle, fake, id) = await rig.BundleAsync(handler, Copy(("t", "a")));
+        var finish = Blocking(bundle.Finish);
+        await fake.InputAsync();
+        var elements = new Elements();
+        elements.Data.Add([new() { InstructionId = id, TransformId = "out", Data_ = Text("all") }, new() { InstructionId = id, TransformId = "out", IsLast = true }]);
+        elements.Timers.Add(new Elements.Types.Timers { InstructionId = id, TransformId = "t", TimerFamilyId = "a", Timers_ = Text("set"), IsLast = true });
+        await fake.RespondAsync(id, new() { Elements = elements });
+
+        await finish;
+        Assert.Equal(("all", "0:set"), (handler.Text, handler.Timers.Single()));
+    }
+
+    [Fact]
+    public async Task Java_is_sent_no_Register_no_embedded_input_and_no_named_stream()
+    {
+        await using var rig = await Rig.StartAsync(Java);
+        var (loan, fake) = await rig.ConnectAsync();
+        using var bundle = loan.StartBundle(Copy(), [], new Recorder(), default);
+        var first = await fake.Control.NextAsync();
+        Assert.Equal((null, ""), (first.ProcessBundle.Elements, first.ProcessBundle.DataStreamId));
+    }
+
+    [Fact]
+    public async Task Java_kills_its_control_stream_on_a_JVM_error_and_what_it_logged_is_quoted()
+    {
+        await using var rig = await Rig.StartAsync(Java);
+        var (bundle, fake, _) = await rig.BundleAsync();
+        await fake.OpenLog().SendAsync(new() { LogEntries = { new LogEntry { Severity = Severity.Error, Message = "java.lang.OutOfMemoryError" } } });
+        await Eventually.TrueAsync(() => !rig.Logs.IsEmpty);
+        await fake.Control.HalfCloseAsync();
+        Assert.Matches("(?s)closed its control stream.*OutOfMemoryError", await FailsAsync(Kind.Lost, Blocking(bundle.Finish)));
+    }
+
+    [Fact]
+    public async Task Java_ignores_StopWorker_so_every_stream_is_ended_and_with_status_OK()
+    {
+        await using var rig = await Rig.StartAsync(Java);
+        var (bundle, fake, id) = await rig.BundleAsync();
+        var log = fake.OpenLog();
+        await log.SendAsync(new() { LogEntries = { new LogEntry { Message = "hello" } } });
+        await Eventually.TrueAsync(() => !rig.Logs.IsEmpty);
+        await fake.State.SendAsync(new() { InstructionId = id, StateKey = Bag, Clear = new() });
+        await fake.State.NextAsync();
+        await fake.CompleteAsync(bundle, id);
+        await rig.Pool.DisposeAsync();
+        await rig.Server.DisposeAsync();
+
+        Assert.All(new object?[] { await fake.Control.TryNextAsync(), await fake.Data.TryNextAsync(), await fake.State.TryNextAsync(), await log.TryNextAsync() }, Assert.Null);
+        Assert.Equal([fake.Start.WorkerId], rig.Workers.Stopped);
+        Assert.Single(rig.Logs);
+    }
+
+    [Fact]
+    public async Task TypeScript_fetches_descriptors_without_a_worker_id()
+    {
+        await using var rig = await Rig.StartAsync(TypeScript);
+        var (loan, fake) = await rig.ConnectAsync();
+        using var bundle = loan.StartBundle(Copy(), [], new Recorder(), default);
+        var id = (await fake.Control.NextAsync()).ProcessBundle.ProcessBundleDescriptorId;
+        Assert.Equal(id, (await fake.ControlClient.GetProcessBundleDescriptorAsync(new() { ProcessBundleDescriptorId = id })).Id);
+        Assert.Matches("-[0-9a-f]{32}$", id);
+    }
+
+    [Fact]
+    public async Task TypeScript_gets_a_whole_bundle_in_one_message_and_is_never_asked_for_progress_or_a_split()
+    {
+        await using var rig = await Rig.StartAsync(TypeScript);
+        var (loan, fake) = await rig.ConnectAsync();
+        Assert.InRange(loan.MaxBundleBytes, 1, 2 << 20);
+        using var bundle = loan.StartBundle(Copy(), [], new Recorder(), default);
+        bundle.Write(new byte[loan.MaxBundleBytes - 1]);
+        Assert.Null(await bundle.ProgressAsync());
+        Assert.Null(await bundle.TrySplitAsync(0, 1));
+        bundle.Write(new byte[2 << 20]);
+        _ = Blocking(bundle.Finish);
+        Assert.Equal(loan.MaxBundleBytes - 1 + (2 << 20), Assert.Single(await fake.InputAsync()).Data[0].Data_.Length);
+    }
+
+    [Fact]
+    public async Task TypeScript_is_never_sent_more_than_4_MiB_and_the_refusal_is_clear()
+    {
+        await using var rig = await Rig.StartAsync(TypeScript);
+        var (bundle, fake, _) = await rig.BundleAsync();
+        bundle.Write(new byte[4 << 20]);
+        Assert.Contains("TypeScript SDK takes at most 4,194,304", await FailsAsync(Kind.Fatal, Blocking(bundle.Finish)));
+        bundle.Dispose();
+        Assert.True(Assert.Single(await fake.InputAsync()).Data.Single().IsLast);
+    }
+
+    [Fact]
+    public async Task TypeScript_sends_both_forms_of_metrics_and_is_not_asked_for_short_ids()
+    {
+        await using var rig = await Rig.StartAsync(TypeScript);
+        var (bundle, fake, id) = await rig.BundleAsync();
+        var metric = new MonitoringInfo { Urn = "count", Payload = Text("1") };
+        Assert.Equal([metric], (await fake.CompleteAsync(bundle, id, new() { MonitoringInfos = { metric }, MonitoringData = { ["m1"] = metric.Payload } })).Metrics);
+    }
+
+    [Fact]
+    public async Task Python_restarts_a_crashed_harness_under_its_old_id_which_is_refused()
+    {
+        await using var rig = await Rig.StartAsync();
+        var (bundle, fake, _) = await rig.BundleAsync();
+        fake.Dispose();
+        using var restarted = new FakeHarness(fake.Start, rig.Server.Address);
+        await Assert.ThrowsAsync<Grpc.Core.RpcException>(restarted.Control.NextAsync);
+        await FailsAsync(Kind.Lost, Blocking(bundle.Finish));
+    }
+
+    private static string[] Named(string sdk) => sdk switch { "Go" => Go, "Java" => Java, _ => Python };
+
+    private static IEnumerable<string> Timers(Elements message) => message.Timers.Select(timers => $"{timers.TransformId} {timers.TimerFamilyId} {timers.IsLast}");
+}

@@ -1,0 +1,11 @@
+global using Google.Protobuf;
+global using JobServer.Harness.Tests.Support;
+global using JobServer.Model;
+global using JobServer.Protocol;
+global using JobServer.Protocol.Fn;
+global using JobServer.Testing;
+global using static JobServer.Harness.Tests.Support.Samples;
+global using BeamEnvironment = JobServer.Protocol.Pipelines.Environment;
+global using Kind = JobServer.Protocol.Failure.Types.Kind;
+global using Scripted = JobServer.Testing.Sdk.Environments;
+global using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
