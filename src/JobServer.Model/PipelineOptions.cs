@@ -105,8 +105,8 @@ public sealed class PipelineOptions
     private static string Quote(string text) =>
         $"\"{System.Text.Json.JsonEncodedText.Encode(text, System.Text.Encodings.Web.JavaScriptEncoder.UnsafeRelaxedJsonEscaping)}\"";
 
-    // TypeScript users write camelCase, and Go users dashes.
-    private static string NameOf(string key)
+    /// <summary>The snake_case name of a key. TypeScript users write camelCase, and Go users dashes.</summary>
+    public static string NameOf(string key)
     {
         if (key.StartsWith(Prefix, StringComparison.Ordinal) && key.AsSpan(Prefix.Length).EndsWith(Suffix))
         {

@@ -26,6 +26,8 @@ internal sealed class JobApi(Admission admission, Preparations preparations, Job
 
     public override Task<PrepareJobResponse> Prepare(PrepareJobRequest request, ServerCallContext context)
     {
+        // Better now than after the client has staged gigabytes.
+        registry.CheckRoom();
         try
         {
             var preparation = preparations.Add(admission.Admit(request.Pipeline, request.PipelineOptions, request.JobName));

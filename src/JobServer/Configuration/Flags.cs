@@ -67,8 +67,8 @@ internal static class Flags
 
     // Limits.
     public static readonly Flag<long> MaxPipelineSize = One("max-pipeline-size", "SIZE", "256m", Size(1 << 10, 2000 << 20), "The largest pipeline, with its options.");
-    public static readonly Flag<int> MaxTransformDepth = One("max-transform-depth", "N", "200", Number(1, 100_000), "The deepest nesting of composite transforms.");
-    public static readonly Flag<int> MaxCoderDepth = One("max-coder-depth", "N", "100", Number(1, 1000), "The deepest nesting of coders.");
+    public static readonly Flag<int> MaxTransformDepth = One("max-transform-depth", "N", "256", Number(1, 2000), "The deepest nesting of composite transforms.");
+    public static readonly Flag<int> MaxCoderDepth = One("max-coder-depth", "N", "64", Number(1, 1000), "The deepest nesting of coders.");
     public static readonly Flag<long> MaxArtifactSize = One("max-artifact-size", "SIZE", "20g", Size(0), "The most that one job may stage, in all.");
     public static readonly Flag<long> MaxElementSize = One("max-element-size", "SIZE", "1g", Size(1 << 10, 2000 << 20), "The largest encoded element.");
     public static readonly Flag<int> MaxRunningJobs = One("max-running-jobs", "N", "32", Number(1), "How many jobs run at once. The rest wait.");

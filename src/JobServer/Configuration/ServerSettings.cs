@@ -1,3 +1,4 @@
+using JobServer.Planning;
 using JobServer.Protocol;
 using JobServer.Spark;
 
@@ -52,6 +53,8 @@ internal sealed class ServerSettings
     public int Slots => Get(Flags.Slots)
         ?? Math.Min(EngineChoice.LocalSlots(Get(Flags.SparkMasterUrl)) ?? Environment.ProcessorCount, 4096);
 
+    public PlannerLimits PlannerLimits => new() { MaxTransformDepth = Get(Flags.MaxTransformDepth), MaxCoderDepth = Get(Flags.MaxCoderDepth) };
+
     public FnApiSettings FnApi => new()
     {
         BindHost = Get(Flags.FnApiHost) ?? "",
@@ -91,6 +94,9 @@ internal sealed class ServerSettings
 
     /// <summary>The operator chose the value.</summary>
     public bool IsSet(Flag flag) => chosen.Contains(flag.Name);
+
+    /// <summary>Replaces a flag's default, unless the operator chose a value.</summary>
+    public void SetDefault<T>(Flag<T> flag, T value) => values[flag.Name] = IsSet(flag) ? values[flag.Name] : value;
 
     // For a service named beam-job-server-ui, Kubernetes sets BEAM_JOB_SERVER_UI_PORT=tcp://ADDRESS:PORT in every pod.
     private static bool IsKubernetesLink(string text) => text.StartsWith("tcp://", StringComparison.Ordinal);

@@ -3,12 +3,13 @@ namespace JobServer.Configuration;
 /// <summary>Guesses what a mistyped word was meant to be.</summary>
 internal static class Spelling
 {
-    /// <returns>The word that is a few slips away, else the shortest that holds the typed one; or null.</returns>
+    /// <returns>The word that is a few slips away, else the first that holds the typed one; or null.</returns>
     public static string? Nearest(string typed, IEnumerable<string> words)
     {
-        var ranked = words.Select(word => (Word: word, Distance: Distance(typed, word))).OrderBy(guess => guess.Distance).ToList();
+        var guesses = words.Select(word => (Word: word, Distance: Distance(typed, word))).ToList();
+        var ranked = guesses.OrderBy(guess => guess.Distance).ToList();
         return ranked.Where(guess => guess.Distance <= Math.Max(1, typed.Length / 4))
-            .Concat(ranked.Where(guess => typed.Length >= 3 && (guess.Word.Contains(typed) || typed.Contains(guess.Word))))
+            .Concat(guesses.Where(guess => typed.Length >= 3 && (guess.Word.Contains(typed) || typed.Contains(guess.Word))))
             .Concat(ranked.Where(guess => guess.Distance <= typed.Length / 2))
             .Select(guess => guess.Word)
             .FirstOrDefault();

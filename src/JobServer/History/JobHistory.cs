@@ -34,6 +34,7 @@ internal sealed class JobHistory : IDisposable
     /// <exception cref="StartupException">The file is damaged, or from a newer server.</exception>
     public JobHistory(string path)
     {
+        SqliteLibrary.Load();
         connection = new SqliteConnection(new SqliteConnectionStringBuilder { DataSource = path, Pooling = false }.ToString());
         try
         {

@@ -7,62 +7,62 @@ namespace JobServer.History;
 
 /// <summary>Keeps the history of one live job up to date, writing only what is new. A job runs on when its history cannot be written.</summary>
 /// <param name="resumable">What a restart needs to run the job again, if it can be.</param>
-internal sealed class JobRecorder(IJobContent job, Submission? resumable, JobServices services, JobMessages messages)
+internal sealed class JobRecorder(LiveJob job, Submission? resumable, JobServices services, JobMessages messages)
 {
     private const int TicksPerSnapshot = 6;
 
     private readonly Lock gate = new();
     private Task<bool> writes = Task.FromResult(true);
-    private JobSummary? ending;
+    private bool ended;
     private bool submissionSaved;
     private bool warned;
     private long savedEntries;
     private int ticks;
 
-    public Task SaveAsync(JobSummary summary, bool draining) => Enqueue(summary, draining, snapshot: false, []);
+    public Task SaveAsync() => Enqueue(snapshot: false);
 
     /// <summary>Saves new messages, and now and then the metrics, so that a crash loses little.</summary>
-    public void Tick(JobSummary summary, bool draining)
+    public void Tick()
     {
-        var snapshot = ++ticks % TicksPerSnapshot == 0 && summary.Started is not null;
+        var snapshot = ++ticks % TicksPerSnapshot == 0 && job.Job.Summary.Started is not null;
         if (writes.IsCompleted && (snapshot || job.Log().Last > savedEntries))
         {
-            _ = Enqueue(summary, draining, snapshot, []);
+            _ = Enqueue(snapshot);
         }
     }
 
     /// <returns>Whether the history now has all of the job. If not, it is tried again later.</returns>
-    public async Task<bool> SaveEndAsync(JobSummary summary, bool draining, IReadOnlyList<JobLogEntry> last)
+    public async Task<bool> SaveEndAsync(JobSummary summary, IReadOnlyList<JobLogEntry> last)
     {
-        var write = Enqueue(summary, draining, snapshot: true, last);
+        var write = Enqueue(snapshot: true, summary, last);
         if (!await write)
         {
-            services.History.RetryLater(summary.Id, () => Write(summary, draining, snapshot: true, last));
+            services.History.RetryLater(summary.Id, () => Write(summary, snapshot: true, last));
         }
 
         return await write;
     }
 
-    private Task<bool> Enqueue(JobSummary summary, bool draining, bool snapshot, IReadOnlyList<JobLogEntry> last)
+    private Task<bool> Enqueue(bool snapshot, JobSummary? ending = null, IReadOnlyList<JobLogEntry>? last = null)
     {
         lock (gate)
         {
-            if (ending is null)
+            if (!ended)
             {
-                ending = last.Count > 0 ? summary : null;
-                writes = writes.ContinueWith(_ => Write(summary, draining, snapshot, last), CancellationToken.None, TaskContinuationOptions.None, TaskScheduler.Default);
+                ended = ending is not null;
+                writes = writes.ContinueWith(_ => Write(ending ?? job.Job.Summary, snapshot, last ?? []), TaskScheduler.Default);
             }
 
             return writes;
         }
     }
 
-    private bool Write(JobSummary summary, bool draining, bool snapshot, IReadOnlyList<JobLogEntry> last)
+    private bool Write(JobSummary summary, bool snapshot, IReadOnlyList<JobLogEntry> last)
     {
         try
         {
             var entries = job.Log().Read(savedEntries).Entries;
-            var update = new JobUpdate(summary, [.. entries, .. last], job.Log().OldestMessage) { Draining = draining };
+            var update = new JobUpdate(summary, [.. entries, .. last], job.Log().OldestMessage) { Draining = job.IsDraining };
             if (!submissionSaved)
             {
                 update.Parts[JobPart.Pipeline] = job.Pipeline().ToByteArray();

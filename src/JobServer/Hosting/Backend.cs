@@ -2,6 +2,7 @@ using JobServer.Configuration;
 using JobServer.Execution;
 using JobServer.Jobs;
 using JobServer.Options;
+using JobServer.Planning;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using JobServer.Spark;
@@ -26,11 +27,18 @@ internal sealed class Backend : IJobBackend
 
     public Plan? Plan(Pipeline pipeline, List<string> problems)
     {
-        problems.Add("This build has no planner.");
-        return null;
+        try
+        {
+            return Planner.Plan(pipeline, settings.PlannerLimits);
+        }
+        catch (PipelineRefusedException refusal)
+        {
+            problems.AddRange(refusal.Problems);
+            return null;
+        }
     }
 
-    public string Print(Plan plan) => throw new NotSupportedException("This build has no planner.");
+    public string Print(Plan plan) => PlanPrinter.Print(plan);
 
     public EngineChoice ChooseEngine(JobOptions options) => EngineChoice.For(settings.Get(Flags.Engine), sparkSettings, options.Sent);
 

@@ -27,14 +27,17 @@ internal static class Logging
             .MinimumLevel.Is(level)
             .MinimumLevel.Override("Microsoft", libraries)
             .MinimumLevel.Override("Grpc", libraries)
+            .Filter.ByExcluding(entry => IsHangUp(entry.Exception))
 
-            // gRPC reports as an error each call whose client hangs up.
-            .Filter.ByExcluding(entry => entry.Exception is OperationCanceledException or Microsoft.AspNetCore.Connections.ConnectionResetException
-                || entry.Exception is IOException { InnerException: OperationCanceledException })
-            .WriteTo.Console(settings.Get(Flags.LogFormat) == "json" ? new CompactJsonWithText() : new PlainText())
+            // No job waits for a slow terminal, or a pipe that nobody reads: events beyond the buffer are dropped.
+            .WriteTo.Async(sink => sink.Console(settings.Get(Flags.LogFormat) == "json" ? new CompactJsonWithText() : new PlainText()), bufferSize: 2000)
             .CreateLogger();
         return new SerilogLoggerFactory(logger, dispose: true);
     }
+
+    /// <summary>gRPC reports as an error each call whose client hangs up.</summary>
+    public static bool IsHangUp(Exception? error) =>
+        error is OperationCanceledException or Microsoft.AspNetCore.Connections.ConnectionResetException or IOException { InnerException: OperationCanceledException };
 
     private static string Render(LogEvent entry) => string.Concat(entry.MessageTemplate.Tokens.Select(token =>
         token is PropertyToken property && entry.Properties.GetValueOrDefault(property.PropertyName) is { } value

@@ -1,6 +1,7 @@
 using System.Runtime.InteropServices;
 using JobServer.Configuration;
 using JobServer.History;
+using Microsoft.Extensions.Logging;
 
 namespace JobServer.Hosting;
 
@@ -26,11 +27,27 @@ internal static class ServeCommand
 
         using var terminate = PosixSignalRegistration.Create(PosixSignal.SIGTERM, OnSignal);
         using var interrupt = PosixSignalRegistration.Create(PosixSignal.SIGINT, OnSignal);
-        using var logging = Logging.Create(settings);
+        var logging = Logging.Create(settings);
+        try
+        {
+            await ServeAsync(settings, logging, stop.Task, hurry.Token);
+            return 0;
+        }
+        finally
+        {
+            // Flushing blocks for ever on a pipe that nobody reads.
+            await Task.WhenAny(Task.Run(logging.Dispose), Task.Delay(TimeSpan.FromSeconds(2)));
+        }
+    }
+
+    private static async Task ServeAsync(ServerSettings settings, ILoggerFactory logging, Task stop, CancellationToken hurry)
+    {
         var surroundings = new Surroundings(logging, TimeProvider.System, DataFolder.DefaultRoot);
         await using var server = await ServerHost.StartAsync(settings, surroundings, (work, logger) => new Backend(settings, work, TimeProvider.System, logger));
-        await stop.Task;
-        await server.StopAsync(hurry.Token);
-        return 0;
+
+        // Left alone, the collector would keep a finished job's memory until another job needed it.
+        server.Jobs.Idle += () => GC.Collect(GC.MaxGeneration, GCCollectionMode.Aggressive, blocking: true, compacting: true);
+        await stop;
+        await server.StopAsync(hurry);
     }
 }

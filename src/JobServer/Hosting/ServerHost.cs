@@ -82,7 +82,7 @@ internal sealed class ServerHost : IAsyncDisposable
         var backend = createBackend(Data.Work, Logger);
         cleanups.Push(backend.DisposeAsync);
 
-        var services = new JobServices(Settings, backend, history, Path.Combine(Data.Work, "jobs"), Surroundings.Time, Logger);
+        var services = new JobServices(Settings, backend, history, Data, Surroundings.Time, Logger);
         Admission = new Admission(Settings, backend);
         Preparations = Own(new Preparations(Settings, Artifacts, Surroundings.Time, Logger));
         Jobs = Own(new JobRegistry(services));

@@ -11,5 +11,10 @@ internal static class Interruptions
 
     public static Failure Crashed => new() { Message = $"The job server crashed, or was killed, before this job ended. {Advice}" };
 
+    public static Failure Forgotten => new()
+    {
+        Message = "The job server was stopped, and keeps no history (--data-dir). To resume this job, submit it again with the same checkpoint_dir.",
+    };
+
     public static Failure CannotResume(string reason) => new() { Message = $"The job server restarted, and could not resume this job. {reason}" };
 }

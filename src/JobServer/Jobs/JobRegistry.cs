@@ -22,6 +22,7 @@ internal sealed class JobRegistry : IDisposable
     private readonly List<Job> finished = [];
     private readonly Dictionary<State, long> endings = [];
     private readonly ITimer trimmer;
+    private long endedWhenIdle;
     private bool trimDue;
     private bool stopping;
 
@@ -33,6 +34,9 @@ internal sealed class JobRegistry : IDisposable
 
     /// <summary>The server takes no more jobs.</summary>
     public bool IsStopping => Volatile.Read(ref stopping);
+
+    /// <summary>Raised some seconds after a job has ended, if none is running by then.</summary>
+    public event Action? Idle;
 
     private int HistorySize => services.Settings.Get(Flags.HistorySize);
 
@@ -83,9 +87,8 @@ internal sealed class JobRegistry : IDisposable
         Trim(Grace);
     }
 
-    /// <summary>Runs a job, now or in its turn.</summary>
     /// <exception cref="RpcException">The queue is full, or the server is stopping.</exception>
-    public LiveJob Submit(Submission submission, JobArtifacts artifacts, string token)
+    public void CheckRoom()
     {
         lock (gate)
         {
@@ -100,7 +103,16 @@ internal sealed class JobRegistry : IDisposable
                     StatusCode.ResourceExhausted,
                     $"{live.Count - waiting.Count} jobs are running ({Flags.MaxRunningJobs}) and {waiting.Count} are waiting ({Flags.MaxWaitingJobs}), which is this server's limit. Try again later."));
             }
+        }
+    }
 
+    /// <summary>Runs a job, now or in its turn.</summary>
+    /// <exception cref="RpcException">As <see cref="CheckRoom"/>.</exception>
+    public LiveJob Submit(Submission submission, JobArtifacts artifacts, string token)
+    {
+        lock (gate)
+        {
+            CheckRoom();
             var job = new LiveJob(submission, artifacts, services) { Token = token };
             Enqueue(job);
             return job;
@@ -189,6 +201,7 @@ internal sealed class JobRegistry : IDisposable
     {
         List<string> dropped;
         bool more;
+        bool idle;
         lock (gate)
         {
             var before = services.Time.GetUtcNow() - grace;
@@ -196,6 +209,8 @@ internal sealed class JobRegistry : IDisposable
             finished.RemoveRange(0, dropped.Count);
             dropped.ForEach(id => jobs.Remove(id));
             (trimDue, more) = (false, finished.Count > HistorySize);
+            idle = live.Count == 0 && endings.Values.Sum() > endedWhenIdle && !stopping;
+            endedWhenIdle = idle ? endings.Values.Sum() : endedWhenIdle;
         }
 
         try
@@ -208,6 +223,11 @@ internal sealed class JobRegistry : IDisposable
         catch (Exception error) when (error is SqliteException or InvalidOperationException)
         {
             services.Logger.HistoryNotTrimmed(error.Message);
+        }
+
+        if (idle)
+        {
+            Idle?.Invoke();
         }
 
         if (!services.History.Retry() || more)

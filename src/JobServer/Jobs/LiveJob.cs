@@ -14,7 +14,7 @@ using Microsoft.Extensions.Logging;
 namespace JobServer.Jobs;
 
 /// <summary>What every job of a server shares.</summary>
-internal sealed record JobServices(ServerSettings Settings, IJobBackend Backend, JobHistory History, string WorkFolder, TimeProvider Time, ILogger Logger);
+internal sealed record JobServices(ServerSettings Settings, IJobBackend Backend, JobHistory History, DataFolder Data, TimeProvider Time, ILogger Logger);
 
 /// <summary>Takes one job from Run to its end.</summary>
 internal sealed class LiveJob : IJobContent, IDisposable
@@ -30,7 +30,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
     private readonly JobMessages messages;
     private readonly JobRecorder recorder;
     private volatile IJobRun? run;
-    private bool draining;
+    private volatile bool draining;
     private bool serverStopping;
     private bool ending;
 
@@ -58,6 +58,8 @@ internal sealed class LiveJob : IJobContent, IDisposable
 
     public Task Finished => finished.Task;
 
+    public bool IsDraining => draining;
+
     public Pipeline Pipeline() => secrets.Pipeline;
 
     public Struct Options() => secrets.Options;
@@ -71,7 +73,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
     public void Say(Severity severity, string text) => messages.Say(severity, text);
 
     /// <summary>Brings the history up to date. It never throws.</summary>
-    public Task SaveAsync() => recorder.SaveAsync(Job.Summary, draining);
+    public Task SaveAsync() => recorder.SaveAsync();
 
     public void Cancel()
     {
@@ -122,7 +124,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
     public async Task RunAsync(Task turn, Action release)
     {
         var (state, failure) = (State.Cancelled, (Failure?)null);
-        await using (services.Time.CreateTimer(_ => recorder.Tick(Job.Summary, draining), null, SaveInterval, SaveInterval))
+        await using (services.Time.CreateTimer(_ => recorder.Tick(), null, SaveInterval, SaveInterval))
         {
             try
             {
@@ -145,15 +147,16 @@ internal sealed class LiveJob : IJobContent, IDisposable
             ending = true;
             (state, failure) = state != State.Stopped ? (state, failure)
                 : Job.State == State.Cancelling ? (State.Cancelled, null)
-                : submission.Resumable ? (State.Stopped, null)
-                : (State.Failed, Interruptions.Stopped);
+                : !submission.Resumable ? (State.Failed, Interruptions.Stopped)
+                : services.Data.IsTemporary ? (State.Failed, Interruptions.Forgotten)
+                : (State.Stopped, null);
         }
 
         // The history has the ending before any client does, so that a crash cannot take back a DONE.
         failure = failure is null ? null : messages.Presentable(failure);
         var summary = Job.Summary with { State = state, Changed = services.Time.GetUtcNow(), Error = failure };
         var last = messages.End(summary);
-        var saved = await recorder.SaveEndAsync(summary, draining, last);
+        var saved = await recorder.SaveEndAsync(summary, last);
         if (state.IsFinal())
         {
             Artifacts.Dispose();
@@ -167,6 +170,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
             Job.Archive(services.History.Content(Job.Id));
         }
 
+        Dispose();
         finished.SetResult();
     }
 
@@ -185,7 +189,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
             MaxElementBytes = (int)services.Settings.Get(Flags.MaxElementSize),
             StallWarningMillis = (long)services.Settings.Get(Flags.StallWarning).TotalMilliseconds,
         };
-        var definition = new JobDefinition(spec, Artifacts.Files, Path.Combine(services.WorkFolder, submission.Id))
+        var definition = new JobDefinition(spec, Artifacts.Files, Path.Combine(services.Data.Work, "jobs", submission.Id))
         {
             Streaming = submission.Options.Streaming,
             MemoryLimit = services.Settings.MemoryLimit,

@@ -23,7 +23,7 @@ internal sealed class JobOptions
             Check(option);
         }
 
-        problems.AddRange(server.Get(Flags.DenyOption).Where(IsChosen)
+        problems.AddRange(server.Get(Flags.DenyOption).Select(PipelineOptions.NameOf).Where(IsChosen)
             .Select(name => $"This server does not allow the pipeline option {name} ({Flags.DenyOption})."));
 
         TestMode = Switch("test_mode");

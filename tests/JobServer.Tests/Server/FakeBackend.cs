@@ -1,0 +1,95 @@
+using System.Collections.Concurrent;
+using JobServer.Execution;
+using JobServer.Jobs;
+using JobServer.Model;
+using JobServer.Options;
+using JobServer.Protocol;
+using JobServer.Protocol.Jobs;
+using JobServer.Protocol.Pipelines;
+using JobServer.Spark;
+using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
+
+namespace JobServer.Tests.Server;
+
+/// <summary>Plans anything, and runs each job as its test tells it to. A pipeline's requirements are its problems.</summary>
+internal sealed class FakeBackend : IJobBackend
+{
+    private readonly ConcurrentDictionary<string, TaskCompletionSource<FakeRun>> runs = [];
+
+    public Task<FakeRun> RunOf(string id) => Slot(id).Task.WaitAsync(TestServer.Deadline);
+
+    public bool HasStarted(string id) => Slot(id).Task.IsCompleted;
+
+    public Plan? Plan(Pipeline pipeline, List<string> problems)
+    {
+        problems.AddRange(pipeline.Requirements);
+        return pipeline.Requirements.Count > 0 ? null : new Plan
+        {
+            Environments = { pipeline.Components.Environments },
+            Unbounded = pipeline.Components.Pcollections.Values.Any(collection => collection.IsBounded == IsBounded.Types.Enum.Unbounded),
+        };
+    }
+
+    public string Print(Plan plan) => "Stage 0: Read\n";
+
+    public EngineChoice ChooseEngine(JobOptions options) => EngineChoice.For(EngineMode.Auto, new SparkSettings(), options.Sent);
+
+    public IJobRun CreateRun(Submission submission, JobDefinition definition, Action<LogLine> log) =>
+        new FakeRun(definition, log, Slot(submission.Id));
+
+    public ValueTask DisposeAsync() => default;
+
+    private TaskCompletionSource<FakeRun> Slot(string id) => runs.GetOrAdd(id, _ => new(TaskCreationOptions.RunContinuationsAsynchronously));
+}
+
+internal sealed class FakeRun(JobDefinition definition, Action<LogLine> log, TaskCompletionSource<FakeRun> started) : IJobRun
+{
+    private readonly TaskCompletionSource<JobEnding> ending = new(TaskCreationOptions.RunContinuationsAsynchronously);
+
+    public JobDefinition Definition => definition;
+
+    /// <summary>Pays no heed to cancelling, draining or suspending.</summary>
+    public bool Stubborn { get; set; }
+
+    public bool Draining { get; private set; }
+
+    public bool Suspended { get; private set; }
+
+    public CancellationToken Cancelled { get; private set; }
+
+    public MetricResults Results { get; set; } = new();
+
+    public JobProgress Stages { get; set; } = new();
+
+    public void Log(Severity severity, string text) => log(new LogLine { Severity = severity, Text = text, Source = "harness" });
+
+    public void End(JobEnding how = JobEnding.Done) => ending.TrySetResult(how);
+
+    public void Fail(Exception error) => ending.TrySetException(error);
+
+    public void Fail(string message, string transformId = "") =>
+        Fail(new FailureException(new Failure { Kind = Failure.Types.Kind.UserCode, Message = message, TransformId = transformId }));
+
+    public async Task<JobEnding> RunAsync(CancellationToken cancel)
+    {
+        Cancelled = cancel;
+        await using var registration = cancel.Register(() => _ = Stubborn || ending.TrySetCanceled(cancel));
+        started.SetResult(this);
+        return await ending.Task;
+    }
+
+    public void Drain() => Draining = true;
+
+    public void Suspend()
+    {
+        Suspended = true;
+        if (!Stubborn)
+        {
+            End(JobEnding.Suspended);
+        }
+    }
+
+    public JobProgress Progress() => Stages;
+
+    public MetricResults Metrics() => Results;
+}

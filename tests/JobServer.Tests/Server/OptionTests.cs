@@ -1,0 +1,139 @@
+using System.Text.RegularExpressions;
+using Google.Protobuf.WellKnownTypes;
+using JobServer.Configuration;
+using JobServer.Execution;
+using JobServer.Model;
+using JobServer.Options;
+using JobServer.Testing;
+using static JobServer.Tests.Server.Requests;
+using static JobServer.Tests.Server.TestServer;
+
+namespace JobServer.Tests.Server;
+
+public class OptionTests
+{
+    private static readonly string Python = Environment.GetEnvironmentVariable("PYTHON") ?? "python3";
+
+    [Fact]
+    public void With_no_options_there_is_no_checkpoint_folder_and_a_round_each_second()
+    {
+        Assert.Equal(new StreamingSettings(), Read().Streaming);
+        Assert.Equal(new StreamingSettings(), Read([.. OptionCatalog.All.Where(option => option.Default is not null).Select(option => $"{option.Name}={option.Default}")]).Streaming);
+    }
+
+    [Fact]
+    public void Streaming_options_work_as_people_type_them()
+    {
+        var options = Read(
+            "streaming=True", "batch_interval_millis=100", "max_records_per_batch=1_000", "streaming_timeout_ms=1e3", "checkpoint_dir=hdfs://n/c", "checkpoint_duration_millis=5000.0", "key_groups=16");
+        var expected = new StreamingSettings
+        {
+            RealTime = true,
+            BatchInterval = TimeSpan.FromMilliseconds(100),
+            MaxRecordsPerBatch = 1000,
+            Timeout = TimeSpan.FromSeconds(1),
+            CheckpointDir = "hdfs://n/c",
+            CheckpointInterval = TimeSpan.FromSeconds(5),
+            KeyGroups = 16,
+        };
+        Assert.Equal(expected, options.Streaming);
+        Assert.Empty(options.Problems);
+    }
+
+    [Theory]
+    [InlineData("sdk_worker_parallelism=1", 0)]
+    [InlineData("sdk_worker_parallelism=0", 0)]
+    [InlineData("sdk_worker_parallelism=3", 3)]
+    [InlineData("sdk_worker_parallelism=1 harnesses_per_worker=1", 1)]
+    public void Pythons_untouched_parallelism_leaves_one_harness_for_each_slot(string options, int expected) =>
+        Assert.Equal(expected, Read(options.Split(' ')).Harness.Parallelism);
+
+    [Theory]
+    [InlineData("storage_level=memory_only cache_disabled=False parallelism=-1 input=x experiments=y", false, null)]
+    [InlineData("storage_level=DISK_ONLY", true, "storage_level has no effect here")]
+    [InlineData("num_workers=10", true, "belongs to Dataflow")]
+    [InlineData("spark_conf=a=b", true, null)]
+    [InlineData("spark_conf=a=b", false, "runs on the embedded engine")]
+    [InlineData("checkpoints_dir=/c", false, "Did you mean checkpoint_dir?")]
+    public void Only_an_option_that_was_set_in_vain_gets_a_warning(string options, bool onSpark, string? warning)
+    {
+        var warnings = Read(options.Split(' ')).Warnings(onSpark).ToList();
+        Assert.Equal(warning is null ? 0 : 1, warnings.Count);
+        Assert.All(warnings, each => Assert.Contains(warning!, each));
+    }
+
+    [Fact]
+    public void Lists_come_as_arrays_objects_or_text()
+    {
+        var sent = OptionsOf("text=a, b", "empty=");
+        sent.Fields["array"] = Value.ForList(Value.ForString("a,b"), Value.ForNumber(3), Value.ForNull());
+        sent.Fields["beam:option:object:v1"] = Value.ForStruct(new() { Fields = { ["k"] = Value.ForBool(true) } });
+        var options = new PipelineOptions(sent);
+        Assert.Equal(["a", "b"], options.GetList("text"));
+        Assert.Equal(["a,b", "3"], options.GetList("array", splitAtCommas: false));
+        Assert.Equal(["k=true"], options.GetList("object"));
+        Assert.False(options.Has("empty"));
+        Assert.Equal("The pipeline option text must be a number, not 'a, b'.", Assert.Throws<FormatException>(() => options.GetDouble("text")).Message);
+    }
+
+    [Fact]
+    public void The_manual_has_every_flag_and_option_as_the_code_has_them()
+    {
+        var rows = File.ReadLines(Path.Combine(Repository.Root, "docs", "options.md")).Where(line => line.StartsWith("| `", StringComparison.Ordinal)).Select(line => line.Replace("`", ""));
+        var flags = Flags.All.Select(flag => $"| {flag} {flag.ValueName} | {flag.Default} | {flag.Description} |");
+        var options = OptionCatalog.All.Select(option => $"| {option.Name} | {option.Default} | {option.Description} |");
+        var (written, expected) = (rows.ToList(), flags.Concat(options).ToList());
+        Assert.True(
+            written.ToHashSet().SetEquals(expected),
+            $"Add to docs/options.md:\n{string.Join('\n', expected.Except(written))}\nRemove from it:\n{string.Join('\n', written.Except(expected))}");
+    }
+
+    [Fact]
+    public void The_manual_lists_every_limit_with_its_default()
+    {
+        var text = File.ReadAllText(Path.Combine(Repository.Root, "docs", "security.md"));
+        Assert.All(Flags.All.Where(flag => flag.Name.StartsWith("max-", StringComparison.Ordinal)), flag => Assert.Contains($"| `{flag}` | {flag.Default} |", text));
+    }
+
+    [SkippableFact]
+    public async Task Pythons_SDK_takes_our_options_as_flags_defines_the_rest_itself_and_its_defaults_raise_no_warning()
+    {
+        const string Script = """
+            import sys
+            try:
+                import apache_beam
+            except ImportError:
+                sys.exit(77)
+            import grpc
+            from apache_beam.options.pipeline_options import PipelineOptions
+            from apache_beam.portability.api import beam_job_api_pb2_grpc, beam_runner_api_pb2
+            from apache_beam.runners.portability.portable_runner import JobServiceHandle
+
+            print("defined:", *PipelineOptions([]).get_all_options())
+            service = beam_job_api_pb2_grpc.JobServiceStub(grpc.insecure_channel(sys.argv[1], [("grpc.enable_http_proxy", 0)]))
+            pipeline = beam_runner_api_pb2.Pipeline(components=beam_runner_api_pb2.Components())
+            flags = "--batch_interval_millis=250 --checkpoint_dir /c --key_groups 8 --test_mode --spark_conf a=1 --spark_conf b=2 --job_log_level debug"
+            for each in [], flags.split():
+                print("job:", JobServiceHandle(service, PipelineOptions(each)).submit(pipeline)[0])
+            """;
+        Skip.IfNot(File.Exists(Python) || (Environment.GetEnvironmentVariable("PATH") ?? "").Split(':').Any(folder => File.Exists(Path.Combine(folder, Python))), "Python is not installed.");
+        await using var server = await StartAsync();
+        using var python = new ChildProcess(Python, ["-c", Script, server.Host.Listeners.Job.Address]);
+        var status = await python.WaitAsync();
+        Skip.If(status == 77, "$PYTHON cannot import apache_beam.");
+        Assert.True(status == 0, python.Output);
+
+        var defined = Regex.Match(python.Output, "defined: (.*)").Groups[1].Value.Split(' ');
+        Assert.All(OptionCatalog.All, option => Assert.Equal((option.Name, option.InPython), (option.Name, defined.Contains(option.Name))));
+
+        var ids = Regex.Matches(python.Output, @"job: (\S+)").Select(match => match.Groups[1].Value).ToList();
+        var (plain, chosen) = (await server.Backend.RunOf(ids[0]), await server.Backend.RunOf(ids[1]));
+        plain.End();
+        Assert.Empty(await server.MessagesAsync(ids[0]));
+        Assert.Equal((new StreamingSettings(), 0), (plain.Definition.Streaming, plain.Definition.Spec.Harness.Parallelism));
+        Assert.Equal(new StreamingSettings { BatchInterval = TimeSpan.FromMilliseconds(250), CheckpointDir = "/c", KeyGroups = 8 }, chosen.Definition.Streaming);
+        Assert.Equal(["a=1", "b=2"], new PipelineOptions(chosen.Definition.Spec.Options).GetList("spark_conf"));
+    }
+
+    private static JobOptions Read(params string[] pairs) => new(OptionsOf(pairs), Settings([]));
+}

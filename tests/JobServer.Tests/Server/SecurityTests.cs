@@ -1,0 +1,181 @@
+using System.Net;
+using System.Net.Security;
+using System.Security.Cryptography;
+using System.Security.Cryptography.X509Certificates;
+using Google.Protobuf.WellKnownTypes;
+using Grpc.Core;
+using JobServer.Configuration;
+using JobServer.Protocol.Jobs;
+using JobServer.Protocol.Pipelines;
+using JobServer.Testing;
+using static JobServer.Tests.Server.Requests;
+using static JobServer.Tests.Server.TestServer;
+using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
+
+namespace JobServer.Tests.Server;
+
+public class SecurityTests
+{
+    [Fact]
+    public async Task By_default_every_port_is_on_loopback_and_the_log_says_so()
+    {
+        await using var server = await StartAsync($"--job-host={Settings([]).Get(Flags.JobHost)}");
+        Assert.Equal(4, server.Host.Listeners.All.Count(listener => listener.IsLoopback));
+        Assert.Contains("Only this machine can connect", server.Log.Text);
+    }
+
+    [Fact]
+    public async Task Clients_outside_the_allowed_networks_are_refused_on_every_port()
+    {
+        await using var server = await StartAsync("--allow-from=192.0.2.0/24, 127.0.0.9");
+        var listeners = server.Host.Listeners;
+        foreach (var listener in new[] { listeners.Job, listeners.Artifact, listeners.Expansion! })
+        {
+            var jobs = new JobService.JobServiceClient(server.Dial(listener.Address));
+            Assert.Equal("This server does not serve clients at 127.0.0.1 (--allow-from).", await RefusedAsync(StatusCode.PermissionDenied, () => jobs.GetJobsAsync(new()).ResponseAsync));
+        }
+
+        using var http = new HttpClient(new SocketsHttpHandler { UseProxy = false });
+        Assert.Equal(HttpStatusCode.Forbidden, (await http.GetAsync($"http://{listeners.Ui!.Address}/")).StatusCode);
+
+        await server.RestartAsync("--allow-from=127.0.0.0/8");
+        await server.FinishJobAsync();
+    }
+
+    [Fact]
+    public async Task The_Job_API_is_only_on_the_job_port()
+    {
+        await using var server = await StartAsync();
+        var jobs = new JobService.JobServiceClient(server.Dial(server.Host.Listeners.Artifact.Address));
+        Assert.Contains($"on port {server.Host.Listeners.Job.Port}", await RefusedAsync(StatusCode.Unimplemented, () => jobs.GetJobsAsync(new()).ResponseAsync));
+    }
+
+    [Theory]
+    [InlineData("docker", "apache/beam_python3.12_sdk:2.76.0", null)]
+    [InlineData("docker", "other/apache/beam_x", "--allow-image")]
+    [InlineData("process", "/opt/apache/beam/boot", null)]
+    [InlineData("process", "/opt/../bin/other", "--allow-command")]
+    [InlineData("subprocess", "python3 -m apache_beam.runners.worker.sdk_worker_main", null)]
+    [InlineData("subprocess", "/opt/boot; other", "--allow-command")]
+    [InlineData("subprocess", "/opt/boot\nother", "--allow-command")]
+    public async Task Only_allowed_images_and_commands_start(string type, string subject, string? flag)
+    {
+        await using var server = await StartAsync("--allow-image=apache/beam_*", "--allow-command=/opt/*", "--allow-command=python3 -m apache_beam.runners.worker.sdk_worker_main");
+        var pipeline = Pipeline(type switch { "docker" => Docker(subject), "process" => Process(subject), _ => Subprocess(subject) });
+        if (flag is null)
+        {
+            Assert.NotEmpty((await server.PrepareAsync(pipeline)).PreparationId);
+        }
+        else
+        {
+            Assert.Contains(flag, await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(pipeline)));
+        }
+    }
+
+    [Fact]
+    public async Task An_any_of_keeps_only_its_allowed_alternatives()
+    {
+        await using var server = await StartAsync("--allow-environment=DOCKER,loopback");
+        var (_, run) = await server.StartJobAsync(Pipeline(AnyOf(AnyOf(Process("/boot")), Subprocess("boot"), Docker())));
+        Assert.Equal([Docker()], AnyOfEnvironmentPayload.Parser.ParseFrom(run.Definition.Spec.Plan.Environments["env0"].Payload).Environments);
+        Assert.Contains("does not run process environments", await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(Pipeline(AnyOf(Process("/boot"))))));
+    }
+
+    [Fact]
+    public async Task A_denied_option_is_refused_however_it_is_sent_unless_it_is_the_default()
+    {
+        await using var server = await StartAsync("--deny-option=spark_conf,spark-master");
+        foreach (var options in new[] { OptionsOf("spark_conf=a=b"), GoOptions("spark_conf=a=b"), OptionsOf("sparkConf=a=b"), OptionsOf("spark_master=yarn") })
+        {
+            Assert.Contains("--deny-option", await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(options: options)));
+        }
+
+        await server.PrepareAsync(options: OptionsOf("spark_master=local[4]"));
+    }
+
+    [Fact]
+    public async Task Secrets_reach_the_harness_and_nothing_that_people_read()
+    {
+        await using var server = await StartAsync("--conf", "spark.authenticate.secret=hush-operator");
+        var options = OptionsOf(
+            "s3_secret_access_key=hush-option",
+            "input=jdbc:postgresql://me:hush-url@db/x?password=hush-query&ssl=true",
+            """environment_config={"command": "/boot", "env": {"API_TOKEN": "hush-json"}}""",
+            "tokenizer=whitespace");
+        options.Fields["beam:option:spark_conf:v1"] = Value.ForList(Value.ForString("spark.hadoop.fs.s3a.secret.key=hush-conf"));
+        var pipeline = Pipeline(AnyOf(Process("/boot", new() { ["DB_PASSWORD"] = "hush-variable", ["LANG"] = "C" })));
+        var (id, run) = await server.StartJobAsync(pipeline, options);
+        Assert.Equal((options, pipeline.Components.Environments["env0"]), (run.Definition.Spec.Options, run.Definition.Spec.Plan.Environments["env0"]));
+
+        run.Log(Severity.Info, $"started with {options} hush-variable hush-operator");
+        run.Fail("cannot log in with hush-option");
+        await server.EndOfAsync(id);
+        var shown = string.Join(
+            '\n',
+            await server.Jobs.GetJobsAsync(new()),
+            Google.Protobuf.MessageExtensions.ToByteString(await server.Jobs.GetPipelineAsync(new() { JobId = id })).ToStringUtf8(),
+            string.Join('\n', await server.StreamAsync(id)),
+            server.Log.Text);
+        Assert.DoesNotContain("hush", shown);
+        Assert.All(["whitespace", "ssl=true", "LANG", "cannot log in with ********"], kept => Assert.Contains(kept, shown));
+    }
+
+    [Fact]
+    public void The_UI_token_admits_only_its_bearer()
+    {
+        var token = new Security.UiToken("open sesame");
+        bool Admits(string header) => token.Admits(new Microsoft.AspNetCore.Http.DefaultHttpContext { Request = { Headers = { Authorization = header } } }.Request);
+        Assert.Equal([true, false, false, false], new[] { "bearer open sesame", "Bearer open", "open sesame", "" }.Select(Admits));
+        Assert.True(new Security.UiToken(null).Matches(null));
+    }
+
+    [Fact]
+    public async Task With_TLS_only_a_client_with_a_certificate_from_the_given_authority_is_served()
+    {
+        using var folder = new TempFolder();
+        using var authority = Certificate("authority", null);
+        using var own = Certificate("server", authority);
+        using var friend = Certificate("friend", authority);
+        using var stranger = Certificate("stranger", null);
+        File.WriteAllText(folder["ca.pem"], authority.ExportCertificatePem());
+        File.WriteAllText(folder["cert.pem"], own.ExportCertificatePem());
+        File.WriteAllText(folder["key.pem"], own.GetECDsaPrivateKey()!.ExportPkcs8PrivateKeyPem());
+        await using var server = await StartAsync($"--tls-cert={folder["cert.pem"]}", $"--tls-key={folder["key.pem"]}", $"--tls-client-ca={folder["ca.pem"]}");
+
+        SocketsHttpHandler Handler(X509Certificate2? client) => new()
+        {
+            UseProxy = false,
+            SslOptions = new SslClientAuthenticationOptions
+            {
+                LocalCertificateSelectionCallback = (_, _, _, _, _) => client!,
+                CertificateChainPolicy = new() { TrustMode = X509ChainTrustMode.CustomRootTrust, CustomTrustStore = { authority }, RevocationMode = X509RevocationMode.NoCheck },
+            },
+        };
+        Task<GetJobsResponse> CallAsync(X509Certificate2? client) =>
+            new JobService.JobServiceClient(server.Dial($"https://{server.Host.Listeners.Job.Address}", new() { HttpHandler = Handler(client) })).GetJobsAsync(new(), InTime).ResponseAsync;
+
+        Assert.Empty((await CallAsync(friend)).JobInfo);
+        await Assert.ThrowsAsync<RpcException>(() => CallAsync(stranger));
+        await Assert.ThrowsAsync<RpcException>(() => CallAsync(null));
+        await Assert.ThrowsAsync<RpcException>(() => server.Jobs.GetJobsAsync(new(), InTime).ResponseAsync);
+        using var browser = new HttpClient(Handler(friend));
+        Assert.Equal(HttpVersion.Version11, (await browser.GetAsync($"https://{server.Host.Listeners.Ui!.Address}/")).Version);
+
+        var error = await Assert.ThrowsAsync<StartupException>(() => StartAsync($"--tls-cert={folder["ca.pem"]}", $"--tls-key={folder["key.pem"]}"));
+        Assert.StartsWith("Cannot use --tls-cert and --tls-key:", error.Message);
+    }
+
+    private static X509Certificate2 Certificate(string name, X509Certificate2? issuer)
+    {
+        using var key = ECDsa.Create(ECCurve.NamedCurves.nistP256);
+        var request = new CertificateRequest($"CN={name}", key, HashAlgorithmName.SHA256);
+        var names = new SubjectAlternativeNameBuilder();
+        names.AddIpAddress(IPAddress.Loopback);
+        request.CertificateExtensions.Add(names.Build());
+        request.CertificateExtensions.Add(new X509BasicConstraintsExtension(issuer is null, false, 0, true));
+        var now = DateTimeOffset.UtcNow;
+        return issuer is null
+            ? request.CreateSelfSigned(now.AddDays(-2), now.AddDays(2))
+            : request.Create(issuer, now.AddDays(-1), now.AddDays(1), RandomNumberGenerator.GetBytes(8)).CopyWithPrivateKey(key);
+    }
+}
