@@ -14,21 +14,23 @@ from apache_beam.portability.api import beam_expansion_api_pb2_grpc, beam_fn_api
 from apache_beam.runners.portability.expansion_service import ExpansionServiceServicer
 from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
 
+URN = "example:count_words:v1"
+
 
 @beam.ptransform_fn
 def count_words(words: Any) -> Any:
-    # The output type chooses standard coders, which the other language can read.
-    return words | beam.Map(lambda word: (word, 1)) | beam.CombinePerKey(sum).with_output_types(tuple[str, int])
+    return words | beam.combiners.Count.PerElement()
 
 
 def main() -> None:
-    beam.PTransform.register_urn("example:count_words:v1", None, lambda *_: count_words())
+    # The output type chooses standard coders, which the other language can read.
+    beam.PTransform.register_urn(URN, None, lambda *_: count_words().with_output_types(tuple[str, int]))
 
     server = grpc.server(ThreadPoolExecutor())
     port = server.add_insecure_port(f"localhost:{sys.argv[1] if len(sys.argv) > 1 else 0}")
     address = f"localhost:{port}"
-    expansion = ExpansionServiceServicer(PipelineOptions(["--experiments=beam_fn_api"]), loopback_address=address)
-    beam_expansion_api_pb2_grpc.add_ExpansionServiceServicer_to_server(expansion, server)
+    options = PipelineOptions([], environment_type="EXTERNAL", environment_config=address, sdk_location="container")
+    beam_expansion_api_pb2_grpc.add_ExpansionServiceServicer_to_server(ExpansionServiceServicer(options), server)
     beam_fn_api_pb2_grpc.add_BeamFnExternalWorkerPoolServicer_to_server(BeamFnExternalWorkerPoolServicer(), server)
     server.start()
     print(f"Listening on {address}", flush=True)

@@ -10,7 +10,7 @@ function readLines(path: string): string[] {
   return readFileSync(path, "utf8").split("\n");
 }
 
-function topTen(counts: Iterable<Count>): string[] {
+function topTen({ value: counts }: beam.KV<string, Iterable<Count>>): string[] {
   return [...counts]
     .sort((a, b) => b.count - a.count || (a.element < b.element ? -1 : 1))
     .slice(0, 10)
@@ -33,7 +33,7 @@ exitAfter(
       .flatMap(readLines)
       .flatMap((line: string) => line.match(/[A-Za-z']+/g) ?? [])
       .apply(beam.countPerElement())
-      .apply(beam.groupGlobally())
+      .apply(beam.groupBy(() => "all"))
       .flatMap(topTen)
       .map(print),
   ),

@@ -6,8 +6,9 @@ namespace JobServer.Testing;
 public sealed class ServerProcess : IAsyncDisposable
 {
     private readonly string[] _flags;
+    private readonly string[] _launcher;
 
-    private ServerProcess(string[] flags) => _flags = flags;
+    private ServerProcess(string[] launcher, string[] flags) => (_launcher, _flags) = (launcher, flags);
 
     /// <summary>The one beside the tests, unless <c>JOB_SERVER_UNDER_TEST</c> names another, such as the native one.</summary>
     public static string Executable => Environment.GetEnvironmentVariable("JOB_SERVER_UNDER_TEST") ?? Path.Combine(AppContext.BaseDirectory, "beam-job-server");
@@ -25,21 +26,25 @@ public sealed class ServerProcess : IAsyncDisposable
     public JobClient Client { get; private set; } = null!;
 
     /// <param name="flags">Further flags. Each replaces the default of its name.</param>
-    public static async Task<ServerProcess> StartAsync(params string[] flags)
+    public static Task<ServerProcess> StartAsync(params string[] flags) => StartThroughAsync([], flags);
+
+    /// <param name="launcher">A command that ends by executing its further arguments.</param>
+    public static async Task<ServerProcess> StartThroughAsync(string[] launcher, params string[] flags)
     {
-        var server = new ServerProcess(flags);
+        var server = new ServerProcess(launcher, flags);
         await server.LaunchAsync();
+        server.Client = await JobClient.ConnectAsync(server.Address);
         return server;
     }
 
-    /// <summary>Ends the server with a signal, and starts another on the same folders, with new ports and a new client.</summary>
+    /// <summary>Ends the server with a signal, and starts another on the same folders, with new ports.</summary>
     public async Task RestartAsync(string signal = "KILL")
     {
         Child.Signal(signal);
         await Child.WaitAsync();
         Child.Dispose();
-        await Client.DisposeAsync();
         await LaunchAsync();
+        Client.Redial(Address);
     }
 
     public async ValueTask DisposeAsync()
@@ -56,18 +61,17 @@ public sealed class ServerProcess : IAsyncDisposable
             "--job-port=0", "--artifact-port=0", "--expansion-port=0", "--ui-port=0", $"--data-dir={Folder["data"]}", $"--artifacts-dir={Folder["artifacts"]}",
         ];
         var given = _flags.Select(flag => flag.Split('=')[0]).ToHashSet();
-        Child = new(Executable, [.. defaults.Where(flag => !given.Contains(flag.Split('=')[0])), .. _flags], new() { ["TMPDIR"] = Directory.CreateDirectory(Folder["tmp"]).FullName });
+        string[] command = [.. _launcher, Executable, .. defaults.Where(flag => !given.Contains(flag.Split('=')[0])), .. _flags];
+        Child = new(command[0], command[1..], new() { ["TMPDIR"] = Directory.CreateDirectory(Folder["tmp"]).FullName });
         try
         {
-            Address = "127.0.0.1:" + await Child.WaitForAsync(@"Job API .*:(\d+)");
-            Ui = new($"http://127.0.0.1:{await Child.WaitForAsync(@"Web UI .*:(\d+)")}/");
+            Address = "127.0.0.1:" + await Child.WaitForAsync(@"Job API listening on .*:(\d+)");
+            Ui = new($"http://127.0.0.1:{await Child.WaitForAsync(@"Web UI listening on .*:(\d+)")}/");
         }
         catch
         {
             Child.Dispose();
             throw;
         }
-
-        Client = await JobClient.ConnectAsync(Address);
     }
 }

@@ -10,7 +10,7 @@ namespace JobServer.Testing.Sdk;
 /// <summary>Submits pipelines over the Job API, and serves those in loopback from its own worker pool.</summary>
 public sealed class JobClient : IAsyncDisposable
 {
-    private readonly GrpcChannel _channel;
+    private GrpcChannel _channel;
 
     private JobClient(string address, WorkerPool pool)
     {
@@ -18,12 +18,20 @@ public sealed class JobClient : IAsyncDisposable
         Jobs = new(_channel);
     }
 
-    public JobService.JobServiceClient Jobs { get; }
+    public JobService.JobServiceClient Jobs { get; private set; }
 
     public WorkerPool Pool { get; }
 
     /// <param name="address">As <c>host:port</c>.</param>
     public static async Task<JobClient> ConnectAsync(string address) => new(address, await WorkerPool.StartAsync());
+
+    /// <summary>Turns to another server. The pool stays where it is, so that resumed jobs find it.</summary>
+    public void Redial(string address)
+    {
+        _channel.Dispose();
+        _channel = Connection.Dial(address);
+        Jobs = new(_channel);
+    }
 
     /// <summary>Submits the pipeline, and throws unless it ends as DONE.</summary>
     public async Task<SubmittedJob> RunAsync(ScriptedPipeline pipeline)

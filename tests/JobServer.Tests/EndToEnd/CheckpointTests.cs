@@ -1,0 +1,150 @@
+using JobServer.Testing;
+using JobServer.Testing.Sdk;
+using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
+
+namespace JobServer.Tests.EndToEnd;
+
+[Collection(nameof(OnEmbedded))]
+public sealed class CheckpointsOnEmbedded(EmbeddedServer server) : CheckpointTests(server);
+
+[Collection(nameof(OnSpark))]
+public sealed class CheckpointsOnSpark(SparkServer server) : CheckpointTests(server);
+
+public abstract class CheckpointTests(SharedServer server) : EngineTests(server), IDisposable
+{
+    private readonly TempFolder _folder = new();
+
+    public void Dispose()
+    {
+        _folder.Dispose();
+        GC.SuppressFinalize(this);
+    }
+
+    [SkippableFact]
+    public async Task A_job_submitted_again_goes_on_with_its_state_windows_and_position()
+    {
+        await StopAfterAsync(10);
+
+        var second = new RunningSum(_folder.Path, available: 20);
+        await second.DrainAsync(await Client.SubmitAsync(second.Pipeline));
+        Assert.Equal(Shorthands.Numbers(20)[10..], second.Committed.Sorted);
+        Assert.Equal([190], second.StateTotal.Values);
+        Assert.Equal([("k", 190)], second.WindowTotal.Values);
+    }
+
+    [SkippableFact]
+    public async Task A_graph_that_does_not_fit_is_refused_and_the_checkpoint_is_kept()
+    {
+        await StopAfterAsync(10);
+
+        var renamed = new RunningSum(_folder.Path, available: 20, statefulName: "Another name");
+        Assert.Contains(RunningSum.StatefulName, await (await Client.SubmitAsync(renamed.Pipeline)).FailsAsync());
+        Assert.Empty(renamed.Committed.Values);
+
+        var same = new RunningSum(_folder.Path, available: 20);
+        await same.DrainAsync(await Client.SubmitAsync(same.Pipeline));
+        Assert.Equal([190], same.StateTotal.Values);
+    }
+
+    [SkippableTheory]
+    [InlineData(0.0)]
+    [InlineData(0.5)]
+    public async Task A_torn_checkpoint_gives_way_to_the_one_before(double kept)
+    {
+        await StopAfterAsync(5, 10);
+        var newest = Directory.GetFiles(_folder.Path, "checkpoint-*", SearchOption.AllDirectories).Max(StringComparer.Ordinal)!;
+        var bytes = await File.ReadAllBytesAsync(newest);
+        await File.WriteAllBytesAsync(newest, bytes[..(int)(bytes.Length * kept)]);
+
+        var second = new RunningSum(_folder.Path, available: 20);
+        var job = await Client.SubmitAsync(second.Pipeline);
+        await second.DrainAsync(job);
+        Assert.Contains(Path.GetFileName(newest), job.Log);
+        Assert.DoesNotContain(0, second.Committed.Values);
+        Assert.Equal([190], second.StateTotal.Values);
+    }
+
+    [SkippableFact]
+    public async Task A_second_job_on_a_folder_in_use_is_refused()
+    {
+        RunningSum first = new(_folder.Path, available: 10), second = new(_folder.Path, available: 20);
+        var owner = await Client.SubmitAsync(first.Pipeline);
+        await first.CatchUpAsync(owner);
+
+        Assert.Contains(_folder.Path, await (await Client.SubmitAsync(second.Pipeline)).FailsAsync());
+
+        first.Available = 20;
+        await first.DrainAsync(owner);
+        Assert.Equal([190], first.StateTotal.Values);
+    }
+
+    [SkippableFact]
+    public async Task Old_files_are_removed()
+    {
+        var sum = new RunningSum(_folder.Path, available: 0);
+        var job = await Client.SubmitAsync(sum.Pipeline);
+        while (++sum.Available <= 40)
+        {
+            await sum.CatchUpAsync(job);
+        }
+
+        await job.CancelAsync();
+        await job.EndsAsync(State.Cancelled);
+        Assert.InRange(Directory.GetFiles(_folder.Path, "checkpoint-*", SearchOption.AllDirectories).Length, 1, 5);
+        Assert.InRange(Directory.GetFiles(_folder.Path, "*", SearchOption.AllDirectories).Length, 1, 39);
+    }
+
+    /// <summary>Runs a job until each of these counts is in a checkpoint, and cancels it.</summary>
+    private async Task StopAfterAsync(params long[] counts)
+    {
+        var sum = new RunningSum(_folder.Path, available: 0);
+        var job = await Client.SubmitAsync(sum.Pipeline);
+        foreach (var count in counts)
+        {
+            sum.Available = count;
+            await sum.CatchUpAsync(job);
+        }
+
+        await job.CancelAsync();
+        await job.EndsAsync(State.Cancelled);
+    }
+}
+
+/// <summary>Sums a stream twice: in user state, and in a window that only a drain closes.</summary>
+internal sealed class RunningSum
+{
+    public const string StatefulName = "Keep the total";
+
+    public RunningSum(string folder, long available, string statefulName = StatefulName)
+    {
+        var total = new BagCell<long>("total");
+        (Available, Pipeline.Options["checkpoint_dir"]) = (available, folder);
+        var ticks = Pipeline.Ticks(tick => tick < Available);
+        var keyed = ticks.Map(tick => ("k", tick)).WindowInto(Windowing.Fixed(1_000_000));
+        (Read, Committed, WindowTotal) = (ticks.Collect(), ticks.Collect(onCommit: true), keyed.SumPerKey().Collect());
+        StateTotal = keyed.ParDo(statefulName, new DoFn<(string, long Tick), long>((pair, c) => c.Write(total, c.Read(total).Sum() + pair.Tick))
+        { State = [total], OnWindowExpiration = c => c.Emit(c.Read(total).Single()) }).Collect();
+    }
+
+    public ScriptedPipeline Pipeline { get; } = new();
+
+    public long Available { get; set; }
+
+    public Collected<long> Read { get; }
+
+    /// <summary>The ticks that this job has read and checkpointed.</summary>
+    public Collected<long> Committed { get; }
+
+    public Collected<long> StateTotal { get; }
+
+    public Collected<(string, long)> WindowTotal { get; }
+
+    public Task CatchUpAsync(SubmittedJob job) => job.UntilAsync(() => Committed.Values.Contains(Available - 1));
+
+    public async Task DrainAsync(SubmittedJob job)
+    {
+        await CatchUpAsync(job);
+        await job.DrainAsync();
+        await job.EndsAsync(State.Drained);
+    }
+}
