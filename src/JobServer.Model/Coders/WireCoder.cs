@@ -79,7 +79,7 @@ public sealed class WireCoder
         do
         {
             count = inBlocks ? reader.ReadVarint() : count;
-            if (count < 0 || count > Math.Max(1, reader.Rest.Length))
+            if (count < 0 || count > (_takesNoBytes ? ushort.MaxValue : reader.Rest.Length))
             {
                 throw new InvalidDataException($"An iterable claims {count} elements in {reader.Rest.Length} bytes.");
             }
