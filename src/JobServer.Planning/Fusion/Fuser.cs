@@ -209,9 +209,9 @@ internal sealed class Fuser(PipelineGraph graph)
             return input;
         }
 
-        var name = $"{union.Name}/Recode";
+        var name = Text.Under(union.Name, "Recode");
         var recoded = graph.NewCollection(name, output.Coder, output, environment);
-        recoded.Producer = SdkFlatten(graph.Ids.Fresh($"{union.Id}/Recode"), name, union, environment, [input], recoded);
+        recoded.Producer = SdkFlatten(graph.Ids.Fresh(Text.Under(union.Id, "Recode")), name, union, environment, [input], recoded);
         AddSdkNode(recoded.Producer);
         return recoded;
     }

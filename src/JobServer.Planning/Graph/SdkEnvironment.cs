@@ -21,6 +21,8 @@ internal sealed class SdkEnvironment
     private const int DeepestAnyOf = 4;
     private const string Advice = "Set environment_type to LOOPBACK to run in the submitting process, or to DOCKER, PROCESS or EXTERNAL.";
 
+    private readonly bool _pagesIterables;
+
     public SdkEnvironment(string id, Environment proto)
     {
         Id = id;
@@ -31,7 +33,7 @@ internal sealed class SdkEnvironment
             ? proto.Capabilities
             : alternatives.Select(one => one.Capabilities.AsEnumerable()).Aggregate((common, next) => [.. common.Intersect(next)]);
         Summary = new Environment { Urn = proto.Urn, Capabilities = { capabilities } };
-        PagesIterables = Summary.Capabilities.Contains(Urns.Coders.StateBackedIterable);
+        _pagesIterables = Summary.Capabilities.Contains(Urns.Coders.StateBackedIterable);
         Sdk = FromCapabilities(Summary.Capabilities);
     }
 
@@ -47,8 +49,6 @@ internal sealed class SdkEnvironment
 
     public Sdk Sdk { get; private set; }
 
-    public bool PagesIterables { get; }
-
     public bool MapsWindows => Sdk != Sdk.TypeScript;
 
     public bool HasCustomWindows => Sdk is not (Sdk.Go or Sdk.TypeScript);
@@ -59,6 +59,10 @@ internal sealed class SdkEnvironment
     public bool ForwardsGroups => Sdk != Sdk.Go;
 
     public bool NestsTestStreamElements => Sdk == Sdk.Go;
+
+    /// <summary>Whether groups may end in a state token. Go follows one only for a transform that takes the values as a stream.</summary>
+    public bool PagesGroupsFor(IEnumerable<Node> consumers) =>
+        _pagesIterables && (Sdk != Sdk.Go || consumers.Select(node => node.Spec.Urn is Urns.ParDo or Urns.MergeAccumulators).DefaultIfEmpty().All(streams => streams));
 
     /// <summary>A DoFn's URN tells the SDK more surely than capabilities, which a custom image may change.</summary>
     public void Observe(string doFnUrn) => Sdk = doFnUrn switch

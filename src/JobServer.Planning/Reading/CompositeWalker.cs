@@ -7,6 +7,8 @@ namespace JobServer.Planning.Reading;
 /// <summary>Walks the tree of transforms down to those that become nodes: leaves, and the composites that the runner does better itself.</summary>
 internal sealed class CompositeWalker(PipelineGraph graph)
 {
+    private const int LongestTopName = 40;
+
     private readonly NodeReader _reader = new(graph);
     private readonly List<Node> _nodes = [];
     private readonly HashSet<string> _seen = [];
@@ -41,7 +43,7 @@ internal sealed class CompositeWalker(PipelineGraph graph)
     private static string NameOf(string id, PTransform transform) => transform.UniqueName == "" ? id : transform.UniqueName;
 
     private static Origin OriginOf(string id, string name, string topName, IReadOnlyList<string> leaves) =>
-        new(new TransformOrigin { TransformId = id, UniqueName = name }, topName == "" ? name : topName, leaves);
+        new(new TransformOrigin { TransformId = id, UniqueName = name }, Text.Shorten(topName == "" ? name : topName, LongestTopName), leaves);
 
     private void Step(Frame frame)
     {
@@ -146,6 +148,7 @@ internal sealed class CompositeWalker(PipelineGraph graph)
 
         var components = payload.Components ?? new Components();
         graph.Declare(components);
+        var own = payload.Environment is null ? null : graph.Intern(payload.Environment);
         foreach (var innerId in payload.Transforms.Distinct())
         {
             if (!components.Transforms.TryGetValue(innerId, out var inner))
@@ -155,10 +158,10 @@ internal sealed class CompositeWalker(PipelineGraph graph)
             }
 
             // The pipeline's copy of an environment is the one whose artifacts get staged.
-            var environment = graph.FindEnvironment(inner.EnvironmentId) ?? (payload.Environment is null ? null : graph.Intern(payload.Environment));
+            var environment = graph.FindEnvironment(inner.EnvironmentId) ?? own;
             var innerName = NameOf(innerId, inner);
             var origin = OriginOf(id, innerName, innerName.Split('/', 2)[0], [id]);
-            Add(graph.Ids.Fresh($"{Text.Shorten(id, 100)}/{innerId}"), inner, origin, environment);
+            Add(graph.Ids.Fresh(Text.Under(id, innerId)), inner, origin, environment);
         }
     }
 

@@ -90,7 +90,7 @@ internal static class Dataflow
         foreach (var node in sorted)
         {
             var upstream = node.Inputs.Select(edge => edge.Collection.Owner).FirstOrDefault(owner => owner is not null);
-            foreach (var (_, output) in node.Outputs)
+            foreach (var output in node.Outputs.Select(edge => edge.Collection).Where(output => output.Producer == node).Distinct())
             {
                 output.Owner = node.Kind == NodeKind.Group
                     ? upstream ?? fallback

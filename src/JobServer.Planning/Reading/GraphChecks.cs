@@ -88,9 +88,12 @@ internal static class GraphChecks
         }
 
         var fused = node is { Kind: NodeKind.Sdk, IsStateful: false, IsSplittable: false } && node.Spec.Urn != Urns.ProcessSized;
-        foreach (var input in (fused ? node.SideInputs.Select(side => side.Collection) : node.AllInputs).Where(input => !input.Coder.IsEncodable))
+        var encoded = fused && node.Inputs.TrueForAll(edge => edge.Collection.Producer?.Environment == node.Environment)
+            ? node.SideInputs.Select(side => side.Collection)
+            : node.AllInputs;
+        foreach (var input in encoded.Where(input => !input.Coder.IsEncodable))
         {
-            yield return $"its input {Problems.Quote(input.Name)} is the result of a Go CoGroupByKey, which only a plain ParDo can read. Put one in between.";
+            yield return $"its input {Problems.Quote(input.Name)} is the result of a Go CoGroupByKey, which only a plain Go ParDo can read. Put one in between.";
         }
     }
 

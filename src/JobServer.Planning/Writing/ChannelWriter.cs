@@ -9,6 +9,16 @@ internal sealed class ChannelWriter(PipelineGraph graph, Plan plan)
 {
     private readonly Dictionary<StageDraft, OrderedDictionary<Collection, StageOutput>> _outputs = [];
     private readonly Dictionary<(Collection, bool), int> _views = [];
+    private readonly HashSet<Junction> _wired = [];
+    private readonly List<Origin> _newlyWired = [];
+
+    /// <summary>The Flattens and Reshuffles that the channels added since the last call were the first to go through.</summary>
+    public List<Origin> TakeWired()
+    {
+        List<Origin> taken = [.. _newlyWired];
+        _newlyWired.Clear();
+        return taken;
+    }
 
     /// <summary>Complete once every channel has been added.</summary>
     public OrderedDictionary<Collection, StageOutput> OutputsOf(StageDraft stage)
@@ -49,6 +59,11 @@ internal sealed class ChannelWriter(PipelineGraph graph, Plan plan)
         {
             if (next.Place is Junction junction)
             {
+                if (_wired.Add(junction))
+                {
+                    _newlyWired.Add(junction.Node.Origin);
+                }
+
                 junction.Inputs.ForEach(open.Push);
                 continue;
             }

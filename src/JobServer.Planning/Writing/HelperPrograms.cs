@@ -41,7 +41,7 @@ internal sealed class HelperPrograms(PipelineGraph graph, Plan plan)
 
     private SdkProgram AboutWindows(string id, Node user, SdkEnvironment environment, string urn, FunctionSpec function, CoderRef question, CoderRef answer)
     {
-        return OneStep(id, new Node(NodeKind.Sdk, graph.Ids.Fresh(id), $"{user.Name}/{(urn == Urns.MapWindows ? "MapWindows" : "MergeWindows")}", user.Origin)
+        return OneStep(id, new Node(NodeKind.Sdk, graph.Ids.Fresh(id), Text.Under(user.Name, urn == Urns.MapWindows ? "MapWindows" : "MergeWindows"), user.Origin)
         {
             Spec = new FunctionSpec { Urn = urn, Payload = function.ToByteString() },
             Environment = environment,

@@ -11,7 +11,6 @@ namespace JobServer.Planning.Writing;
 internal sealed class PlanWriter
 {
     private const int MostNames = 4;
-    private const int LongestName = 40;
 
     private readonly PipelineGraph _graph;
     private readonly Plan _plan;
@@ -57,7 +56,7 @@ internal sealed class PlanWriter
             names = [.. names.Take(MostNames - 2), "…", names[^1]];
         }
 
-        return string.Join(" → ", names.Select(name => Text.Shorten(name, LongestName)));
+        return string.Join(" → ", names);
     }
 
     private void AddStage(StageDraft draft)
@@ -73,10 +72,10 @@ internal sealed class PlanWriter
             InputChannel = draft.Input is { } input ? _channels.Add(input, InputKind(draft)) : -1,
             Windowing = WindowingOf(draft).Proto,
             StableInput = draft.StableInput,
-            TransformIds = { origins.SelectMany(origin => origin.Leaves).Distinct() },
         };
         _plan.Stages.Add(stage);
         AddSideInputs(draft, stage);
+        stage.TransformIds.Add(_channels.TakeWired().Concat(origins).SelectMany(origin => origin.Leaves).Distinct());
         switch (draft.Kind)
         {
             case Kind.Groups:
@@ -138,7 +137,7 @@ internal sealed class PlanWriter
         var outputs = _channels.OutputsOf(draft);
         var environment = draft.Environment ?? (draft.Recodes && outputs.Count > 0 ? draft.Root.Owner : null);
         var value = draft.InputCoder;
-        if (draft.Kind == Kind.Groups && environment is { PagesIterables: true })
+        if (draft.Kind == Kind.Groups && environment is not null && environment.PagesGroupsFor(draft.Nodes.Where(node => node.Inputs.Exists(edge => edge.Collection == draft.Root))))
         {
             value = _graph.Coders.Kv(value.Parts[0], _graph.Coders.Make(Urns.Coders.StateBackedIterable, value.Parts[1].Parts[0]));
         }

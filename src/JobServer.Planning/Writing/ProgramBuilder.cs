@@ -128,7 +128,7 @@ internal sealed class ProgramBuilder
         };
 
         // Python quotes this name when an element cannot be encoded.
-        var transform = new PTransform { UniqueName = $"{origin.Proto.UniqueName}/{role}", Spec = new FunctionSpec { Urn = urn, Payload = port.ToByteString() } };
+        var transform = new PTransform { UniqueName = Text.Under(origin.Proto.UniqueName, role), Spec = new FunctionSpec { Urn = urn, Payload = port.ToByteString() } };
         AddTransform(id, transform, origin);
         return transform;
     }
