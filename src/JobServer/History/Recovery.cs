@@ -1,9 +1,9 @@
-using Google.Protobuf;
 using JobServer.Artifacts;
 using JobServer.Hosting;
 using JobServer.Jobs;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
+using Microsoft.Data.Sqlite;
 
 namespace JobServer.History;
 
@@ -38,8 +38,9 @@ internal sealed class Recovery(JobServices services, Admission admission, Artifa
                     finished.Add(End(earlier, State.Failed, Interruptions.Crashed));
                 }
             }
-            catch (Exception error) when (error is RefusedException or FileNotFoundException or InvalidProtocolBufferException)
+            catch (Exception error) when (error is not SqliteException)
             {
+                // Whatever is wrong with one job, it must not keep the server from starting.
                 finished.Add(End(earlier, State.Failed, Interruptions.CannotResume(error.Message)));
             }
         }

@@ -1,3 +1,4 @@
+using System.Text.RegularExpressions;
 using JobServer.Configuration;
 using JobServer.Hosting;
 using JobServer.Protocol;
@@ -6,7 +7,7 @@ using JobServer.Security;
 namespace JobServer.Jobs;
 
 /// <summary>Writes a job's log: at its level, cut to size, without its secrets, and echoed to the server's own log.</summary>
-internal sealed class JobMessages(Submission submission, Secrets secrets, JobServices services)
+internal sealed partial class JobMessages(Submission submission, Secrets secrets, JobServices services)
 {
     private const string Source = "server";
 
@@ -43,7 +44,7 @@ internal sealed class JobMessages(Submission submission, Secrets secrets, JobSer
     /// <summary>Takes a line from the run or its harnesses.</summary>
     public void Add(LogLine line)
     {
-        if ((line.Severity == Severity.Unspecified ? Severity.Info : line.Severity) >= submission.Options.LogLevel)
+        if ((line.Severity == Severity.Unspecified ? Severity.Info : line.Severity) >= submission.Options.LogLevel && !GoEcho().IsMatch(line.Text))
         {
             Write(line);
         }
@@ -98,6 +99,11 @@ internal sealed class JobMessages(Submission submission, Secrets secrets, JobSer
 
         return Ending(summary, Log.Last);
     }
+
+    // Go's client logs each message with this prefix. In loopback its harness has taken over the process's logger and
+    // sends the line back, so passing it on would loop without end.
+    [GeneratedRegex(@"^\(time=[0-9T:.Z-]{24}\)\(id=[0-9]+\)")]
+    private static partial Regex GoEcho();
 
     private static LogLine StateLine(JobSummary summary) => new()
     {

@@ -41,9 +41,18 @@ internal sealed partial class Secrets
     [GeneratedRegex(@"secret|passw(or)?d|passphrase|credentials?(?![a-z_.-]*(class|provider|factory|file|path))|token(?![a-z])|(access|api|private|account)[._-]?key|connection[._-]?string|authorization", RegexOptions.IgnoreCase)]
     private static partial Regex SecretName();
 
-    // name=value, "name": "value", and the password of scheme://user:password@host.
-    [GeneratedRegex("""(?<![\w.-])(?<name>[\w.-]{1,200})(?:=(?=(?<value>[^\s;&,"]{1,4096}))|"\s?:\s?"(?=(?<value>(?:[^"\\]|\\.){1,4096})))|://[^\s/:@]{1,200}:(?<value>[^\s/@]{1,200})@""")]
+    // What comes before a value: name=, "name": ", or the user of scheme://user:password@host.
+    [GeneratedRegex("""(?<![\w.-])(?<name>[\w.-]{1,200})(?:=|(?<json>"\s?:\s?"))|://[^\s/:@]{1,200}:(?=[^\s/@]{1,200}@)""")]
     private static partial Regex Assignment();
+
+    [GeneratedRegex("""\G[^\s;&,"]*""")]
+    private static partial Regex PlainValue();
+
+    [GeneratedRegex("""\G(?>[^"\\]+|\\.)*""")]
+    private static partial Regex JsonValue();
+
+    [GeneratedRegex(@"\G[^@]*")]
+    private static partial Regex UrlPassword();
 
     private Value Hide(Value value, bool secret)
     {
@@ -65,13 +74,14 @@ internal sealed partial class Secrets
     {
         var hidden = new System.Text.StringBuilder();
         var copied = 0;
-        foreach (Match match in Assignment().Matches(text))
+        for (var match = Assignment().Match(text); match.Success; match = match.NextMatch())
         {
-            var value = match.Groups["value"];
-            if (value.Index >= copied && (!match.Groups["name"].Success || IsSecret(match.Groups["name"].Value)))
+            var (start, name) = (match.Index + match.Length, match.Groups["name"]);
+            var syntax = !name.Success ? UrlPassword() : match.Groups["json"].Success ? JsonValue() : PlainValue();
+            if (start >= copied && (!name.Success || IsSecret(name.Value)) && syntax.Match(text, start) is { Length: > 0 } value)
             {
-                hidden.Append(text, copied, value.Index - copied).Append(Remember(value.Value));
-                copied = value.Index + value.Length;
+                hidden.Append(text, copied, start - copied).Append(Remember(value.Value));
+                copied = start + value.Length;
             }
         }
 

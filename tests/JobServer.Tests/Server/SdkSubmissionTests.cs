@@ -75,6 +75,19 @@ public class SdkSubmissionTests
     }
 
     [Fact]
+    public async Task Go_in_loopback_logs_each_message_back_to_the_server_and_it_goes_no_further()
+    {
+        await using var server = await StartAsync();
+        var (id, run) = await server.StartJobAsync();
+        using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
+        run.Log(Severity.Info, "hello");
+        var message = (await call.ResponseStream.ReadAllAsync().FirstAsync(each => each.MessageResponse is not null)).MessageResponse;
+        run.Log(Severity.Info, $"(time={message.Time})(id={message.MessageId}){message.MessageText}");
+        run.End();
+        Assert.Equal([message], await server.MessagesAsync(id));
+    }
+
+    [Fact]
     public async Task Go_options_are_read_from_their_nested_strings()
     {
         await using var server = await StartAsync();
