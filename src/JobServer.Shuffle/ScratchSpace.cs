@@ -1,0 +1,32 @@
+namespace JobServer.Shuffle;
+
+/// <summary>Hands out paths for temporary files, in turn from several disks. Its folders are made when first needed, and go with it.</summary>
+public sealed class ScratchSpace(IReadOnlyList<string> parents) : IDisposable
+{
+    private readonly string _name = $"scratch-{Guid.NewGuid():N}";
+    private int _next;
+
+    public string NewPath()
+    {
+        var number = (uint)Interlocked.Increment(ref _next);
+        var folder = Path.Combine(parents[(int)(number % parents.Count)], _name);
+        if (OperatingSystem.IsWindows())
+        {
+            Directory.CreateDirectory(folder);
+        }
+        else
+        {
+            Directory.CreateDirectory(folder, UnixFileMode.UserRead | UnixFileMode.UserWrite | UnixFileMode.UserExecute);
+        }
+
+        return Path.Combine(folder, $"{number}.tmp");
+    }
+
+    public void Dispose()
+    {
+        foreach (var folder in parents.Select(parent => Path.Combine(parent, _name)).Where(Directory.Exists))
+        {
+            Directory.Delete(folder, recursive: true);
+        }
+    }
+}
