@@ -1,0 +1,114 @@
+using JobServer.Model;
+using JobServer.Model.Coders;
+using JobServer.Model.Triggers;
+using JobServer.Protocol;
+using JobServer.Shuffle;
+using JobServer.Shuffle.Grouping;
+using JobServer.Worker.Bundles;
+using JobServer.Worker.SideInputs;
+using JobServer.Worker.Tasks;
+
+namespace JobServer.Worker.Groups;
+
+/// <summary>Gathers a pane's values and sends it on: whole if it is small, and otherwise as a token for values that stay on disk.</summary>
+internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate gate, PagedGroups paged) : IDisposable
+{
+    private const int LargestWhole = 2 << 20;
+    private const int SendBytes = 128 << 10;
+
+    /// <summary>A pane that may have to wait for a side input outlives the task, and so cannot be a token.</summary>
+    private readonly bool _canPage = attempt.Stage.Program is not null && gate.IsOpen && attempt.Coder.Value.Parts[1].Kind == CoderShape.Types.Kind.StateBackedIterable;
+    private readonly ByteBuffer _values = new();
+    private readonly ByteBuffer _panes = new();
+    private List<Extent>? _onDisk;
+    private DataFile? _file;
+
+    public long SpilledBytes => _file?.Length ?? 0;
+
+    public void Add(FragmentCursor fragment)
+    {
+        if (_onDisk is not null && fragment.ValueBytes >= SendBytes && fragment.Spilled is { } extent)
+        {
+            MoveToDisk();
+            _onDisk.Add(extent);
+            return;
+        }
+
+        fragment.CopyValues(_values);
+        BoundMemory();
+    }
+
+    public void Add(ReadOnlySpan<byte> values)
+    {
+        _values.Write(values);
+        BoundMemory();
+    }
+
+    /// <summary>Ends the pane whose values were added.</summary>
+    public void Emit(ReadOnlySpan<byte> key, ReadOnlySpan<byte> window, Firing firing, long count)
+    {
+        ElementCoder.WriteHeader(_panes, firing.Timestamp, window, firing.Pane);
+        _panes.Write(key);
+        if (_onDisk is null)
+        {
+            _panes.WriteInt32(checked((int)count));
+            _panes.Write(_values.Span);
+            _values.Clear();
+            if (_panes.Length >= SendBytes)
+            {
+                Flush();
+            }
+
+            return;
+        }
+
+        MoveToDisk();
+        _panes.WriteInt32(-1);
+        _panes.WriteVarint(-1);
+        _panes.WriteLengthPrefixed(paged.Add(_onDisk));
+        _onDisk = null;
+        feed.WriteUnshareable(_panes.Span);
+        _panes.Clear();
+    }
+
+    public void Flush()
+    {
+        attempt.Cancel.ThrowIfCancellationRequested();
+        feed.Write(gate.Admit(_panes.Span));
+        _panes.Clear();
+    }
+
+    public void Dispose()
+    {
+        _values.Dispose();
+        _panes.Dispose();
+        _file?.Dispose();
+    }
+
+    private void BoundMemory()
+    {
+        if (_values.Length <= (_onDisk is null ? LargestWhole : SendBytes))
+        {
+            return;
+        }
+
+        if (_canPage)
+        {
+            _onDisk ??= [];
+            MoveToDisk();
+        }
+        else
+        {
+            TaskOutput.CheckSize(_values.Length, "One key's group, which has to be sent whole because its reader cannot page through it,", attempt);
+        }
+    }
+
+    private void MoveToDisk()
+    {
+        if (_values.Length > 0)
+        {
+            _onDisk!.Add((_file ??= DataFile.Create(attempt.Scratch)).Append(_values.Span));
+            _values.Clear();
+        }
+    }
+}

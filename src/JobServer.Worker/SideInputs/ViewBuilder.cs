@@ -1,0 +1,103 @@
+using JobServer.Model;
+using JobServer.Model.Coders;
+using JobServer.Model.Triggers;
+using JobServer.Protocol;
+using JobServer.Protocol.Pipelines;
+using JobServer.Shuffle.Keyed;
+
+namespace JobServer.Worker.SideInputs;
+
+/// <summary>
+/// Adds one round's elements to a side input's table. Without early firings they join what the window has. With them, a new pane
+/// replaces the last: the whole window of an iterable, or the keys it names of a multimap.
+/// </summary>
+public sealed class ViewBuilder(Channel channel, Table table, bool hasEarlierRounds) : IDisposable
+{
+    private const int AppendBytes = 256 << 10;
+
+    private readonly ElementCoder _coder = new(channel.Shape);
+    private readonly HashSet<byte[]>? _replaced = hasEarlierRounds && IsTriggered(channel) ? new(BytesComparer.Instance) : null;
+    private readonly bool _accumulates = channel.Windowing?.AccumulationMode == AccumulationMode.Types.Enum.Accumulating;
+    private readonly ByteBuffer _address = new();
+    private readonly ByteBuffer _next = new();
+    private readonly ByteBuffer _values = new();
+    private byte[]? _window;
+    private bool _pending;
+
+    /// <summary>Whether a window is ready as soon as it has a pane, and not only when the watermark has passed it.</summary>
+    public static bool IsTriggered(Channel channel) => new TriggerMachine(channel.Windowing?.Trigger).FiresEarly;
+
+    /// <summary>Takes whole elements, each in one window.</summary>
+    public void Add(ReadOnlySpan<byte> elements)
+    {
+        foreach (var element in _coder.In(elements))
+        {
+            var window = _coder.Window.Bare(element.Window);
+            if (_window is null || !element.Window.SequenceEqual(_window))
+            {
+                _window = element.Window.ToArray();
+                ViewKeys.WriteMarker(_next, _coder.Window.MaxTimestamp(_window), window);
+                table.Put(_next.Span, []);
+            }
+
+            ViewKeys.WriteWindowPrefix(_next, window);
+            _next.WriteLengthPrefixed(channel.Multimap ? element.Key : []);
+            if (_values.Length >= AppendBytes || !_next.Span.SequenceEqual(_address.Span))
+            {
+                Flush();
+                _address.Clear();
+                _address.Write(_next.Span);
+
+                // Elements that no trigger released are not cumulative yet, so an accumulating view has to gather them itself.
+                if (!(_accumulates && element.Timing == PaneTiming.Unknown) && _replaced?.Add(_address.ToArray()) == true)
+                {
+                    Bags.Clear(table, _address.Span);
+                }
+            }
+
+            _values.Write(channel.Multimap ? element.Value : element.KeyAndValue);
+            _pending = true;
+        }
+
+        Flush();
+    }
+
+    /// <summary>Removes the windows that end before a time.</summary>
+    public void Expire(long before)
+    {
+        var markers = new List<byte[]>();
+        table.Scan([ViewKeys.Windows], 1, (key, _) =>
+        {
+            var expired = new ByteReader(key[1..]).ReadTimestamp() < before;
+            if (expired)
+            {
+                markers.Add(key.ToArray());
+            }
+
+            return expired;
+        });
+        foreach (var marker in markers)
+        {
+            ViewKeys.WriteWindowPrefix(_next, marker.AsSpan(1 + sizeof(long)));
+            table.DeleteAll(_next.Span);
+            table.Delete(marker);
+        }
+    }
+
+    public void Dispose()
+    {
+        _address.Dispose();
+        _next.Dispose();
+        _values.Dispose();
+    }
+
+    private void Flush()
+    {
+        if (_pending)
+        {
+            Bags.Append(table, _address.Span, _values.Span);
+            _values.Clear();
+            _pending = false;
+        }
+    }
+}
