@@ -38,7 +38,7 @@ public interface IEngineJob : IAsyncDisposable
     /// <summary>Offers a local file to tasks, until a commit lists its name as dead. The file stays in place, unchanged, until then.</summary>
     Task BroadcastAsync(string name, string localPath, CancellationToken cancel);
 
-    /// <summary>No task will read this step's output again.</summary>
+    /// <summary>No task will read this step's output again. Does nothing if the step is not kept.</summary>
     void Release(long step);
 
     /// <summary>Tells the job's workers. Completes when those that are alive have finalized the attempts' bundles.</summary>

@@ -19,6 +19,8 @@ public sealed record JobDefinition(JobSpec Spec, IReadOnlyDictionary<string, str
 /// <summary>The pipeline options that pace rounds and checkpoints.</summary>
 public sealed record StreamingSettings
 {
+    public const int MostKeyGroups = 32768;
+
     /// <summary>The <c>streaming</c> option: processing-time timers wait for the clock even when all input is bounded.</summary>
     public bool RealTime { get; init; }
 

@@ -1,0 +1,155 @@
+using System.Threading.Channels;
+using JobServer.Execution.Checkpoints;
+using JobServer.Execution.Rounds;
+using JobServer.Execution.Tracking;
+using JobServer.Model;
+using JobServer.Protocol;
+using JobServer.Protocol.Jobs;
+
+namespace JobServer.Execution;
+
+/// <summary>The coordinator: runs rounds until every watermark is at the end of time. A batch job usually takes one.</summary>
+public sealed class JobRun : IJobRun
+{
+    private const int MostStagesExplained = 20;
+
+    private static readonly TimeSpan LongestSleep = TimeSpan.FromHours(1);
+
+    private readonly JobDefinition _job;
+    private readonly IEngine _engine;
+    private readonly Action<LogLine> _log;
+    private readonly TimeProvider _time;
+    private readonly PlanGraph _graph;
+    private readonly JobTracker _tracker;
+    private readonly Channel<bool> _wakeUps = System.Threading.Channels.Channel.CreateBounded<bool>(1);
+    private volatile bool _drain;
+    private volatile bool _suspend;
+
+    public JobRun(JobDefinition job, IEngine engine, Action<LogLine> log, TimeProvider time)
+    {
+        // A batch job that found its own last checkpoint would do nothing, which is not what submitting it again means.
+        var streams = job.Spec.Plan.Unbounded || job.Streaming.RealTime;
+        _job = streams ? job : job with { Streaming = job.Streaming with { CheckpointDir = null, Timeout = null } };
+        (_engine, _log, _time) = (engine, log, time);
+        _graph = new PlanGraph(job.Spec.Plan);
+        _tracker = new JobTracker(_graph);
+    }
+
+    public async Task<JobEnding> RunAsync(CancellationToken cancel)
+    {
+        try
+        {
+            await using var engine = await _engine.OpenAsync(_job, OnEvent, cancel);
+            _tracker.EngineOpened(engine.Traits);
+            engine.PublishMetrics(() => _tracker.Metrics().Committed);
+            using var views = new ViewFiles(_job, engine);
+            var job = new JobContext(_job, _graph, engine, views, _tracker, new JobLog(_log, _time), _time);
+            await using var folder = _job.Streaming.CheckpointDir is null ? null : await CheckpointFolder.OpenAsync(job, cancel);
+            var state = await ResumeAsync(job, folder, cancel) ?? RoundSchedule.Initial(_graph, _job.Streaming.KeyGroups ?? engine.Traits.KeyGroups);
+            return await RunRoundsAsync(job, state, new Committer(job, folder, state), cancel);
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException or InvalidDataException)
+        {
+            throw new FailureException(Failure.Types.Kind.Runner, $"The job's files could not be read or written: {e.Message}", e);
+        }
+        finally
+        {
+            if (Directory.Exists(_job.WorkFolder))
+            {
+                Directory.Delete(_job.WorkFolder, recursive: true);
+            }
+        }
+    }
+
+    public void Drain()
+    {
+        _drain = true;
+        _wakeUps.Writer.TryWrite(true);
+    }
+
+    public void Suspend()
+    {
+        _suspend = true;
+        _wakeUps.Writer.TryWrite(true);
+    }
+
+    public JobProgress Progress() => _tracker.Progress();
+
+    public MetricResults Metrics() => _tracker.Metrics();
+
+    private void OnEvent(WorkerEvent news)
+    {
+        if (news.Progress is { } progress)
+        {
+            _tracker.TaskSaid(progress);
+        }
+        else if (news.Log is { } line)
+        {
+            line.TransformId = _graph.Plan.Origins.GetValueOrDefault(line.TransformId)?.TransformId ?? line.TransformId;
+            _log(line);
+        }
+    }
+
+    private async Task<RoundState?> ResumeAsync(JobContext job, CheckpointFolder? folder, CancellationToken cancel)
+    {
+        if (folder is null || await Task.Run(folder.Load, cancel) is not { } state)
+        {
+            return null;
+        }
+
+        _tracker.Resumed(state);
+        await job.Views.RestoreAsync(state.Views.Values, cancel);
+        if (_graph.Plan.Stages.All(stage => stage.Kind == Stage.Types.Kind.Elements || state.Stages[stage.Id].OutputWatermark >= EventTime.Max))
+        {
+            job.Log.Warn("The checkpoint is of a job that had run to its end, so there is nothing left to do. To run it again, give an empty checkpoint_dir.");
+        }
+
+        return state;
+    }
+
+    private async Task<JobEnding> RunRoundsAsync(JobContext job, RoundState state, Committer committer, CancellationToken cancel)
+    {
+        var schedule = new RoundSchedule(job);
+        var deadline = _job.Streaming.Timeout is { } timeout ? job.Now + (long)timeout.TotalMilliseconds : EventTime.Never;
+        for (var due = EventTime.Min; ;)
+        {
+            List<TaskReport>? reports = null;
+            if (!_suspend && (job.Now >= due || (_drain && !state.Draining)))
+            {
+                (state, reports) = await new Round(job, schedule.Begin(state, _drain)).RunAsync(cancel);
+                state.Metrics.Add(_tracker.RoundEnded());
+                due = schedule.NextDue(state);
+            }
+
+            JobEnding? ending = RoundSchedule.IsFinished(state) ? (state.Draining || _drain ? JobEnding.Drained : JobEnding.Done)
+                : _suspend ? JobEnding.Suspended
+                : job.Now >= deadline && !_drain ? JobEnding.Done
+                : null;
+            await committer.CommitAsync(state, reports, last: ending is not null, cancel);
+            if (ending is not null)
+            {
+                return ending.Value;
+            }
+
+            await SleepAsync(Math.Min(due == EventTime.Never ? throw Stuck() : due, Math.Min(committer.NextDue, _drain ? EventTime.Never : deadline)) - job.Now, cancel);
+        }
+    }
+
+    private async Task SleepAsync(long millis, CancellationToken cancel)
+    {
+        cancel.ThrowIfCancellationRequested();
+        if (millis > 0)
+        {
+            await using var alarm = _time.CreateTimer(
+                _ => _wakeUps.Writer.TryWrite(true), null, TimeSpan.FromMilliseconds(Math.Min(millis, LongestSleep.TotalMilliseconds)), Timeout.InfiniteTimeSpan);
+            await _wakeUps.Reader.ReadAsync(cancel);
+        }
+    }
+
+    private FailureException Stuck()
+    {
+        var waiting = Progress().Stages.Where(stage => stage.HeldBy.Length > 0).Take(MostStagesExplained)
+            .Select(stage => $"\n- '{stage.Name}' is held at {EventTime.Describe(stage.OutputWatermark)} by {stage.HeldBy}.");
+        return FailureException.Fatal($"The job can make no progress: no source has more to give, and no timer is due.{string.Concat(waiting)}");
+    }
+}

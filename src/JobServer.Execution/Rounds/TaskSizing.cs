@@ -1,0 +1,96 @@
+using JobServer.Protocol;
+using Kind = JobServer.Protocol.Stage.Types.Kind;
+
+namespace JobServer.Execution.Rounds;
+
+/// <summary>Divides a stage's work into tasks, by how much there is and how many slots there are.</summary>
+internal sealed class TaskSizing(Stage stage, int slots, bool distributed)
+{
+    /// <summary>Less than this starts as one task, which hands work off if it turns out to be slow.</summary>
+    private const long SmallInput = 64 << 10;
+    private const long HandOffAfterMillis = 1000;
+
+    /// <summary>On a cluster, more tasks than slots are what makes dynamic allocation add executors.</summary>
+    private readonly long _bytesPerTask = distributed ? 64L << 20 : 1L << 30;
+
+    /// <summary>Tasks for elements that need no key group.</summary>
+    public List<TaskSpec> Plain(IReadOnlyList<BucketInput> buckets, IReadOnlyList<Residual> residuals, IReadOnlyList<Parked> parked)
+    {
+        var places = buckets.GroupBy(bucket => bucket.Place).OrderBy(place => place.Key).ToList();
+        var bytes = buckets.Sum(bucket => bucket.Bytes) + parked.Sum(part => part.Blocks.Length);
+        var restrictions = stage.Kind == Kind.Splittable;
+
+        // Each residual or parked part counts as much as an average bucket. Older input goes first.
+        var usual = restrictions || places.Count == 0 ? 1 : Math.Max(1, bytes / places.Count);
+        List<(long, Action<TaskSpec>)> pieces =
+        [
+            .. residuals.Select(residual => Piece(usual, task => task.Residuals.Add(residual))),
+            .. parked.Select(part => Piece(usual, task => task.Parked.Add(part))),
+            .. places.Select(place => Piece(place.Sum(bucket => restrictions ? bucket.Read.Elements : bucket.Bytes), task => task.Reads.Add(place.Select(bucket => bucket.Read)))),
+        ];
+
+        // An unbounded source's tasks each take a whole interval, so they must all run at once.
+        var count = restrictions && distributed && !stage.Splittable.Unbounded ? Math.Max(slots, places.Count)
+            : restrictions || residuals.Count > 0 ? slots
+            : CountFor(bytes);
+        return Deal(pieces, count, mayHandOff: !restrictions && residuals.Count == 0);
+    }
+
+    /// <summary>Tasks for key groups, which are in ascending order.</summary>
+    /// <param name="steady">Groups have state, and so should go to the same task, and the same worker, round after round.</param>
+    public List<TaskSpec> Keyed(IReadOnlyList<KeyGroup> groups, int groupCount, IReadOnlyList<BucketInput> buckets, IReadOnlyList<Parked> parked, bool steady)
+    {
+        var bucketsOf = buckets.ToLookup(bucket => bucket.Place);
+        var parkedOf = parked.ToLookup(part => part.KeyGroup);
+        var bytes = buckets.Sum(bucket => bucket.Bytes);
+        if (steady)
+        {
+            var ranges = Math.Max(slots, CountFor(bytes));
+            return [.. groups.GroupBy(group => (long)group.Id * ranges / groupCount).Select(range => Task(range.Select(Filler)))];
+        }
+
+        var pieces = groups.Select(group => Piece(1 + bucketsOf[group.Id].Sum(bucket => bucket.Bytes), Filler(group))).ToList();
+        return stage.Kind == Kind.Stateful ? Deal(pieces, Math.Max(slots, CountFor(bytes)), mayHandOff: false) : Deal(pieces, CountFor(bytes), mayHandOff: true);
+
+        Action<TaskSpec> Filler(KeyGroup group) => task =>
+        {
+            task.KeyGroups.Add(group);
+            task.Reads.Add(bucketsOf[group.Id].Select(bucket => bucket.Read));
+            task.Parked.Add(parkedOf[group.Id]);
+        };
+    }
+
+    private static (long Weight, Action<TaskSpec> Fill) Piece(long weight, Action<TaskSpec> fill) => (weight, fill);
+
+    private static TaskSpec Task(IEnumerable<Action<TaskSpec>> fillers)
+    {
+        var task = new TaskSpec();
+        foreach (var fill in fillers)
+        {
+            fill(task);
+        }
+
+        return task;
+    }
+
+    private int CountFor(long bytes) => bytes < SmallInput ? 1 : (int)Math.Max(slots, bytes / _bytesPerTask);
+
+    /// <summary>Cuts the pieces, in order, into at most this many tasks of about equal weight.</summary>
+    private List<TaskSpec> Deal(List<(long Weight, Action<TaskSpec> Fill)> pieces, int count, bool mayHandOff)
+    {
+        var (total, before) = (Math.Max(1.0, pieces.Sum(piece => piece.Weight)), 0L);
+        var tasks = pieces
+            .Select(piece => (Share: (int)(((before += piece.Weight) - (piece.Weight / 2.0)) / total * count), piece.Fill))
+            .GroupBy(piece => piece.Share, piece => piece.Fill)
+            .Select(Task)
+            .ToList();
+
+        // The embedded engine lends idle slots to running tasks. A cluster cannot, so there a task is told beforehand.
+        foreach (var task in distributed && mayHandOff && tasks.Count < slots ? tasks : [])
+        {
+            task.HandOffAfterMillis = HandOffAfterMillis;
+        }
+
+        return tasks;
+    }
+}
