@@ -1,11 +1,13 @@
 using JobServer.Configuration;
 using JobServer.Execution;
+using JobServer.Execution.Embedded;
 using JobServer.Jobs;
 using JobServer.Options;
 using JobServer.Planning;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using JobServer.Spark;
+using JobServer.Worker;
 using Microsoft.Extensions.Logging;
 
 namespace JobServer.Hosting;
@@ -15,13 +17,16 @@ internal sealed class Backend : IJobBackend
 {
     private readonly ServerSettings settings;
     private readonly SparkSettings sparkSettings;
+    private readonly TimeProvider time;
+    private readonly Lazy<IEngine> embedded;
     private readonly Lazy<IEngine> spark;
 
     /// <param name="scratch">A folder for the engines' files.</param>
     public Backend(ServerSettings settings, string scratch, TimeProvider time, ILogger logger)
     {
-        this.settings = settings;
+        (this.settings, this.time) = (settings, time);
         sparkSettings = settings.Spark with { ScratchFolder = scratch, SubmitOutput = line => logger.ChildOutput("spark-submit", line) };
+        embedded = new(() => new EmbeddedEngine(new WorkerOptions(settings.MemoryLimit, settings.Slots, [scratch], settings.FnApi), time));
         spark = new(() => new SparkEngine(sparkSettings, time));
     }
 
@@ -43,13 +48,13 @@ internal sealed class Backend : IJobBackend
     public EngineChoice ChooseEngine(JobOptions options) => EngineChoice.For(settings.Get(Flags.Engine), sparkSettings, options.Sent);
 
     public IJobRun CreateRun(Submission submission, JobDefinition definition, Action<LogLine> log) =>
-        throw Model.FailureException.Fatal("This build has no engine.");
+        new JobRun(definition, (submission.Engine.UseSpark ? spark : embedded).Value, log, time);
 
     public async ValueTask DisposeAsync()
     {
-        if (spark.IsValueCreated)
+        foreach (var engine in new[] { embedded, spark }.Where(engine => engine.IsValueCreated))
         {
-            await spark.Value.DisposeAsync();
+            await engine.Value.DisposeAsync();
         }
     }
 }
