@@ -28,6 +28,7 @@ public class PythonSdkTests
             }
         }
 
+        Assert.Equal("GroupByKey → Use", plans["batch"].StageOf("Use").Name);
         Assert.Contains(plans["batch"].Stages, stage => stage.Grouping?.MergeWindows is not null);
         Assert.Contains(plans["fused"].Stages, stage => stage.Kind == StageKind.Stateful);
         Assert.True(plans["streaming"].Only(StageKind.Splittable).Splittable.Unbounded);

@@ -14,7 +14,7 @@ public class WiringTests
         var plan = _graph.Plan();
         Assert.Equal(3, plan.Stages.Count);
         Assert.Equal(["A/Impulse", "A/Impulse", "B/Impulse"], plan.Writers(0).Select(stage => stage.Key));
-        Assert.Equal(["Outer", "Inner", "Group"], plan.Only(StageKind.Groups).TransformIds);
+        Assert.Equal(["Group", "Outer", "Inner"], plan.Only(StageKind.Groups).TransformIds);
     }
 
     [Fact]

@@ -29,8 +29,8 @@ internal sealed class CompositeWalker(PipelineGraph graph)
                 continue;
             }
 
-            // Python and TypeScript wrap the pipeline in one root that has no name.
-            Enter(rootId, root, root.UniqueName);
+            // Python wraps the pipeline in one root, whose name means nothing to the user.
+            Enter(rootId, root, root.UniqueName.StartsWith("ref_AppliedPTransform_", StringComparison.Ordinal) ? "" : root.UniqueName);
             while (_stack.TryPeek(out var frame))
             {
                 Step(frame);
@@ -41,6 +41,8 @@ internal sealed class CompositeWalker(PipelineGraph graph)
     }
 
     private static string NameOf(string id, PTransform transform) => transform.UniqueName == "" ? id : transform.UniqueName;
+
+    private static string FirstPart(string name) => name.Split('/', 2)[0];
 
     private static Origin OriginOf(string id, string name, string topName, IReadOnlyList<string> leaves) =>
         new(new TransformOrigin { TransformId = id, UniqueName = name }, Text.Shorten(topName == "" ? name : topName, LongestTopName), leaves);
@@ -76,7 +78,7 @@ internal sealed class CompositeWalker(PipelineGraph graph)
                 graph.Problems.Add(name, $"its subtransforms are nested more than {_stack.Count} deep. The server's --max-transform-depth sets that limit.");
             }
 
-            Enter(childId, child, frame.TopName == "" ? child.UniqueName : frame.TopName);
+            Enter(childId, child, frame.TopName == "" ? FirstPart(child.UniqueName) : frame.TopName);
         }
     }
 
@@ -160,7 +162,7 @@ internal sealed class CompositeWalker(PipelineGraph graph)
             // The pipeline's copy of an environment is the one whose artifacts get staged.
             var environment = graph.FindEnvironment(inner.EnvironmentId) ?? own;
             var innerName = NameOf(innerId, inner);
-            var origin = OriginOf(id, innerName, innerName.Split('/', 2)[0], [id]);
+            var origin = OriginOf(id, innerName, FirstPart(innerName), [id]);
             Add(graph.Ids.Fresh(Text.Under(id, innerId)), inner, origin, environment);
         }
     }

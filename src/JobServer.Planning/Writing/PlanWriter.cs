@@ -75,7 +75,7 @@ internal sealed class PlanWriter
         };
         _plan.Stages.Add(stage);
         AddSideInputs(draft, stage);
-        stage.TransformIds.Add(_channels.TakeWired().Concat(origins).SelectMany(origin => origin.Leaves).Distinct());
+        stage.TransformIds.Add(origins.Concat(_channels.TakeWired()).SelectMany(origin => origin.Leaves).Distinct());
         switch (draft.Kind)
         {
             case Kind.Groups:
