@@ -1,3 +1,4 @@
+using Google.Protobuf.WellKnownTypes;
 using Merging = JobServer.Protocol.Grouping.Types.Merging;
 
 namespace JobServer.Planning.Tests;
@@ -106,5 +107,21 @@ public class ExpansionTests
         var grouping = _graph.Plan().Only(StageKind.Groups).Grouping;
         Assert.Equal(expected, grouping.Merging);
         Assert.Equal(expected == Merging.Custom ? strategy.WindowFn.ToByteString() : null, grouping.MergeWindows?.Step("Group/MergeWindows").Spec.Payload);
+    }
+
+    [Theory]
+    [InlineData(116)]
+    [InlineData(200)]
+    [InlineData(9000)]
+    public void A_pickled_window_function_reads_as_its_wrapper_and_as_lenient_base64(int length)
+    {
+        var pickle = new BytesValue { Value = ByteString.CopyFromUtf8(new string('A', length)) };
+        _graph.Use("python").Windows("w", "pickled_python", merging: true).WindowFn.Payload = pickle.ToByteString();
+        _graph.Group("Group", _graph.Create("Pairs", windows: "w"));
+
+        var step = _graph.Plan().Only(StageKind.Groups).Grouping.MergeWindows.Step("Group/MergeWindows");
+        var payload = FunctionSpec.Parser.ParseFrom(step.Spec.Payload).Payload;
+        Assert.Equal(pickle, BytesValue.Parser.ParseFrom(payload));
+        Assert.Equal(pickle.Value, payload.Where(one => one is >= (byte)'+' and <= (byte)'z'));
     }
 }

@@ -20,7 +20,7 @@ internal sealed class HelperPrograms(PipelineGraph graph, Plan plan)
         var windowing = group.Input.Windowing;
         var windows = _coders.Iterable(windowing.Coder);
         var result = _coders.Kv(windows, _coders.Iterable(_coders.Kv(windowing.Coder, windows)));
-        return AboutWindows(id, group, GraphChecks.MergerOf(group.Input)!, Urns.MergeWindows, windowing.Proto.WindowFn, windows, result);
+        return AboutWindows(id, group, GraphChecks.MergerOf(group.Input)!, Urns.MergeWindows, Mergeable(windowing.Proto.WindowFn), windows, result);
     }
 
     /// <summary>Its step has the id of the process step, so that the stage's side inputs serve it too.</summary>
@@ -37,6 +37,19 @@ internal sealed class HelperPrograms(PipelineGraph graph, Plan plan)
             SideInputs = process.SideInputs,
             Outputs = [new Edge(Expansion.Tag, graph.NewCollection(name, process.Input.Coder, process.Input, process.Environment))],
         });
+    }
+
+    /// <summary>
+    /// Python wraps a pickled WindowFn in a BytesValue, but to merge it reads the wrapper as base64 too, which fails
+    /// if the last byte of the length is a base64 digit. With a zero byte of padding, the length is the same and has none.
+    /// </summary>
+    private static FunctionSpec Mergeable(FunctionSpec windowFn)
+    {
+        var payload = windowFn.Payload.Span;
+        var last = payload.Length > 1 && payload[0] == 0x0A ? payload[1..].IndexOfAnyInRange((byte)0, (byte)0x7F) + 1 : 0;
+        return windowFn.Urn != Urns.PickledWindows || last == 0
+            ? windowFn
+            : new FunctionSpec { Urn = windowFn.Urn, Payload = ByteString.CopyFrom([.. payload[..last], (byte)(payload[last] | 0x80), 0, .. payload[(last + 1)..]]) };
     }
 
     private SdkProgram AboutWindows(string id, Node user, SdkEnvironment environment, string urn, FunctionSpec function, CoderRef question, CoderRef answer)
