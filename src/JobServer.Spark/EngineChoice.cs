@@ -21,7 +21,7 @@ public sealed partial record EngineChoice(bool UseSpark, string? Notice)
     /// <exception cref="FailureException">The master is not one that Spark knows.</exception>
     public static EngineChoice For(EngineMode mode, SparkSettings settings, Struct? options)
     {
-        var master = SparkJobOptions.Read(options).MasterOver(settings.Master);
+        var master = SparkJobOptions.Read(options).MasterOver(settings);
         if (mode == EngineMode.Embedded)
         {
             return new(false, master is null ? null : $"The master {master} is not used: the server was started with --engine embedded.");

@@ -1,0 +1,167 @@
+using JobServer.Model;
+using JobServer.Spark.Jars;
+using JobServer.Spark.Wire;
+
+namespace JobServer.Spark.Applications;
+
+/// <summary>A Spark application that this server started, from <c>spark-submit</c> to its end.</summary>
+internal sealed class SubmittedApplication : IAsyncDisposable
+{
+    private static readonly TimeSpan Moment = TimeSpan.FromSeconds(2);
+    private static readonly TimeSpan StopPatience = TimeSpan.FromSeconds(45);
+
+    private readonly CancellationTokenSource stopping = new();
+    private readonly SparkSettings settings;
+    private readonly TimeProvider time;
+    private volatile SubmitProcess? process;
+    private DriverConnection? connection;
+    private string? folder;
+    private volatile string waitingFor = "spark-submit to start the driver";
+
+    public SubmittedApplication(Submission submission, SparkSettings settings, Callbacks callbacks, TimeProvider time)
+    {
+        (Submission, this.settings, this.time) = (submission, settings, time);
+        Started = Task.Run(() => StartAsync(callbacks));
+    }
+
+    public Submission Submission { get; }
+
+    /// <summary>Fails with a <see cref="FailureException"/>.</summary>
+    public Task<SparkApplication> Started { get; }
+
+    /// <summary>It is starting, or it runs.</summary>
+    public bool IsUsable => !Started.IsCompleted || (Started.IsCompletedSuccessfully && Started.Result.Driver.IsOpen);
+
+    /// <summary>While it starts: a sentence on what it waits for.</summary>
+    public string Progress => $"Waiting for {waitingFor}." + (process?.LastLine is { } line ? $" spark-submit last said: {line}" : "");
+
+    public async ValueTask DisposeAsync()
+    {
+        await stopping.CancelAsync();
+        await ((Task)Started).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        if (Started.IsCompletedSuccessfully)
+        {
+            await Started.Result.FinishAsync();
+        }
+
+        // A driver that is told to stop leaves the cluster tidily. One that never dialled can only be killed.
+        connection?.Send(Command.Stop);
+        if (process is not null)
+        {
+            await process.EndAsync(connection is null ? TimeSpan.Zero : Started.IsCompletedSuccessfully ? StopPatience : Moment * 3);
+        }
+
+        if (connection is not null)
+        {
+            await Task.WhenAny(connection.Lost, Task.Delay(Moment));
+            connection.Dispose();
+        }
+
+        process?.Dispose();
+        if (folder is not null)
+        {
+            Scratch.Remove(folder);
+        }
+
+        stopping.Dispose();
+    }
+
+    private async Task<SparkApplication> StartAsync(Callbacks callbacks)
+    {
+        using var deadline = new CancellationTokenSource(settings.StartTimeout, time);
+        using var either = CancellationTokenSource.CreateLinkedTokenSource(deadline.Token, stopping.Token);
+        var failed = $"Spark did not start on {Submission.Master}";
+        try
+        {
+            var stream = await SubmitAsync(callbacks, either.Token);
+            connection = new DriverConnection(stream, () => process!.DescribeAsync(Moment));
+            waitingFor = $"the master {Submission.Master} to accept the application";
+            var wishes = new Wishes(Submission.Secrets, null, settings.WorkerMemory, settings.FnApi) { OverrideSubmit = true };
+            return await SparkApplication.StartAsync(connection, wishes, time, either.Token);
+        }
+        catch (OperationCanceledException) when (deadline.IsCancellationRequested)
+        {
+            throw FailureException.Fatal(
+                $"{failed} within {settings.StartTimeout.TotalSeconds:0} s (--spark-start-timeout): the server was waiting for {waitingFor}. {await process!.DescribeAsync(TimeSpan.Zero)}");
+        }
+        catch (OperationCanceledException)
+        {
+            throw FailureException.Fatal($"{failed}, as the server is stopping.");
+        }
+        catch (SparkException error)
+        {
+            throw FailureException.Fatal($"{failed}: {error.Message}\n{await process!.DescribeAsync(TimeSpan.Zero)}", error);
+        }
+        catch (Exception error) when (error is IOException or UnauthorizedAccessException)
+        {
+            throw FailureException.Fatal($"{failed}: the server could not write its jar in {settings.ScratchFolder}: {error.Message}", error);
+        }
+    }
+
+    private async Task<FrameStream> SubmitAsync(Callbacks callbacks, CancellationToken cancel)
+    {
+        var program = SparkInstallation.Find(settings.SparkHome)
+            ?? throw FailureException.Fatal($"The master is {Submission.Master}. {SparkInstallation.Missing(settings.SparkHome)}");
+        var (doorway, host) = callbacks.For(Submission.InCluster);
+        var secret = Doorway.NewSecret();
+        var (jar, ticketFile) = Pack(secret);
+        var dialled = new TaskCompletionSource<(FrameStream Stream, int Protocol)>(TaskCreationOptions.RunContinuationsAsynchronously);
+        doorway.Expect(secret, (stream, protocol) =>
+        {
+            if (!dialled.TrySetResult((stream, protocol)))
+            {
+                stream.Dispose();
+            }
+        });
+        try
+        {
+            waitingFor = Submission.InCluster ? $"the driver to start in the cluster and dial {host}:{doorway.Port} (--driver-callback-host)" : waitingFor;
+            process = new SubmitProcess(program, Submission.Arguments(jar, ticketFile, host, doorway.Port), secret, settings.SubmitOutput);
+
+            // In cluster mode spark-submit may leave as soon as the cluster has taken the application.
+            await Task.WhenAny(dialled.Task, process.Exited).WaitAsync(cancel);
+            if (!dialled.Task.IsCompleted && !(Submission.InCluster && await process.Exited == 0))
+            {
+                throw FailureException.Fatal($"Spark did not start on {Submission.Master}, using {program}. {await process.DescribeAsync(Moment)}");
+            }
+
+            var (stream, protocol) = await dialled.Task.WaitAsync(cancel);
+            return protocol == Doorway.Protocol ? stream : throw FailureException.Fatal(
+                $"The jar {jar} speaks version {protocol} of the bridge's protocol, and this server version {Doorway.Protocol}. Stage this server's own beam-job-server.jar.");
+        }
+        catch
+        {
+            if (!dialled.TrySetCanceled(CancellationToken.None))
+            {
+                (await dialled.Task).Stream.Dispose();
+            }
+
+            throw;
+        }
+        finally
+        {
+            doorway.Revoke(secret);
+        }
+    }
+
+    // The environment does not reach a driver on YARN or Kubernetes. Executors can read the jar, but by then the ticket is spent.
+    private (string Jar, string? TicketFile) Pack(string secret)
+    {
+        folder = Scratch.NewFolder(settings.ScratchFolder, "spark-");
+        if (Submission.StagedJar is null)
+        {
+            var jar = Path.Combine(folder, "beam-job-server.jar");
+            ServerJar.WriteForSubmit(jar, Submission.InCluster ? secret : null);
+            return (jar, null);
+        }
+
+        if (!Submission.InCluster || Submission.Master.StartsWith("spark:", StringComparison.Ordinal))
+        {
+            return (Submission.StagedJar, null);
+        }
+
+        var ticket = Path.Combine(folder, ServerJar.TicketName);
+        File.WriteAllText(ticket, secret);
+        return (Submission.StagedJar, ticket);
+    }
+}

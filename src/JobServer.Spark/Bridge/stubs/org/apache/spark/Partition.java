@@ -1,0 +1,5 @@
+package org.apache.spark;
+
+import java.io.Serializable;
+
+public interface Partition extends Serializable {}

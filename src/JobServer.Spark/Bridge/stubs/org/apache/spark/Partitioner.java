@@ -1,0 +1,7 @@
+package org.apache.spark;
+
+import java.io.Serializable;
+
+public abstract class Partitioner implements Serializable {
+  private static final long serialVersionUID = 0;
+}

@@ -1,0 +1,5 @@
+package org.apache.spark.storage;
+
+public class BlockManagerId {
+  public native String host();
+}
