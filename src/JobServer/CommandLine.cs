@@ -20,6 +20,7 @@ internal static class CommandLine
         var worker = new Command("worker", "Serves a Spark executor.") { Hidden = true };
         worker.SetAction((_, _) => SparkWorker.RunAsync());
         root.Subcommands.Add(worker);
+        JobJars.JarCommands.AddTo(root);
 
         try
         {

@@ -45,10 +45,13 @@ internal sealed class Backend : IJobBackend
 
     public string Print(Plan plan) => PlanPrinter.Print(plan);
 
-    public EngineChoice ChooseEngine(JobOptions options) => EngineChoice.For(settings.Get(Flags.Engine), sparkSettings, options.Sent);
+    public EngineChoice ChooseEngine(JobOptions options) => EngineChoice.For(
+        options.Values.Has("output_executable_path") ? EngineMode.Spark : settings.Get(Flags.Engine), sparkSettings, options.Sent);
 
     public IJobRun CreateRun(Submission submission, JobDefinition definition, Action<LogLine> log) =>
-        new JobRun(definition, (submission.Engine.UseSpark ? spark : embedded).Value, log, time);
+        submission.Options.Values.GetString("output_executable_path") is { } jar
+            ? new JobJars.JobJarWrite(jar, submission, definition, log)
+            : new JobRun(definition, (submission.Engine.UseSpark ? spark : embedded).Value, log, time);
 
     public async ValueTask DisposeAsync()
     {

@@ -28,6 +28,7 @@ internal static class ServeCommand
         using var terminate = PosixSignalRegistration.Create(PosixSignal.SIGTERM, OnSignal);
         using var interrupt = PosixSignalRegistration.Create(PosixSignal.SIGINT, OnSignal);
         using var hangUp = PosixSignalRegistration.Create(PosixSignal.SIGHUP, OnSignal);
+        Spark.Jars.JarLauncher.WhenGone(() => stop.TrySetResult());
         var logging = Logging.Create(settings);
         try
         {

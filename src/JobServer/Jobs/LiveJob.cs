@@ -179,21 +179,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
     private IJobRun Start()
     {
         messages.SayOpening();
-        var spec = new JobSpec
-        {
-            JobId = submission.Id,
-            JobName = submission.Name,
-            Plan = submission.Plan,
-            Options = submission.Options.Sent,
-            Harness = submission.Options.Harness,
-            MaxElementBytes = (int)services.Settings.Get(Flags.MaxElementSize),
-            StallWarningMillis = (long)services.Settings.Get(Flags.StallWarning).TotalMilliseconds,
-        };
-        var definition = new JobDefinition(spec, Artifacts.Files, Path.Combine(services.Data.Work, "jobs", submission.Id))
-        {
-            Streaming = submission.Options.Streaming,
-            MemoryLimit = services.Settings.MemoryLimit,
-        };
+        var definition = submission.Define(services.Settings, Artifacts.Files, Path.Combine(services.Data.Work, "jobs", submission.Id));
         lock (gate)
         {
             if (cancel.IsCancellationRequested)

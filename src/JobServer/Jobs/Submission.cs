@@ -1,3 +1,5 @@
+using JobServer.Configuration;
+using JobServer.Execution;
 using JobServer.Options;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
@@ -13,6 +15,21 @@ internal sealed record Submission(
     /// <summary>A streaming job with checkpoints, which outlives the server.</summary>
     public bool Resumable =>
         Options.Streaming.CheckpointDir is not null && (Plan.Unbounded || Options.Streaming.RealTime) && !Options.Values.Has("output_executable_path");
+
+    public JobDefinition Define(ServerSettings settings, IReadOnlyDictionary<string, string> artifacts, string workFolder)
+    {
+        var spec = new JobSpec
+        {
+            JobId = Id,
+            JobName = Name,
+            Plan = Plan,
+            Options = Options.Sent,
+            Harness = Options.Harness,
+            MaxElementBytes = (int)settings.Get(Flags.MaxElementSize),
+            StallWarningMillis = (long)settings.Get(Flags.StallWarning).TotalMilliseconds,
+        };
+        return new JobDefinition(spec, artifacts, workFolder) { Streaming = Options.Streaming, MemoryLimit = settings.MemoryLimit };
+    }
 
     /// <summary>The same job, with the environments that staging rewrote.</summary>
     public Submission Staged(Pipeline staged, IEnumerable<string> warnings)
