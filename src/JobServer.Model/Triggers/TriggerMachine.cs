@@ -33,11 +33,11 @@ public sealed class TriggerMachine
     {
         (_spec, _slot) = (spec, slot);
         _kind = spec.TriggerCase == Case.None ? Case.Default : spec.TriggerCase;
-        IEnumerable<Trigger?> children = _kind switch
+        Trigger?[] children = _kind switch
         {
-            Case.AfterAll => spec.AfterAll.Subtriggers,
-            Case.AfterAny => spec.AfterAny.Subtriggers,
-            Case.AfterEach => spec.AfterEach.Subtriggers,
+            Case.AfterAll => [.. spec.AfterAll.Subtriggers],
+            Case.AfterAny => [.. spec.AfterAny.Subtriggers],
+            Case.AfterEach => [.. spec.AfterEach.Subtriggers],
             Case.AfterEndOfWindow => [spec.AfterEndOfWindow.EarlyFirings, spec.AfterEndOfWindow.LateFirings],
             Case.OrFinally => [spec.OrFinally.Main, spec.OrFinally.Finally],
             Case.Repeat => [spec.Repeat.Subtrigger],
