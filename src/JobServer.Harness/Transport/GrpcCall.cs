@@ -38,10 +38,17 @@ internal sealed class GrpcCall(HttpContext http)
         using var frames = new FrameReader(limit);
         using var stopping = stop.Register(() =>
         {
-            request.CancelPendingRead();
-            if (answers)
+            try
             {
-                Response.CancelPendingFlush();
+                request.CancelPendingRead();
+                if (answers)
+                {
+                    Response.CancelPendingFlush();
+                }
+            }
+            catch (Exception error) when (error is IOException or OperationCanceledException or ObjectDisposedException)
+            {
+                // The client has hung up, which ends the read as well. Kestrel throws that at whoever touches the stream next.
             }
         });
         while (!stop.IsCancellationRequested)
