@@ -59,7 +59,7 @@ public abstract class CheckpointTests(SharedServer server) : EngineTests(server)
         var second = new RunningSum(_folder.Path, available: 20);
         var job = await Client.SubmitAsync(second.Pipeline);
         await second.DrainAsync(job);
-        Assert.Contains(Path.GetFileName(newest), job.Log);
+        Assert.Contains($"Checkpoint {Path.GetFileName(newest)["checkpoint-".Length..].TrimStart('0')} in {_folder.Path} cannot be used", job.Log);
         Assert.DoesNotContain(0, second.Committed.Values);
         Assert.Equal([190], second.StateTotal.Values);
     }
