@@ -1,4 +1,5 @@
 using System.CommandLine;
+using JobServer.Commands;
 using JobServer.Configuration;
 using JobServer.Hosting;
 using JobServer.Spark.Executors;
@@ -11,11 +12,17 @@ internal static class CommandLine
     public const int Failed = 1;
     public const int BadUsage = 2;
 
-    public static async Task<int> RunAsync(string[] args)
+    public static Task<int> RunAsync(string[] args) => RunAsync(args, Terminal.OfProcess(), Environment.GetEnvironmentVariable);
+
+    public static async Task<int> RunAsync(string[] args, Terminal terminal, Func<string, string?> environment)
     {
         var root = new RootCommand("An Apache Beam job server for Spark. Any flag may be set in the environment, as BEAM_JOB_SERVER_JOB_PORT is for --job-port.");
         var flags = new FlagOptions(root);
-        root.SetAction((parsed, _) => ServeCommand.RunAsync(flags.Read(parsed, Environment.GetEnvironmentVariable)));
+        root.SetAction((parsed, _) => ServeCommand.RunAsync(flags.Read(parsed, environment)));
+        foreach (var command in new ClientCommands(terminal, environment).All())
+        {
+            root.Subcommands.Add(command);
+        }
 
         var worker = new Command("worker", "Serves a Spark executor.") { Hidden = true };
         worker.SetAction((_, _) => SparkWorker.RunAsync());
@@ -36,7 +43,7 @@ internal static class CommandLine
         }
         catch (StartupException error)
         {
-            await Console.Error.WriteLineAsync(error.Message);
+            await terminal.Error.WriteLineAsync(error.Message);
             return error.IsUsage ? BadUsage : Failed;
         }
     }

@@ -64,6 +64,7 @@ internal static class Flags
     public static readonly Flag<string?> TlsKey = Optional("tls-key", "FILE", ExistingFile, "The certificate's PEM key, if it is in a file of its own.");
     public static readonly Flag<string?> TlsClientCa = Optional("tls-client-ca", "FILE", ExistingFile, "Serve only clients with a certificate from these PEM authorities.");
     public static readonly Flag<string?> UiToken = Optional("ui-token", "TOKEN", Text, "The web UI and its API demand this token. Set it in the environment, where ps does not show it.");
+    public static readonly Flag<string[]> UiAllowHost = Many("ui-allow-host", "LIST", Text, "Further names by which browsers reach the web UI, such as beam.example.com or *.example.com.");
 
     // Limits.
     public static readonly Flag<long> MaxPipelineSize = One("max-pipeline-size", "SIZE", "256m", Size(1 << 10, 2000 << 20), "The largest pipeline, with its options.");

@@ -81,6 +81,20 @@ internal sealed class DataFolder : IDisposable
             ?? throw new StartupException($"Neither the home folder nor {System.IO.Path.GetTempPath()} can be written. Give a {Flags.DataDir}.");
     }
 
+    /// <summary>A running server holds the folder.</summary>
+    public static bool IsInUse(string folder)
+    {
+        try
+        {
+            new FileStream(System.IO.Path.Combine(folder, LockName), FileMode.Open, FileAccess.Read, FileShare.Read).Dispose();
+            return false;
+        }
+        catch (Exception error) when (error is IOException or UnauthorizedAccessException)
+        {
+            return IsLocked(error);
+        }
+    }
+
     /// <summary>This server's own part of <c>--artifacts-dir</c>, which several servers may share. It is the same after a restart.</summary>
     public string ArtifactsIn(string? shared) => shared is null
         ? In("beam-artifacts")
@@ -93,6 +107,9 @@ internal sealed class DataFolder : IDisposable
         held.Dispose();
     }
 
+    // EWOULDBLOCK on Linux and on macOS, and Windows' sharing violation.
+    private static bool IsLocked(Exception error) => error.HResult is 11 or 35 or unchecked((int)0x80070020);
+
     private static FileStream Lock(string folder)
     {
         var path = System.IO.Path.Combine(folder, LockName);
@@ -100,9 +117,8 @@ internal sealed class DataFolder : IDisposable
         {
             return new FileStream(path, FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.None);
         }
-        catch (IOException error) when (error.HResult is 11 or 35 or unchecked((int)0x80070020))
+        catch (IOException error) when (IsLocked(error))
         {
-            // EWOULDBLOCK on Linux and on macOS, and Windows' sharing violation.
             var pid = System.IO.Path.Combine(folder, PidName);
             throw new IOException($"another server{(File.Exists(pid) ? $" (process {File.ReadAllText(pid)})" : "")} is using it.", error);
         }

@@ -139,7 +139,8 @@ internal sealed class Listeners : IDisposable
         return null;
     }
 
-    private static Listener Bind(string host, int port)
+    /// <exception cref="SocketException" />
+    public static Listener Bind(string host, int port)
     {
         var sockets = new List<Socket>();
         SocketException? missing = null;

@@ -1,10 +1,9 @@
 using Grpc.HealthCheck;
 using JobServer.Api;
 using JobServer.Configuration;
-using JobServer.Security;
+using JobServer.Web;
 using Microsoft.AspNetCore.Builder;
 using Microsoft.AspNetCore.Hosting;
-using Microsoft.AspNetCore.Http;
 using Microsoft.AspNetCore.Server.Kestrel.Core;
 using Microsoft.AspNetCore.Server.Kestrel.Https;
 using Microsoft.Extensions.DependencyInjection;
@@ -42,7 +41,7 @@ internal static class WebHost
         var app = builder.Build();
         var gate = new Gate(server.Settings, server.Listeners);
         app.Use(gate.CheckAsync);
-        app.MapWhen(gate.IsUi, ui => ServeUi(ui, server));
+        app.MapWhen(gate.IsUi, ui => ui.Run(new UiSite(server).ServeAsync));
         if (server.Expansion is { } proxy)
         {
             app.MapWhen(context => context.Connection.LocalPort == server.Listeners.Expansion?.Port, expansion => expansion.Run(proxy.ForwardAsync));
@@ -55,17 +54,6 @@ internal static class WebHost
         app.MapGrpcService<ExpansionApi>();
         app.MapGrpcService<HealthServiceImpl>();
         return app;
-    }
-
-    /// <summary>Everything on the UI's port.</summary>
-    private static void ServeUi(IApplicationBuilder ui, ServerHost server)
-    {
-        var token = new UiToken(server.Settings.Get(Flags.UiToken));
-        ui.Run(context =>
-        {
-            context.Response.StatusCode = token.Admits(context.Request) ? StatusCodes.Status404NotFound : StatusCodes.Status401Unauthorized;
-            return Task.CompletedTask;
-        });
     }
 
     private static void Configure(KestrelServerOptions kestrel, Listeners listeners, HttpsConnectionAdapterOptions? tls)

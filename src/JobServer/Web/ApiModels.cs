@@ -1,0 +1,111 @@
+using System.Text.Json.Nodes;
+using System.Text.Json.Serialization;
+
+namespace JobServer.Web;
+
+// The bodies of /api/v1, which docs/monitoring.md describes. Fields may be added, but never renamed or removed.
+// Times are milliseconds since the epoch.
+internal sealed record ErrorBody(string Error);
+
+internal sealed record ServerView(string Version, long Now, long Started, bool Ready, int Running, int Waiting);
+
+internal sealed record JobList(long Now, IReadOnlyList<JobView> Jobs);
+
+/// <param name="Tasks">In a list, only a live job has them.</param>
+internal sealed record JobView(string Id, string Name, string State, long Submitted, long? Started, long? Ended, FailureView? Error, TaskCounts? Tasks);
+
+internal sealed record FailureView(string Kind, string Message, string? TransformId, string? Transform);
+
+/// <param name="Total">Grows as stages start.</param>
+internal sealed record TaskCounts(long Total, long Done, long Failed, int Stages, int StagesDone);
+
+internal sealed record JobDetail(
+    long Now, JobView Job, bool Streaming, string? Engine, string? EngineUi, long Rounds, CheckpointView? Checkpoint, IReadOnlyList<StageView> Stages);
+
+internal sealed record CheckpointView(long Number, long Time, long Bytes);
+
+internal sealed record StageView
+{
+    public required int Id { get; init; }
+
+    public required string Name { get; init; }
+
+    public required string State { get; init; }
+
+    public required IReadOnlyList<string> TransformIds { get; init; }
+
+    public long Tasks { get; init; }
+
+    public long TasksDone { get; init; }
+
+    public long TasksFailed { get; init; }
+
+    public long InputElements { get; init; }
+
+    public long InputBytes { get; init; }
+
+    public long OutputElements { get; init; }
+
+    public long OutputBytes { get; init; }
+
+    public long SpilledBytes { get; init; }
+
+    public long StateBytes { get; init; }
+
+    public long TaskMillis { get; init; }
+
+    public long SlowestTaskMillis { get; init; }
+
+    public long MedianTaskMillis { get; init; }
+
+    public double? Skew { get; init; }
+
+    public required Watermark InputWatermark { get; init; }
+
+    public required Watermark OutputWatermark { get; init; }
+
+    public string? HeldBy { get; init; }
+}
+
+/// <summary>The ends of Beam's time line are beyond the integers that JavaScript holds, so they go by name.</summary>
+/// <param name="At">start, time, endOfGlobalWindow or end.</param>
+internal sealed record Watermark(string At, long? Time = null);
+
+/// <param name="Transforms">Each comes after its parent.</param>
+internal sealed record PipelineView(IReadOnlyList<TransformView> Transforms, IReadOnlyList<CollectionView> Collections);
+
+internal sealed record TransformView(
+    string Id, string Name, string Urn, string? Parent, IReadOnlyList<string> Inputs, IReadOnlyList<string> SideInputs, IReadOnlyList<string> Outputs);
+
+internal sealed record CollectionView(string Id, string Name, bool Unbounded, string? WindowFn);
+
+/// <param name="Elements">By collection id.</param>
+/// <param name="Millis">By transform id, without the time of a composite's parts.</param>
+internal sealed record Activity(Dictionary<string, long> Elements, Dictionary<string, long> Millis);
+
+internal sealed record MetricList(IReadOnlyList<MetricView> Metrics);
+
+internal sealed record MetricView(
+    string Urn, bool User, string? Namespace, string Name, string Kind, string? Transform, string? Collection, Dictionary<string, string> Labels, JsonNode? Attempted, JsonNode? Committed);
+
+internal sealed record OptionList(JsonObject Options);
+
+/// <param name="Next">The <c>after</c> with which to read on.</param>
+/// <param name="More">The limit left out lines that match.</param>
+/// <param name="Closed">The job will say no more.</param>
+/// <param name="Dropped">Some lines of the range that was asked for are no longer kept.</param>
+internal sealed record LogPage(IReadOnlyList<LogView> Lines, long Next, bool More, bool Closed, bool Dropped);
+
+internal sealed record LogView(long Number, long Time, string Level, string Source, string? TransformId, string? Transform, string Text);
+
+[JsonSourceGenerationOptions(PropertyNamingPolicy = JsonKnownNamingPolicy.CamelCase, RespectNullableAnnotations = true, RespectRequiredConstructorParameters = true)]
+[JsonSerializable(typeof(ErrorBody))]
+[JsonSerializable(typeof(ServerView))]
+[JsonSerializable(typeof(JobList))]
+[JsonSerializable(typeof(JobDetail))]
+[JsonSerializable(typeof(PipelineView))]
+[JsonSerializable(typeof(Activity))]
+[JsonSerializable(typeof(MetricList))]
+[JsonSerializable(typeof(OptionList))]
+[JsonSerializable(typeof(LogPage))]
+internal sealed partial class ApiJson : JsonSerializerContext;

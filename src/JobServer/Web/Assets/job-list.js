@@ -1,0 +1,62 @@
+import { getJobs } from "./api.js";
+import { h, patch } from "./dom.js";
+import * as format from "./format.js";
+import { badge, jobLink, taskBar, withNote } from "./parts.js";
+import { Table } from "./table.js";
+
+/** @typedef {import("./api.js").Job} Job */
+
+/** @returns {import("./app.js").Page} */
+export function jobListPage() {
+  let now = 0;
+  const tiles = h("div", { class: "tiles" });
+  /** @type {Table<Job>} */
+  const table = new Table({
+    noun: "job",
+    empty: "No jobs yet. Submit a pipeline with --runner=PortableRunner and --job_endpoint.",
+    text: (job) => `${job.name} ${job.id} ${job.state}`,
+    columns: [
+      { title: "Job", style: "wide", key: (job) => job.name, cell: (job) => withNote(h("a", { href: jobLink(job.id) }, job.name || job.id), job.id) },
+      { title: "State", key: (job) => job.state, cell: (job) => badge(job.state) },
+      { title: "Progress", style: "wide", cell: progress },
+      { title: "Submitted", style: "number", key: (job) => job.submitted, cell: (job) => format.time(job.submitted) },
+      { title: "Time", style: "number", key: (job) => (job.ended ?? now) - (job.started ?? job.ended ?? now), cell: (job) => format.elapsed(job, now) },
+    ],
+  });
+  document.title = "Jobs · beam-job-server";
+  return {
+    element: h("div", { class: "page" }, h("h1", {}, "Jobs"), tiles, table.element),
+    async refresh() {
+      const list = await getJobs();
+      now = list.now;
+      patch(tiles, [
+        tile("Running", list.jobs, ["RUNNING", "DRAINING", "CANCELLING"]),
+        tile("Waiting", list.jobs, ["STARTING", "STOPPED"]),
+        tile("Done", list.jobs, ["DONE", "DRAINED"]),
+        tile("Failed", list.jobs, ["FAILED"]),
+        tile("Cancelled", list.jobs, ["CANCELLED"]),
+      ]);
+
+      // A streaming job that has run for weeks stays above the batch jobs that came after it.
+      table.show(list.jobs.toSorted((a, b) => Number(a.ended !== null) - Number(b.ended !== null)));
+    },
+  };
+}
+
+/**
+ * @param {string} title
+ * @param {Job[]} jobs
+ * @param {string[]} states
+ */
+function tile(title, jobs, states) {
+  const count = jobs.filter((job) => states.includes(job.state)).length;
+  return h("div", { class: "card tile", "data-state": count > 0 && states[0] }, h("span", {}, title), h("strong", {}, format.number(count)));
+}
+
+/** @param {Job} job */
+function progress({ error, tasks, state }) {
+  if (error) {
+    return h("span", { class: "bad clamp", title: error.message }, error.message.split("\n")[0]);
+  }
+  return tasks && tasks.stages > 0 && withNote(taskBar(tasks.done, tasks.total, state), `${tasks.stagesDone} of ${format.plural(tasks.stages, "stage")} done`);
+}

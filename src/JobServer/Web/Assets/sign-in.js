@@ -1,0 +1,23 @@
+import { token } from "./api.js";
+import { h } from "./dom.js";
+
+/** @param {() => void} onSubmit */
+export function signInForm(onSubmit) {
+  // A header can carry only printable ASCII.
+  const input = h("input", { id: "token", type: "password", autocomplete: "current-password", required: true, pattern: "[ -~]+" });
+  const form = h(
+    "form",
+    { class: "card sign-in" },
+    h("h1", {}, "Sign in"),
+    h("label", { for: "token" }, "Enter the token that the server was started with (--ui-token)."),
+    input,
+    token.get() !== null && h("p", { class: "bad", role: "alert" }, "The server refused that token."),
+    h("button", { class: "primary" }, "Continue"),
+  );
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    token.set(input.value.trim());
+    onSubmit();
+  });
+  return form;
+}

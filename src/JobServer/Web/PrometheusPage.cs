@@ -1,0 +1,108 @@
+using System.Diagnostics;
+using JobServer.Jobs;
+using JobServer.Model.Metrics;
+using JobServer.Protocol;
+using Labels = (string Name, string? Value)[];
+
+namespace JobServer.Web;
+
+/// <summary>What <c>/metrics</c> says. Labels avoid <c>job</c> and <c>namespace</c>, which scrapers set themselves.</summary>
+internal static class PrometheusPage
+{
+    /// <summary>A job stays on the page this long after it ends, so that its last values are scraped.</summary>
+    public static readonly TimeSpan Linger = TimeSpan.FromMinutes(5);
+
+    /// <summary>The most ended jobs on the page. Each is read from the history.</summary>
+    private const int MaxEnded = 50;
+
+    public static string Write(JobRegistry registry, DateTimeOffset now)
+    {
+        var text = new PrometheusText();
+        AddServer(text, registry);
+        var jobs = registry.List().ToLookup(job => job.State.IsFinal());
+        foreach (var job in jobs[false].Concat(jobs[true].Where(job => now - job.Summary.Changed < Linger).OrderBy(job => job.Summary.Changed).TakeLast(MaxEnded)))
+        {
+            Labels labels = [("job_id", job.Id), ("job_name", job.Name)];
+            AddProgress(text, job, labels);
+            AddMetrics(text, job, labels);
+        }
+
+        return text.ToString();
+    }
+
+    private static void AddServer(PrometheusText text, JobRegistry registry)
+    {
+        var (running, waiting, ended) = registry.Counts();
+        text.Add("beam_job_server_build_info", "The server's version.", 1, ("version", UiSite.Version));
+        text.Add("beam_job_server_ready", "1 while the server takes jobs.", registry.IsStopping ? 0 : 1);
+        text.Add("beam_job_server_jobs_running", "Jobs that are running.", running);
+        text.Add("beam_job_server_jobs_waiting", "Jobs that wait for their turn.", waiting);
+        foreach (var state in new[] { State.Done, State.Failed, State.Cancelled, State.Drained })
+        {
+            text.Add("beam_job_server_jobs_ended_total", "Jobs that have ended since the server started.", ended.GetValueOrDefault(state), ("state", state.Name()));
+        }
+
+        using var process = Process.GetCurrentProcess();
+        text.Add("process_start_time_seconds", "When the process started.", new DateTimeOffset(process.StartTime).ToUnixTimeSeconds());
+        text.Add("process_cpu_seconds_total", "Processor time used.", Environment.CpuUsage.TotalTime.TotalSeconds);
+        text.Add("process_resident_memory_bytes", "Resident memory.", Environment.WorkingSet);
+        text.Add("process_open_fds", "Open files and sockets.", process.HandleCount);
+        text.Add("process_threads", "Threads.", process.Threads.Count);
+    }
+
+    private static void AddProgress(PrometheusText text, Job job, Labels labels)
+    {
+        var (summary, progress) = (job.Summary, job.Progress());
+        text.Add("beam_job_state", "1 for the state that the job is in.", 1, [.. labels, ("state", summary.State.Name())]);
+        text.Add("beam_job_submitted_timestamp_seconds", "When the job was submitted.", summary.Submitted.ToUnixTimeSeconds(), labels);
+        text.Add("beam_job_rounds_total", "Rounds that the job has finished.", progress.Rounds, labels);
+        if (progress.CheckpointTime > 0)
+        {
+            text.Add("beam_job_checkpoint_timestamp_seconds", "When the newest checkpoint was made.", progress.CheckpointTime / 1000.0, labels);
+            text.Add("beam_job_checkpoint_bytes", "The size of the newest checkpoint.", progress.CheckpointBytes, labels);
+        }
+
+        foreach (var stage in progress.Stages)
+        {
+            AddStage(text, stage, [.. labels, ("stage", $"{stage.Id}"), ("stage_name", stage.Name)]);
+        }
+    }
+
+    private static void AddStage(PrometheusText text, StageProgress stage, Labels labels)
+    {
+        text.Add("beam_stage_tasks_total", "Tasks that were made.", stage.Tasks, labels);
+        text.Add("beam_stage_tasks_done_total", "Tasks that have finished.", stage.TasksDone, labels);
+        text.Add("beam_stage_tasks_failed_total", "Attempts at a task that failed.", stage.TasksFailed, labels);
+        text.Add("beam_stage_task_seconds_total", "Time that finished tasks took.", stage.TaskMillis / 1000.0, labels);
+        text.Add("beam_stage_input_elements_total", "Elements read from other stages.", stage.InputElements, labels);
+        text.Add("beam_stage_input_bytes_total", "Bytes read from other stages.", stage.InputBytes, labels);
+        text.Add("beam_stage_output_elements_total", "Elements written for other stages.", stage.OutputElements, labels);
+        text.Add("beam_stage_output_bytes_total", "Bytes written for other stages.", stage.OutputBytes, labels);
+        text.Add("beam_stage_spilled_bytes_total", "Bytes spilled to disk.", stage.SpilledBytes, labels);
+        text.Add("beam_stage_state_bytes", "State kept between rounds.", stage.StateBytes, labels);
+        if (JobViews.WatermarkAt(stage.OutputWatermark).Time is { } watermark)
+        {
+            text.Add("beam_stage_watermark_timestamp_seconds", "The output watermark. Absent at either end of time.", watermark / 1000.0, labels);
+        }
+    }
+
+    private static void AddMetrics(PrometheusText text, Job job, Labels labels)
+    {
+        var producers = PipelineViews.Producers(job.Pipeline());
+        foreach (var info in job.Metrics().Attempted)
+        {
+            var metric = MetricViews.Describe(info, producers);
+            foreach (var (stat, value) in MetricValues.Numbers(info))
+            {
+                text.Add(
+                    metric.User ? "beam_user_metric" : "beam_system_metric",
+                    metric.User ? "A metric of the pipeline's own code, as attempted." : "A metric of the SDK, as attempted.",
+                    value,
+                    [
+                        .. labels, ("transform", metric.Transform), ("collection", metric.Collection), ("metric_namespace", metric.Namespace), ("metric", metric.Name),
+                        ("kind", metric.Kind), ("stat", stat), .. metric.Labels.OrderBy(label => label.Key, StringComparer.Ordinal).Select(label => ("label_" + label.Key, label.Value)),
+                    ]);
+            }
+        }
+    }
+}
