@@ -4,8 +4,10 @@ using JobServer.Protocol;
 using Microsoft.AspNetCore.Builder;
 using Microsoft.AspNetCore.Connections;
 using Microsoft.AspNetCore.Hosting;
+using Microsoft.AspNetCore.Hosting.Server;
 using Microsoft.AspNetCore.Server.Kestrel.Core;
 using Microsoft.Extensions.DependencyInjection;
+using Microsoft.Extensions.DependencyInjection.Extensions;
 using Microsoft.Extensions.Hosting;
 
 namespace JobServer.Harness;
@@ -36,6 +38,7 @@ public sealed class FnApiServer : IAsyncDisposable
         var listener = await Listener.BindAsync(settings, variable, cancel);
         var registry = new Registry();
         var host = Build(listener);
+        Trampoline.Install(host.Services.GetRequiredService<IServer>());
         host.Run(new Router(registry).ServeAsync);
         try
         {
@@ -78,6 +81,7 @@ public sealed class FnApiServer : IAsyncDisposable
             kestrel.AddServerHeader = false;
             kestrel.Listen(listener.EndPoint, listen => listen.Protocols = HttpProtocols.Http2);
             var limits = kestrel.Limits;
+            limits.MaxConcurrentConnections = ThreadTransport.MostConnections;
             limits.MaxRequestBodySize = null;
             limits.MinRequestBodyDataRate = null;
             limits.MinResponseDataRate = null;
@@ -89,16 +93,9 @@ public sealed class FnApiServer : IAsyncDisposable
             limits.Http2.InitialStreamWindowSize = 4 << 20;
             limits.Http2.InitialConnectionWindowSize = 1 << 30;
         });
-        builder.WebHost.UseSockets(sockets =>
-        {
-            sockets.CreateBoundListenSocket = _ => listener.Socket;
-            sockets.WaitForDataBeforeAllocatingBuffer = false;
-            sockets.MaxWriteBufferSize = 1 << 20;
-
-            // Only HTTP/2 framing runs inline. Handlers, which may block, still get a thread of the pool.
-            sockets.UnsafePreferInlineScheduling = true;
-        });
-        builder.Services.AddSingleton<IMemoryPoolFactory<byte>, BlockPool>();
+        var memory = new BlockPool();
+        builder.Services.RemoveAll<IConnectionListenerFactory>().AddSingleton<IConnectionListenerFactory>(new ThreadTransport(listener, memory));
+        builder.Services.AddSingleton<IMemoryPoolFactory<byte>>(memory);
         builder.Services.AddSingleton<IHostLifetime, NoSignals>();
         return builder.Build();
     }

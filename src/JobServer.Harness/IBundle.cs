@@ -41,6 +41,7 @@ public sealed record BundleResult(
 /// <summary>
 /// Takes what a harness sends for one bundle, on the Fn API's threads. Data and timer calls come one at a time, in order,
 /// and so do state calls, but the two kinds may overlap. A call may block briefly. If one throws, the bundle fails.
+/// A state call holds up its harness's whole connection, so it must not wait for that harness, or for a thread that does.
 /// </summary>
 public interface IBundleHandler
 {

@@ -213,7 +213,6 @@ public class SdkQuirkTests
         await fake.State.NextAsync();
         await fake.CompleteAsync(bundle, id);
         await rig.Pool.DisposeAsync();
-        await rig.Server.DisposeAsync();
 
         Assert.All(new object?[] { await fake.Control.TryNextAsync(), await fake.Data.TryNextAsync(), await fake.State.TryNextAsync(), await log.TryNextAsync() }, Assert.Null);
         Assert.Equal([fake.Start.WorkerId], rig.Workers.Stopped);

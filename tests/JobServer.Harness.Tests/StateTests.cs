@@ -61,6 +61,30 @@ public class StateTests
         }
     }
 
+    /// <summary>This is what makes state cheap, and it rests on Kestrel's insides.</summary>
+    [Fact]
+    public async Task State_is_served_on_the_connections_thread_and_data_never_is()
+    {
+        await using var rig = await Rig.StartAsync();
+        var onPool = new List<bool>();
+        var (bundle, fake, id) = await rig.BundleAsync(new Recorder { OnCall = () => onPool.Add(Thread.CurrentThread.IsThreadPoolThread) });
+        await Eventually.TrueAsync(async () =>
+        {
+            await fake.State.SendAsync(new() { InstructionId = id, StateKey = Bag, Get = new() });
+            await fake.State.NextAsync();
+            return !onPool[^1];
+        });
+
+        onPool.Clear();
+        for (var i = 0; i < 50; i++)
+        {
+            await fake.OutputAsync(id, "x");
+        }
+
+        await fake.CompleteAsync(bundle, id);
+        Assert.Equal(Enumerable.Repeat(true, 50), onPool);
+    }
+
     [Fact]
     public async Task A_state_handler_that_throws_fails_the_bundle_and_the_request_is_answered()
     {

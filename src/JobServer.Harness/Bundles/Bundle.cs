@@ -242,11 +242,19 @@ internal sealed class Bundle : IBundle
     {
         try
         {
-            task.Wait(_failed.Token);
+            if (!task.IsCompleted)
+            {
+                // Task.Wait would spin first, on a core that the harness needs.
+                var done = new ManualResetEventSlim(initialState: false, spinCount: 0);
+                task.ConfigureAwait(false).GetAwaiter().UnsafeOnCompleted(done.Set);
+                done.Wait(_failed.Token);
+            }
+
+            task.GetAwaiter().GetResult();
         }
-        catch (Exception e)
+        catch (Exception) when (_failure is not null)
         {
-            (_failure ?? ExceptionDispatchInfo.Capture(e.InnerException ?? e)).Throw();
+            // The bundle's own failure says more.
         }
 
         _failure?.Throw();

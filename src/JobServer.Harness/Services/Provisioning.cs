@@ -22,6 +22,7 @@ internal static class Provisioning
     [
         "beam:protocol:monitoring_info_short_ids:v1",
         "beam:protocol:control_response_elements_embedding:v1",
+        "beam:protocol:multimap_keys_values_side_input:v1",
     ];
 
     public static async Task GetInfoAsync(GrpcCall call, SdkHarness harness)

@@ -30,7 +30,10 @@ internal sealed class GrpcCall(HttpContext http)
     /// <summary>Hands over each message, until the client ends its side or <paramref name="stop"/> fires.</summary>
     /// <param name="limit">The most bytes in a message.</param>
     /// <param name="handle">Takes a message.</param>
-    /// <param name="answers">The handler writes to <see cref="Response"/>, which is flushed once for each burst.</param>
+    /// <param name="answers">
+    /// The handler writes to <see cref="Response"/>, which is flushed once for each burst. The client is waiting for that,
+    /// so the handler may run on the connection's thread. Other handlers never hold that thread up.
+    /// </param>
     /// <param name="stop">Ends the reading quietly.</param>
     public async Task ReadAsync(long limit, MessageHandler handle, bool answers, CancellationToken stop)
     {
@@ -53,7 +56,12 @@ internal sealed class GrpcCall(HttpContext http)
         });
         while (!stop.IsCancellationRequested)
         {
-            var read = await request.ReadAsync(CancellationToken.None);
+            var read = await request.ReadAsync(CancellationToken.None).ConfigureAwait(false);
+            if (!answers && Trampoline.OnConnectionThread)
+            {
+                await Task.CompletedTask.ConfigureAwait(ConfigureAwaitOptions.ForceYielding);
+            }
+
             var input = read.Buffer;
             _reads++;
             var paused = false;
@@ -70,7 +78,7 @@ internal sealed class GrpcCall(HttpContext http)
 
             if (answers && Response.UnflushedBytes > 0)
             {
-                await Response.FlushAsync(CancellationToken.None);
+                await Response.FlushAsync(CancellationToken.None).ConfigureAwait(false);
             }
 
             if (read.IsCompleted && !paused)
@@ -122,6 +130,8 @@ internal sealed class GrpcCall(HttpContext http)
 
     private static bool Drain(FrameReader frames, ref ReadOnlySequence<byte> input, MessageHandler handle)
     {
+        // Kestrel may have left the trampoline's context here, and a handler's own awaits must not capture it.
+        SynchronizationContext.SetSynchronizationContext(null);
         while (frames.TryRead(ref input, out var message))
         {
             if (!handle(message))

@@ -6,10 +6,13 @@ namespace JobServer.Harness.Transport;
 
 /// <summary>
 /// The sending side of a stream that many threads share. Sending never blocks: what cannot go now waits in a backlog.
-/// Senders of bulk data wait for <see cref="Room"/> first, which bounds the backlog at one message for each.
+/// Senders of bulk data wait for <see cref="Room"/> first, so each may overfill the backlog by one message at most.
 /// </summary>
 internal sealed class Outbox : IDisposable
 {
+    /// <summary>A sender that is ahead is woken once for this much. Waking it costs more than copying.</summary>
+    private const int BacklogBytes = 768 << 10;
+
     private static readonly TimeSpan LastFlush = TimeSpan.FromMilliseconds(500);
 
     private readonly Lock _lock = new();
@@ -20,14 +23,14 @@ internal sealed class Outbox : IDisposable
     private bool _busy = true;
     private bool _closed;
 
-    /// <summary>Completes when the stream is open and has taken all that was sent. It never does once the stream is closed.</summary>
+    /// <summary>Completes when the backlog is short, and never once the stream is closed. Its continuations run under a lock.</summary>
     public Task Room
     {
         get
         {
             lock (_lock)
             {
-                return _busy || _closed ? (_room ??= new(TaskCreationOptions.RunContinuationsAsynchronously)).Task : Task.CompletedTask;
+                return _backlog.Length >= BacklogBytes || _closed ? (_room ??= new()).Task : Task.CompletedTask;
             }
         }
     }
@@ -35,6 +38,7 @@ internal sealed class Outbox : IDisposable
     /// <summary>Sends whole frames, given in two parts.</summary>
     public void Send(ReadOnlySpan<byte> head, ReadOnlySpan<byte> tail = default)
     {
+        using var scope = Trampoline.Open();
         lock (_lock)
         {
             if (_closed)
@@ -61,7 +65,7 @@ internal sealed class Outbox : IDisposable
         lock (_lock)
         {
             _pipe = call.Response;
-            Resume();
+            FlushBacklog();
         }
 
         try
@@ -88,51 +92,38 @@ internal sealed class Outbox : IDisposable
         }
     }
 
-    private void Resume()
+    private void FlushBacklog()
     {
         if (!_closed)
         {
             _pipe!.Write(_backlog.Span);
             _backlog.Dispose();
             Flush();
+            _room?.SetResult();
+            _room = null;
         }
     }
 
     private void Flush()
     {
-        var flush = _pipe!.FlushAsync();
-        if (flush.IsCompletedSuccessfully)
-        {
-            _ = flush.Result;
-            Free();
-        }
-        else
-        {
-            _busy = true;
-            _flush = AfterAsync(flush.AsTask());
-        }
-    }
-
-    private void Free()
-    {
-        _busy = false;
-        _room?.SetResult();
-        _room = null;
-    }
-
-    private async Task AfterAsync(Task flush)
-    {
         // A failed flush means a broken stream, which its reader reports.
-        await flush.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing | ConfigureAwaitOptions.ForceYielding);
+        _flush = _pipe!.FlushAsync().AsTask();
+        _busy = !_flush.IsCompleted;
+        if (_busy)
+        {
+            _flush.ConfigureAwait(false).GetAwaiter().UnsafeOnCompleted(AfterFlush);
+        }
+    }
+
+    private void AfterFlush()
+    {
+        using var scope = Trampoline.Open();
         lock (_lock)
         {
+            _busy = false;
             if (_backlog.Length > 0)
             {
-                Resume();
-            }
-            else
-            {
-                Free();
+                FlushBacklog();
             }
         }
     }
