@@ -159,6 +159,7 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
     private void StopJava()
     {
         java?.Kill(entireProcessTree: true);
+        java?.WaitForExit(TimeSpan.FromSeconds(5));
         java?.Dispose();
         java = null;
     }
