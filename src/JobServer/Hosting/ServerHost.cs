@@ -80,7 +80,7 @@ internal sealed class ServerHost : IAsyncDisposable
         OpenArtifacts();
         var history = Own(new JobHistory(Data.History));
         var backend = createBackend(Data.Work, Logger);
-        cleanups.Push(backend.DisposeAsync);
+        cleanups.Push(() => StopEnginesAsync(backend));
 
         var services = new JobServices(Settings, backend, history, Data, Surroundings.Time, Logger);
         Admission = new Admission(Settings, backend);
@@ -144,6 +144,11 @@ internal sealed class ServerHost : IAsyncDisposable
             Logger.UiOpenToAll(open.Host);
         }
 
+        if (Settings.Get(Flags.FnApiHost) is { } fnApi)
+        {
+            Logger.FnApiHost(fnApi);
+        }
+
         if (Settings.Get(Flags.AllowFrom) is { Length: > 0 } networks)
         {
             Logger.AllowedNetworks(string.Join(", ", networks));
@@ -170,6 +175,19 @@ internal sealed class ServerHost : IAsyncDisposable
         await Jobs.StopAsync(hurry);
         await CleanUpAsync();
         Logger.Stopped();
+    }
+
+    // A task that ignores its cancellation must not keep the server from ending.
+    private async ValueTask StopEnginesAsync(IJobBackend backend)
+    {
+        try
+        {
+            await Task.Run(() => backend.DisposeAsync().AsTask()).WaitAsync(TimeSpan.FromSeconds(30), Surroundings.Time);
+        }
+        catch (Exception error)
+        {
+            Logger.EnginesDidNotStop(error);
+        }
     }
 
     private static async ValueTask StopListeningAsync(WebApplication app)

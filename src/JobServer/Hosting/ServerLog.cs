@@ -47,6 +47,12 @@ internal static partial class ServerLog
     [LoggerMessage(11, LogLevel.Information, "Only clients in {Networks} are served.")]
     public static partial void AllowedNetworks(this ILogger logger, string networks);
 
+    [LoggerMessage(12, LogLevel.Information, "Workers will listen for harnesses on {Host}, without TLS, and admit only the ids that they issue.")]
+    public static partial void FnApiHost(this ILogger logger, string host);
+
+    [LoggerMessage(13, LogLevel.Error, "The engines did not stop cleanly, so a harness or a Spark application may be left.")]
+    public static partial void EnginesDidNotStop(this ILogger logger, Exception error);
+
     [LoggerMessage(20, LogLevel.Warning, "Refused a job. {Reason}")]
     public static partial void Refused(this ILogger logger, string reason);
 

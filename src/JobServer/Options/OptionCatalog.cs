@@ -47,7 +47,7 @@ internal static class OptionCatalog
 
         new("spark_master", OptionType.String, "local[4]", Effect.Always, "Overrides --spark-master-url, unless it is local[4]."),
         new("spark_conf", OptionType.Array, null, Effect.OnSpark, "A Spark setting as key=value. Repeatable."),
-        new("files_to_stage", OptionType.Array, null, Effect.Always, "Files that the SDK stages for its harnesses.") { InPython = true },
+        new("files_to_stage", OptionType.Array, null, Effect.Always, "Files that the SDK stages for its harnesses. On Spark, those that the server can read also go to each executor.") { InPython = true },
         new("enable_spark_metric_sinks", OptionType.Boolean, "true", Effect.OnSpark, "Show Beam metrics in Spark's metric sinks. In Python, the bare flag turns this off."),
 
         new("storage_level", OptionType.String, "MEMORY_ONLY", Effect.None, "Nothing is cached: each stage's output is written once, as a shuffle, however many stages read it."),
