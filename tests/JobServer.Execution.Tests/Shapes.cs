@@ -1,0 +1,56 @@
+using JobServer.Model;
+using JobServer.Model.Coders;
+using JobServer.Protocol;
+using Kind = JobServer.Protocol.CoderShape.Types.Kind;
+
+namespace JobServer.Execution.Tests;
+
+/// <summary>Elements of KV&lt;varint, varint&gt; in interval windows, and their groups.</summary>
+internal static class Shapes
+{
+    public static ElementShape Pairs => new() { Window = Of(Kind.IntervalWindow), Value = Of(Kind.Kv, Of(Kind.Varint), Of(Kind.Varint)) };
+
+    public static ElementShape Groups => new() { Window = Of(Kind.IntervalWindow), Value = Of(Kind.Kv, Of(Kind.Varint), Of(Kind.Iterable, Of(Kind.Varint))) };
+
+    public static CoderShape Of(Kind kind, params CoderShape[] parts) => new() { Kind = kind, Parts = { parts } };
+
+    public static byte[] Encode(IEnumerable<Pair> pairs)
+    {
+        using ByteBuffer output = new(), window = new();
+        foreach (var pair in pairs)
+        {
+            window.Clear();
+            WindowCoder.WriteInterval(window, pair.Start, pair.End);
+            ElementCoder.WriteHeader(output, pair.Timestamp, window.Span, Pane.NoFiring);
+            output.WriteVarint(pair.Key);
+            output.WriteVarint(pair.Value);
+        }
+
+        return output.ToArray();
+    }
+
+    public static List<long> Varints(ReadOnlySpan<byte> bytes)
+    {
+        var values = new List<long>();
+        for (var reader = new ByteReader(bytes); !reader.AtEnd;)
+        {
+            values.Add(reader.ReadVarint());
+        }
+
+        return values;
+    }
+
+    /// <summary>A copy with a few bytes changed, or its end cut off.</summary>
+    public static byte[] Mutate(byte[] bytes, Random random)
+    {
+        var mutated = random.Next(4) == 0 ? bytes[..random.Next(bytes.Length)] : [.. bytes];
+        for (var changes = random.Next(1, 4); changes > 0 && mutated.Length > 0; changes--)
+        {
+            mutated[random.Next(2) == 0 ? random.Next(mutated.Length) : random.Next(Math.Min(32, mutated.Length))] = (byte)(random.Next(3) == 0 ? 0xFF : random.Next(256));
+        }
+
+        return mutated;
+    }
+}
+
+internal sealed record Pair(long Key, long Value, long Timestamp, long Start, long End);

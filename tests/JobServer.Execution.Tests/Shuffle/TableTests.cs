@@ -1,0 +1,159 @@
+using JobServer.Model;
+using JobServer.Shuffle;
+using JobServer.Shuffle.Keyed;
+using JobServer.Testing;
+
+namespace JobServer.Execution.Tests.Shuffle;
+
+public sealed class TableTests : IDisposable
+{
+    private readonly TempFolder _folder = new();
+    private readonly ScratchSpace _scratch;
+    private readonly DataFile _file;
+
+    public TableTests()
+    {
+        _scratch = new ScratchSpace([_folder.Path]);
+        _file = DataFile.Create(_scratch);
+    }
+
+    [Theory]
+    [InlineData(1, 1 << 30)]
+    [InlineData(2, 3_000)]
+    public void A_table_is_a_sorted_map_through_spills_saves_and_compactions(int seed, int memory)
+    {
+        var random = new Random(seed);
+        var model = new SortedDictionary<byte[], byte[]>(BytesComparer.Instance);
+        IReadOnlyList<SortedRun> runs = [];
+        for (var round = 0; round < 40; round++)
+        {
+            using var tables = new TableSet(memory, _scratch);
+            var table = tables.Open(runs.Select(run => SortedRun.Open(_file, run.Offset, run.Length)));
+            for (var step = random.Next(600); step > 0; step--)
+            {
+                byte[] key = [.. Enumerable.Range(0, random.Next(2, 5)).Select(_ => (byte)(random.Next(6) * 51))];
+                switch (random.Next(100))
+                {
+                    case < 55:
+                        table.Put(key, model[key] = [.. Enumerable.Repeat((byte)step, random.Next(20) == 0 ? 5_000 : random.Next(9))]);
+                        break;
+                    case < 75:
+                        table.Delete(key);
+                        model.Remove(key);
+                        break;
+                    case < 76:
+                        table.DeleteAll(key);
+                        model.Keys.Where(other => other.AsSpan().StartsWith(key)).ToList().ForEach(other => model.Remove(other));
+                        break;
+                    case < 80:
+                        Assert.Equal(model.Keys.Where(other => other[0] == key[0] && BytesComparer.Instance.Compare(other, key) >= 0), Keys(table, key, 1));
+                        break;
+                    default:
+                        Assert.Equal(model.GetValueOrDefault(key), table.Get(key));
+                        break;
+                }
+            }
+
+            runs = table.Save(_file);
+            Assert.All(runs, run => Assert.Same(_file, run.File));
+        }
+
+        Assert.Equal(model.Keys, Keys(new Table(runs), [], 0));
+    }
+
+    [Fact]
+    public void A_small_change_to_a_large_table_writes_little_and_leaves_the_old_version_as_it_was()
+    {
+        using var tables = new TableSet(1 << 30, _scratch);
+        var table = tables.Open([]);
+        Enumerable.Range(0, 50_000).ToList().ForEach(i => table.Put(BitConverter.GetBytes(i), [1]));
+        var first = table.Save(_file);
+        var (runs, before) = (first, _file.Length);
+        for (var round = 0; round < 200; round++)
+        {
+            table = tables.Open(runs);
+            table.Put(BitConverter.GetBytes(round), [2]);
+            runs = table.Save(_file);
+        }
+
+        Assert.InRange(_file.Length - before, 1, before / 4);
+        Assert.InRange(runs.Count, 2, 8);
+        Assert.Equal([2], new Table(runs).Get(BitConverter.GetBytes(7)));
+        Assert.Equal([1], new Table(first).Get(BitConverter.GetBytes(7)));
+    }
+
+    [Fact]
+    public void A_bag_is_read_in_pages_that_end_where_appends_did()
+    {
+        using var tables = new TableSet(50_000, _scratch);
+        var table = tables.Open([]);
+        var appends = Enumerable.Range(0, 500).Select(i => Enumerable.Repeat((byte)i, 700).ToArray()).ToList();
+        appends.ForEach(data => Bags.Append(table, [1], data));
+        var pages = new List<byte[]>();
+        for (int? chunk = 0; chunk is not null;)
+        {
+            using var page = new ByteBuffer();
+            chunk = Bags.Read(table, [1], chunk.Value, page, 10_000);
+            pages.Add(page.ToArray());
+        }
+
+        Assert.Equal(appends.SelectMany(data => data), pages.SelectMany(page => page));
+        Assert.All(pages, page => Assert.True(page.Length % 700 == 0 && page.Length < 13_000));
+        Bags.Clear(table, [1]);
+        Assert.Empty(table.Save(_file));
+    }
+
+    [Fact]
+    public void A_bag_of_no_bytes_is_listed_until_it_is_cleared()
+    {
+        // Java's sets are multimaps whose values encode to nothing.
+        using var tables = new TableSet(1 << 20, _scratch);
+        var table = tables.Open([]);
+        Bags.Append(table, [1, 2], []);
+        Assert.Equal([[1, 2]], Bags.List(table, [1], 1, 10));
+        Bags.Clear(table, [1, 2]);
+        Assert.Empty(Bags.List(table, [1], 1, 10));
+    }
+
+    [Fact]
+    public void A_damaged_run_is_refused_and_never_misread()
+    {
+        using var tables = new TableSet(1 << 20, _scratch);
+        var table = tables.Open([]);
+        Enumerable.Range(0, 600).ToList().ForEach(i => table.Put(BitConverter.GetBytes(i), new byte[i % 9]));
+        var expected = Keys(new Table(table.Save(_file)), [], 0);
+        var (bytes, random, refused) = (File.ReadAllBytes(_file.Path), new Random(1), 0);
+        for (var i = 0; i < 2_000; i++)
+        {
+            var damaged = _file.Append(Shapes.Mutate(bytes, random));
+            try
+            {
+                Assert.Equal(expected, Keys(new Table([SortedRun.Open(_file, damaged.Offset, damaged.Length)]), [], 0));
+            }
+            catch (InvalidDataException)
+            {
+                refused++;
+            }
+        }
+
+        Assert.InRange(refused, 1_900, 2_000);
+    }
+
+    public void Dispose()
+    {
+        _file.Dispose();
+        _scratch.Dispose();
+        _folder.Dispose();
+    }
+
+    private static List<byte[]> Keys(Table table, byte[] from, int prefixLength)
+    {
+        var keys = new List<byte[]>();
+        table.Scan(from, prefixLength, (key, _) =>
+        {
+            keys.Add(key.ToArray());
+            return true;
+        });
+        return keys;
+    }
+}

@@ -1,0 +1,88 @@
+using JobServer.Model;
+using JobServer.Protocol.Pipelines;
+using static JobServer.Testing.Sdk.Triggers;
+
+namespace JobServer.Execution.Tests.Worker;
+
+public sealed class TriggerTests
+{
+    /// <summary>Steps are values to add, "w" and a watermark, or "p" and milliseconds to wait. A pane is its values and timing, with "!" if it is the last.</summary>
+    public static TheoryData<string, string, string> Stories => new()
+    {
+        { "default", "1 2 w9 w10 3 w30 4", "1,2 OnTime|3 Late" },
+        { "never", "1 w10 2 w29 w30", "1,2 OnTime!" },
+        { "always", "1 2 w10 3", "1 Early|2 Early|3 Late" },
+        { "count", "1 2 3 4", "1,2 Early!" },
+        { "repeat", "1 2 3 4 5 w30", "1,2 Early|3,4 Early|5 OnTime!" },
+        { "delay", "p7 1 p99 2 p1 3", "1,2 Early!" },
+        { "align", "p7 1 p42 2 p1", "1,2 Early!" },
+        { "synchronized", "1 2", "1 Early!" },
+        { "all", "1 2 3 p100 4", "1,2,3 Early!" },
+        { "any", "1 p100 2", "1 Early!" },
+        { "each", "1 2 3 4 5 6", "1,2 Early|3,4,5 Early!" },
+        { "finally", "1 2 3 4 5 6", "1,2 Early|3,4 Early|5 Early!" },
+        { "early and late", "1 2 w10 3 p100 4 w30", "1,2 Early| OnTime|3 Late|4 Late!" },
+        { "no late", "1 w10 2 w30", "1 OnTime!" },
+    };
+
+    [Theory]
+    [MemberData(nameof(Stories))]
+    public async Task A_trigger_fires_as_Beam_defines_it(string name, string steps, string panes)
+    {
+        var trigger = name switch
+        {
+            "default" => Default,
+            "never" => Never,
+            "always" => Always,
+            "count" => Count(2),
+            "repeat" => Repeat(Count(2)),
+            "delay" => Delay(100),
+            "align" => new Trigger { AfterProcessingTime = new() { TimestampTransforms = { new TimestampTransform { AlignTo = new() { Period = 100, Offset = 50 } } } } },
+            "synchronized" => SynchronizedTime,
+            "all" => All(Count(2), Delay(100)),
+            "any" => Any(Count(2), Delay(100)),
+            "each" => Each(Count(2), Count(3)),
+            "finally" => Repeat(Count(2)).OrFinally(Count(5)),
+            "early and late" => Watermark(Count(2), Delay(100)),
+            _ => Watermark(),
+        };
+        await using var rig = new GroupingRig(new WindowingStrategy { Trigger = trigger, AllowedLateness = 20 }, _ => (0, 10));
+
+        var emitted = steps.Split(' ').SelectMany(step => step[0] switch
+        {
+            'w' => rig.Advance(Number(step[1..])),
+            'p' => rig.Wait(Number(step[1..])),
+            _ => rig.Add(Number(step)),
+        });
+
+        Assert.Equal(panes, string.Join('|', emitted.Select(pane => $"{string.Join(',', pane.Values)} {pane.Pane.Timing}{(pane.Pane.IsLast ? "!" : "")}")));
+    }
+
+    [Fact]
+    public async Task A_pane_that_has_not_fired_holds_the_watermark_and_its_state_goes_when_it_expires()
+    {
+        var strategy = new WindowingStrategy { Trigger = Count(5), AllowedLateness = 20, OutputTime = OutputTime.Types.Enum.EarliestInPane };
+        await using var rig = new GroupingRig(strategy, _ => (0, 10));
+        rig.Add(4, 3);
+        rig.Advance(15);
+        Assert.Equal((3, 29), (rig.Group.Hold, rig.Group.NextEventTimer));
+
+        Assert.Equal(3, Assert.Single(rig.Advance(30)).Timestamp);
+        Assert.Equal((EventTime.Never, 0), (rig.Group.Hold, rig.Group.Runs.Count));
+    }
+
+    [Theory]
+    [InlineData(OnTimeBehavior.Types.Enum.FireAlways, ClosingBehavior.Types.Enum.EmitAlways, "Early OnTime Late")]
+    [InlineData(OnTimeBehavior.Types.Enum.FireAlways, ClosingBehavior.Types.Enum.EmitIfNonempty, "Early OnTime")]
+    [InlineData(OnTimeBehavior.Types.Enum.FireIfNonempty, ClosingBehavior.Types.Enum.EmitAlways, "Early Late")]
+    [InlineData(OnTimeBehavior.Types.Enum.FireIfNonempty, ClosingBehavior.Types.Enum.EmitIfNonempty, "Early")]
+    public async Task Empty_panes_come_only_where_they_are_asked_for(OnTimeBehavior.Types.Enum onTime, ClosingBehavior.Types.Enum closing, string timings)
+    {
+        var strategy = new WindowingStrategy { Trigger = Watermark(Count(1), Count(1)), AllowedLateness = 20, OnTimeBehavior = onTime, ClosingBehavior = closing };
+        await using var rig = new GroupingRig(strategy, _ => (0, 10));
+        List<Emitted> panes = [.. rig.Add(1), .. rig.Advance(10), .. rig.Advance(30)];
+        Assert.Equal(timings, string.Join(' ', panes.Select(pane => pane.Pane.Timing)));
+    }
+
+    private static long Number(string text) => long.Parse(text, System.Globalization.CultureInfo.InvariantCulture);
+}
