@@ -53,6 +53,9 @@ internal sealed class SdkEnvironment
 
     public bool HasCustomWindows => Sdk is not (Sdk.Go or Sdk.TypeScript);
 
+    /// <summary>Python asks for every empty pane whatever its user wrote, and means only the one that a watermark trigger fires.</summary>
+    public bool ChoosesEmptyPanes => Sdk != Sdk.Python;
+
     public bool WritesBareWindowKeys => Sdk == Sdk.Java;
 
     /// <summary>Go streams a group's values to the transform after the source, and cannot also write them to a sink.</summary>

@@ -1,3 +1,4 @@
+using JobServer.Model.Triggers;
 using JobServer.Protocol.Pipelines;
 using Merging = JobServer.Protocol.Grouping.Types.Merging;
 
@@ -15,6 +16,12 @@ internal sealed class Windowing
         Proto.WindowCoderId = wireCoder.Id;
         Proto.EnvironmentId = "";
         Proto.Trigger ??= new Trigger { Default = new Trigger.Types.Default() };
+        if (environment is { ChoosesEmptyPanes: false })
+        {
+            Proto.ClosingBehavior = ClosingBehavior.Types.Enum.EmitIfNonempty;
+            Proto.OnTimeBehavior = new TriggerMachine(Proto.Trigger).WatchesWatermark ? Proto.OnTimeBehavior : OnTimeBehavior.Types.Enum.FireIfNonempty;
+        }
+
         Merging = (declared.MergeStatus, declared.WindowFn?.Urn) switch
         {
             (MergeStatus.Types.Enum.AlreadyMerged, _) => Merging.None,

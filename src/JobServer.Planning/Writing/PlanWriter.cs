@@ -2,6 +2,7 @@ using JobServer.Planning.Fusion;
 using JobServer.Planning.Graph;
 using JobServer.Planning.Reading;
 using JobServer.Protocol;
+using JobServer.Protocol.Pipelines;
 using ChannelKind = JobServer.Protocol.Channel.Types.Kind;
 using Kind = JobServer.Protocol.Stage.Types.Kind;
 
@@ -90,8 +91,7 @@ internal sealed class PlanWriter
                 stage.Stateful = new Stateful { TransformId = starter.Id, TimeSorted = starter.ParDo!.RequiresTimeSortedInput };
                 foreach (var (id, state) in starter.ParDo.StateSpecs.Sorted())
                 {
-                    var coders = NodeReader.CoderIds(state).Select(coderId => starter.PayloadCoders[coderId]);
-                    stage.Stateful.States[id] = new StateShape { Signature = CoderRef.Hash($"state:{(int)state.SpecCase}", coders) };
+                    stage.Stateful.States[id] = ShapeOf(state, [.. NodeReader.CoderIds(state).Select(coderId => starter.PayloadCoders[coderId])]);
                 }
 
                 break;
@@ -106,6 +106,14 @@ internal sealed class PlanWriter
                 break;
         }
     }
+
+    /// <summary>An SDK writes state with the coders it declared, so the runner can read only those that need no length added.</summary>
+    private StateShape ShapeOf(StateSpec state, List<CoderRef> coders) => new()
+    {
+        Signature = CoderRef.Hash($"state:{(int)state.SpecCase}", coders),
+        OneValuePerKey = state.MapSpec is not null || state.SetSpec is not null,
+        Values = state.MultimapSpec is not null && _graph.Coders.Wire(coders[1]) == coders[1].Canonical ? coders[1].Shape : null,
+    };
 
     private static ChannelKind InputKind(StageDraft draft) => draft switch
     {

@@ -1,0 +1,42 @@
+using JobServer.Planning;
+using JobServer.Protocol;
+using JobServer.Protocol.Pipelines;
+using JobServer.Testing.Sdk;
+
+namespace JobServer.Execution.Tests.Worker;
+
+/// <summary>What the worker needs a plan to have settled.</summary>
+public sealed class PlannedBehaviourTests
+{
+    [Theory]
+    [InlineData("beam_python3.12_sdk", true, ClosingBehavior.Types.Enum.EmitIfNonempty, OnTimeBehavior.Types.Enum.FireAlways)]
+    [InlineData("beam_python3.12_sdk", false, ClosingBehavior.Types.Enum.EmitIfNonempty, OnTimeBehavior.Types.Enum.FireIfNonempty)]
+    [InlineData("beam_java17_sdk", false, ClosingBehavior.Types.Enum.EmitAlways, OnTimeBehavior.Types.Enum.FireAlways)]
+    public void Python_gets_only_the_empty_panes_that_its_trigger_fires(string image, bool watermark, ClosingBehavior.Types.Enum closing, OnTimeBehavior.Types.Enum onTime)
+    {
+        var pipeline = new ScriptedPipeline();
+        var trigger = watermark ? Triggers.Watermark(Triggers.Count(1)) : Triggers.Repeat(Triggers.Count(1));
+        pipeline.Create(("a", 1L)).WindowInto(Windowing.Fixed(10) with { Trigger = trigger, EmitEmptyClosingPane = true }).GroupByKey();
+        var graph = pipeline.ToProto();
+        graph.Components.Environments.Single().Value.Capabilities.Insert(0, $"beam:version:sdk_base:apache/{image}:2.76.0");
+
+        var strategy = Planner.Plan(graph).Stages.Single(stage => stage.Kind == Stage.Types.Kind.Groups).Windowing;
+
+        Assert.Equal((closing, onTime), (strategy.ClosingBehavior, strategy.OnTimeBehavior));
+    }
+
+    [Fact]
+    public void A_multimap_has_the_shape_of_its_values_only_if_the_runner_can_count_them()
+    {
+        var pipeline = new ScriptedPipeline();
+        pipeline.Create(("a", 1L)).ParDo("Keep", new DoFn<(string, long), long>((_, _) => { })
+        {
+            State = [new MultimapCell<string, long>("numbers"), new MultimapCell<string, Uri>("opaque")],
+        });
+
+        var states = Planner.Plan(pipeline.ToProto()).Stages.Single(stage => stage.Stateful is not null).Stateful.States;
+
+        Assert.Equal(CoderShape.Types.Kind.Varint, states["numbers"].Values.Kind);
+        Assert.Null(states["opaque"].Values);
+    }
+}
