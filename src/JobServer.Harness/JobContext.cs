@@ -33,5 +33,17 @@ internal sealed record JobContext(
 
     /// <summary>Logs the runner's own words about a harness.</summary>
     public void Say(Severity severity, string text) =>
-        Log(new LogLine { Time = Time.GetUtcNow().ToUnixTimeMilliseconds(), Severity = severity, Text = text, Source = "environment" });
+        Write(new LogLine { Time = Time.GetUtcNow().ToUnixTimeMilliseconds(), Severity = severity, Text = text, Source = "environment" });
+
+    public void Write(LogLine line)
+    {
+        try
+        {
+            Log(line);
+        }
+        catch (Exception e) when (e is IOException or InvalidOperationException or OperationCanceledException)
+        {
+            // The log's reader has gone. Timers and clearing up must go on without it.
+        }
+    }
 }

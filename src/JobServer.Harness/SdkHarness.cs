@@ -52,6 +52,9 @@ internal sealed class SdkHarness
 
     public ShortIds ShortIds { get; }
 
+    /// <summary>The last lines of the harness's output, and the last errors that it logged.</summary>
+    public OutputTail Output { get; } = new();
+
     public bool IsAlive => !_ending.Task.IsCompleted;
 
     /// <summary>Bundles that the harness has yet to answer, abandoned ones too.</summary>
@@ -120,7 +123,7 @@ internal sealed class SdkHarness
         }
 
         Control.Close(_verdict);
-        await _stopping.CancelAsync();
+        await _stopping.CancelAsync().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         try
         {
             await _running.StopAsync(orderly);
@@ -131,7 +134,7 @@ internal sealed class SdkHarness
         }
 
         Job.Registry.Harnesses.TryRemove(Id, out _);
-        await _closed.CancelAsync();
+        await _closed.CancelAsync().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         await Task.WhenAll(_calls.Keys).WaitAsync(CallsEnd).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         Data.Dispose();
     }
@@ -182,12 +185,9 @@ internal sealed class SdkHarness
         if (Job.Wants(severity) && !Closed.IsCancellationRequested)
         {
             var millis = time ?? Job.Time.GetUtcNow().ToUnixTimeMilliseconds();
-            Job.Log(new LogLine { Time = millis, Severity = severity, Text = Redact(text), Source = "harness", TransformId = transformId });
+            Job.Write(new LogLine { Time = millis, Severity = severity, Text = Redact(text), Source = "harness", TransformId = transformId });
         }
     }
-
-    /// <summary>The last lines of the harness's output, and the last errors that it logged.</summary>
-    public OutputTail Output { get; } = new();
 
     private async Task<FailureException> ExplainAsync(string how)
     {

@@ -168,6 +168,25 @@ public class ExternalTests
         await Assert.ThrowsAnyAsync<OperationCanceledException>(() => writing);
     }
 
+    [Fact]
+    public async Task Jobs_end_cleanly_whether_or_not_their_harness_hangs_up_at_that_moment()
+    {
+        await using var rig = await Rig.StartAsync();
+        await Task.WhenAll(Enumerable.Range(0, 4).Select(async _ =>
+        {
+            for (var round = 0; round < 6; round++)
+            {
+                await using var job = await rig.AnotherJobAsync();
+                var (bundle, fake, id) = await job.BundleAsync();
+                await fake.State.SendAsync(new() { InstructionId = id, StateKey = Bag, Get = new() });
+                await fake.State.NextAsync();
+                await fake.CompleteAsync(bundle, id);
+                await Task.WhenAll(round % 3 == 0 ? Task.CompletedTask : Task.Run(fake.Dispose), job.Pool.DisposeAsync().AsTask());
+                Assert.Equal([fake.Start.WorkerId], job.Workers.Stopped);
+            }
+        }));
+    }
+
     [Theory]
     [InlineData("beam:env:embedded_python:v1", "", "'beam:env:embedded_python:v1'")]
     [InlineData("beam:env:anyof:v1", "", "an empty any-of")]
