@@ -21,12 +21,12 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
 
     private static readonly TimeSpan StartTimeout = TimeSpan.FromMinutes(2);
 
-    private readonly Lock gate = new();
-    private readonly HttpMessageInvoker client = new(new SocketsHttpHandler { UseProxy = false });
-    private readonly Queue<string> output = [];
-    private Process? java;
-    private Task<int>? port;
-    private bool disposed;
+    private readonly Lock _gate = new();
+    private readonly HttpMessageInvoker _client = new(new SocketsHttpHandler { UseProxy = false });
+    private readonly Queue<string> _output = [];
+    private Process? _java;
+    private Task<int>? _port;
+    private bool _disposed;
 
     public async Task ForwardAsync(HttpContext context)
     {
@@ -45,7 +45,7 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
                 request.Headers.TryAddWithoutValidation(name, (string?)values);
             }
 
-            using var response = await client.SendAsync(request, context.RequestAborted);
+            using var response = await _client.SendAsync(request, context.RequestAborted);
             context.Response.StatusCode = (int)response.StatusCode;
             context.Response.ContentType = "application/grpc";
             foreach (var (name, values) in response.Headers.NonValidated)
@@ -69,11 +69,11 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
 
     public void Dispose()
     {
-        lock (gate)
+        lock (_gate)
         {
-            disposed = true;
+            _disposed = true;
             StopJava();
-            client.Dispose();
+            _client.Dispose();
         }
     }
 
@@ -86,16 +86,16 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
 
     private Task<int> PortAsync()
     {
-        lock (gate)
+        lock (_gate)
         {
-            ObjectDisposedException.ThrowIf(disposed, this);
-            if (port is null || (port.IsCompleted && (!port.IsCompletedSuccessfully || java!.HasExited)))
+            ObjectDisposedException.ThrowIf(_disposed, this);
+            if (_port is null || (_port.IsCompleted && (!_port.IsCompletedSuccessfully || _java!.HasExited)))
             {
                 StopJava();
-                port = StartAsync();
+                _port = StartAsync();
             }
 
-            return port;
+            return _port;
         }
     }
 
@@ -106,7 +106,7 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
         Process process;
         try
         {
-            process = java = Process.Start(new ProcessStartInfo(program, ["-jar", jar, $"{number}"]) { RedirectStandardOutput = true, RedirectStandardError = true })!;
+            process = _java = Process.Start(new ProcessStartInfo(program, ["-jar", jar, $"{number}"]) { RedirectStandardOutput = true, RedirectStandardError = true })!;
         }
         catch (Win32Exception error)
         {
@@ -134,9 +134,9 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
         var ending = process.HasExited ? $"It exited with status {process.ExitCode}" : $"It was not listening after {FlagValues.FormatDuration(StartTimeout)}";
         process.Kill(entireProcessTree: true);
         await process.WaitForExitAsync();
-        lock (output)
+        lock (_output)
         {
-            throw new StartupException($"{ending}. Its last output:\n{string.Join('\n', output)}");
+            throw new StartupException($"{ending}. Its last output:\n{string.Join('\n', _output)}");
         }
     }
 
@@ -145,12 +145,12 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
         if (line.Data is not null)
         {
             logger.ChildOutput("expansion service", line.Data);
-            lock (output)
+            lock (_output)
             {
-                output.Enqueue(line.Data);
-                if (output.Count > KeptLines)
+                _output.Enqueue(line.Data);
+                if (_output.Count > KeptLines)
                 {
-                    output.Dequeue();
+                    _output.Dequeue();
                 }
             }
         }
@@ -158,9 +158,9 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
 
     private void StopJava()
     {
-        java?.Kill(entireProcessTree: true);
-        java?.WaitForExit(TimeSpan.FromSeconds(5));
-        java?.Dispose();
-        java = null;
+        _java?.Kill(entireProcessTree: true);
+        _java?.WaitForExit(TimeSpan.FromSeconds(5));
+        _java?.Dispose();
+        _java = null;
     }
 }

@@ -9,8 +9,8 @@ internal sealed class ArtifactStore(string folder, bool clean)
 {
     private const string PartSuffix = ".part";
 
-    private readonly Lock gate = new();
-    private readonly Dictionary<string, int> holders = [];
+    private readonly Lock _gate = new();
+    private readonly Dictionary<string, int> _holders = [];
 
     public string Folder => folder;
 
@@ -38,10 +38,10 @@ internal sealed class ArtifactStore(string folder, bool clean)
             }
 
             var sha256 = Convert.ToHexStringLower(hash.GetHashAndReset());
-            lock (gate)
+            lock (_gate)
             {
                 // A file that a running job holds is left in place; one that nobody holds may be torn.
-                if (!holders.ContainsKey(sha256) || !File.Exists(PathOf(sha256)))
+                if (!_holders.ContainsKey(sha256) || !File.Exists(PathOf(sha256)))
                 {
                     File.Move(part, PathOf(sha256), overwrite: true);
                 }
@@ -59,17 +59,17 @@ internal sealed class ArtifactStore(string folder, bool clean)
 
     public void Hold(string sha256)
     {
-        lock (gate)
+        lock (_gate)
         {
-            holders[sha256] = holders.GetValueOrDefault(sha256) + 1;
+            _holders[sha256] = _holders.GetValueOrDefault(sha256) + 1;
         }
     }
 
     public void Release(string sha256)
     {
-        lock (gate)
+        lock (_gate)
         {
-            if (--holders[sha256] == 0 && holders.Remove(sha256) && clean)
+            if (--_holders[sha256] == 0 && _holders.Remove(sha256) && clean)
             {
                 Folders.TryDelete(PathOf(sha256));
             }
@@ -79,11 +79,11 @@ internal sealed class ArtifactStore(string folder, bool clean)
     /// <summary>Removes what an earlier server left. Call it once resumed jobs hold their files, and before any staging.</summary>
     public void Sweep()
     {
-        lock (gate)
+        lock (_gate)
         {
             foreach (var path in Directory.Exists(folder) ? Directory.GetFiles(folder) : [])
             {
-                if (path.EndsWith(PartSuffix, StringComparison.Ordinal) || (clean && !holders.ContainsKey(Path.GetFileName(path))))
+                if (path.EndsWith(PartSuffix, StringComparison.Ordinal) || (clean && !_holders.ContainsKey(Path.GetFileName(path))))
                 {
                     Folders.TryDelete(path);
                 }

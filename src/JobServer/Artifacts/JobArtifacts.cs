@@ -5,14 +5,14 @@ namespace JobServer.Artifacts;
 /// <summary>The files that one job holds in the store. Disposing it lets them go.</summary>
 internal sealed class JobArtifacts(ArtifactStore store) : IDisposable
 {
-    private readonly ConcurrentDictionary<string, string> files = [];
+    private readonly ConcurrentDictionary<string, string> _files = [];
 
     /// <summary>Each local file, by its SHA-256.</summary>
-    public IReadOnlyDictionary<string, string> Files => files;
+    public IReadOnlyDictionary<string, string> Files => _files;
 
     public void Hold(string sha256)
     {
-        if (files.TryAdd(sha256, store.PathOf(sha256)))
+        if (_files.TryAdd(sha256, store.PathOf(sha256)))
         {
             store.Hold(sha256);
         }
@@ -20,7 +20,7 @@ internal sealed class JobArtifacts(ArtifactStore store) : IDisposable
 
     public void Dispose()
     {
-        foreach (var sha256 in files.Keys.Where(sha256 => files.TryRemove(sha256, out _)))
+        foreach (var sha256 in _files.Keys.Where(sha256 => _files.TryRemove(sha256, out _)))
         {
             store.Release(sha256);
         }

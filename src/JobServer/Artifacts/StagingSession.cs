@@ -21,8 +21,8 @@ internal sealed class StagingSession(
     long maxBytes,
     Action heard)
 {
-    private readonly Dictionary<(string Type, ByteString Payload), string> fetched = [];
-    private long bytes;
+    private readonly Dictionary<(string Type, ByteString Payload), string> _fetched = [];
+    private long _bytes;
 
     public List<string> Warnings { get; } = [];
 
@@ -70,9 +70,9 @@ internal sealed class StagingSession(
         }
 
         // A hash that the client declares is never a reason to skip the upload: knowing one must not unlock another job's file.
-        if (!fetched.TryGetValue((artifact.TypeUrn, artifact.TypePayload), out var sha256))
+        if (!_fetched.TryGetValue((artifact.TypeUrn, artifact.TypePayload), out var sha256))
         {
-            sha256 = fetched[(artifact.TypeUrn, artifact.TypePayload)] = await store.AddAsync(ContentAsync(artifact, cancel), owner, durable, cancel);
+            sha256 = _fetched[(artifact.TypeUrn, artifact.TypePayload)] = await store.AddAsync(ContentAsync(artifact, cancel), owner, durable, cancel);
             if (StagedNames.Source(artifact).Sha256 is { Length: > 0 } declared && !declared.Equals(sha256, StringComparison.OrdinalIgnoreCase))
             {
                 Warnings.Add($"The artifact {StagedNames.Describe(artifact)} changed after the pipeline was built: its SHA-256 is not the declared one. The job uses what was uploaded.");
@@ -114,7 +114,7 @@ internal sealed class StagingSession(
         while (!reply.IsLast);
     }
 
-    private ReadOnlyMemory<byte> Count(ByteString chunk, string name) => (bytes += chunk.Length) <= maxBytes
+    private ReadOnlyMemory<byte> Count(ByteString chunk, string name) => (_bytes += chunk.Length) <= maxBytes
         ? chunk.Memory
         : throw Refuse(StatusCode.ResourceExhausted, $"With {name}, the job's artifacts are over this server's limit of {FlagValues.FormatSize(maxBytes)} ({Flags.MaxArtifactSize}).");
 

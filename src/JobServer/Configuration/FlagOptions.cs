@@ -6,16 +6,16 @@ namespace JobServer.Configuration;
 /// <summary>Puts the server's flags on a command, and reads them back.</summary>
 internal sealed class FlagOptions
 {
-    private readonly Command command;
-    private readonly Dictionary<string, Option<string[]>> options = [];
+    private readonly Command _command;
+    private readonly Dictionary<string, Option<string[]>> _options = [];
 
     public FlagOptions(Command command)
     {
-        this.command = command;
+        _command = command;
         command.TreatUnmatchedTokensAsErrors = false;
         foreach (var flag in Flags.All)
         {
-            command.Options.Add(options[flag.Name] = new Option<string[]>(flag.ToString())
+            command.Options.Add(_options[flag.Name] = new Option<string[]>(flag.ToString())
             {
                 HelpName = flag.ValueName,
                 Description = flag.Default is null ? flag.Description : $"{flag.Description} [default: {flag.Default}]",
@@ -63,7 +63,7 @@ internal sealed class FlagOptions
             throw new StartupException(string.Join('\n', problems)) { IsUsage = true };
         }
 
-        return new ServerSettings(flag => parsed.GetValue(options[flag.Name]) ?? [], environment);
+        return new ServerSettings(flag => parsed.GetValue(_options[flag.Name]) ?? [], environment);
     }
 
     private static string Canonical(string token) =>
@@ -76,7 +76,7 @@ internal sealed class FlagOptions
     {
         var word = token.Split('=')[0];
         var flag = Spelling.Nearest(Canonical(word), Flags.All.Select(flag => flag.Name).Append("help").Append("version")) is { } name ? "--" + name : null;
-        var guess = word.StartsWith('-') ? flag : Spelling.Nearest(word, command.Subcommands.Where(sub => !sub.Hidden).Select(sub => sub.Name)) ?? flag;
+        var guess = word.StartsWith('-') ? flag : Spelling.Nearest(word, _command.Subcommands.Where(sub => !sub.Hidden).Select(sub => sub.Name)) ?? flag;
         return $"There is no {(word.StartsWith('-') ? "flag" : "command")} {word}. " + (guess is null ? "See --help." : $"Did you mean {guess}?");
     }
 }

@@ -7,8 +7,8 @@ namespace JobServer.Configuration;
 /// <summary>The value of every flag: from the command line, else the environment, else its default.</summary>
 internal sealed class ServerSettings
 {
-    private readonly Dictionary<string, object?> values = [];
-    private readonly HashSet<string> chosen = [];
+    private readonly Dictionary<string, object?> _values = [];
+    private readonly HashSet<string> _chosen = [];
 
     /// <param name="given">What the command line says for a flag.</param>
     /// <param name="environment">The value of an environment variable.</param>
@@ -27,10 +27,10 @@ internal sealed class ServerSettings
 
             try
             {
-                values[flag.Name] = flag.Parse(texts);
+                _values[flag.Name] = flag.Parse(texts);
                 if (texts.Count > 0)
                 {
-                    chosen.Add(flag.Name);
+                    _chosen.Add(flag.Name);
                 }
             }
             catch (FormatException error)
@@ -40,7 +40,7 @@ internal sealed class ServerSettings
         }
 
         problems.AddRange(new[] { Flags.TlsKey, Flags.TlsClientCa }
-            .Where(flag => IsSet(flag) && values.ContainsKey(Flags.TlsCert.Name) && !IsSet(Flags.TlsCert))
+            .Where(flag => IsSet(flag) && _values.ContainsKey(Flags.TlsCert.Name) && !IsSet(Flags.TlsCert))
             .Select(flag => $"{flag} needs {Flags.TlsCert}."));
         if (problems.Count > 0)
         {
@@ -90,13 +90,13 @@ internal sealed class ServerSettings
         StartTimeout = Get(Flags.SparkStartTimeout),
     };
 
-    public T Get<T>(Flag<T> flag) => (T)values[flag.Name]!;
+    public T Get<T>(Flag<T> flag) => (T)_values[flag.Name]!;
 
     /// <summary>The operator chose the value.</summary>
-    public bool IsSet(Flag flag) => chosen.Contains(flag.Name);
+    public bool IsSet(Flag flag) => _chosen.Contains(flag.Name);
 
     /// <summary>Replaces a flag's default, unless the operator chose a value.</summary>
-    public void SetDefault<T>(Flag<T> flag, T value) => values[flag.Name] = IsSet(flag) ? values[flag.Name] : value;
+    public void SetDefault<T>(Flag<T> flag, T value) => _values[flag.Name] = IsSet(flag) ? _values[flag.Name] : value;
 
     // For a service named beam-job-server-ui, Kubernetes sets BEAM_JOB_SERVER_UI_PORT=tcp://ADDRESS:PORT in every pod.
     private static bool IsKubernetesLink(string text) => text.StartsWith("tcp://", StringComparison.Ordinal);

@@ -13,13 +13,13 @@ internal sealed class DataFolder : IDisposable
     private const string LockName = "server.lock";
     private const string PidName = "server.pid";
 
-    private readonly FileStream held;
+    private readonly FileStream _held;
 
     private DataFolder(string path, bool temporary)
     {
         (Path, IsTemporary) = (System.IO.Path.TrimEndingDirectorySeparator(path), temporary);
         Folders.CreatePrivate(Path);
-        held = Lock(Path);
+        _held = Lock(Path);
         try
         {
             Folders.TryDelete(Work);
@@ -34,7 +34,7 @@ internal sealed class DataFolder : IDisposable
         }
         catch
         {
-            held.Dispose();
+            _held.Dispose();
             throw;
         }
     }
@@ -104,7 +104,7 @@ internal sealed class DataFolder : IDisposable
     {
         Folders.TryDelete(IsTemporary ? Path : Work);
         Folders.TryDelete(In(PidName));
-        held.Dispose();
+        _held.Dispose();
     }
 
     // EWOULDBLOCK on Linux and on macOS, and Windows' sharing violation.

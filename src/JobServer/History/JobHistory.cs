@@ -26,19 +26,19 @@ internal sealed class JobHistory : IDisposable
         CREATE TABLE log (job TEXT NOT NULL, number INTEGER NOT NULL, state INTEGER NOT NULL, line BLOB NOT NULL, PRIMARY KEY (job, number));
         """;
 
-    private readonly Lock gate = new();
-    private readonly SqliteConnection connection;
-    private readonly Dictionary<string, SqliteCommand> commands = [];
-    private readonly ConcurrentDictionary<string, Func<bool>> retries = [];
+    private readonly Lock _gate = new();
+    private readonly SqliteConnection _connection;
+    private readonly Dictionary<string, SqliteCommand> _commands = [];
+    private readonly ConcurrentDictionary<string, Func<bool>> _retries = [];
 
     /// <exception cref="StartupException">The file is damaged, or from a newer server.</exception>
     public JobHistory(string path)
     {
         SqliteLibrary.Load();
-        connection = new SqliteConnection(new SqliteConnectionStringBuilder { DataSource = path, Pooling = false }.ToString());
+        _connection = new SqliteConnection(new SqliteConnectionStringBuilder { DataSource = path, Pooling = false }.ToString());
         try
         {
-            connection.Open();
+            _connection.Open();
             var version = (long)Command("PRAGMA user_version").ExecuteScalar()!;
             if (version > SchemaVersion)
             {
@@ -126,7 +126,7 @@ internal sealed class JobHistory : IDisposable
     {
         foreach (var id in ids)
         {
-            retries.TryRemove(id, out _);
+            _retries.TryRemove(id, out _);
             Execute("DELETE FROM jobs WHERE id = $0; DELETE FROM parts WHERE job = $0; DELETE FROM log WHERE job = $0", id);
         }
 
@@ -134,24 +134,24 @@ internal sealed class JobHistory : IDisposable
     });
 
     /// <summary>Keeps a write that failed, for <see cref="Retry"/>.</summary>
-    public void RetryLater(string id, Func<bool> write) => retries[id] = write;
+    public void RetryLater(string id, Func<bool> write) => _retries[id] = write;
 
     /// <returns>Whether every write has now succeeded.</returns>
     public bool Retry()
     {
-        lock (retries)
+        lock (_retries)
         {
-            return retries.All(retry => retry.Value() && retries.TryRemove(retry));
+            return _retries.All(retry => retry.Value() && _retries.TryRemove(retry));
         }
     }
 
     public void Dispose()
     {
-        lock (gate)
+        lock (_gate)
         {
-            commands.Values.ToList().ForEach(command => command.Dispose());
-            commands.Clear();
-            connection.Dispose();
+            _commands.Values.ToList().ForEach(command => command.Dispose());
+            _commands.Clear();
+            _connection.Dispose();
         }
     }
 
@@ -160,7 +160,7 @@ internal sealed class JobHistory : IDisposable
 
     private void Transact(Action write)
     {
-        lock (gate)
+        lock (_gate)
         {
             Execute("BEGIN IMMEDIATE");
             try
@@ -171,7 +171,7 @@ internal sealed class JobHistory : IDisposable
             finally
             {
                 // On a full disk, SQLite may have rolled back by itself.
-                if (SQLitePCL.raw.sqlite3_get_autocommit(connection.Handle) == 0)
+                if (SQLitePCL.raw.sqlite3_get_autocommit(_connection.Handle) == 0)
                 {
                     Execute("ROLLBACK");
                 }
@@ -188,7 +188,7 @@ internal sealed class JobHistory : IDisposable
 
     private List<T> Query<T>(Func<SqliteDataReader, T> read, string sql, params object?[] values)
     {
-        lock (gate)
+        lock (_gate)
         {
             using var row = Command(sql, values).ExecuteReader();
             var results = new List<T>();
@@ -204,9 +204,9 @@ internal sealed class JobHistory : IDisposable
     // Commands are kept, so that each statement is compiled once.
     private SqliteCommand Command(string sql, params object?[] values)
     {
-        if (!commands.TryGetValue(sql, out var command))
+        if (!_commands.TryGetValue(sql, out var command))
         {
-            commands[sql] = command = new SqliteCommand(sql, connection) { CommandTimeout = 2 };
+            _commands[sql] = command = new SqliteCommand(sql, _connection) { CommandTimeout = 2 };
         }
 
         command.Parameters.Clear();

@@ -11,21 +11,21 @@ internal sealed class JobRecorder(LiveJob job, Submission? resumable, JobService
 {
     private const int TicksPerSnapshot = 6;
 
-    private readonly Lock gate = new();
-    private Task<bool> writes = Task.FromResult(true);
-    private bool ended;
-    private bool submissionSaved;
-    private bool warned;
-    private long savedEntries;
-    private int ticks;
+    private readonly Lock _gate = new();
+    private Task<bool> _writes = Task.FromResult(true);
+    private bool _ended;
+    private bool _submissionSaved;
+    private bool _warned;
+    private long _savedEntries;
+    private int _ticks;
 
     public Task SaveAsync() => Enqueue(snapshot: false);
 
     /// <summary>Saves new messages, and now and then the metrics, so that a crash loses little.</summary>
     public void Tick()
     {
-        var snapshot = ++ticks % TicksPerSnapshot == 0 && job.Job.Summary.Started is not null;
-        if (writes.IsCompleted && (snapshot || job.Log().Last > savedEntries))
+        var snapshot = ++_ticks % TicksPerSnapshot == 0 && job.Job.Summary.Started is not null;
+        if (_writes.IsCompleted && (snapshot || job.Log().Last > _savedEntries))
         {
             _ = Enqueue(snapshot);
         }
@@ -45,15 +45,15 @@ internal sealed class JobRecorder(LiveJob job, Submission? resumable, JobService
 
     private Task<bool> Enqueue(bool snapshot, JobSummary? ending = null, IReadOnlyList<JobLogEntry>? last = null)
     {
-        lock (gate)
+        lock (_gate)
         {
-            if (!ended)
+            if (!_ended)
             {
-                ended = ending is not null;
-                writes = writes.ContinueWith(_ => Write(ending ?? job.Job.Summary, snapshot, last ?? []), TaskScheduler.Default);
+                _ended = ending is not null;
+                _writes = _writes.ContinueWith(_ => Write(ending ?? job.Job.Summary, snapshot, last ?? []), TaskScheduler.Default);
             }
 
-            return writes;
+            return _writes;
         }
     }
 
@@ -61,9 +61,9 @@ internal sealed class JobRecorder(LiveJob job, Submission? resumable, JobService
     {
         try
         {
-            var entries = job.Log().Read(savedEntries).Entries;
+            var entries = job.Log().Read(_savedEntries).Entries;
             var update = new JobUpdate(summary, [.. entries, .. last], job.Log().OldestMessage) { Draining = job.IsDraining };
-            if (!submissionSaved)
+            if (!_submissionSaved)
             {
                 update.Parts[JobPart.Pipeline] = job.Pipeline().ToByteArray();
                 update.Parts[JobPart.Options] = job.Options().ToByteArray();
@@ -80,14 +80,14 @@ internal sealed class JobRecorder(LiveJob job, Submission? resumable, JobService
             }
 
             services.History.Save(update);
-            (submissionSaved, savedEntries) = (true, entries.Count > 0 ? entries[^1].Number : savedEntries);
+            (_submissionSaved, _savedEntries) = (true, entries.Count > 0 ? entries[^1].Number : _savedEntries);
             return true;
         }
         catch (Exception error)
         {
-            if (!warned)
+            if (!_warned)
             {
-                warned = true;
+                _warned = true;
                 services.Logger.HistoryNotWritten(summary.Id, error.Message);
                 messages.Say(Severity.Warn, $"The server cannot write its history, so it may forget this job if it restarts: {error.Message}");
             }

@@ -15,26 +15,26 @@ namespace JobServer.Hosting;
 /// <summary>Joins the server to the planner and the engines. An engine is made when a job first needs it.</summary>
 internal sealed class Backend : IJobBackend
 {
-    private readonly ServerSettings settings;
-    private readonly SparkSettings sparkSettings;
-    private readonly TimeProvider time;
-    private readonly Lazy<IEngine> embedded;
-    private readonly Lazy<IEngine> spark;
+    private readonly ServerSettings _settings;
+    private readonly SparkSettings _sparkSettings;
+    private readonly TimeProvider _time;
+    private readonly Lazy<IEngine> _embedded;
+    private readonly Lazy<IEngine> _spark;
 
     /// <param name="scratch">A folder for the engines' files.</param>
     public Backend(ServerSettings settings, string scratch, TimeProvider time, ILogger logger)
     {
-        (this.settings, this.time) = (settings, time);
-        sparkSettings = settings.Spark with { ScratchFolder = scratch, SubmitOutput = line => logger.ChildOutput("spark-submit", line) };
-        embedded = new(() => new EmbeddedEngine(new WorkerOptions(settings.MemoryLimit, settings.Slots, [scratch], settings.FnApi), time));
-        spark = new(() => new SparkEngine(sparkSettings, time));
+        (_settings, _time) = (settings, time);
+        _sparkSettings = settings.Spark with { ScratchFolder = scratch, SubmitOutput = line => logger.ChildOutput("spark-submit", line) };
+        _embedded = new(() => new EmbeddedEngine(new WorkerOptions(settings.MemoryLimit, settings.Slots, [scratch], settings.FnApi), time));
+        _spark = new(() => new SparkEngine(_sparkSettings, time));
     }
 
     public Plan? Plan(Pipeline pipeline, List<string> problems)
     {
         try
         {
-            return Planner.Plan(pipeline, settings.PlannerLimits);
+            return Planner.Plan(pipeline, _settings.PlannerLimits);
         }
         catch (PipelineRefusedException refusal)
         {
@@ -46,16 +46,16 @@ internal sealed class Backend : IJobBackend
     public string Print(Plan plan) => PlanPrinter.Print(plan);
 
     public EngineChoice ChooseEngine(JobOptions options) => EngineChoice.For(
-        options.Values.Has("output_executable_path") ? EngineMode.Spark : settings.Get(Flags.Engine), sparkSettings, options.Sent);
+        options.Values.Has("output_executable_path") ? EngineMode.Spark : _settings.Get(Flags.Engine), _sparkSettings, options.Sent);
 
     public IJobRun CreateRun(Submission submission, JobDefinition definition, Action<LogLine> log) =>
         submission.Options.Values.GetString("output_executable_path") is { } jar
             ? new JobJars.JobJarWrite(jar, submission, definition, log)
-            : new JobRun(definition, (submission.Engine.UseSpark ? spark : embedded).Value, log, time);
+            : new JobRun(definition, (submission.Engine.UseSpark ? _spark : _embedded).Value, log, _time);
 
     public async ValueTask DisposeAsync()
     {
-        foreach (var engine in new[] { embedded, spark }.Where(engine => engine.IsValueCreated))
+        foreach (var engine in new[] { _embedded, _spark }.Where(engine => engine.IsValueCreated))
         {
             await engine.Value.DisposeAsync();
         }

@@ -22,14 +22,14 @@ internal sealed record Listener(string Host, int Port, IReadOnlyList<Socket> Soc
 /// </summary>
 internal sealed class Listeners : IDisposable
 {
-    private readonly List<Listener> all = [];
-    private readonly ServerSettings settings;
-    private readonly ILogger logger;
+    private readonly List<Listener> _all = [];
+    private readonly ServerSettings _settings;
+    private readonly ILogger _logger;
 
     /// <exception cref="StartupException" />
     public Listeners(ServerSettings settings, ILogger logger)
     {
-        (this.settings, this.logger) = (settings, logger);
+        (_settings, _logger) = (settings, logger);
         try
         {
             var host = settings.Get(Flags.JobHost);
@@ -62,9 +62,9 @@ internal sealed class Listeners : IDisposable
 
     public Listener? Ui { get; }
 
-    public IReadOnlyList<Listener> All => all;
+    public IReadOnlyList<Listener> All => _all;
 
-    public void Dispose() => all.SelectMany(listener => listener.Sockets).ToList().ForEach(socket => socket.Dispose());
+    public void Dispose() => _all.SelectMany(listener => listener.Sockets).ToList().ForEach(socket => socket.Dispose());
 
     private static IPAddress[] Resolve(string host) =>
         host.Equals("localhost", StringComparison.OrdinalIgnoreCase) ? [IPAddress.Loopback, IPAddress.IPv6Loopback]
@@ -97,7 +97,7 @@ internal sealed class Listeners : IDisposable
     }
 
     private StartupException Taken(Flag<int> flag) =>
-        new($"Port {settings.Get(flag)} is in use. Stop what listens there, or give another {flag}; 0 picks a free one.");
+        new($"Port {_settings.Get(flag)} is in use. Stop what listens there, or give another {flag}; 0 picks a free one.");
 
     private Listener OpenOrGiveWay(string host, Flag<int> flag)
     {
@@ -106,23 +106,23 @@ internal sealed class Listeners : IDisposable
             return wanted;
         }
 
-        var instead = settings.IsSet(flag) ? throw Taken(flag) : flag == Flags.ArtifactPort ? Job : Open(host, flag, 0) ?? throw Taken(flag);
-        logger.PortTaken(settings.Get(flag), flag.ToString(), instead.Port);
+        var instead = _settings.IsSet(flag) ? throw Taken(flag) : flag == Flags.ArtifactPort ? Job : Open(host, flag, 0) ?? throw Taken(flag);
+        _logger.PortTaken(_settings.Get(flag), flag.ToString(), instead.Port);
         return instead;
     }
 
     /// <returns>Null if the port is taken.</returns>
     private Listener? Open(string host, Flag<int> flag, int? other = null)
     {
-        var wanted = other ?? settings.Get(flag);
+        var wanted = other ?? _settings.Get(flag);
 
         // Requests are told apart by their port, so two listeners cannot share one, even on different addresses.
-        for (var attempt = 0; attempt < (wanted == 0 ? 20 : 1) && all.All(listener => listener.Port != wanted); attempt++)
+        for (var attempt = 0; attempt < (wanted == 0 ? 20 : 1) && _all.All(listener => listener.Port != wanted); attempt++)
         {
             try
             {
                 var listener = Bind(host.Trim('[', ']'), wanted);
-                all.Add(listener);
+                _all.Add(listener);
                 return listener;
             }
             catch (SocketException error) when (error.SocketErrorCode == SocketError.AddressAlreadyInUse)
@@ -131,7 +131,7 @@ internal sealed class Listeners : IDisposable
             }
             catch (Exception error) when (error is SocketException or ArgumentException)
             {
-                var hostFlag = flag == Flags.UiPort && settings.IsSet(Flags.UiHost) ? (Flag)Flags.UiHost : Flags.JobHost;
+                var hostFlag = flag == Flags.UiPort && _settings.IsSet(Flags.UiHost) ? (Flag)Flags.UiHost : Flags.JobHost;
                 throw new StartupException($"Cannot listen on {host}, port {wanted} ({hostFlag}, {flag}): {error.Message.TrimEnd('.')}.", error);
             }
         }

@@ -65,9 +65,9 @@ internal static class Logging
     /// <summary>Serilog's compact JSON, with the message in <c>@m</c> free of the quotes that it would put round each value.</summary>
     private sealed class CompactJsonWithText : ITextFormatter
     {
-        private readonly RenderedCompactJsonFormatter json = new();
+        private readonly RenderedCompactJsonFormatter _json = new();
 
-        public void Format(LogEvent logEvent, TextWriter output) => json.Format(
+        public void Format(LogEvent logEvent, TextWriter output) => _json.Format(
             new LogEvent(
                 logEvent.Timestamp,
                 logEvent.Level,

@@ -20,8 +20,8 @@ internal sealed record Surroundings(ILoggerFactory Logging, TimeProvider Time, s
 /// <summary>A running job server: its parts, started in order and stopped in reverse.</summary>
 internal sealed class ServerHost : IAsyncDisposable
 {
-    private readonly Stack<Func<ValueTask>> cleanups = [];
-    private Task? stopped;
+    private readonly Stack<Func<ValueTask>> _cleanups = [];
+    private Task? _stopped;
 
     private ServerHost(ServerSettings settings, Surroundings surroundings) =>
         (Settings, Surroundings, Logger) = (settings, surroundings, surroundings.Logging.CreateLogger("JobServer"));
@@ -67,7 +67,7 @@ internal sealed class ServerHost : IAsyncDisposable
     }
 
     /// <summary>Ends the jobs while clients can still hear how they ended, and then stops listening.</summary>
-    public Task StopAsync(CancellationToken hurry) => stopped ??= StopOnceAsync(hurry);
+    public Task StopAsync(CancellationToken hurry) => _stopped ??= StopOnceAsync(hurry);
 
     public async ValueTask DisposeAsync() => await StopAsync(CancellationToken.None);
 
@@ -80,7 +80,7 @@ internal sealed class ServerHost : IAsyncDisposable
         OpenArtifacts();
         var history = Own(new JobHistory(Data.History));
         var backend = createBackend(Data.Work, Logger);
-        cleanups.Push(() => StopEnginesAsync(backend));
+        _cleanups.Push(() => StopEnginesAsync(backend));
 
         var services = new JobServices(Settings, backend, history, Data, Surroundings.Time, Logger);
         Admission = new Admission(Settings, backend);
@@ -92,7 +92,7 @@ internal sealed class ServerHost : IAsyncDisposable
         }
 
         var app = WebHost.Build(this, tls);
-        cleanups.Push(() => StopListeningAsync(app));
+        _cleanups.Push(() => StopListeningAsync(app));
         try
         {
             var (finished, resumed) = new Recovery(services, Admission, Artifacts).Run();
@@ -113,7 +113,7 @@ internal sealed class ServerHost : IAsyncDisposable
         try
         {
             Folders.CreatePrivate(Artifacts.Folder);
-            cleanups.Push(() =>
+            _cleanups.Push(() =>
             {
                 Artifacts.RemoveIfEmpty();
                 return default;
@@ -207,7 +207,7 @@ internal sealed class ServerHost : IAsyncDisposable
     private T Own<T>(T part)
         where T : IDisposable
     {
-        cleanups.Push(() =>
+        _cleanups.Push(() =>
         {
             part.Dispose();
             return default;
@@ -217,7 +217,7 @@ internal sealed class ServerHost : IAsyncDisposable
 
     private async Task CleanUpAsync()
     {
-        while (cleanups.TryPop(out var cleanup))
+        while (_cleanups.TryPop(out var cleanup))
         {
             await cleanup();
         }

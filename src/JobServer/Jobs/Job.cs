@@ -35,37 +35,37 @@ internal interface IJobContent
 /// </summary>
 internal sealed class Job(JobSummary summary, IJobContent content)
 {
-    private volatile JobSummary summary = summary;
-    private volatile IJobContent content = content;
+    private volatile JobSummary _summary = summary;
+    private volatile IJobContent _content = content;
 
-    public JobSummary Summary { get => summary; set => summary = value; }
+    public JobSummary Summary { get => _summary; set => _summary = value; }
 
-    public string Id => summary.Id;
+    public string Id => _summary.Id;
 
-    public string Name => summary.Name;
+    public string Name => _summary.Name;
 
-    public State State => summary.State;
+    public State State => _summary.State;
 
     /// <summary>As submitted, with its artifacts as they were staged.</summary>
-    public Pipeline Pipeline() => content.Pipeline();
+    public Pipeline Pipeline() => _content.Pipeline();
 
-    public Struct Options() => content.Options();
+    public Struct Options() => _content.Options();
 
-    public JobProgress Progress() => content.Progress();
+    public JobProgress Progress() => _content.Progress();
 
-    public MetricResults Metrics() => content.Metrics();
+    public MetricResults Metrics() => _content.Metrics();
 
-    public JobLog Log() => content.Log();
+    public JobLog Log() => _content.Log();
 
     /// <summary>Completes when the job has ended, or has been suspended by a server that is stopping.</summary>
-    public Task Finished => (content as LiveJob)?.Finished ?? Task.CompletedTask;
+    public Task Finished => (_content as LiveJob)?.Finished ?? Task.CompletedTask;
 
     /// <summary>Asks the job to stop. Does nothing if it has ended.</summary>
-    public void Cancel() => (content as LiveJob)?.Cancel();
+    public void Cancel() => (_content as LiveJob)?.Cancel();
 
     /// <summary>Asks the job to stop its sources and close its windows. Does nothing if it has ended, or is being cancelled.</summary>
-    public void Drain() => (content as LiveJob)?.Drain();
+    public void Drain() => (_content as LiveJob)?.Drain();
 
     /// <summary>Frees the job's memory, once the history has it all.</summary>
-    public void Archive(IJobContent stored) => content = stored;
+    public void Archive(IJobContent stored) => _content = stored;
 }

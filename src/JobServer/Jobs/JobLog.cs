@@ -30,27 +30,27 @@ internal sealed class JobLog(int maxLines)
     private const int AverageLength = 400;
     private const int LeastBudget = 1 << 20;
 
-    private readonly Lock gate = new();
-    private readonly List<JobLogEntry> states = [];
-    private readonly List<JobLogEntry?> messages = [];
-    private readonly long budget = Math.Max(LeastBudget, (long)maxLines * AverageLength);
-    private int first;
-    private long length;
-    private long last;
-    private bool closed;
-    private TaskCompletionSource? changed;
+    private readonly Lock _gate = new();
+    private readonly List<JobLogEntry> _states = [];
+    private readonly List<JobLogEntry?> _messages = [];
+    private readonly long _budget = Math.Max(LeastBudget, (long)maxLines * AverageLength);
+    private int _first;
+    private long _length;
+    private long _last;
+    private bool _closed;
+    private TaskCompletionSource? _changed;
 
     /// <summary>The number of the newest entry.</summary>
-    public long Last => Volatile.Read(ref last);
+    public long Last => Volatile.Read(ref _last);
 
     /// <summary>Messages numbered below this were dropped.</summary>
     public long OldestMessage
     {
         get
         {
-            lock (gate)
+            lock (_gate)
             {
-                return first < messages.Count ? messages[first]!.Number : 0;
+                return _first < _messages.Count ? _messages[_first]!.Number : 0;
             }
         }
     }
@@ -58,27 +58,27 @@ internal sealed class JobLog(int maxLines)
     /// <summary>Does nothing once the log is closed.</summary>
     public void Add(LogLine line, State newState = State.Unspecified)
     {
-        lock (gate)
+        lock (_gate)
         {
-            Restore([new JobLogEntry(last + 1, line, newState)]);
+            Restore([new JobLogEntry(_last + 1, line, newState)]);
         }
     }
 
     /// <summary>Adds entries that have their numbers already.</summary>
     public void Restore(IEnumerable<JobLogEntry> entries)
     {
-        lock (gate)
+        lock (_gate)
         {
-            foreach (var entry in closed ? [] : entries)
+            foreach (var entry in _closed ? [] : entries)
             {
-                last = entry.Number;
+                _last = entry.Number;
                 if (entry.IsMessage)
                 {
                     AddMessage(entry);
                 }
                 else
                 {
-                    states.Add(entry);
+                    _states.Add(entry);
                 }
             }
 
@@ -89,53 +89,53 @@ internal sealed class JobLog(int maxLines)
     /// <summary>Ends the log with these entries, which readers see all at once.</summary>
     public void Close(IEnumerable<JobLogEntry> ending)
     {
-        lock (gate)
+        lock (_gate)
         {
             Restore(ending);
-            closed = true;
+            _closed = true;
         }
     }
 
     /// <summary>The entries numbered above <paramref name="after"/>, oldest first.</summary>
     public JobLogPage Read(long after, int limit = int.MaxValue, bool statesOnly = false)
     {
-        lock (gate)
+        lock (_gate)
         {
-            var (low, high) = (statesOnly ? messages.Count : first, messages.Count);
+            var (low, high) = (statesOnly ? _messages.Count : _first, _messages.Count);
             while (low < high)
             {
                 var middle = (low + high) / 2;
-                (low, high) = messages[middle]!.Number > after ? (low, middle) : (middle + 1, high);
+                (low, high) = _messages[middle]!.Number > after ? (low, middle) : (middle + 1, high);
             }
 
-            var newStates = states.Where(entry => entry.Number > after).ToList();
-            var entries = messages.Skip(low).Take(limit).Select(entry => entry!).Concat(newStates).OrderBy(entry => entry.Number).Take(limit).ToList();
-            var more = entries.Count < messages.Count - low + newStates.Count;
-            var waiting = more || closed ? Task.CompletedTask : (changed ??= new(TaskCreationOptions.RunContinuationsAsynchronously)).Task;
-            return new JobLogPage(entries, closed && !more, waiting);
+            var newStates = _states.Where(entry => entry.Number > after).ToList();
+            var entries = _messages.Skip(low).Take(limit).Select(entry => entry!).Concat(newStates).OrderBy(entry => entry.Number).Take(limit).ToList();
+            var more = entries.Count < _messages.Count - low + newStates.Count;
+            var waiting = more || _closed ? Task.CompletedTask : (_changed ??= new(TaskCreationOptions.RunContinuationsAsynchronously)).Task;
+            return new JobLogPage(entries, _closed && !more, waiting);
         }
     }
 
     private void AddMessage(JobLogEntry entry)
     {
-        messages.Add(entry);
-        length += entry.Line.Text.Length;
-        while (messages.Count - first > maxLines || (length > budget && messages.Count - first > 1))
+        _messages.Add(entry);
+        _length += entry.Line.Text.Length;
+        while (_messages.Count - _first > maxLines || (_length > _budget && _messages.Count - _first > 1))
         {
-            length -= messages[first]!.Line.Text.Length;
-            messages[first++] = null;
+            _length -= _messages[_first]!.Line.Text.Length;
+            _messages[_first++] = null;
         }
 
-        if (first > messages.Count / 2)
+        if (_first > _messages.Count / 2)
         {
-            messages.RemoveRange(0, first);
-            first = 0;
+            _messages.RemoveRange(0, _first);
+            _first = 0;
         }
     }
 
     private void Wake()
     {
-        changed?.SetResult();
-        changed = null;
+        _changed?.SetResult();
+        _changed = null;
     }
 }

@@ -15,8 +15,8 @@ internal sealed partial class JobMessages(Submission submission, Secrets secrets
     private const int MaxLineLength = 32 << 10;
     private const int MaxFailureLength = 256 << 10;
 
-    private readonly Lock gate = new();
-    private bool ended;
+    private readonly Lock _gate = new();
+    private bool _ended;
 
     public JobLog Log { get; } = new(services.Settings.Get(Flags.MaxLogLines));
 
@@ -83,9 +83,9 @@ internal sealed partial class JobMessages(Submission submission, Secrets secrets
     /// <returns>The entries with which to close the log.</returns>
     public List<JobLogEntry> End(JobSummary summary)
     {
-        lock (gate)
+        lock (_gate)
         {
-            ended = true;
+            _ended = true;
         }
 
         if (summary.Error is { } error)
@@ -122,9 +122,9 @@ internal sealed partial class JobMessages(Submission submission, Secrets secrets
             Source = original.Source == JobLogEntry.FailureSource ? Source : original.Source,
             TransformId = submission.Plan.Origins.GetValueOrDefault(original.TransformId)?.TransformId ?? Texts.Shorten(original.TransformId, 1000),
         };
-        lock (gate)
+        lock (_gate)
         {
-            if (!ended)
+            if (!_ended)
             {
                 Log.Add(line);
             }

@@ -14,73 +14,73 @@ internal sealed class JobRegistry : IDisposable
 
     private static readonly TimeSpan TrimDelay = TimeSpan.FromSeconds(5);
 
-    private readonly Lock gate = new();
-    private readonly JobServices services;
-    private readonly Dictionary<string, Job> jobs = [];
-    private readonly Dictionary<LiveJob, TaskCompletionSource> live = [];
-    private readonly List<LiveJob> waiting = [];
-    private readonly List<Job> finished = [];
-    private readonly Dictionary<State, long> endings = [];
-    private readonly ITimer trimmer;
-    private long endedWhenIdle;
-    private bool trimDue;
-    private bool stopping;
+    private readonly Lock _gate = new();
+    private readonly JobServices _services;
+    private readonly Dictionary<string, Job> _jobs = [];
+    private readonly Dictionary<LiveJob, TaskCompletionSource> _live = [];
+    private readonly List<LiveJob> _waiting = [];
+    private readonly List<Job> _finished = [];
+    private readonly Dictionary<State, long> _endings = [];
+    private readonly ITimer _trimmer;
+    private long _endedWhenIdle;
+    private bool _trimDue;
+    private bool _stopping;
 
     public JobRegistry(JobServices services)
     {
-        this.services = services;
-        trimmer = services.Time.CreateTimer(_ => Trim(Grace), null, Timeout.InfiniteTimeSpan, Timeout.InfiniteTimeSpan);
+        _services = services;
+        _trimmer = services.Time.CreateTimer(_ => Trim(Grace), null, Timeout.InfiniteTimeSpan, Timeout.InfiniteTimeSpan);
     }
 
     /// <summary>The server takes no more jobs.</summary>
-    public bool IsStopping => Volatile.Read(ref stopping);
+    public bool IsStopping => Volatile.Read(ref _stopping);
 
     /// <summary>Raised some seconds after a job has ended, if none is running by then.</summary>
     public event Action? Idle;
 
-    private int HistorySize => services.Settings.Get(Flags.HistorySize);
+    private int HistorySize => _services.Settings.Get(Flags.HistorySize);
 
     public Job? Find(string id)
     {
-        lock (gate)
+        lock (_gate)
         {
-            return jobs.GetValueOrDefault(id);
+            return _jobs.GetValueOrDefault(id);
         }
     }
 
     /// <summary>The live jobs and the history, oldest first.</summary>
     public IReadOnlyList<Job> List()
     {
-        lock (gate)
+        lock (_gate)
         {
-            return [.. finished.TakeLast(HistorySize).Concat(live.Keys.Select(each => each.Job)).OrderBy(job => job.Summary.Submitted)];
+            return [.. _finished.TakeLast(HistorySize).Concat(_live.Keys.Select(each => each.Job)).OrderBy(job => job.Summary.Submitted)];
         }
     }
 
     /// <summary>How many jobs run and wait just now, and how many have ended in each state since the server started.</summary>
     public (int Running, int Waiting, IReadOnlyDictionary<State, long> Ended) Counts()
     {
-        lock (gate)
+        lock (_gate)
         {
-            return (live.Count - waiting.Count, waiting.Count, new Dictionary<State, long>(endings));
+            return (_live.Count - _waiting.Count, _waiting.Count, new Dictionary<State, long>(_endings));
         }
     }
 
     /// <summary>The staged files of the live job with this staging token.</summary>
     public JobArtifacts? ArtifactsOf(string token)
     {
-        lock (gate)
+        lock (_gate)
         {
-            return live.Keys.FirstOrDefault(job => job.Token == token)?.Artifacts;
+            return _live.Keys.FirstOrDefault(job => job.Token == token)?.Artifacts;
         }
     }
 
     public void Restore(IEnumerable<Job> ended, IEnumerable<LiveJob> resumed)
     {
-        lock (gate)
+        lock (_gate)
         {
-            finished.AddRange(ended.OrderBy(job => job.Summary.Changed));
-            finished.ForEach(job => jobs[job.Id] = job);
+            _finished.AddRange(ended.OrderBy(job => job.Summary.Changed));
+            _finished.ForEach(job => _jobs[job.Id] = job);
             resumed.ToList().ForEach(Enqueue);
         }
 
@@ -90,18 +90,18 @@ internal sealed class JobRegistry : IDisposable
     /// <exception cref="RpcException">The queue is full, or the server is stopping.</exception>
     public void CheckRoom()
     {
-        lock (gate)
+        lock (_gate)
         {
-            if (stopping)
+            if (_stopping)
             {
                 throw new RpcException(new Status(StatusCode.Unavailable, "The job server is stopping."));
             }
 
-            if (IsFull && waiting.Count >= services.Settings.Get(Flags.MaxWaitingJobs))
+            if (IsFull && _waiting.Count >= _services.Settings.Get(Flags.MaxWaitingJobs))
             {
                 throw new RpcException(new Status(
                     StatusCode.ResourceExhausted,
-                    $"{live.Count - waiting.Count} jobs are running ({Flags.MaxRunningJobs}) and {waiting.Count} are waiting ({Flags.MaxWaitingJobs}), which is this server's limit. Try again later."));
+                    $"{_live.Count - _waiting.Count} jobs are running ({Flags.MaxRunningJobs}) and {_waiting.Count} are waiting ({Flags.MaxWaitingJobs}), which is this server's limit. Try again later."));
             }
         }
     }
@@ -110,10 +110,10 @@ internal sealed class JobRegistry : IDisposable
     /// <exception cref="RpcException">As <see cref="CheckRoom"/>.</exception>
     public LiveJob Submit(Submission submission, JobArtifacts artifacts, string token)
     {
-        lock (gate)
+        lock (_gate)
         {
             CheckRoom();
-            var job = new LiveJob(submission, artifacts, services) { Token = token };
+            var job = new LiveJob(submission, artifacts, _services) { Token = token };
             Enqueue(job);
             return job;
         }
@@ -124,41 +124,41 @@ internal sealed class JobRegistry : IDisposable
     public async Task StopAsync(CancellationToken hurry)
     {
         List<LiveJob> all;
-        lock (gate)
+        lock (_gate)
         {
-            (stopping, all) = (true, [.. live.Keys]);
+            (_stopping, all) = (true, [.. _live.Keys]);
         }
 
         var ended = Task.WhenAll(all.Select(job => job.Finished));
         all.ForEach(job => job.Stop(now: false));
-        await ended.WaitAsync(services.Settings.Get(Flags.ShutdownTimeout), services.Time, hurry).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await ended.WaitAsync(_services.Settings.Get(Flags.ShutdownTimeout), _services.Time, hurry).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         all.ForEach(job => job.Stop(now: true));
-        await ended.WaitAsync(TimeSpan.FromSeconds(8), services.Time, CancellationToken.None).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        all.Where(job => !job.Finished.IsCompleted).ToList().ForEach(job => services.Logger.JobDidNotStop(job.Job.Id));
+        await ended.WaitAsync(TimeSpan.FromSeconds(8), _services.Time, CancellationToken.None).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        all.Where(job => !job.Finished.IsCompleted).ToList().ForEach(job => _services.Logger.JobDidNotStop(job.Job.Id));
     }
 
     public void Dispose()
     {
         Trim(TimeSpan.Zero);
-        trimmer.Dispose();
+        _trimmer.Dispose();
     }
 
-    private bool IsFull => live.Count - waiting.Count >= services.Settings.Get(Flags.MaxRunningJobs);
+    private bool IsFull => _live.Count - _waiting.Count >= _services.Settings.Get(Flags.MaxRunningJobs);
 
     private void Enqueue(LiveJob job)
     {
         var turn = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
         if (IsFull)
         {
-            job.Say(Severity.Warn, $"The job waits for its turn: {live.Count - waiting.Count} are running ({Flags.MaxRunningJobs}), and {waiting.Count} wait ahead of it.");
-            waiting.Add(job);
+            job.Say(Severity.Warn, $"The job waits for its turn: {_live.Count - _waiting.Count} are running ({Flags.MaxRunningJobs}), and {_waiting.Count} wait ahead of it.");
+            _waiting.Add(job);
         }
         else
         {
             turn.SetResult();
         }
 
-        (jobs[job.Job.Id], live[job]) = (job.Job, turn);
+        (_jobs[job.Job.Id], _live[job]) = (job.Job, turn);
 
         // The job must not keep the request that started it alive.
         using (ExecutionContext.SuppressFlow())
@@ -169,19 +169,19 @@ internal sealed class JobRegistry : IDisposable
 
     private void Release(LiveJob job)
     {
-        lock (gate)
+        lock (_gate)
         {
-            live.Remove(job);
-            if (!waiting.Remove(job) && waiting is [var next, ..] && !stopping)
+            _live.Remove(job);
+            if (!_waiting.Remove(job) && _waiting is [var next, ..] && !_stopping)
             {
-                waiting.RemoveAt(0);
-                live[next].SetResult();
+                _waiting.RemoveAt(0);
+                _live[next].SetResult();
             }
 
             if (job.Job.State.IsFinal())
             {
-                endings[job.Job.State] = endings.GetValueOrDefault(job.Job.State) + 1;
-                finished.Add(job.Job);
+                _endings[job.Job.State] = _endings.GetValueOrDefault(job.Job.State) + 1;
+                _finished.Add(job.Job);
                 TrimSoon();
             }
         }
@@ -189,10 +189,10 @@ internal sealed class JobRegistry : IDisposable
 
     private void TrimSoon()
     {
-        if (!trimDue)
+        if (!_trimDue)
         {
-            trimDue = true;
-            trimmer.Change(TrimDelay, Timeout.InfiniteTimeSpan);
+            _trimDue = true;
+            _trimmer.Change(TrimDelay, Timeout.InfiniteTimeSpan);
         }
     }
 
@@ -202,27 +202,27 @@ internal sealed class JobRegistry : IDisposable
         List<string> dropped;
         bool more;
         bool idle;
-        lock (gate)
+        lock (_gate)
         {
-            var before = services.Time.GetUtcNow() - grace;
-            dropped = [.. finished.SkipLast(HistorySize).TakeWhile(job => job.Summary.Changed <= before).Select(job => job.Id)];
-            finished.RemoveRange(0, dropped.Count);
-            dropped.ForEach(id => jobs.Remove(id));
-            (trimDue, more) = (false, finished.Count > HistorySize);
-            idle = live.Count == 0 && endings.Values.Sum() > endedWhenIdle && !stopping;
-            endedWhenIdle = idle ? endings.Values.Sum() : endedWhenIdle;
+            var before = _services.Time.GetUtcNow() - grace;
+            dropped = [.. _finished.SkipLast(HistorySize).TakeWhile(job => job.Summary.Changed <= before).Select(job => job.Id)];
+            _finished.RemoveRange(0, dropped.Count);
+            dropped.ForEach(id => _jobs.Remove(id));
+            (_trimDue, more) = (false, _finished.Count > HistorySize);
+            idle = _live.Count == 0 && _endings.Values.Sum() > _endedWhenIdle && !_stopping;
+            _endedWhenIdle = idle ? _endings.Values.Sum() : _endedWhenIdle;
         }
 
         try
         {
             if (dropped.Count > 0)
             {
-                services.History.Remove(dropped);
+                _services.History.Remove(dropped);
             }
         }
         catch (Exception error) when (error is SqliteException or InvalidOperationException)
         {
-            services.Logger.HistoryNotTrimmed(error.Message);
+            _services.Logger.HistoryNotTrimmed(error.Message);
         }
 
         if (idle)
@@ -230,9 +230,9 @@ internal sealed class JobRegistry : IDisposable
             Idle?.Invoke();
         }
 
-        if (!services.History.Retry() || more)
+        if (!_services.History.Retry() || more)
         {
-            lock (gate)
+            lock (_gate)
             {
                 TrimSoon();
             }

@@ -21,31 +21,31 @@ internal sealed class LiveJob : IJobContent, IDisposable
 {
     private static readonly TimeSpan SaveInterval = TimeSpan.FromSeconds(5);
 
-    private readonly Lock gate = new();
-    private readonly CancellationTokenSource cancel = new();
-    private readonly TaskCompletionSource finished = new(TaskCreationOptions.RunContinuationsAsynchronously);
-    private readonly Submission submission;
-    private readonly JobServices services;
-    private readonly Secrets secrets;
-    private readonly JobMessages messages;
-    private readonly JobRecorder recorder;
-    private volatile IJobRun? run;
-    private volatile bool draining;
-    private bool serverStopping;
-    private bool ending;
+    private readonly Lock _gate = new();
+    private readonly CancellationTokenSource _cancel = new();
+    private readonly TaskCompletionSource _finished = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private readonly Submission _submission;
+    private readonly JobServices _services;
+    private readonly Secrets _secrets;
+    private readonly JobMessages _messages;
+    private readonly JobRecorder _recorder;
+    private volatile IJobRun? _run;
+    private volatile bool _draining;
+    private bool _serverStopping;
+    private bool _ending;
 
     /// <param name="earlier">The job as an earlier server left it, if it is being resumed.</param>
     public LiveJob(Submission submission, JobArtifacts artifacts, JobServices services, UnfinishedJob? earlier = null)
     {
-        (this.submission, this.services, Artifacts) = (submission, services, artifacts);
-        secrets = new Secrets(submission.Pipeline, submission.Options.Sent, services.Settings.Get(Flags.Conf));
-        messages = new JobMessages(submission, secrets, services);
-        messages.Log.Restore(earlier?.Entries ?? []);
-        draining = earlier?.Draining ?? false;
+        (_submission, _services, Artifacts) = (submission, services, artifacts);
+        _secrets = new Secrets(submission.Pipeline, submission.Options.Sent, services.Settings.Get(Flags.Conf));
+        _messages = new JobMessages(submission, _secrets, services);
+        _messages.Log.Restore(earlier?.Entries ?? []);
+        _draining = earlier?.Draining ?? false;
 
         var now = services.Time.GetUtcNow();
         Job = new Job(earlier?.Summary ?? new JobSummary(submission.Id, submission.Name, State.Starting, now, now), this);
-        recorder = new JobRecorder(this, submission.Resumable ? submission : null, services, messages);
+        _recorder = new JobRecorder(this, submission.Resumable ? submission : null, services, _messages);
         Enter(State.Starting);
     }
 
@@ -56,48 +56,48 @@ internal sealed class LiveJob : IJobContent, IDisposable
     /// <summary>Proves that a client is this job's own. A resumed job has none.</summary>
     public string? Token { get; init; }
 
-    public Task Finished => finished.Task;
+    public Task Finished => _finished.Task;
 
-    public bool IsDraining => draining;
+    public bool IsDraining => _draining;
 
-    public Pipeline Pipeline() => secrets.Pipeline;
+    public Pipeline Pipeline() => _secrets.Pipeline;
 
-    public Struct Options() => secrets.Options;
+    public Struct Options() => _secrets.Options;
 
-    public JobProgress Progress() => run?.Progress() ?? new();
+    public JobProgress Progress() => _run?.Progress() ?? new();
 
-    public MetricResults Metrics() => run?.Metrics() ?? new();
+    public MetricResults Metrics() => _run?.Metrics() ?? new();
 
-    public JobLog Log() => messages.Log;
+    public JobLog Log() => _messages.Log;
 
-    public void Say(Severity severity, string text) => messages.Say(severity, text);
+    public void Say(Severity severity, string text) => _messages.Say(severity, text);
 
     /// <summary>Brings the history up to date. It never throws.</summary>
-    public Task SaveAsync() => recorder.SaveAsync();
+    public Task SaveAsync() => _recorder.SaveAsync();
 
     public void Cancel()
     {
-        lock (gate)
+        lock (_gate)
         {
-            if (!ending && Job.State != State.Cancelling)
+            if (!_ending && Job.State != State.Cancelling)
             {
                 Enter(State.Cancelling);
                 _ = SaveAsync();
-                _ = cancel.CancelAsync();
+                _ = _cancel.CancelAsync();
             }
         }
     }
 
     public void Drain()
     {
-        lock (gate)
+        lock (_gate)
         {
-            if (!ending && !draining && Job.State != State.Cancelling)
+            if (!_ending && !_draining && Job.State != State.Cancelling)
             {
-                draining = true;
+                _draining = true;
                 Enter(State.Draining);
                 _ = SaveAsync();
-                run?.Drain();
+                _run?.Drain();
             }
         }
     }
@@ -105,16 +105,16 @@ internal sealed class LiveJob : IJobContent, IDisposable
     /// <summary>The server is stopping. A job that can resume gets to checkpoint, unless <paramref name="now"/>.</summary>
     public void Stop(bool now)
     {
-        lock (gate)
+        lock (_gate)
         {
-            serverStopping = true;
-            if (submission.Resumable && run is not null && !now)
+            _serverStopping = true;
+            if (_submission.Resumable && _run is not null && !now)
             {
-                run.Suspend();
+                _run.Suspend();
             }
-            else if (!ending)
+            else if (!_ending)
             {
-                _ = cancel.CancelAsync();
+                _ = _cancel.CancelAsync();
             }
         }
     }
@@ -124,12 +124,12 @@ internal sealed class LiveJob : IJobContent, IDisposable
     public async Task RunAsync(Task turn, Action release)
     {
         var (state, failure) = (State.Cancelled, (Failure?)null);
-        await using (services.Time.CreateTimer(_ => recorder.Tick(), null, SaveInterval, SaveInterval))
+        await using (_services.Time.CreateTimer(_ => _recorder.Tick(), null, SaveInterval, SaveInterval))
         {
             try
             {
-                await turn.WaitAsync(cancel.Token);
-                state = await Start().RunAsync(cancel.Token) switch
+                await turn.WaitAsync(_cancel.Token);
+                state = await Start().RunAsync(_cancel.Token) switch
                 {
                     JobEnding.Done => State.Done,
                     JobEnding.Drained => State.Drained,
@@ -142,21 +142,21 @@ internal sealed class LiveJob : IJobContent, IDisposable
             }
         }
 
-        lock (gate)
+        lock (_gate)
         {
-            ending = true;
+            _ending = true;
             (state, failure) = state != State.Stopped ? (state, failure)
                 : Job.State == State.Cancelling ? (State.Cancelled, null)
-                : !submission.Resumable ? (State.Failed, Interruptions.Stopped)
-                : services.Data.IsTemporary ? (State.Failed, Interruptions.Forgotten)
+                : !_submission.Resumable ? (State.Failed, Interruptions.Stopped)
+                : _services.Data.IsTemporary ? (State.Failed, Interruptions.Forgotten)
                 : (State.Stopped, null);
         }
 
         // The history has the ending before any client does, so that a crash cannot take back a DONE.
-        failure = failure is null ? null : messages.Presentable(failure);
-        var summary = Job.Summary with { State = state, Changed = services.Time.GetUtcNow(), Error = failure };
-        var last = messages.End(summary);
-        var saved = await recorder.SaveEndAsync(summary, last);
+        failure = failure is null ? null : _messages.Presentable(failure);
+        var summary = Job.Summary with { State = state, Changed = _services.Time.GetUtcNow(), Error = failure };
+        var last = _messages.End(summary);
+        var saved = await _recorder.SaveEndAsync(summary, last);
         if (state.IsFinal())
         {
             Artifacts.Dispose();
@@ -164,48 +164,48 @@ internal sealed class LiveJob : IJobContent, IDisposable
 
         Job.Summary = summary;
         release();
-        messages.Log.Close(last);
+        _messages.Log.Close(last);
         if (saved)
         {
-            Job.Archive(services.History.Content(Job.Id));
+            Job.Archive(_services.History.Content(Job.Id));
         }
 
         Dispose();
-        finished.SetResult();
+        _finished.SetResult();
     }
 
-    public void Dispose() => cancel.Dispose();
+    public void Dispose() => _cancel.Dispose();
 
     private IJobRun Start()
     {
-        messages.SayOpening();
-        var definition = submission.Define(services.Settings, Artifacts.Files, Path.Combine(services.Data.Work, "jobs", submission.Id));
-        lock (gate)
+        _messages.SayOpening();
+        var definition = _submission.Define(_services.Settings, Artifacts.Files, Path.Combine(_services.Data.Work, "jobs", _submission.Id));
+        lock (_gate)
         {
-            if (cancel.IsCancellationRequested)
+            if (_cancel.IsCancellationRequested)
             {
                 throw new OperationCanceledException();
             }
 
-            run = services.Backend.CreateRun(submission, definition, messages.Add);
-            Job.Summary = Job.Summary with { Started = Job.Summary.Started ?? services.Time.GetUtcNow() };
-            Enter(draining ? State.Draining : State.Running);
-            if (draining)
+            _run = _services.Backend.CreateRun(_submission, definition, _messages.Add);
+            Job.Summary = Job.Summary with { Started = Job.Summary.Started ?? _services.Time.GetUtcNow() };
+            Enter(_draining ? State.Draining : State.Running);
+            if (_draining)
             {
-                run.Drain();
+                _run.Drain();
             }
 
-            return run;
+            return _run;
         }
     }
 
     private (State, Failure?) Judge(Exception error)
     {
-        lock (gate)
+        lock (_gate)
         {
             // Clients stop their loopback harness once they have asked to cancel, so a failure after that is no news.
             // Nor is one while the server stops: a signal to the process group ends harnesses too.
-            if (Job.State == State.Cancelling || serverStopping)
+            if (Job.State == State.Cancelling || _serverStopping)
             {
                 return (State.Stopped, null);
             }
@@ -216,7 +216,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
             return (State.Failed, known.Failure);
         }
 
-        services.Logger.Unexpected(error, Job.Id);
+        _services.Logger.Unexpected(error, Job.Id);
         var message = error is IOException or UnauthorizedAccessException
             ? $"The server could not use its disk: {error.Message}"
             : $"The job failed through a fault in the job server: {error}";
@@ -225,7 +225,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
 
     private void Enter(State state)
     {
-        Job.Summary = Job.Summary with { State = state, Changed = services.Time.GetUtcNow() };
-        messages.Announce(Job.Summary);
+        Job.Summary = Job.Summary with { State = state, Changed = _services.Time.GetUtcNow() };
+        _messages.Announce(Job.Summary);
     }
 }

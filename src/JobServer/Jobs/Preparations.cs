@@ -28,34 +28,34 @@ internal sealed class Preparation(Submission submission)
 /// <summary>The jobs that were prepared and not yet run. One whose client falls silent is forgotten, with its files.</summary>
 internal sealed class Preparations(ServerSettings settings, ArtifactStore store, TimeProvider time, ILogger logger) : IDisposable
 {
-    private readonly Lock gate = new();
-    private readonly Dictionary<string, Preparation> byId = [];
-    private readonly Dictionary<string, Preparation> byToken = [];
-    private readonly TimeSpan timeout = settings.Get(Flags.PreparationTimeout);
+    private readonly Lock _gate = new();
+    private readonly Dictionary<string, Preparation> _byId = [];
+    private readonly Dictionary<string, Preparation> _byToken = [];
+    private readonly TimeSpan _timeout = settings.Get(Flags.PreparationTimeout);
 
     public int Count
     {
         get
         {
-            lock (gate)
+            lock (_gate)
             {
-                return byId.Count;
+                return _byId.Count;
             }
         }
     }
 
     public Preparation Add(Submission submission)
     {
-        lock (gate)
+        lock (_gate)
         {
-            if (byId.Count >= settings.Get(Flags.MaxPreparations))
+            if (_byId.Count >= settings.Get(Flags.MaxPreparations))
             {
-                throw Error(StatusCode.ResourceExhausted, $"{byId.Count} jobs are prepared and not yet run, which is this server's limit ({Flags.MaxPreparations}). Try again later.");
+                throw Error(StatusCode.ResourceExhausted, $"{_byId.Count} jobs are prepared and not yet run, which is this server's limit ({Flags.MaxPreparations}). Try again later.");
             }
 
             var preparation = new Preparation(submission);
-            byId[submission.Id] = byToken[preparation.Token] = preparation;
-            preparation.Expiry = time.CreateTimer(_ => Expire(preparation), null, timeout, Timeout.InfiniteTimeSpan);
+            _byId[submission.Id] = _byToken[preparation.Token] = preparation;
+            preparation.Expiry = time.CreateTimer(_ => Expire(preparation), null, _timeout, Timeout.InfiniteTimeSpan);
             return preparation;
         }
     }
@@ -64,9 +64,9 @@ internal sealed class Preparations(ServerSettings settings, ArtifactStore store,
     /// <returns>Null if the job is staged already.</returns>
     public Preparation? BeginStaging(string token, CancellationTokenSource attempt)
     {
-        lock (gate)
+        lock (_gate)
         {
-            var preparation = byToken.GetValueOrDefault(token) ?? throw Error(StatusCode.NotFound, Unknown("this staging token"));
+            var preparation = _byToken.GetValueOrDefault(token) ?? throw Error(StatusCode.NotFound, Unknown("this staging token"));
             if (preparation.Artifacts is not null)
             {
                 return null;
@@ -79,13 +79,13 @@ internal sealed class Preparations(ServerSettings settings, ArtifactStore store,
         }
     }
 
-    public void Touch(Preparation preparation) => preparation.Expiry?.Change(timeout, Timeout.InfiniteTimeSpan);
+    public void Touch(Preparation preparation) => preparation.Expiry?.Change(_timeout, Timeout.InfiniteTimeSpan);
 
     /// <param name="staged">Makes the staged submission. It is called only if the attempt still counts.</param>
     /// <returns>Whether the preparation took the artifacts.</returns>
     public bool CompleteStaging(Preparation preparation, CancellationTokenSource attempt, JobArtifacts artifacts, Func<Submission> staged)
     {
-        lock (gate)
+        lock (_gate)
         {
             if (preparation.Staging != attempt)
             {
@@ -99,7 +99,7 @@ internal sealed class Preparations(ServerSettings settings, ArtifactStore store,
 
     public void FailStaging(Preparation preparation, CancellationTokenSource attempt, string error)
     {
-        lock (gate)
+        lock (_gate)
         {
             if (preparation.Staging == attempt)
             {
@@ -112,9 +112,9 @@ internal sealed class Preparations(ServerSettings settings, ArtifactStore store,
     /// <returns>Null if there is no such preparation.</returns>
     public Job? Run(string id, Func<Submission, JobArtifacts, string, Job> run)
     {
-        lock (gate)
+        lock (_gate)
         {
-            if (!byId.TryGetValue(id, out var preparation))
+            if (!_byId.TryGetValue(id, out var preparation))
             {
                 return null;
             }
@@ -135,20 +135,20 @@ internal sealed class Preparations(ServerSettings settings, ArtifactStore store,
     /// <summary>The staged files of the prepared job with this token.</summary>
     public JobArtifacts? ArtifactsOf(string token)
     {
-        lock (gate)
+        lock (_gate)
         {
-            return byToken.GetValueOrDefault(token)?.Artifacts;
+            return _byToken.GetValueOrDefault(token)?.Artifacts;
         }
     }
 
     public string Unknown(string what) =>
-        $"No prepared job has {what}. A job is forgotten if its client is silent for {FlagValues.FormatDuration(timeout)} ({Flags.PreparationTimeout}), or the server restarts.";
+        $"No prepared job has {what}. A job is forgotten if its client is silent for {FlagValues.FormatDuration(_timeout)} ({Flags.PreparationTimeout}), or the server restarts.";
 
     public void Dispose()
     {
-        lock (gate)
+        lock (_gate)
         {
-            byId.Values.ToList().ForEach(preparation => Forget(preparation));
+            _byId.Values.ToList().ForEach(preparation => Forget(preparation));
         }
     }
 
@@ -156,7 +156,7 @@ internal sealed class Preparations(ServerSettings settings, ArtifactStore store,
 
     private void Expire(Preparation preparation)
     {
-        lock (gate)
+        lock (_gate)
         {
             if (Forget(preparation))
             {
@@ -171,6 +171,6 @@ internal sealed class Preparations(ServerSettings settings, ArtifactStore store,
         preparation.Artifacts?.Dispose();
         _ = preparation.Staging?.CancelAsync();
         preparation.Staging = null;
-        return byId.Remove(preparation.Submission.Id) && byToken.Remove(preparation.Token);
+        return _byId.Remove(preparation.Submission.Id) && _byToken.Remove(preparation.Token);
     }
 }

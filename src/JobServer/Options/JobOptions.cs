@@ -12,7 +12,7 @@ internal sealed class JobOptions
 {
     private const long MaxMillis = int.MaxValue;
 
-    private readonly List<string> problems = [];
+    private readonly List<string> _problems = [];
 
     public JobOptions(Struct sent, ServerSettings server)
     {
@@ -23,7 +23,7 @@ internal sealed class JobOptions
             Check(option);
         }
 
-        problems.AddRange(server.Get(Flags.DenyOption).Select(PipelineOptions.NameOf).Where(IsChosen)
+        _problems.AddRange(server.Get(Flags.DenyOption).Select(PipelineOptions.NameOf).Where(IsChosen)
             .Select(name => $"This server does not allow the pipeline option {name} ({Flags.DenyOption})."));
 
         TestMode = Switch("test_mode");
@@ -52,7 +52,7 @@ internal sealed class JobOptions
 
     public PipelineOptions Values { get; }
 
-    public IReadOnlyList<string> Problems => problems;
+    public IReadOnlyList<string> Problems => _problems;
 
     public bool TestMode { get; }
 
@@ -109,7 +109,7 @@ internal sealed class JobOptions
         }
         catch (FormatException error)
         {
-            problems.Add(error.Message);
+            _problems.Add(error.Message);
         }
     }
 
@@ -120,7 +120,7 @@ internal sealed class JobOptions
         var number = PipelineOptions.ParseLong(Values.GetString(name) ?? "");
         if (number < least || number > most)
         {
-            problems.Add($"The pipeline option {name} must be {(number < least ? $"at least {least}" : $"at most {most}")}, not {number}.");
+            _problems.Add($"The pipeline option {name} must be {(number < least ? $"at least {least}" : $"at most {most}")}, not {number}.");
             return null;
         }
 
@@ -151,7 +151,7 @@ internal sealed class JobOptions
         };
         if (level is null && own is not null)
         {
-            problems.Add($"The pipeline option job_log_level must be debug, info, warning or error, not '{own}'.");
+            _problems.Add($"The pipeline option job_log_level must be debug, info, warning or error, not '{own}'.");
         }
 
         return level ?? Severity.Info;

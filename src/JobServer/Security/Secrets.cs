@@ -18,23 +18,23 @@ internal sealed partial class Secrets
     // Masking every "true" or "1234" in a log would ruin it.
     private const int ShortestInText = 6;
 
-    private readonly string[] values;
-    private readonly HashSet<string> found = [];
+    private readonly string[] _values;
+    private readonly HashSet<string> _found = [];
 
     /// <param name="settings">The operator's own settings, such as Spark's, which may show in the job's messages.</param>
     public Secrets(Pipeline pipeline, Struct options, IEnumerable<KeyValuePair<string, string>> settings)
     {
         Options = Hide(Value.ForStruct(options), secret: false).StructValue;
         Pipeline = EnvironmentTree.Rewrite(pipeline, Hide);
-        found.UnionWith(settings.Where(pair => IsSecret(pair.Key)).Select(pair => pair.Value));
-        values = [.. found.Where(value => value.Length >= ShortestInText).OrderByDescending(value => value.Length).Take(100)];
+        _found.UnionWith(settings.Where(pair => IsSecret(pair.Key)).Select(pair => pair.Value));
+        _values = [.. _found.Where(value => value.Length >= ShortestInText).OrderByDescending(value => value.Length).Take(100)];
     }
 
     public Struct Options { get; }
 
     public Pipeline Pipeline { get; }
 
-    public string Hide(string text) => values.Aggregate(text, (hidden, value) => hidden.Replace(value, Mask, StringComparison.Ordinal));
+    public string Hide(string text) => _values.Aggregate(text, (hidden, value) => hidden.Replace(value, Mask, StringComparison.Ordinal));
 
     private static bool IsSecret(string name) => SecretName().IsMatch(name);
 
@@ -118,7 +118,7 @@ internal sealed partial class Secrets
 
     private string Remember(string value)
     {
-        found.Add(value);
+        _found.Add(value);
         return Mask;
     }
 }

@@ -14,7 +14,7 @@ namespace JobServer.Tests.Server;
 /// <summary>Plans anything, and runs each job as its test tells it to. A pipeline's requirements are its problems.</summary>
 internal sealed class FakeBackend : IJobBackend
 {
-    private readonly ConcurrentDictionary<string, TaskCompletionSource<FakeRun>> runs = [];
+    private readonly ConcurrentDictionary<string, TaskCompletionSource<FakeRun>> _runs = [];
 
     public Task<FakeRun> RunOf(string id) => Slot(id).Task.WaitAsync(TestServer.Deadline);
 
@@ -39,12 +39,12 @@ internal sealed class FakeBackend : IJobBackend
 
     public ValueTask DisposeAsync() => default;
 
-    private TaskCompletionSource<FakeRun> Slot(string id) => runs.GetOrAdd(id, _ => new(TaskCreationOptions.RunContinuationsAsynchronously));
+    private TaskCompletionSource<FakeRun> Slot(string id) => _runs.GetOrAdd(id, _ => new(TaskCreationOptions.RunContinuationsAsynchronously));
 }
 
 internal sealed class FakeRun(JobDefinition definition, Action<LogLine> log, TaskCompletionSource<FakeRun> started) : IJobRun
 {
-    private readonly TaskCompletionSource<JobEnding> ending = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private readonly TaskCompletionSource<JobEnding> _ending = new(TaskCreationOptions.RunContinuationsAsynchronously);
 
     public JobDefinition Definition => definition;
 
@@ -63,9 +63,9 @@ internal sealed class FakeRun(JobDefinition definition, Action<LogLine> log, Tas
 
     public void Log(Severity severity, string text) => log(new LogLine { Severity = severity, Text = text, Source = "harness" });
 
-    public void End(JobEnding how = JobEnding.Done) => ending.TrySetResult(how);
+    public void End(JobEnding how = JobEnding.Done) => _ending.TrySetResult(how);
 
-    public void Fail(Exception error) => ending.TrySetException(error);
+    public void Fail(Exception error) => _ending.TrySetException(error);
 
     public void Fail(string message, string transformId = "") =>
         Fail(new FailureException(new Failure { Kind = Failure.Types.Kind.UserCode, Message = message, TransformId = transformId }));
@@ -73,9 +73,9 @@ internal sealed class FakeRun(JobDefinition definition, Action<LogLine> log, Tas
     public async Task<JobEnding> RunAsync(CancellationToken cancel)
     {
         Cancelled = cancel;
-        await using var registration = cancel.Register(() => _ = Stubborn || ending.TrySetCanceled(cancel));
+        await using var registration = cancel.Register(() => _ = Stubborn || _ending.TrySetCanceled(cancel));
         started.SetResult(this);
-        return await ending.Task;
+        return await _ending.Task;
     }
 
     public void Drain() => Draining = true;

@@ -78,7 +78,7 @@ public class HistoryTests
     {
         await using var server = await StartAsync();
         var (id, _) = await server.StartJobAsync(Unbounded(), Checkpointed);
-        await server.Jobs.DrainAsync(new() { JobId = id });
+        await server.Jobs.DrainAsync(new() { JobId = id }, InTime);
         await server.RestartAsync();
         Assert.True((await server.Backend.RunOf(id)).Draining);
     }

@@ -18,7 +18,7 @@ public class JobApiTests
         await using var server = await StartAsync();
         var (first, _) = await server.StartJobAsync();
         var (second, other) = await server.StartJobAsync();
-        await server.Jobs.CancelAsync(new() { JobId = first });
+        await server.Jobs.CancelAsync(new() { JobId = first }, InTime);
         Assert.Equal((State.Cancelled, State.Running, false), (await server.EndOfAsync(first), await server.StateAsync(second), other.Cancelled.IsCancellationRequested));
     }
 
@@ -27,7 +27,7 @@ public class JobApiTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
-        Assert.Equal(State.Draining, (await server.Jobs.DrainAsync(new() { JobId = id })).State);
+        Assert.Equal(State.Draining, (await server.Jobs.DrainAsync(new() { JobId = id }, InTime)).State);
         Assert.True(run.Draining);
         run.End(JobEnding.Drained);
         Assert.Equal([State.Starting, State.Running, State.Draining, State.Drained], await server.StatesAsync(id));
@@ -38,8 +38,8 @@ public class JobApiTests
     {
         await using var server = await StartAsync();
         var id = await server.FinishJobAsync();
-        Assert.Equal(State.Done, (await server.Jobs.CancelAsync(new() { JobId = id })).State);
-        Assert.Equal(State.Done, (await server.Jobs.DrainAsync(new() { JobId = id })).State);
+        Assert.Equal(State.Done, (await server.Jobs.CancelAsync(new() { JobId = id }, InTime)).State);
+        Assert.Equal(State.Done, (await server.Jobs.DrainAsync(new() { JobId = id }, InTime)).State);
         Assert.Equal(id, await server.RunAsync(new() { PreparationId = id }));
         Assert.Equal(State.Done, Assert.Single((await server.Jobs.GetJobsAsync(new())).JobInfo).State);
     }
@@ -205,7 +205,7 @@ public class JobApiTests
         Assert.Equal(HealthCheckResponse.Types.ServingStatus.NotServing, (await health.CheckAsync(new())).Status);
         Assert.Contains("stopping", await RefusedAsync(StatusCode.Unavailable, () => server.PrepareAsync()));
         run.End();
-        await stopping;
+        await stopping.WaitAsync(Deadline);
     }
 
     [Fact]

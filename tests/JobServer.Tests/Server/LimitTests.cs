@@ -47,7 +47,7 @@ public class LimitTests
         Assert.Contains("--max-waiting-jobs", await RefusedAsync(StatusCode.ResourceExhausted, () => server.PrepareAsync()));
         Assert.Contains("--max-waiting-jobs", await RefusedAsync(StatusCode.ResourceExhausted, () => server.RunAsync(early)));
 
-        Assert.Equal(State.Cancelled, (await server.Jobs.CancelAsync(new() { JobId = cancelled })).State);
+        Assert.Equal(State.Cancelled, (await server.Jobs.CancelAsync(new() { JobId = cancelled }, InTime)).State);
         Assert.Equal(State.Starting, await server.StateAsync(second));
         running.End();
         var next = await server.Backend.RunOf(second);

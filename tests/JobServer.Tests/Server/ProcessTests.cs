@@ -11,9 +11,9 @@ namespace JobServer.Tests.Server;
 /// <summary>The executable itself: its exit status, output and children.</summary>
 public sealed class ProcessTests : IDisposable
 {
-    private readonly TempFolder folder = new();
+    private readonly TempFolder _folder = new();
 
-    private string[] AnyPorts => ["--job-port=0", "--artifact-port=0", "--expansion-port=0", "--ui-port=0", $"--data-dir={folder["data"]}"];
+    private string[] AnyPorts => ["--job-port=0", "--artifact-port=0", "--expansion-port=0", "--ui-port=0", $"--data-dir={_folder["data"]}"];
 
     [Theory]
     [InlineData("--job-prot=1", 2, "There is no flag --job-prot. Did you mean --job-port?")]
@@ -31,7 +31,7 @@ public sealed class ProcessTests : IDisposable
     [Fact]
     public async Task A_second_process_on_the_same_folder_exits_and_names_the_first()
     {
-        await using var first = await ServerProcess.StartAsync($"--data-dir={folder["data"]}");
+        await using var first = await ServerProcess.StartAsync($"--data-dir={_folder["data"]}");
         using var second = new ChildProcess(ServerProcess.Executable, AnyPorts);
         Assert.Equal(1, await second.WaitAsync());
         Assert.Contains($"another server (process {first.Child.Process.Id}) is using it", second.Output);
@@ -80,7 +80,7 @@ public sealed class ProcessTests : IDisposable
     public async Task The_expansion_jar_starts_at_the_first_call_again_after_a_failure_and_ends_with_the_server()
     {
         // In place of Java, a second server that has no jar: its answers show that calls and statuses pass through.
-        var java = Path.Combine(Directory.CreateDirectory(folder["bin"]).FullName, "java");
+        var java = Path.Combine(Directory.CreateDirectory(_folder["bin"]).FullName, "java");
         File.WriteAllText(java, """
             #!/bin/sh
             if [ "$1" != -jar ] || [ ! -s "$2" ]; then echo "Invalid or corrupt jarfile $2" >&2; exit 3; fi
@@ -92,18 +92,18 @@ public sealed class ProcessTests : IDisposable
             await chmod.WaitAsync();
         }
 
-        File.WriteAllText(folder["io.jar"], "");
-        using var child = new ChildProcess(ServerProcess.Executable, [.. AnyPorts, $"--expansion-jar={folder["io.jar"]}"], new() { ["JAVA_HOME"] = folder.Path, ["INNER"] = ServerProcess.Executable });
+        File.WriteAllText(_folder["io.jar"], "");
+        using var child = new ChildProcess(ServerProcess.Executable, [.. AnyPorts, $"--expansion-jar={_folder["io.jar"]}"], new() { ["JAVA_HOME"] = _folder.Path, ["INNER"] = ServerProcess.Executable });
         using var channel = GrpcChannel.ForAddress("http://" + await child.WaitForAsync(@"Expansion service listening on (\S+)"), new() { HttpHandler = new SocketsHttpHandler { UseProxy = false } });
         var expansion = new ExpansionService.ExpansionServiceClient(channel);
         var failure = await RefusedAsync(StatusCode.FailedPrecondition, () => expansion.ExpandAsync(new(), InTime).ResponseAsync);
         Assert.Contains("exited with status 3. Its last output:\nInvalid or corrupt jarfile", failure);
 
-        File.WriteAllText(folder["io.jar"], "mended");
+        File.WriteAllText(_folder["io.jar"], "mended");
         Assert.Contains("has no Java expansion service", (await expansion.ExpandAsync(new() { Namespace = new string('n', 1 << 20) }, InTime)).Error);
         Assert.Contains("has no Java expansion service", await RefusedAsync(StatusCode.FailedPrecondition, () => expansion.DiscoverSchemaTransformAsync(new(), InTime).ResponseAsync));
 
-        using var inner = System.Diagnostics.Process.GetProcessById(int.Parse(File.ReadAllText(folder["pid"]), System.Globalization.CultureInfo.InvariantCulture));
+        using var inner = System.Diagnostics.Process.GetProcessById(int.Parse(File.ReadAllText(_folder["pid"]), System.Globalization.CultureInfo.InvariantCulture));
         child.Signal("TERM");
         Assert.Equal(0, await child.WaitAsync());
         Assert.True(inner.HasExited);
@@ -113,7 +113,7 @@ public sealed class ProcessTests : IDisposable
     public async Task On_a_full_disk_staging_fails_clearly_and_the_next_job_runs()
     {
         // The small disk exists only in the server's own mount namespace.
-        string[] onSmallDisk = ["-c", """exec unshare --map-root-user --mount sh -c 'mount -t tmpfs -o size=4m none "$0" && exec "$@"' "$0" "$@" """, folder.Path];
+        string[] onSmallDisk = ["-c", """exec unshare --map-root-user --mount sh -c 'mount -t tmpfs -o size=4m none "$0" && exec "$@"' "$0" "$@" """, _folder.Path];
         using (var probe = new ChildProcess("sh", [.. onSmallDisk, "true"]))
         {
             Skip.If(await probe.WaitAsync() != 0, "This machine does not let a test mount a small disk.");
@@ -131,5 +131,5 @@ public sealed class ProcessTests : IDisposable
         Assert.Equal(["fits"], values.Values);
     }
 
-    public void Dispose() => folder.Dispose();
+    public void Dispose() => _folder.Dispose();
 }

@@ -45,7 +45,7 @@ public class SdkSubmissionTests
         await call.ResponseStream.MoveNext();
         var stopping = server.Host.StopAsync(default);
         Assert.Contains("resumes from its checkpoint", await RefusedAsync(StatusCode.Unavailable, async () => await call.ResponseStream.ReadAllAsync().ToListAsync()));
-        await stopping;
+        await stopping.WaitAsync(Deadline);
     }
 
     [Fact]
@@ -59,7 +59,7 @@ public class SdkSubmissionTests
         var rest = await call.ResponseStream.ReadAllAsync().ToListAsync();
         Assert.Contains("was stopped", rest[^2].MessageResponse.MessageText);
         Assert.Equal(State.Failed, rest[^1].StateResponse.State);
-        await stopping;
+        await stopping.WaitAsync(Deadline);
     }
 
     [Fact]
@@ -69,7 +69,7 @@ public class SdkSubmissionTests
         await server.StartJobAsync();
         var id = await server.SubmitAsync();
         Assert.NotNull((await server.Jobs.GetJobMetricsAsync(new() { JobId = id })).Metrics);
-        await server.Jobs.CancelAsync(new() { JobId = id });
+        await server.Jobs.CancelAsync(new() { JobId = id }, InTime);
         await server.EndOfAsync(id);
         Assert.NotNull((await server.Jobs.GetJobMetricsAsync(new() { JobId = id })).Metrics);
     }

@@ -19,8 +19,8 @@ internal sealed class TestServer : IAsyncDisposable
 {
     public static readonly TimeSpan Deadline = TimeSpan.FromSeconds(60);
 
-    private readonly List<GrpcChannel> channels = [];
-    private string[] flags = [];
+    private readonly List<GrpcChannel> _channels = [];
+    private string[] _flags = [];
 
     public TempFolder Folder { get; } = new();
 
@@ -42,7 +42,7 @@ internal sealed class TestServer : IAsyncDisposable
 
     public static async Task<TestServer> StartAsync(params string[] flags)
     {
-        var server = new TestServer { flags = flags };
+        var server = new TestServer { _flags = flags };
         try
         {
             await server.LaunchAsync();
@@ -75,15 +75,15 @@ internal sealed class TestServer : IAsyncDisposable
     public GrpcChannel Dial(string address, GrpcChannelOptions? options = null)
     {
         var channel = GrpcChannel.ForAddress(address.Contains("://") ? address : $"http://{address}", options ?? new() { HttpHandler = new SocketsHttpHandler { UseProxy = false } });
-        channels.Add(channel);
+        _channels.Add(channel);
         return channel;
     }
 
     /// <summary>Stops the server as a signal would, and starts another on its folders.</summary>
     public async Task RestartAsync(params string[] moreFlags)
     {
-        await Host.DisposeAsync();
-        flags = [.. flags, .. moreFlags];
+        await Host.StopAsync(default).WaitAsync(Deadline);
+        _flags = [.. _flags, .. moreFlags];
         await LaunchAsync();
     }
 
@@ -145,7 +145,7 @@ internal sealed class TestServer : IAsyncDisposable
 
     public async ValueTask DisposeAsync()
     {
-        channels.ForEach(channel => channel.Dispose());
+        _channels.ForEach(channel => channel.Dispose());
         var hurry = new CancellationToken(canceled: true);
         await Host.StopAsync(hurry).WaitAsync(Deadline);
         Folder.Dispose();
@@ -156,7 +156,7 @@ internal sealed class TestServer : IAsyncDisposable
     {
         string[] ports = ["--job-host=127.0.0.1", "--job-port=0", "--artifact-port=0", "--expansion-port=0", "--ui-port=0"];
         Backend = new();
-        Host = await ServerHost.StartAsync(Settings([.. ports, $"--data-dir={Folder["data"]}", .. flags]), new(Log, Time, Folder["state"]), (_, _) => Backend);
+        Host = await ServerHost.StartAsync(Settings([.. ports, $"--data-dir={Folder["data"]}", .. _flags]), new(Log, Time, Folder["state"]), (_, _) => Backend);
         Jobs = new(Dial($"127.0.0.1:{Host.Listeners.Job.Port}"));
     }
 }
@@ -164,11 +164,11 @@ internal sealed class TestServer : IAsyncDisposable
 /// <summary>Keeps the events that the server would print.</summary>
 internal sealed class RecordedLog : ILoggerFactory
 {
-    private readonly ConcurrentQueue<string> lines = [];
+    private readonly ConcurrentQueue<string> _lines = [];
 
-    public string Text => string.Join('\n', lines);
+    public string Text => string.Join('\n', _lines);
 
-    public ILogger CreateLogger(string categoryName) => new Logger(lines, categoryName == "JobServer" ? LogLevel.Debug : LogLevel.Warning);
+    public ILogger CreateLogger(string categoryName) => new Logger(_lines, categoryName == "JobServer" ? LogLevel.Debug : LogLevel.Warning);
 
     public void AddProvider(ILoggerProvider provider) => throw new NotSupportedException();
 
