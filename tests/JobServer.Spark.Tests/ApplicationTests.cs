@@ -1,0 +1,78 @@
+using System.Diagnostics;
+using JobServer.Spark.Tests.Support;
+using JobServer.Testing;
+using JobServer.Testing.Sdk;
+
+namespace JobServer.Spark.Tests;
+
+/// <summary>How an application begins and ends. Each test has a server of its own.</summary>
+public sealed class ApplicationTests
+{
+    [SkippableFact]
+    public async Task An_idle_application_stops_with_its_metrics_in_the_sinks_and_no_secret_on_a_command_line()
+    {
+        using var sink = new TempFolder();
+        await using var cluster = await Cluster.StartAsync(
+            "--spark-idle-timeout=3s",
+            "--conf=spark.metrics.conf.*.sink.csv.class=org.apache.spark.metrics.sink.CsvSink",
+            $"--conf=spark.metrics.conf.*.sink.csv.directory={sink.Path}",
+            "--conf=spark.hadoop.fs.s3a.secret.key=hunter2");
+        foreach (var shown in new[] { true, false })
+        {
+            var pipeline = new ScriptedPipeline { Name = shown ? "shown" : "hidden", Options = { ["enable_spark_metric_sinks"] = shown } };
+            pipeline.Range(42).ParDo("Count/the rows", Library.Count<long>("rows"));
+            await cluster.Client.RunAsync(pipeline);
+        }
+
+        await cluster.NothingIsLeftAsync();
+        var file = Assert.Single(Directory.GetFiles(sink.Path, "*.rows.csv"));
+        Assert.Contains(".shown.Count_the_rows", file);
+        Assert.EndsWith(",42", (await File.ReadAllLinesAsync(file))[^1]);
+        Assert.All(cluster.Submissions, arguments => Assert.DoesNotContain("hunter2", arguments));
+    }
+
+    [SkippableFact]
+    public async Task A_driver_in_cluster_mode_dials_back_and_ends_when_the_server_is_killed()
+    {
+        TestSpark.NeedStandIn();
+        await using var cluster = await Cluster.StartAsync("--deploy-mode=cluster", "--driver-callback-host=localhost");
+
+        // On YARN and Kubernetes, a driver has nothing of spark-submit's environment.
+        File.Delete(cluster.Folder["spark home/bin/spark-submit"]);
+        TestSpark.ScriptedHome(cluster.Folder["spark home"], $"unset SPARK_BEAM_SECRET\nexec '{TestSpark.Submit}' \"$@\"");
+        var harness = await HangAsync(cluster);
+
+        cluster.Server.Child.Signal("KILL");
+        await cluster.NothingIsLeftAsync();
+        Assert.False(Directory.Exists($"/proc/{harness.Id}"));
+    }
+
+    [SkippableFact]
+    public async Task A_driver_that_is_killed_fails_its_job_and_the_next_job_starts_another()
+    {
+        await using var cluster = await Cluster.StartAsync("--spark-master-url=local[2]");
+        var (job, _) = await HangAsync(cluster);
+
+        Process.GetProcessById(TestSpark.ProcessesUnder(cluster.Folder).Single(each => each.Value.Contains("ServerDriver")).Key).Kill();
+        Assert.Contains("The Spark driver has gone. spark-submit ended with exit status 137", await job.FailsAsync());
+        await cluster.NothingIsLeftAsync();
+
+        // Spark gives a task one attempt under this master, but a harness that dies still costs only a retry.
+        var pipeline = new ScriptedPipeline(Environments.Process());
+        var deaths = Directory.CreateDirectory(cluster.Folder["deaths"]).FullName;
+        var output = pipeline.Create(7L).ParDo("Die", Library.Die<long>(deaths, 1)).Collect();
+        await cluster.Client.RunAsync(pipeline);
+        Assert.Equal([7], output.Values);
+        Assert.Single(Directory.GetFiles(deaths));
+        Assert.Equal(2, cluster.Submissions.Length);
+    }
+
+    private static async Task<(SubmittedJob Job, string Id)> HangAsync(Cluster cluster)
+    {
+        var pipeline = new ScriptedPipeline(Environments.Process());
+        pipeline.Create(1L).ParDo("Hang", Library.Hang<long>(cluster.Folder["pid"]));
+        var job = await cluster.Client.SubmitAsync(pipeline);
+        await job.UntilAsync(() => File.Exists(cluster.Folder["pid"]));
+        return (job, await File.ReadAllTextAsync(cluster.Folder["pid"]));
+    }
+}

@@ -1,0 +1,128 @@
+using JobServer.Model;
+using JobServer.Spark.Applications;
+using JobServer.Spark.Tests.Support;
+
+namespace JobServer.Spark.Tests;
+
+public sealed class SettingsTests
+{
+    private const long Mebibyte = 1 << 20;
+
+    [Theory]
+    [InlineData(EngineMode.Auto, null, null, false)]
+    [InlineData(EngineMode.Auto, null, "local[4]", false)]
+    [InlineData(EngineMode.Auto, null, "yarn", true)]
+    [InlineData(EngineMode.Auto, "spark://master:7077", null, true)]
+    [InlineData(EngineMode.Auto, "k8s://https://api:6443", "local[4]", true)]
+    [InlineData(EngineMode.Embedded, "yarn", null, false)]
+    [InlineData(EngineMode.Spark, null, null, true)]
+    public void The_engine_follows_the_flag_and_the_master(EngineMode mode, string? flag, string? option, bool onSpark)
+    {
+        var choice = EngineChoice.For(mode, new SparkSettings { Master = flag }, option is null ? null : Sent.Options(("spark_master", option)));
+        Assert.Equal(onSpark, choice.UseSpark);
+        Assert.Equal(mode == EngineMode.Embedded, choice.Notice is not null);
+    }
+
+    [Theory]
+    [InlineData("spark_master", "localhost:7077", "is not a Spark master")]
+    [InlineData("spark_master", "local[0]", "is not a Spark master")]
+    [InlineData("spark_conf", "spark.executor.memory", "takes key=value")]
+    public void A_bad_option_is_named(string name, string value, string expected) =>
+        Assert.Contains(expected, Assert.Throws<FailureException>(() => EngineChoice.For(EngineMode.Auto, new(), Sent.Options((name, value)))).Message);
+
+    [Fact]
+    public void A_jobs_settings_are_laid_over_the_servers()
+    {
+        var server = new SparkSettings
+        {
+            Master = "spark://a:7077",
+            DeployMode = "cluster",
+            Queue = "default",
+            Conf = new Dictionary<string, string> { ["spark.executor.memory"] = "2g", ["spark.executor.cores"] = "2", ["spark.files"] = "b.txt" },
+            Files = ["a file.txt"],
+            Archives = ["env.tgz#env"],
+            Jars = ["x.jar", "y.jar"],
+        };
+        var job = Sent.Options(
+            ("spark_master", "yarn"), ("spark_conf", "spark.executor.memory=4g"), ("spark_conf", "spark.yarn.queue=etl"), ("spark_conf", "spark.x=a=1,b=2"),
+            ("files_to_stage", "hdfs:///c.txt,/only/on/the/client"));
+
+        Assert.Equal(
+            [
+                "--class", "jobserver.bridge.ServerDriver", "--master", "yarn", "--deploy-mode", "cluster", "--name", "beam-job-server", "--queue", "etl",
+                "--jars", "x.jar,y.jar", "--archives", "env.tgz#env", "--files", "a file.txt,b.txt,hdfs:///c.txt",
+                "--conf", "spark.executor.cores=2", "--conf", "spark.executor.memory=4g", "--conf", "spark.x=a=1,b=2", "--conf", "spark.yarn.maxAppAttempts=1",
+                "the.jar", "host", "99",
+            ],
+            new Submission(server, SparkJobOptions.Read(job)).Arguments("the.jar", null, "host", 99));
+    }
+
+    [Theory]
+    [InlineData("spark.hadoop.fs.s3a.secret.key", true)]
+    [InlineData("spark.hadoop.fs.s3a.access.key", true)]
+    [InlineData("spark.hadoop.fs.azure.account.key.x.blob.core.windows.net", true)]
+    [InlineData("spark.executorEnv.DB_PASSWORD", true)]
+    [InlineData("spark.hadoop.fs.s3a.aws.credentials.provider", false)]
+    [InlineData("spark.kubernetes.driver.secrets.my-secret", false)]
+    [InlineData("spark.kubernetes.container.image.pullSecrets", false)]
+    [InlineData("spark.kubernetes.authenticate.submission.oauthTokenFile", false)]
+    public void A_secret_stays_off_the_command_line(string key, bool secret)
+    {
+        var submission = new Submission(new() { Master = "yarn" }, SparkJobOptions.Read(Sent.Options(("spark_conf", $"{key}=hunter2"))));
+        Assert.Equal(secret, submission.Secrets.ContainsKey(key));
+        Assert.Equal(!secret, submission.Arguments("jar", null, "host", 1).Contains($"{key}=hunter2"));
+    }
+
+    [Fact]
+    public void Jobs_share_an_application_only_if_all_their_settings_agree()
+    {
+        static string Key(params string[] conf) => new Submission(new(), SparkJobOptions.Read(Sent.Options([.. conf.Select(each => ("spark_conf", each))]))).Key;
+
+        Assert.Equal(Key("spark.a=1", "spark.b=2"), Key("spark.b=2", "spark.a=1"));
+        Assert.NotEqual(Key("spark.a=1"), Key("spark.a=2"));
+        Assert.NotEqual(Key("spark.secret=1"), Key("spark.secret=2"));
+    }
+
+    [Theory]
+    [InlineData("spark.master=yarn", 0, "1248m", 256, false)]
+    [InlineData("spark.master=k8s://x spark.executor.cores=4 spark.executor.memory=10G spark.kubernetes.memoryOverheadFactor=0.1", 0, "4192m", 1024, false)]
+    [InlineData("spark.master=yarn", 1000, "1992m", 1000, false)]
+    [InlineData("spark.master=yarn spark.executor.memoryOverhead=952", 0, null, 200, false)]
+    [InlineData("spark.master=yarn spark.executor.memoryOverhead=1g", 2000, null, 672, true)]
+    [InlineData("spark.master=yarn spark.executor.memoryOverhead=384m", 0, null, 32, true)]
+    [InlineData("spark.master=yarn spark.executor.memory=1904m spark.executor.memoryOverheadFactor=0.5", 0, null, 200, false)]
+    [InlineData("spark.master=spark://a:1", 0, null, 0, false)]
+    [InlineData("spark.master=local[2]", 8, null, 8, false)]
+    public void The_worker_fits_in_the_overhead(string conf, long limit, string? overhead, long budget, bool warns)
+    {
+        var shape = Shape(conf, limit == 0 ? null : limit * Mebibyte);
+        Assert.Equal(overhead, shape.Additions.GetValueOrDefault("spark.executor.memoryOverhead"));
+        Assert.Equal(budget * Mebibyte, shape.Setup.MemoryLimit);
+        Assert.Equal(warns, shape.Warning is not null);
+    }
+
+    [Theory]
+    [InlineData("spark.master=local[2] spark.executor.instances=9", 2, 2, 128)]
+    [InlineData("spark.master=spark://a:1", 40, 40, 128)]
+    [InlineData("spark.master=spark://a:1 spark.cores.max=100 spark.task.cpus=2", 2, 50, 128)]
+    [InlineData("spark.master=yarn spark.executor.instances=50 spark.executor.cores=4", 2, 200, 512)]
+    [InlineData("spark.master=yarn spark.dynamicAllocation.enabled=true spark.dynamicAllocation.maxExecutors=10 spark.executor.cores=2", 2, 20, 128)]
+    [InlineData("spark.master=yarn spark.dynamicAllocation.enabled=true", 900, 1800, 1024)]
+    public void Slots_count_what_the_cluster_may_grow_to(string conf, int parallelism, int slots, int keyGroups) =>
+        Assert.Equal((slots, keyGroups), (Shape(conf).Slots(parallelism), Shape(conf).KeyGroups(parallelism)));
+
+    [Fact]
+    public void The_users_plugins_and_settings_are_kept()
+    {
+        var additions = Shape("spark.plugins=their.Plugin spark.shuffle.compress=true").Additions;
+        Assert.Equal("their.Plugin,jobserver.bridge.BridgePlugin", additions["spark.plugins"]);
+        Assert.DoesNotContain("spark.shuffle.compress", additions.Keys);
+    }
+
+    private static ClusterShape Shape(string conf, long? limit = null)
+    {
+        var settings = conf.Split(' ').Select(pair => pair.Split('=')).ToDictionary(pair => pair[0], pair => pair[1]);
+        Assert.Empty(settings.Keys.Except(ClusterShape.Keys));
+        return new(settings, fixedAlready: false, limit, new());
+    }
+}
