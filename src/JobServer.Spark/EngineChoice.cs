@@ -44,6 +44,7 @@ public sealed partial record EngineChoice(bool UseSpark, string? Notice)
         }
 
         var missing = SparkInstallation.Find(null) is null ? "Spark is not installed"
+            : Environment.GetEnvironmentVariable("JAVA_HOME") is null && SparkInstallation.OnPath("java") is null ? "Spark needs Java, which is not installed"
             : !Jars.BridgeClasses.Present ? "this server was built without a JDK, and so without its Spark bridge"
             : null;
         return new(missing is null, missing is null ? null : $"The master is {master}, but {missing}. The job runs on the embedded engine.");

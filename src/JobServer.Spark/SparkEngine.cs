@@ -21,13 +21,22 @@ public sealed class SparkEngine(SparkSettings settings, TimeProvider time) : IEn
     public async Task<IEngineJob> OpenAsync(JobDefinition job, Action<WorkerEvent> events, CancellationToken cancel)
     {
         var voice = new JobVoice(events, time);
-        var shared = Join(new Submission(settings, SparkJobOptions.Read(job.Spec.Options)));
+        var submission = new Submission(settings, SparkJobOptions.Read(job.Spec.Options));
+        var shared = Join(submission);
         try
         {
+            // A warm application may have been killed since it was last asked.
+            if (shared.Application.Started.IsCompletedSuccessfully && !await (await shared.Application.Started).IsRunningAsync().WaitAsync(cancel))
+            {
+                var dead = shared;
+                shared = Join(submission);
+                Leave(dead);
+            }
+
             var started = shared.Application.Started;
             if (!started.IsCompleted)
             {
-                voice.Info($"Starting a Spark application on {shared.Application.Submission.Master}.");
+                voice.Info($"Starting a Spark application on {submission.Master}.");
             }
 
             for (var seconds = 15; !started.IsCompleted; seconds = 60)
@@ -103,7 +112,7 @@ public sealed class SparkEngine(SparkSettings settings, TimeProvider time) : IEn
                 return;
             }
 
-            shared.IdleTimer = time.CreateTimer(_ => StopIfIdle(shared, leaving), null, settings.IdleTimeout, Timeout.InfiniteTimeSpan);
+            shared.IdleTimer = time.CreateTimer(_ => StopIfIdle(shared, leaving), null, SparkSettings.ForTimer(settings.IdleTimeout), Timeout.InfiniteTimeSpan);
         }
     }
 

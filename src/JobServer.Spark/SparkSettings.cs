@@ -55,4 +55,7 @@ public sealed record SparkSettings
 
     /// <summary>Takes each line that <c>spark-submit</c> prints, for the server's debug log.</summary>
     public Action<string>? SubmitOutput { get; init; }
+
+    /// <summary>A timer cannot wait for 50 days, and whoever asks for that long means for ever.</summary>
+    internal static TimeSpan ForTimer(TimeSpan wait) => wait.TotalDays < 49 ? wait : Timeout.InfiniteTimeSpan;
 }

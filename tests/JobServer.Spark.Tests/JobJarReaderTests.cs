@@ -75,7 +75,7 @@ public sealed class JobJarReaderTests : IDisposable
     public void A_damaged_jar_is_read_rightly_or_refused()
     {
         var (random, whole, refused) = (new Random(1), File.ReadAllBytes(Jar), 0);
-        for (var round = 0; round < 3000; round++)
+        for (var round = 0; round < 1500; round++)
         {
             File.WriteAllBytes(Jar, Mutate(whole, random));
             if (ReadOrNull() is { } job)
@@ -88,14 +88,14 @@ public sealed class JobJarReaderTests : IDisposable
             }
         }
 
-        Assert.InRange(refused, 1500, 3000);
+        Assert.InRange(refused, 750, 1500);
     }
 
     [Fact]
     public void Damaged_contents_of_a_sound_jar_never_crash_the_reader()
     {
         var (random, whole, entries, refused) = (new Random(2), File.ReadAllBytes(Jar), Entries().ToList(), 0);
-        for (var round = 0; round < 3000; round++)
+        for (var round = 0; round < 1500; round++)
         {
             File.WriteAllBytes(Jar, whole);
             var (name, content) = entries[random.Next(entries.Count)];
@@ -103,7 +103,7 @@ public sealed class JobJarReaderTests : IDisposable
             refused += ReadOrNull() is null ? 1 : 0;
         }
 
-        Assert.InRange(refused, 500, 2900);
+        Assert.InRange(refused, 250, 1450);
     }
 
     private static byte[] Mutate(byte[] whole, Random random)

@@ -119,6 +119,13 @@ public sealed class SettingsTests
         Assert.DoesNotContain("spark.shuffle.compress", additions.Keys);
     }
 
+    [Fact]
+    public void Spark_is_told_to_hide_a_secret_that_its_own_pattern_misses()
+    {
+        var conf = new Dictionary<string, string> { ["spark.hadoop.fs.azure.account.key.x"] = "hunter2", ["spark.redaction.regex"] = "theirs" };
+        Assert.Equal(@"theirs|\Qspark.hadoop.fs.azure.account.key.x\E", new ClusterShape(conf, false, null, new()).Additions["spark.redaction.regex"]);
+    }
+
     private static ClusterShape Shape(string conf, long? limit = null)
     {
         var settings = conf.Split(' ').Select(pair => pair.Split('=')).ToDictionary(pair => pair[0], pair => pair[1]);

@@ -60,6 +60,22 @@ public sealed class StartTests : IDisposable
     }
 
     [SkippableFact]
+    public async Task A_driver_pod_that_fails_is_not_waited_for_though_spark_submit_says_0()
+    {
+        await using var engine = Engine("echo 'phase: Failed'", "cluster", "k8s://https://nowhere.invalid");
+        var opening = Open(engine);
+        await Eventually.TrueAsync(() =>
+        {
+            time.Advance(TimeSpan.FromSeconds(5));
+            return opening.IsCompleted;
+        });
+
+        var message = await FailureAsync(opening);
+        Assert.Contains("phase: Failed", message);
+        Assert.DoesNotContain("--spark-start-timeout", message);
+    }
+
+    [SkippableFact]
     public async Task Cancelling_the_only_job_that_waits_ends_spark_submit()
     {
         await using var engine = Engine("echo started; while :; do sleep 1; done");
@@ -73,12 +89,12 @@ public sealed class StartTests : IDisposable
 
     private static async Task<string> FailureAsync(Task opening) => (await Assert.ThrowsAsync<FailureException>(() => opening.WaitAsync(Eventually.Deadline))).Message;
 
-    private SparkEngine Engine(string script, string mode = "client")
+    private SparkEngine Engine(string script, string mode = "client", string master = "spark://nowhere.invalid:7077")
     {
         TestSpark.NeedBridge();
         var settings = new SparkSettings
         {
-            Master = "spark://nowhere.invalid:7077",
+            Master = master,
             SparkHome = TestSpark.ScriptedHome(folder["home"], script),
             DeployMode = mode,
             CallbackHost = "127.0.0.1",

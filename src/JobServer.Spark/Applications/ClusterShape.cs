@@ -12,6 +12,7 @@ internal sealed partial class ClusterShape
     public const long BudgetPerSlot = 256 * Mebibyte;
 
     private const string Plugin = "jobserver.bridge.BridgePlugin";
+    private const string SparksRedaction = "(?i)secret|password|token|access[.]?key";
     private const long Mebibyte = 1 << 20;
     private const long LeastBudget = 32 * Mebibyte;
 
@@ -36,7 +37,7 @@ internal sealed partial class ClusterShape
     private readonly IReadOnlyDictionary<string, string> conf;
     private readonly int coresPerTask;
 
-    /// <param name="conf">The values of <see cref="Keys"/>, where they are set.</param>
+    /// <param name="conf">The values of <see cref="Keys"/>, where they are set, and what the coordinator is about to set.</param>
     /// <param name="fixedAlready">The context exists, so nothing can be added.</param>
     public ClusterShape(IReadOnlyDictionary<string, string> conf, bool fixedAlready, long? workerMemory, FnApiSettings fnApi)
     {
@@ -56,6 +57,13 @@ internal sealed partial class ClusterShape
         Additions["spark.kryo.registrationRequired"] = "false";
         Additions["spark.plugins"] = string.Join(',', conf.GetValueOrDefault("spark.plugins", "")
             .Split(',', StringSplitOptions.RemoveEmptyEntries | StringSplitOptions.TrimEntries).Append(Plugin).Distinct());
+
+        // Spark's own pattern lets some secrets, such as Azure's account keys, into its UI and event log.
+        if (conf.Where(pair => Submission.IsSecret(pair.Key, pair.Value)).Select(pair => $@"|\Q{pair.Key}\E").ToList() is { Count: > 0 } secrets)
+        {
+            Additions["spark.redaction.regex"] = conf.GetValueOrDefault("spark.redaction.regex", SparksRedaction) + string.Concat(secrets);
+        }
+
         if (contained || (!IsLocal && conf.ContainsKey("spark.executor.memoryOverhead")))
         {
             FitMemory(fixedAlready, workerMemory);
@@ -64,7 +72,7 @@ internal sealed partial class ClusterShape
 
     public static IReadOnlyList<string> Keys { get; } =
     [
-        .. Defaults.Keys, "spark.master", "spark.plugins", "spark.task.cpus", "spark.cores.max",
+        .. Defaults.Keys, "spark.master", "spark.plugins", "spark.redaction.regex", "spark.task.cpus", "spark.cores.max",
         "spark.executor.cores", "spark.executor.instances", "spark.executor.memory",
         "spark.executor.memoryOverhead", "spark.yarn.executor.memoryOverhead", "spark.executor.minMemoryOverhead",
         "spark.executor.memoryOverheadFactor", "spark.kubernetes.memoryOverheadFactor",

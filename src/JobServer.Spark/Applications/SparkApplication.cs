@@ -78,6 +78,24 @@ internal sealed class SparkApplication
         return new SparkApplication(driver, shape, await driver.CallAsync(Command.Start, start).WaitAsync(cancel), time);
     }
 
+    /// <summary>Asks the driver, and hangs up on one whose context has stopped.</summary>
+    public async Task<bool> IsRunningAsync()
+    {
+        try
+        {
+            if ((await Driver.CallAsync(Command.Ping).WaitAsync(PingPatience, Time)).Flag())
+            {
+                Driver.Close("The SparkContext has stopped: the application was killed, or its master was lost.");
+            }
+        }
+        catch (Exception error) when (error is TimeoutException or SparkException or FailureException)
+        {
+            Driver.Close(error is TimeoutException ? $"The Spark driver has not answered for {PingPatience.TotalMinutes} minutes." : error.Message);
+        }
+
+        return Driver.IsOpen;
+    }
+
     /// <summary>Makes a broadcast of a stream, a chunk at a time. If this throws, the caller releases the name.</summary>
     /// <returns>Its length.</returns>
     public async Task<long> BroadcastAsync(string name, Stream content, CancellationToken cancel)
@@ -155,21 +173,9 @@ internal sealed class SparkApplication
 
     private async Task PingAsync()
     {
-        try
+        while (await Task.WhenAny(Driver.Lost, Task.Delay(PingInterval, Time)) != Driver.Lost && await IsRunningAsync())
         {
-            while (await Task.WhenAny(Driver.Lost, Task.Delay(PingInterval, Time)) != Driver.Lost)
-            {
-                if ((await Driver.CallAsync(Command.Ping).WaitAsync(PingPatience, Time)).Flag())
-                {
-                    Driver.Close("The SparkContext has stopped: the application was killed, or its master was lost.");
-                }
-
-                Workers.ForgetSilent();
-            }
-        }
-        catch (Exception error) when (error is TimeoutException or SparkException or FailureException)
-        {
-            Driver.Close(error is TimeoutException ? $"The Spark driver has not answered for {PingPatience.TotalMinutes} minutes." : error.Message);
+            Workers.ForgetSilent();
         }
     }
 }

@@ -31,10 +31,18 @@ internal sealed partial class Submission
         InCluster = mode is "client" or "cluster"
             ? mode == "cluster" && !Master.StartsWith("local", StringComparison.Ordinal)
             : throw FailureException.Fatal($"The deploy mode must be client or cluster, not '{mode}'.");
-        if (InCluster)
+        switch (InCluster ? Master.Split(':')[0] : null)
         {
-            // A second driver would have no ticket. And spark-submit is to stay for as long as the driver does.
-            conf.TryAdd(Master == "yarn" ? "spark.yarn.maxAppAttempts" : "spark.standalone.submit.waitAppCompletion", Master == "yarn" ? "1" : "true");
+            case "yarn":
+                // A second driver would have no ticket.
+                conf.TryAdd("spark.yarn.maxAppAttempts", "1");
+                break;
+            case "spark":
+                conf.TryAdd("spark.standalone.submit.waitAppCompletion", "true");
+                break;
+            case "k8s":
+                SubmitOutlastsDriver = conf.TryAdd("spark.kubernetes.submission.waitAppCompletion", "true");
+                break;
         }
 
         StagedJar = Take("spark.beam.bridgeJar");
@@ -58,6 +66,9 @@ internal sealed partial class Submission
     /// <summary>The driver runs on some host of the cluster, and not beside the server.</summary>
     public bool InCluster { get; }
 
+    /// <summary>Once <c>spark-submit</c> has ended, with whatever status, no driver will come.</summary>
+    public bool SubmitOutlastsDriver { get; }
+
     /// <summary>A copy of beam-job-server.jar that the cluster can read, to submit in place of one made here.</summary>
     public string? StagedJar { get; }
 
@@ -80,8 +91,8 @@ internal sealed partial class Submission
         ];
     }
 
-    // Kubernetes settings name secrets without holding them, and spark-submit needs those to make the driver's pod.
-    private static bool IsSecret(string key, string value) =>
+    /// <summary>Kubernetes settings name secrets without holding them, and <c>spark-submit</c> needs those to make the driver's pod.</summary>
+    public static bool IsSecret(string key, string value) =>
         SecretName().IsMatch(key) && !NamesOnly().IsMatch(key) && value is not ("true" or "false");
 
     [GeneratedRegex("secret|passw(or)?d|passphrase|token|credential|(access|account|api|private)[._-]?key", RegexOptions.IgnoreCase)]

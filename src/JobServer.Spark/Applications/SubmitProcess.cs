@@ -65,8 +65,9 @@ internal sealed class SubmitProcess : IDisposable
     {
         try
         {
-            // This waits for the end of its output too.
+            // The second wait is for the end of its output.
             using var patience = new CancellationTokenSource(moment);
+            await Exited.WaitAsync(patience.Token);
             await process.WaitForExitAsync(patience.Token);
         }
         catch (Exception error) when (error is OperationCanceledException or InvalidOperationException)

@@ -7,7 +7,8 @@ namespace JobServer.Spark.Applications;
 /// <summary>A Spark application that this server started, from <c>spark-submit</c> to its end.</summary>
 internal sealed class SubmittedApplication : IAsyncDisposable
 {
-    private static readonly TimeSpan Moment = TimeSpan.FromSeconds(2);
+    private static readonly TimeSpan Moment = TimeSpan.FromSeconds(5);
+    private static readonly TimeSpan LateDial = TimeSpan.FromSeconds(30);
     private static readonly TimeSpan StopPatience = TimeSpan.FromSeconds(45);
 
     private readonly CancellationTokenSource stopping = new();
@@ -48,7 +49,7 @@ internal sealed class SubmittedApplication : IAsyncDisposable
         connection?.Send(Command.Stop);
         if (process is not null)
         {
-            await process.EndAsync(connection is null ? TimeSpan.Zero : Started.IsCompletedSuccessfully ? StopPatience : Moment * 3);
+            await process.EndAsync(connection is null ? TimeSpan.Zero : Started.IsCompletedSuccessfully ? StopPatience : Moment);
         }
 
         if (connection is not null)
@@ -68,7 +69,7 @@ internal sealed class SubmittedApplication : IAsyncDisposable
 
     private async Task<SparkApplication> StartAsync(Callbacks callbacks)
     {
-        using var deadline = new CancellationTokenSource(settings.StartTimeout, time);
+        using var deadline = new CancellationTokenSource(SparkSettings.ForTimer(settings.StartTimeout), time);
         using var either = CancellationTokenSource.CreateLinkedTokenSource(deadline.Token, stopping.Token);
         var failed = $"Spark did not start on {Submission.Master}";
         try
@@ -118,14 +119,20 @@ internal sealed class SubmittedApplication : IAsyncDisposable
             waitingFor = Submission.InCluster ? $"the driver to start in the cluster and dial {host}:{doorway.Port} (--driver-callback-host)" : waitingFor;
             process = new SubmitProcess(program, Submission.Arguments(jar, ticketFile, host, doorway.Port), secret, settings.SubmitOutput);
 
-            // In cluster mode spark-submit may leave as soon as the cluster has taken the application.
             await Task.WhenAny(dialled.Task, process.Exited).WaitAsync(cancel);
-            if (!dialled.Task.IsCompleted && !(Submission.InCluster && await process.Exited == 0))
+            if (!dialled.Task.IsCompleted && Submission.InCluster && await process.Exited == 0)
+            {
+                // It may have left as soon as the cluster took the application. On Kubernetes it also says 0 when the driver has failed.
+                await Task.WhenAny(dialled.Task, Task.Delay(Submission.SubmitOutlastsDriver ? LateDial : Timeout.InfiniteTimeSpan, time, cancel));
+                cancel.ThrowIfCancellationRequested();
+            }
+
+            if (!dialled.Task.IsCompleted)
             {
                 throw FailureException.Fatal($"Spark did not start on {Submission.Master}, using {program}. {await process.DescribeAsync(Moment)}");
             }
 
-            var (stream, protocol) = await dialled.Task.WaitAsync(cancel);
+            var (stream, protocol) = await dialled.Task;
             return protocol == Doorway.Protocol ? stream : throw FailureException.Fatal(
                 $"The jar {jar} speaks version {protocol} of the bridge's protocol, and this server version {Doorway.Protocol}. Stage this server's own beam-job-server.jar.");
         }

@@ -46,7 +46,7 @@ public sealed class JobJarEngine : IEngine
         try
         {
             var wishes = new Wishes(conf, options.MasterOver(settings), settings.WorkerMemory, settings.FnApi);
-            application = await SparkApplication.StartAsync(await dialled.Task.WaitAsync(cancel), wishes, time, cancel).WaitAsync(settings.StartTimeout, time, cancel);
+            application = await SparkApplication.StartAsync(await dialled.Task.WaitAsync(cancel), wishes, time, cancel).WaitAsync(SparkSettings.ForTimer(settings.StartTimeout), time, cancel);
         }
         catch (SparkException error)
         {

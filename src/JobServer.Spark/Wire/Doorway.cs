@@ -48,9 +48,9 @@ internal sealed class Doorway : IDisposable
     public static string NewSecret() => RandomNumberGenerator.GetHexString(48, lowercase: true);
 
     /// <param name="admit">Takes the connection and the bridge's protocol version, on a thread that it may keep.</param>
-    public void Expect(string secret, Action<FrameStream, int> admit) => expected[Digest(secret)] = admit;
+    public void Expect(string secret, Action<FrameStream, int> admit) => expected[secret] = admit;
 
-    public void Revoke(string secret) => expected.TryRemove(Digest(secret), out _);
+    public void Revoke(string secret) => expected.TryRemove(secret, out _);
 
     public void Dispose()
     {
@@ -58,8 +58,8 @@ internal sealed class Doorway : IDisposable
         listener.Dispose();
     }
 
-    // The time that a look-up takes then says nothing about a secret.
-    private static string Digest(string secret) => Convert.ToHexString(SHA256.HashData(Encoding.UTF8.GetBytes(secret)));
+    private Action<FrameStream, int>? Find(ReadOnlyMemory<byte> presented) =>
+        expected.FirstOrDefault(each => CryptographicOperations.FixedTimeEquals(Encoding.UTF8.GetBytes(each.Key), presented.Span)).Value;
 
     private void Accept()
     {
@@ -94,7 +94,7 @@ internal sealed class Doorway : IDisposable
             var stream = new FrameStream(new NetworkStream(socket, ownsSocket: true)) { ReadTimeout = 30_000 };
             var hello = stream.Read(limit: 256).Body;
             stream.ReadTimeout = Timeout.Infinite;
-            caller = (stream, expected.GetValueOrDefault(Digest(hello.Text())), hello.Int());
+            caller = (stream, Find(hello.Bytes()), hello.Int());
         }
         catch (Exception error) when (FrameStream.IsClosure(error))
         {

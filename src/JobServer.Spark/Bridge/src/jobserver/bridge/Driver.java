@@ -104,7 +104,7 @@ final class Driver {
     Fields reply = new Fields().number(call);
     try {
       byte[] result = work.call().toBytes();
-      reply.integer(steps == null ? 0 : spark.defaultParallelism()).flag(true).rest(result);
+      reply.integer(steps == null || spark.sc().isStopped() ? 0 : spark.defaultParallelism()).flag(true).rest(result);
     } catch (Throwable e) { // Whatever went wrong, the coordinator is waiting to hear of it.
       reply.integer(0).flag(false).text(Housekeeping.describe(e));
     } finally {
