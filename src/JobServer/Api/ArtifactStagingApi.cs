@@ -16,6 +16,8 @@ internal sealed class ArtifactStagingApi(ServerSettings settings, Preparations p
     public override async Task ReverseArtifactRetrievalService(
         IAsyncStreamReader<ArtifactResponseWrapper> requestStream, IServerStreamWriter<ArtifactRequestWrapper> responseStream, ServerCallContext context)
     {
+        // TypeScript's client waits for headers, which a stream that ends with nothing to ask would never send.
+        await context.WriteResponseHeadersAsync([]);
         using var attempt = CancellationTokenSource.CreateLinkedTokenSource(context.CancellationToken);
         attempt.CancelAfter(settings.Get(Flags.PreparationTimeout));
         var token = await requestStream.MoveNext(attempt.Token) ? requestStream.Current.StagingToken : "";
