@@ -21,7 +21,8 @@ DEFAULTS = [
 
 
 def report(face: int, count: int, window: Any = beam.DoFn.WindowParam) -> None:
-    print(f"{window.start.to_utc_datetime():%H:%M:%S} face {face}: {count}", flush=True)
+    # One write for the whole line, since bundles print from several threads.
+    print(f"{window.start.to_utc_datetime():%H:%M:%S} face {face}: {count}\n", end="", flush=True)
 
 
 def main() -> None:

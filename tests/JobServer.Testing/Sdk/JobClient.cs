@@ -63,25 +63,39 @@ public sealed class JobClient : IAsyncDisposable
     {
         using var channel = Connection.Dial(prepared.ArtifactStagingEndpoint.Url);
         using var call = new ArtifactStagingService.ArtifactStagingServiceClient(channel).ReverseArtifactRetrievalService(deadline: DateTime.UtcNow + Eventually.Deadline);
-        await call.RequestStream.WriteAsync(new() { StagingToken = prepared.StagingSessionToken });
+        await SendAsync(new() { StagingToken = prepared.StagingSessionToken });
         await foreach (var request in call.ResponseStream.ReadAllAsync())
         {
             if (request.ResolveArtifact is { } resolve)
             {
-                await call.RequestStream.WriteAsync(new() { ResolveArtifactResponse = new() { Replacements = { resolve.Artifacts } } });
+                await SendAsync(new() { ResolveArtifactResponse = new() { Replacements = { resolve.Artifacts } } });
                 continue;
             }
 
             foreach (var chunk in artifacts[ArtifactFilePayload.Parser.ParseFrom(request.GetArtifact.Artifact.TypePayload).Path].Chunk(1 << 20))
             {
-                await call.RequestStream.WriteAsync(new() { GetArtifactResponse = new() { Data = ByteString.CopyFrom(chunk) } });
+                await SendAsync(new() { GetArtifactResponse = new() { Data = ByteString.CopyFrom(chunk) } });
                 if (--vanishAfterChunks == 0)
                 {
                     return;
                 }
             }
 
-            await call.RequestStream.WriteAsync(new() { GetArtifactResponse = new(), IsLast = true });
+            await SendAsync(new() { GetArtifactResponse = new(), IsLast = true });
+        }
+
+        async Task SendAsync(ArtifactResponseWrapper message)
+        {
+            try
+            {
+                await call.RequestStream.WriteAsync(message);
+            }
+            catch (RpcException)
+            {
+                // The server has ended the call. Reading gives its reason.
+                await call.ResponseStream.MoveNext();
+                throw;
+            }
         }
     }
 
