@@ -69,6 +69,11 @@ internal sealed class RoundSchedule(JobContext job)
             TriggerTime = (ended ? now : _opened) + state.ScriptMillis,
             FastForward = state.Draining || (scripted ? ended : !job.Plan.Unbounded && !job.Settings.RealTime),
         };
+        if (!ended)
+        {
+            clocks.ScriptTime = state.ScriptMillis;
+        }
+
         return new RoundStart(state, now, clocks, sources);
     }
 

@@ -6,6 +6,9 @@ namespace JobServer.Worker.State;
 /// <summary>What a key group's summary means, to the coordinator as to the worker.</summary>
 public static class KeyGroups
 {
+    /// <summary>In September 2001.</summary>
+    private const long EarliestRealTime = 1_000_000_000_000;
+
     public static KeyGroup Empty(int id) => new()
     {
         Id = id,
@@ -20,7 +23,7 @@ public static class KeyGroups
     public static bool IsDue(KeyGroup group, Stage stage, Clocks clocks) =>
         group.NextEventTimer <= EventsUntil(clocks.Watermark)
         || group.NextSorted <= SortedUntil(stage, clocks.Watermark)
-        || group.NextProcessingTimer <= (stage.Kind == Stage.Types.Kind.Groups ? clocks.TriggerTime : TimersUntil(clocks, clocks.Watermark))
+        || group.NextProcessingTimer <= (stage.Kind == Stage.Types.Kind.Groups ? clocks.TriggerTime : TimersUntil(clocks, clocks.Watermark, group.NextProcessingTimer))
         || group.NextExpiry <= ExpiriesUntil(clocks.Watermark, group.NextProcessingTimer)
         || (clocks.Watermark >= EventTime.Max && group.NextProcessingTimer == EventTime.Never && group.Runs.Count > 0);
 
@@ -30,7 +33,11 @@ public static class KeyGroups
     internal static long SortedUntil(Stage stage, long watermark) =>
         watermark >= EventTime.Max ? EventTime.Max : watermark - 1 - EventTime.Clamp(stage.Windowing?.AllowedLateness ?? 0);
 
-    internal static long TimersUntil(Clocks clocks, long watermark) => clocks.FastForward && watermark >= EventTime.Max ? EventTime.Max : clocks.TimerTime;
+    /// <summary>Under a TestStream, a timer that the real clock cannot have set was set by a fake one, which starts at 0 as the TestStream's does.</summary>
+    internal static long TimersUntil(Clocks clocks, long watermark, long firstTimer) =>
+        clocks.FastForward && watermark >= EventTime.Max ? EventTime.Max
+        : clocks.HasScriptTime && firstTimer < EarliestRealTime ? clocks.ScriptTime
+        : clocks.TimerTime;
 
     /// <summary>The global window stays open for its processing-time timers, which may be all that drives a pipeline.</summary>
     internal static long ExpiriesUntil(long watermark, long nextProcessingTimer) =>

@@ -140,8 +140,8 @@ internal sealed class StatefulTask : IDisposable
 
         _feed.EndBundle();
         _timers.RefuseProcessingTime = _attempt.Spec.Draining && watermark >= EventTime.Max;
-        while (FireTimers(group => group.EventTimers, KeyGroups.EventsUntil(watermark))
-            || FireTimers(group => group.ProcessingTimers, KeyGroups.TimersUntil(_attempt.Clocks, watermark))
+        while (FireTimers(group => (group.EventTimers, KeyGroups.EventsUntil(watermark)))
+            || FireTimers(group => (group.ProcessingTimers, KeyGroups.TimersUntil(_attempt.Clocks, watermark, group.ProcessingTimers.First)))
             || Expire(watermark))
         {
             _attempt.Cancel.ThrowIfCancellationRequested();
@@ -151,13 +151,14 @@ internal sealed class StatefulTask : IDisposable
     }
 
     /// <summary>Fires the first due timer of many cells in one bundle. A cell's next must wait, since this one may move or clear it.</summary>
-    private bool FireTimers(Func<KeyGroupState, TimeIndex> indexOf, long until)
+    private bool FireTimers(Func<KeyGroupState, (TimeIndex Index, long Until)> dueIn)
     {
         var cells = new HashSet<byte[]>(BytesComparer.Instance);
         foreach (var group in _state.Groups.TakeWhile(_ => cells.Count < TimersPerBundle))
         {
             var (names, skipped) = (new List<byte[]>(), 0);
-            indexOf(group).Scan(until, (_, name) =>
+            var (index, until) = dueIn(group);
+            index.Scan(until, (_, name) =>
             {
                 if (cells.GetAlternateLookup<ReadOnlySpan<byte>>().Add(UserTimers.CellOf(name)))
                 {

@@ -89,6 +89,21 @@ public abstract class TriggerTests(SharedServer server, int seeds) : EngineTests
     }
 
     [SkippableFact]
+    public async Task A_timer_set_by_a_fake_clock_waits_for_the_TestStream()
+    {
+        var alarm = new TimerFamily("alarm", ProcessingTime: true);
+        var seen = Events(s => s.Add(At(1)).Wait(4_999).Add(At(2)).Wait(1).Add(At(3)).End())
+            .ParDo("Wait", new DoFn<(string, long Value), string>((pair, c) =>
+            {
+                c.Add(Bag, pair.Value);
+                c.Set(alarm, pair.Value < 3 ? 5_000 : 9_000);
+            })
+            { State = [Bag], Timers = [alarm], OnTimer = c => c.Emit(string.Join(' ', c.Read(Bag))) }).Collect();
+        await RunAsync();
+        Assert.Equal(["1 2", "1 2 3"], seen.Values);
+    }
+
+    [SkippableFact]
     public async Task A_stateful_DoFn_does_not_see_elements_of_an_expired_window()
     {
         var expired = Events(s => s.Add(At(1)).Watermark(12).Add(At(2)).Watermark(30).Add(At(3)).End()).WindowInto(Windowing.Fixed(10) with { AllowedLateness = 5 })
