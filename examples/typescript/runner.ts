@@ -1,4 +1,5 @@
 import { PortableRunner } from "apache-beam/runners/portable_runner/runner";
+import "./sink";
 
 /** A runner whose DoFns run in this process. */
 export function loopbackRunner(jobEndpoint: string, jobName: string): PortableRunner {

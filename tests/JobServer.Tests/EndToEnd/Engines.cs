@@ -22,10 +22,16 @@ public abstract class SharedServer(params string[] flags) : IAsyncLifetime
 
 public sealed class EmbeddedServer() : SharedServer("--slots=4");
 
-/// <summary>Runs on the Spark of SPARK_HOME, with the master of SPARK_MASTER.</summary>
-public sealed class SparkServer() : SharedServer("--engine=spark", $"--spark-master-url={Environment.GetEnvironmentVariable("SPARK_MASTER") ?? "local[4,2]"}")
+/// <summary>Runs on the Spark of SPARK_HOME. SPARK_MASTER may name a cluster whose executors run on this machine.</summary>
+public sealed class SparkServer() : SharedServer("--engine=spark", $"--spark-master-url={Master}")
 {
-    public override bool IsAvailable => !string.IsNullOrEmpty(Environment.GetEnvironmentVariable("SPARK_HOME"));
+    private static readonly string Home = Environment.GetEnvironmentVariable("SPARK_HOME") ?? "";
+
+    public override bool IsAvailable => Home.Length > 0;
+
+    // The stand-in dials no master, and has two executors for any that is not local.
+    private static string Master =>
+        Environment.GetEnvironmentVariable("SPARK_MASTER") ?? (File.Exists(Path.Combine(Home, "jars", "spark-standin.jar")) ? "spark://stand-in.invalid:7077" : "local[4,2]");
 }
 
 [CollectionDefinition(nameof(OnEmbedded))]

@@ -6,6 +6,16 @@ namespace JobServer.Tests.EndToEnd;
 public sealed class RealSdksOnEmbedded(EmbeddedServer server) : RealSdkTests(server)
 {
     [SkippableFact]
+    public async Task TypeScript_counts_more_distinct_words_than_fit_in_a_message()
+    {
+        using var folder = new TempFolder();
+        var words = Enumerable.Range(0, 25_000).Select(n => string.Concat($"{n:D60}".Select(digit => (char)(digit - '0' + 'a')))).ToList();
+        await File.WriteAllLinesAsync(folder["text"], [.. words, words[^1]]);
+        using var example = RealSdks.Node("examples/typescript/dist/wordcount.js", folder["text"], Server.Address);
+        Assert.Equal(words.Take(9).Select(word => $"{word}: 1").Prepend($"{words[^1]}: 2"), await example.CountsAsync());
+    }
+
+    [SkippableFact]
     public async Task Python_streams()
     {
         using var dice = RealSdks.Python("streaming.py", $"--job_endpoint={Server.Address}");
