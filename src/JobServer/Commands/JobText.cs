@@ -35,7 +35,7 @@ internal static class JobText
         [
             .. Table(facts.Where(fact => fact[1] is not null).Select(fact => new[] { fact[0]!, fact[1]! })),
             .. detail.Stages.Count > 0 ? Table(stages).Prepend("") : [],
-            .. detail.Streaming && job.Ended is null && holds.Count > 1 ? Table(holds).Prepend("") : [],
+            .. detail.Streaming && holds.Count > 1 ? Table(holds).Prepend("") : [],
             .. Failure(job),
         ];
     }
@@ -47,8 +47,7 @@ internal static class JobText
     public static string Summary(JobDetail detail)
     {
         var tasks = detail.Job.Tasks ?? new(0, 0, 0, 0, 0);
-        var slowest = detail.Stages.Select(stage => stage.OutputWatermark).Where(mark => mark.At is "start" or "time").MinBy(mark => mark.Time ?? long.MinValue);
-        var progress = detail.Streaming && slowest is not null ? $"watermark {Describe(slowest)}" : $"stages {tasks.StagesDone}/{tasks.Stages}";
+        var progress = detail.Job.Watermark is { } slowest ? $"watermark {Describe(slowest)}" : $"stages {tasks.StagesDone}/{tasks.Stages}";
         return OneLine($"{detail.Job.State}  {progress}  tasks {tasks.Done}/{tasks.Total}{(tasks.Failed > 0 ? $" ({tasks.Failed} failed)" : "")}");
     }
 

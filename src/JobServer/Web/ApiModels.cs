@@ -12,9 +12,12 @@ internal sealed record ServerView(string Version, long Now, long Started, bool R
 internal sealed record JobList(long Now, IReadOnlyList<JobView> Jobs);
 
 /// <param name="Tasks">In a list, only a live job has them.</param>
-internal sealed record JobView(string Id, string Name, string State, long Submitted, long? Started, long? Ended, FailureView? Error, TaskCounts? Tasks);
+/// <param name="Watermark">Of the stage that is furthest behind. Only a live streaming job has one.</param>
+internal sealed record JobView(
+    string Id, string Name, string State, long Submitted, long? Started, long? Ended, FailureView? Error, TaskCounts? Tasks, Watermark? Watermark);
 
-internal sealed record FailureView(string Kind, string Message, string? TransformId, string? Transform);
+/// <param name="Cause">The line of the message that says the most.</param>
+internal sealed record FailureView(string Kind, string Cause, string Message, string? TransformId, string? Transform);
 
 /// <param name="Total">Grows as stages start.</param>
 internal sealed record TaskCounts(long Total, long Done, long Failed, int Stages, int StagesDone);

@@ -20,21 +20,22 @@ internal static class JobViews
     {
         var summary = job.Summary;
         var error = summary.Error is { } failure ? View(failure, Texts.Shorten(failure.Message, ErrorLengthInList), null) : null;
-        return View(summary, error, summary.State.IsFinal() ? null : job.Progress());
+        return summary.State.IsFinal() ? View(summary, error, null, streaming: false) : View(summary, error, job.Progress(), IsStreaming(job.Pipeline()));
     }
 
     public static JobDetail Detail(Job job, long now)
     {
         var (summary, progress, pipeline) = (job.Summary, job.Progress(), job.Pipeline());
+        var streaming = IsStreaming(pipeline);
         return new(
             now,
-            View(summary, summary.Error is { } failure ? View(failure, failure.Message, pipeline) : null, progress),
-            pipeline.Components?.Pcollections.Values.Any(collection => collection.IsBounded == IsBounded.Types.Enum.Unbounded) ?? false,
+            View(summary, summary.Error is { } failure ? View(failure, failure.Message, pipeline) : null, progress, streaming),
+            streaming,
             OrNull(progress.Engine),
             WebLink(progress.EngineUi),
             progress.Rounds,
             progress.CheckpointTime > 0 ? new(progress.CheckpointNumber, progress.CheckpointTime, progress.CheckpointBytes) : null,
-            [.. progress.Stages.Select(View)]);
+            [.. progress.Stages.Select(stage => View(stage, summary.State.IsFinal()))]);
     }
 
     public static OptionList Options(Job job)
@@ -68,7 +69,21 @@ internal static class JobViews
 
     public static string? NameOf(this Pipeline pipeline, string transformId) => OrNull(pipeline.Components?.Transforms.GetValueOrDefault(transformId)?.UniqueName);
 
-    private static JobView View(JobSummary job, FailureView? error, JobProgress? progress) => new(
+    private static bool IsStreaming(Pipeline pipeline) =>
+        pipeline.Components?.Pcollections.Values.Any(collection => collection.IsBounded == IsBounded.Types.Enum.Unbounded) ?? false;
+
+    /// <summary>Python puts the exception after its stack, and other languages before.</summary>
+    private static string Cause(string message)
+    {
+        var lines = message.Trim().Split('\n');
+        var lastFrame = Array.FindLastIndex(lines, line => line.StartsWith("  File \"", StringComparison.Ordinal));
+        var python = lines[0].Contains("Traceback (most recent call last)", StringComparison.Ordinal)
+            ? lines.Skip(lastFrame + 1).FirstOrDefault(line => line is [not ' ', ..])
+            : null;
+        return Texts.Shorten((python ?? lines[0]).Trim(), ErrorLengthInList);
+    }
+
+    private static JobView View(JobSummary job, FailureView? error, JobProgress? progress, bool streaming) => new(
         job.Id,
         job.Name,
         job.State.Name(),
@@ -81,16 +96,17 @@ internal static class JobViews
             stages.Sum(stage => stage.TasksDone),
             stages.Sum(stage => stage.TasksFailed),
             stages.Count,
-            stages.Count(stage => stage.State == StageProgress.Types.State.Done)));
+            stages.Count(stage => stage.State == StageProgress.Types.State.Done)),
+        streaming && job.Ended is null && progress?.Stages.Count > 0 ? WatermarkAt(progress.Stages.Min(stage => stage.OutputWatermark)) : null);
 
     private static FailureView View(Failure failure, string message, Pipeline? pipeline) =>
-        new(JsonNamingPolicy.SnakeCaseUpper.ConvertName(failure.Kind.ToString()), message, OrNull(failure.TransformId), pipeline?.NameOf(failure.TransformId));
+        new(JsonNamingPolicy.SnakeCaseUpper.ConvertName(failure.Kind.ToString()), Cause(failure.Message), message, OrNull(failure.TransformId), pipeline?.NameOf(failure.TransformId));
 
-    private static StageView View(StageProgress stage) => new()
+    private static StageView View(StageProgress stage, bool jobEnded) => new()
     {
         Id = stage.Id,
         Name = stage.Name,
-        State = stage.State.ToString().ToUpperInvariant(),
+        State = jobEnded && stage.State is not (StageProgress.Types.State.Done or StageProgress.Types.State.Failed) ? "STOPPED" : stage.State.ToString().ToUpperInvariant(),
         TransformIds = stage.TransformIds,
         Tasks = stage.Tasks,
         TasksDone = stage.TasksDone,
@@ -107,7 +123,7 @@ internal static class JobViews
         Skew = stage.MedianTaskMillis > 0 ? Math.Round((double)stage.SlowestTaskMillis / stage.MedianTaskMillis, 2) : null,
         InputWatermark = WatermarkAt(stage.InputWatermark),
         OutputWatermark = WatermarkAt(stage.OutputWatermark),
-        HeldBy = OrNull(stage.HeldBy),
+        HeldBy = jobEnded ? null : OrNull(stage.HeldBy),
     };
 
     private static JsonNode? Json(Google.Protobuf.WellKnownTypes.Value value) =>

@@ -22,8 +22,9 @@ internal static class PipelineViews
                 continue;
             }
 
-            // Python wraps the whole pipeline in a composite with no name.
-            var isWrapper = transform is { UniqueName: "", Subtransforms.Count: > 0 };
+            // Python wraps the whole pipeline in a composite with no name of its own, which is no part of its children's names.
+            var isWrapper = next.Parent is null && transform.Subtransforms.Count > 0 && (transform.UniqueName == "" || transform.UniqueName == next.Id)
+                && !transform.Subtransforms.Any(child => pipeline.NameOf(child)?.StartsWith(transform.UniqueName + "/", StringComparison.Ordinal) == true);
             if (!isWrapper)
             {
                 transforms.Add(View(next.Id, transform, next.Parent));

@@ -1,11 +1,12 @@
 // The JSON API: its types, and calls to it. Addresses are relative, so that a proxy may serve the UI under a path.
+import { stored } from "./storage.js";
 
 /**
  * @typedef {{version: string, ready: boolean, running: number, waiting: number}} Server
- * @typedef {{kind: string, message: string, transformId: ?string, transform: ?string}} Failure
+ * @typedef {{kind: string, cause: string, message: string, transformId: ?string, transform: ?string}} Failure
  * @typedef {{total: number, done: number, failed: number, stages: number, stagesDone: number}} Tasks
  * @typedef {{id: string, name: string, state: string, submitted: number, started: ?number, ended: ?number,
- *   error: ?Failure, tasks: ?Tasks}} Job
+ *   error: ?Failure, tasks: ?Tasks, watermark: ?Watermark}} Job
  * @typedef {{at: "start" | "time" | "endOfGlobalWindow" | "end", time: ?number}} Watermark
  * @typedef {{id: number, name: string, state: string, transformIds: string[], tasks: number, tasksDone: number,
  *   tasksFailed: number, inputElements: number, inputBytes: number, outputElements: number, outputBytes: number,
@@ -25,7 +26,6 @@
  * @typedef {{lines: LogLine[], next: number, more: boolean, closed: boolean, dropped: boolean}} LogPage
  */
 
-const TOKEN_KEY = "beam-job-server.token";
 const PATIENCE_MILLIS = 30_000;
 
 export class ApiError extends Error {
@@ -40,11 +40,7 @@ export class ApiError extends Error {
 }
 
 /** The token lasts as long as the tab. It is never in a URL, nor in a cookie, which other ports of the host would get. */
-export const token = {
-  get: () => sessionStorage.getItem(TOKEN_KEY),
-  /** @param {string} value */
-  set: (value) => sessionStorage.setItem(TOKEN_KEY, value),
-};
+export const token = stored("sessionStorage", "token");
 
 /**
  * @param {string} route

@@ -87,7 +87,7 @@ offerThemes(part("#theme"));
 window.addEventListener("hashchange", route);
 document.addEventListener("visibilitychange", poll);
 document.addEventListener("keydown", (event) => {
-  const search = main.querySelector("input[type=search]");
+  const search = main.querySelector("section:not([hidden]) input[type=search]");
   if (event.key === "/" && search instanceof HTMLElement && !(event.target instanceof HTMLInputElement)) {
     event.preventDefault();
     search.focus();

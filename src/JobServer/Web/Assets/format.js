@@ -53,6 +53,12 @@ export function watermark(mark) {
 }
 
 /**
+ * @param {import("./api.js").Watermark} mark
+ * @param {number} now
+ */
+export const lag = (mark, now) => (mark.time === null ? null : `${duration(Math.abs(now - mark.time))} ${mark.time > now ? "ahead" : "behind"}`);
+
+/**
  * @param {import("./api.js").Job} job
  * @param {number} now
  */

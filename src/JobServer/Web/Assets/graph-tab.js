@@ -2,7 +2,7 @@
 import { button, dataAt, h, patch, searchBox } from "./dom.js";
 import * as format from "./format.js";
 import { GraphView } from "./graph-view.js";
-import { badge, factList, jobLink, stageState, taskBar } from "./parts.js";
+import { badge, factList, jobLink, progressBar } from "./parts.js";
 import { PipelineTree } from "./pipeline.js";
 
 /**
@@ -59,7 +59,7 @@ export class GraphTab {
   /** @param {import("./api.js").Detail} detail */
   async refresh(detail) {
     const [activity, pipeline] = await Promise.all([this.#api.activity(), this.#graph ? null : this.#api.pipeline()]);
-    if (pipeline && this.element.isConnected) {
+    if (pipeline && !this.element.hidden) {
       this.#graph ??= this.#build(pipeline);
     }
     if (this.#graph) {
@@ -132,7 +132,7 @@ function details(node, tree, job) {
       "li",
       {},
       h("a", { href: jobLink(job.id, "stages", { search: `${stage.id} ${stage.name}` }), title: stage.name }, `Stage ${stage.id}`),
-      taskBar(stage.tasksDone, stage.tasks, stageState(stage, job)),
+      progressBar(stage.tasksDone, stage.tasks, stage.state),
     ),
   );
   /** @param {string[]} ids */
@@ -179,11 +179,11 @@ function slowestOf(nodes, tree) {
     .filter((node) => node.millis && node.children.every((child) => !child.millis))
     .sort((a, b) => Number(b.millis) - Number(a.millis))
     .slice(0, SLOWEST)
-    .map(({ index, transform, millis }) =>
+    .map(({ index, transform, millis, label, parent }) =>
       h(
         "li",
         { class: "timed" },
-        h("button", { type: "button", "data-node": index, title: transform.name }, transform.name),
+        h("button", { type: "button", "data-node": index, title: transform.name }, h("span", { class: "quiet" }, parent?.parent && `${parent.lineage().at(-1)?.label} › `), label),
         h("b", {}, format.duration(Number(millis))),
         h("i", { class: "heat", style: `width: ${((100 * Number(millis)) / Number(tree.root.millis)).toFixed(1)}%` }),
       ),

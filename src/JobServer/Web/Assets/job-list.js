@@ -1,7 +1,7 @@
 import { getJobs } from "./api.js";
 import { h, patch } from "./dom.js";
 import * as format from "./format.js";
-import { badge, jobLink, taskBar, withNote } from "./parts.js";
+import { badge, headway, jobLink, withNote } from "./parts.js";
 import { Table } from "./table.js";
 
 /** @typedef {import("./api.js").Job} Job */
@@ -18,7 +18,7 @@ export function jobListPage() {
     columns: [
       { title: "Job", style: "wide", key: (job) => job.name, cell: (job) => withNote(h("a", { href: jobLink(job.id) }, job.name || job.id), job.id) },
       { title: "State", key: (job) => job.state, cell: (job) => badge(job.state) },
-      { title: "Progress", style: "wide", cell: progress },
+      { title: "Progress", style: "wide", cell: (job) => progress(job, now) },
       { title: "Submitted", style: "number", key: (job) => job.submitted, cell: (job) => format.time(job.submitted) },
       { title: "Time", style: "number", key: (job) => (job.ended ?? now) - (job.started ?? job.ended ?? now), cell: (job) => format.elapsed(job, now) },
     ],
@@ -53,10 +53,14 @@ function tile(title, jobs, states) {
   return h("div", { class: "card tile", "data-state": count > 0 && states[0] }, h("span", {}, title), h("strong", {}, format.number(count)));
 }
 
-/** @param {Job} job */
-function progress({ error, tasks, state }) {
-  if (error) {
-    return h("span", { class: "bad clamp", title: error.message }, error.message.split("\n")[0]);
+/**
+ * @param {Job} job
+ * @param {number} now
+ */
+function progress(job, now) {
+  if (job.error) {
+    return h("span", { class: "bad clamp", title: job.error.cause }, job.error.cause);
   }
-  return tasks && tasks.stages > 0 && withNote(taskBar(tasks.done, tasks.total, state), `${tasks.stagesDone} of ${format.plural(tasks.stages, "stage")} done`);
+  const [what, measure] = headway(job, now);
+  return measure && withNote(measure, what.toLowerCase());
 }

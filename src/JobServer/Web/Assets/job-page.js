@@ -6,7 +6,7 @@ import { GraphTab } from "./graph-tab.js";
 import { LogsTab } from "./logs-tab.js";
 import { metricsTab } from "./metrics-tab.js";
 import { optionsTab } from "./options-tab.js";
-import { badge, factList, jobLink, taskBar } from "./parts.js";
+import { badge, factList, headway, jobLink } from "./parts.js";
 import { stagesTab, watermarksTab } from "./stage-tabs.js";
 
 /**
@@ -60,16 +60,20 @@ export class JobPage {
   }
 
   /**
-   * A tab keeps its folds and filters, unless the address asks for others.
+   * A tab keeps its folds, filters and place, unless the address asks for others.
    * @param {string | undefined} name
    * @param {URLSearchParams} query
    */
   open(name, query) {
     this.#current = name && TABS.has(name) ? name : "graph";
-    const tab = (query.size === 0 && this.#tabs.get(this.#current)) || /** @type {TabMaker} */ (TABS.get(this.#current))(this.#api, query);
-    this.#tabs.set(this.#current, tab);
+    if (query.size > 0 || !this.#tabs.has(this.#current)) {
+      const tab = /** @type {TabMaker} */ (TABS.get(this.#current))(this.#api, query);
+      this.#tabs.get(this.#current)?.element.remove();
+      this.#tabs.set(this.#current, tab);
+      this.#body.append(tab.element);
+    }
+    this.#tabs.forEach((tab, each) => (tab.element.hidden = each !== this.#current));
     this.#settled = undefined;
-    this.#body.replaceChildren(tab.element);
     patch(this.#nav, [...TABS.keys()].map((each) => h("a", { href: jobLink(this.id, each), "aria-current": each === this.#current && "page" }, each)));
   }
 
@@ -102,8 +106,9 @@ export class JobPage {
         ["Engine", detail.engine],
         ["Submitted", format.time(job.submitted)],
         ["Time", format.elapsed(job, now)],
-        ["Tasks", tasks && taskBar(tasks.done, tasks.total, job.state)],
-        detail.streaming ? ["Rounds", format.number(detail.rounds)] : ["Stages", tasks && `${tasks.stagesDone} of ${tasks.stages} done`],
+        headway(job, now),
+        ["Tasks", tasks && `${format.count(tasks.done)} of ${format.count(tasks.total)} done`],
+        ["Rounds", detail.streaming && format.number(detail.rounds)],
         ["Checkpoint", checkpoint && `${live ? `${format.duration(now - checkpoint.time)} ago` : format.time(checkpoint.time)} · ${format.bytes(checkpoint.bytes)}`],
         ["Id", h("code", {}, job.id)],
       ]),
@@ -112,9 +117,15 @@ export class JobPage {
   }
 
   /** @param {import("./api.js").Failure} error */
-  #failure({ transform, transformId, message }) {
+  #failure({ transform, transformId, cause, message }) {
     const link = transform && transformId && h("a", { href: jobLink(this.id, "graph", { transform: transformId }) }, transform);
-    return h("section", { class: "failure" }, h("h2", {}, link ? "Failed in " : "Failed", link), h("pre", { tabindex: 0 }, message));
+    return h(
+      "section",
+      { class: "failure" },
+      h("h2", {}, link ? "Failed in " : "Failed", link),
+      h("code", {}, cause),
+      cause !== message.trim() && h("details", {}, h("summary", {}, "The whole error"), h("pre", { tabindex: 0 }, message)),
+    );
   }
 
   /** @param {"cancel" | "drain"} action */

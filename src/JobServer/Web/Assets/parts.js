@@ -25,22 +25,27 @@ export const badge = (state) => h("span", { class: "badge", "data-state": state 
  * @param {number} total
  * @param {string} state
  */
-export function taskBar(done, total, state) {
+export function progressBar(done, total, state) {
   const value = total === 0 && state === "DONE" ? 1 : done;
   return h(
     "span",
     { class: "bar", "data-state": state },
-    h("progress", { value, max: Math.max(1, total), "aria-label": "Tasks done" }),
+    h("progress", { value, max: Math.max(1, total), "aria-label": "Done" }),
     `${format.count(done)} / ${format.count(total)}`,
   );
 }
 
 /**
- * A stage of a job that has ended is at work no longer, whatever it last said.
- * @param {import("./api.js").Stage} stage
+ * How far a job has got. Its tasks would mislead, since more are made as stages start.
  * @param {import("./api.js").Job} job
+ * @param {number} now
+ * @returns {[string, Child]} What is measured, and the measure.
  */
-export const stageState = (stage, job) => (job.ended === null || stage.state === "DONE" || stage.state === "FAILED" ? stage.state : "STOPPED");
+export function headway({ tasks, watermark, state }, now) {
+  return watermark
+    ? ["Watermark", format.lag(watermark, now) ?? format.watermark(watermark)]
+    : ["Stages", tasks && tasks.stages > 0 && progressBar(tasks.stagesDone, tasks.stages, state)];
+}
 
 /**
  * @param {Child} main

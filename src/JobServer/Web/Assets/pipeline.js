@@ -1,5 +1,4 @@
 // A pipeline as a tree of transforms, with what flows between the parts of each composite, and how the job is faring in each.
-import { stageState } from "./parts.js";
 
 /**
  * @typedef {import("./api.js").Stage} Stage
@@ -95,7 +94,7 @@ export class PipelineTree {
       }
     }
     for (const stage of stages) {
-      const state = stageState(stage, job);
+      const { state } = stage;
       for (const node of new Set(stage.transformIds.flatMap((id) => this.byId.get(id)?.lineage() ?? []))) {
         node.stages.push(stage);
         node.state = node.state && STATES.indexOf(node.state) < STATES.indexOf(state) ? node.state : state;

@@ -1,7 +1,7 @@
 // The two tables of a job's stages: their work, and their watermarks.
 import { h } from "./dom.js";
 import * as format from "./format.js";
-import { badge, jobLink, stageState, taskBar, withNote } from "./parts.js";
+import { badge, jobLink, progressBar, withNote } from "./parts.js";
 import { Table } from "./table.js";
 
 /**
@@ -16,7 +16,7 @@ const SLOW_TASK_MILLIS = 1000;
 /** @type {import("./job-page.js").TabMaker} */
 export const stagesTab = (api, query) =>
   stageTable(api.id, query, [
-    { title: "Tasks", key: (row) => row.tasks, cell: (row) => withNote(taskBar(row.tasksDone, row.tasks, row.state), failures(row)) },
+    { title: "Tasks", key: (row) => row.tasks, cell: (row) => withNote(progressBar(row.tasksDone, row.tasks, row.state), failures(row)) },
     { title: "Read", style: "number", hint: "Elements and bytes from other stages", key: (row) => row.inputBytes, cell: (row) => flow(row.inputElements, row.inputBytes) },
     { title: "Written", style: "number", hint: "Elements and bytes for other stages", key: (row) => row.outputBytes, cell: (row) => flow(row.outputElements, row.outputBytes) },
     { title: "Spilled", style: "number", key: (row) => row.spilledBytes, cell: (row) => size(row.spilledBytes) },
@@ -57,7 +57,7 @@ function stageTable(jobId, query, columns) {
   });
   return {
     element: table.element,
-    refresh: ({ stages, job, now }) => table.show(stages.map((stage) => ({ ...stage, state: stageState(stage, job), now: job.ended ?? now }))),
+    refresh: ({ stages, job, now }) => table.show(stages.map((stage) => ({ ...stage, now: job.ended ?? now }))),
   };
 }
 
@@ -88,5 +88,4 @@ const position = (mark) => mark.time ?? (mark.at === "start" ? -Infinity : Infin
  * @param {import("./api.js").Watermark} mark
  * @param {number} now
  */
-const watermark = (mark, now) =>
-  withNote(format.watermark(mark), mark.time !== null && `${format.duration(Math.abs(now - mark.time))} ${mark.time > now ? "ahead" : "behind"}`);
+const watermark = (mark, now) => withNote(format.watermark(mark), format.lag(mark, now));

@@ -1,4 +1,6 @@
-const KEY = "beam-job-server.theme";
+import { stored } from "./storage.js";
+
+const choice = stored("localStorage", "theme");
 const THEMES = ["system", "light", "dark"];
 
 /**
@@ -6,14 +8,14 @@ const THEMES = ["system", "light", "dark"];
  * @param {HTMLElement} control
  */
 export function offerThemes(control) {
-  let index = Math.max(0, THEMES.indexOf(localStorage.getItem(KEY) ?? ""));
+  let index = Math.max(0, THEMES.indexOf(choice.get() ?? ""));
   const apply = () => {
     document.documentElement.dataset.theme = THEMES[index];
     control.textContent = `Theme: ${THEMES[index]}`;
   };
   control.addEventListener("click", () => {
     index = (index + 1) % THEMES.length;
-    localStorage.setItem(KEY, THEMES[index]);
+    choice.set(THEMES[index]);
     apply();
   });
   apply();

@@ -1,0 +1,82 @@
+using System.Runtime.Versioning;
+using System.Text.Json.Nodes;
+using JobServer.Testing;
+using JobServer.Tests.Server;
+
+namespace JobServer.Tests.Commands;
+
+/// <summary>Spark, Java and Docker are scripts here, and every port and folder is the test's own.</summary>
+[UnsupportedOSPlatform("windows")]
+public sealed class DoctorTests : IDisposable
+{
+    private readonly TempFolder folder = new();
+
+    public DoctorTests()
+    {
+        Script("spark/bin/spark-submit", @"echo '   /___/ .__/\_,_/_/ /_/\_\   version 4.0.1' >&2; echo 'Using Scala version 2.13.16' >&2");
+        Script("java/bin/java", """echo 'openjdk version "21.0.4" 2024-07-16' >&2""");
+        Script("docker", "echo 'Server: 28'");
+    }
+
+    public void Dispose() => folder.Dispose();
+
+    [Fact]
+    public async Task A_sound_machine_passes_and_is_left_as_it_was()
+    {
+        var before = Directory.GetFileSystemEntries(folder.Path);
+        var report = await RunAsync(0);
+
+        Assert.Matches(@"ok +Spark +4\.0\.1, at ", report);
+        Assert.Matches(@"ok +Java +21\.0\.4", report);
+        Assert.Matches("ok +Docker ", report);
+        Assert.Contains("can run", report);
+        Assert.Equal(before, Directory.GetFileSystemEntries(folder.Path));
+    }
+
+    [Fact]
+    public async Task What_only_some_jobs_need_is_a_warning()
+    {
+        Script("docker", "echo 'Cannot connect to the daemon' >&2; exit 1");
+        File.Delete(folder["spark/bin/spark-submit"]);
+        File.Delete(folder["java/bin/java"]);
+        var findings = await FindingsAsync(0);
+
+        Assert.Matches("^warning .*no bin/spark-submit.*--spark-home", findings["Spark"]);
+        Assert.Matches("^warning .*JAVA_HOME", findings["Java"]);
+        Assert.Matches("^warning .*Cannot connect to the daemon.*LOOPBACK", findings["Docker"]);
+    }
+
+    [Fact]
+    public async Task What_would_stop_the_server_or_all_its_jobs_is_a_problem_with_a_remedy()
+    {
+        await using var other = await TestServer.StartAsync();
+        Script("java/bin/java", """echo 'openjdk version "1.8.0_422"' >&2""");
+        var findings = await FindingsAsync(
+            1, "--engine=spark", $"--job-port={other.Host.Listeners.Job.Port}", $"--data-dir={other.Host.Data.Path}", $"--artifacts-dir={folder["docker/below"]}", $"--tls-cert={folder["docker"]}");
+
+        Assert.Matches("^problem .*1.8.0_422 is too old.*needs 17", findings["Java"]);
+        Assert.Matches("^problem .*in use.*--job-port", findings["Job port"]);
+        Assert.Matches("^problem Another server.*--data-dir", findings["Data folder"]);
+        Assert.Matches("^problem .*is a file.*--artifacts-dir", findings["Artifacts folder"]);
+        Assert.Matches("^problem .*no PEM certificate", findings["TLS"]);
+    }
+
+    private async Task<Dictionary<string, string>> FindingsAsync(int status, params string[] flags) =>
+        JsonNode.Parse(await RunAsync(status, [.. flags, "--json"]))!["findings"]!.AsArray()
+            .ToDictionary(finding => $"{finding!["check"]}", finding => $"{finding!["status"]} {finding["detail"]} {finding["remedy"]}");
+
+    private Task<string> RunAsync(int status, params string[] flags) => Cli.RunAsync(
+        status,
+        [
+            "doctor", "--job-host=127.0.0.1", "--job-port=0", "--artifact-port=0", "--expansion-port=-1", "--ui-port=0",
+            $"--data-dir={folder["data"]}", $"--spark-home={folder["spark"]}", $"--docker-command={folder["docker"]}", .. flags,
+        ],
+        new() { ["JAVA_HOME"] = folder["java"] });
+
+    private void Script(string name, string body)
+    {
+        Directory.CreateDirectory(Path.GetDirectoryName(folder[name])!);
+        File.WriteAllText(folder[name], $"#!/bin/sh\n{body}\n");
+        File.SetUnixFileMode(folder[name], UnixFileMode.UserRead | UnixFileMode.UserWrite | UnixFileMode.UserExecute);
+    }
+}

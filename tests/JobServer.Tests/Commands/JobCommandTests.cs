@@ -1,0 +1,169 @@
+using System.Net;
+using System.Net.Sockets;
+using System.Security.Cryptography;
+using System.Security.Cryptography.X509Certificates;
+using System.Text.Json.Nodes;
+using JobServer.Commands;
+using JobServer.Protocol;
+using JobServer.Testing;
+using JobServer.Tests.Server;
+using JobServer.Tests.Web;
+using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
+
+namespace JobServer.Tests.Commands;
+
+public sealed class JobCommandTests
+{
+    private const string Unruly = "a\e[2J\u009b\r\u202e\ab";
+
+    [Fact]
+    public async Task Jobs_status_and_logs_print_tables_or_json_and_no_control_characters()
+    {
+        await using var server = await TestServer.StartAsync();
+        var id = await server.SubmitAsync(name: Unruly);
+        var run = await server.Backend.RunOf(id);
+        run.Stages = Stages(done: 1, count: 1, name: Unruly);
+        run.Log(Severity.Warn, $"{Unruly}\nsecond");
+        run.Fail(Unruly, "t");
+        await server.EndOfAsync(id);
+
+        string[] commands = ["jobs", "status", "logs"];
+        var plain = await Task.WhenAll(commands.Select(command => RunAsync(server, 0, command)));
+        var json = await Task.WhenAll(commands.Select(command => RunAsync(server, 0, command, "--json")));
+        Assert.Matches($"^ID +STATE .*\n{id} +FAILED ", plain[0]);
+        Assert.Matches(@"\n0 +STOPPED +1/4 .* a\[2Jb\n\nError in Read:\n    a\[2Jb\n$", plain[1]);
+        Assert.Contains("WARNING a[2Jb\n    second\n", plain[2]);
+        Assert.All(plain.Concat(json), text => Assert.DoesNotMatch(@"[\p{Cc}\u202e-[\n]]", text));
+        Assert.Equal([id], JsonNode.Parse(json[0])!["jobs"].Each("id"));
+        Assert.Equal(Unruly, $"{JsonNode.Parse(json[1])!["job"]!["error"]!["message"]}");
+        Assert.Contains($"{Unruly}\nsecond", json[2].TrimEnd().Split('\n').Select(line => $"{JsonNode.Parse(line)!["text"]}"));
+    }
+
+    [Fact]
+    public async Task Logs_are_paged_filtered_and_followed_to_the_end()
+    {
+        await using var server = await TestServer.StartAsync();
+        var (id, run) = await server.StartJobAsync();
+        Enumerable.Range(0, 2500).ToList().ForEach(n => run.Log(n == 7 ? Severity.Error : Severity.Warn, $"a&b {n}"));
+
+        Assert.Equal(2500, (await RunAsync(server, 0, "logs", id, "--search", "A&B")).Count('\n'));
+        Assert.Matches("^[^\n]* a&b 7\n$", await RunAsync(server, 0, "logs", "--level", "error"));
+        using var follow = new Cli(["logs", "-f", "-n", "1", "--server", server.Url()]);
+        await Eventually.TrueAsync(() => follow.Output.Contains("a&b 2499"));
+        run.Log(Severity.Warn, "last words");
+        run.End();
+        Assert.Matches("^.*a&b 2499\n.*last words\n.*DONE.*\n$", await follow.EndsAsync());
+    }
+
+    [Fact]
+    public async Task Cancel_and_drain_never_guess_among_live_jobs()
+    {
+        await using var server = await TestServer.StartAsync();
+        var (first, firstRun) = await server.StartJobAsync(Requests.Unbounded());
+        var (second, secondRun) = await server.StartJobAsync(Requests.Unbounded());
+
+        Assert.Contains("could be any of 2 jobs", await RunAsync(server, 1, "cancel", "job"));
+        Assert.Contains("Give a job", await RunAsync(server, 1, "cancel", ""));
+        Assert.Contains("no job nope", await RunAsync(server, 1, "cancel", "nope"));
+        Assert.Equal($"{first} is CANCELLED.\n", await RunAsync(server, 0, "cancel", first[..^1], "--wait"));
+        Assert.Equal("DRAINING", $"{JsonNode.Parse(await RunAsync(server, 0, "drain", "job", "--json"))!["state"]}");
+        Assert.True(secondRun.Draining && !firstRun.Draining);
+
+        secondRun.Fail("No room");
+        Assert.Contains("No room", await RunAsync(server, 1, "drain", second, "--wait"));
+    }
+
+    [Fact]
+    public async Task Watch_draws_bars_on_a_terminal_and_lines_elsewhere_and_ends_as_the_job_does()
+    {
+        await using var server = await TestServer.StartAsync();
+        var (_, run) = await server.StartJobAsync();
+        run.Stages = Stages(done: 1, count: 30, name: new string('x', 200));
+        string[] watch = ["watch", "--server", server.Url()];
+        using Cli plain = new(watch), json = new([.. watch, "--json"]), screen = new(watch, screen: (60, 10));
+        await Eventually.TrueAsync(() => plain.Output.Length > 0 && json.Output.Length > 0 && screen.Output.Contains("\e[9F"));
+        run.Fail("No room");
+
+        Assert.Matches(@"^\S+ RUNNING  stages 0/30  tasks 30/120\n\S+ FAILED .*\n\nError:\n    No room\n$", await plain.EndsAsync(1));
+        Assert.Equal(["RUNNING", "FAILED"], (await json.EndsAsync(1)).TrimEnd().Split('\n').Select(line => $"{JsonNode.Parse(line)!["job"]!["state"]}"));
+        var frame = (await screen.EndsAsync(1)).Split("\e[J")[0].Split("\e[K\n");
+        Assert.StartsWith("█████░░░░░░░░░░░░░░░  1/4  running  xxx", frame[1]);
+        Assert.Equal("and 23 more stages", frame[8]);
+        Assert.All(frame, line => Assert.InRange(line.Length, 0, 59));
+        Assert.Contains("DONE", await RunAsync(server, 0, "watch", await server.FinishJobAsync()));
+    }
+
+    [Fact]
+    public async Task The_server_and_its_token_come_from_the_environment()
+    {
+        await using var server = await TestServer.StartAsync("--ui-token=open-sesame");
+        var environment = new Dictionary<string, string> { [ConnectionOptions.UrlVariable] = server.Url() };
+
+        Assert.Contains("demands a token. Set BEAM_JOB_SERVER_UI_TOKEN", await Cli.RunAsync(1, ["jobs"], environment));
+        Assert.Contains("refused the token", await Cli.RunAsync(1, ["jobs", "--ui-token", "wrong"], environment));
+        Assert.Equal("ok\n", await Cli.RunAsync(0, ["health"], environment));
+        environment["BEAM_JOB_SERVER_UI_TOKEN"] = "open-sesame";
+        Assert.StartsWith("ID ", await Cli.RunAsync(0, ["jobs"], environment));
+    }
+
+    [Theory]
+    [InlineData(false, false)]
+    [InlineData(true, false)]
+    [InlineData(false, true)]
+    [InlineData(true, true)]
+    public async Task Health_asks_the_server_that_the_environment_describes(bool uiOff, bool tls)
+    {
+        using var folder = new TempFolder();
+        using var key = ECDsa.Create(ECCurve.NamedCurves.nistP256);
+        using var certificate = new CertificateRequest("CN=beam.test", key, HashAlgorithmName.SHA256).CreateSelfSigned(DateTimeOffset.UtcNow.AddDays(-1), DateTimeOffset.UtcNow.AddDays(1));
+        await File.WriteAllTextAsync(folder["tls.pem"], $"{certificate.ExportCertificatePem()}\n{key.ExportPkcs8PrivateKeyPem()}");
+        await using var server = await TestServer.StartAsync($"--ui-port={(uiOff ? -1 : 0)}", $"--tls-cert={(tls ? folder["tls.pem"] : "")}");
+        var environment = new Dictionary<string, string>
+        {
+            ["BEAM_JOB_SERVER_JOB_HOST"] = "127.0.0.1",
+            ["BEAM_JOB_SERVER_JOB_PORT"] = $"{server.Host.Listeners.Job.Port}",
+            ["BEAM_JOB_SERVER_UI_PORT"] = $"{server.Host.Listeners.Ui?.Port ?? -1}",
+            ["BEAM_JOB_SERVER_TLS_CERT"] = tls ? folder["tls.pem"] : "",
+        };
+
+        Assert.Equal("ok\n", await Cli.RunAsync(0, ["health"], environment));
+        if (!tls)
+        {
+            var (_, run) = await server.StartJobAsync();
+            run.Stubborn = true;
+            var stopped = server.Host.StopAsync(CancellationToken.None);
+            Assert.Contains(uiOff ? "not serving" : "stopping", await Cli.RunAsync(1, ["health"], environment));
+            run.End();
+            await stopped;
+        }
+        else if (!uiOff)
+        {
+            Assert.Contains("--ca-cert", await Cli.RunAsync(1, ["health", "--server", server.Url().Replace("http:", "https:")]));
+        }
+    }
+
+    [Fact]
+    public async Task Mistakes_are_explained()
+    {
+        await using var server = await TestServer.StartAsync();
+        using var deaf = new Socket(AddressFamily.InterNetwork, SocketType.Stream, ProtocolType.Tcp);
+        deaf.Bind(new IPEndPoint(IPAddress.Loopback, 0));
+
+        Assert.Contains("Cannot reach a job server", await Cli.RunAsync(1, ["health", "--server", $"{deaf.LocalEndPoint}"]));
+        Assert.Contains("not the job port", await Cli.RunAsync(1, ["jobs", "--server", server.Host.Listeners.Job.Address]));
+        Assert.Contains("has no jobs", await RunAsync(server, 1, "status"));
+        Assert.Contains("--server takes", await Cli.RunAsync(2, ["jobs", "--server", "file:///tmp"]));
+        Assert.Contains("after the command", await RunAsync(server, 2, "--ui-port=0", "jobs"));
+        Assert.Contains("--jsno", await RunAsync(server, 2, "status", "--jsno"));
+        Assert.Contains("--jsno", await RunAsync(server, 2, "jobs", "--jsno"));
+        Assert.Contains("--tail takes", await RunAsync(server, 2, "logs", "--tail", "-1"));
+        Assert.Contains("cancel", await RunAsync(server, 2, "cancel"));
+    }
+
+    private static Task<string> RunAsync(TestServer server, int status, params string[] args) => Cli.RunAsync(status, [.. args, "--server", server.Url()]);
+
+    private static JobProgress Stages(int done, int count, string name) => new()
+    {
+        Stages = { Enumerable.Range(0, count).Select(id => new StageProgress { Id = id, Name = name, State = StageProgress.Types.State.Running, Tasks = 4, TasksDone = done }) },
+    };
+}
