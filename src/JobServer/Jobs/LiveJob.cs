@@ -66,7 +66,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
 
     public JobProgress Progress() => _run?.Progress() ?? new();
 
-    public MetricResults Metrics() => _run?.Metrics() ?? new();
+    public MetricResults Metrics() => _secrets.Hide(_run?.Metrics() ?? new MetricResults());
 
     public JobLog Log() => _messages.Log;
 
