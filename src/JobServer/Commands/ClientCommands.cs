@@ -27,6 +27,10 @@ internal sealed class ClientCommands(Terminal terminal, Func<string, string?> en
             (command, connection) => connection.Add(command, Flags.JobPort, "The port to ask when the UI port is -1.")),
     ];
 
+    // Only a flag's name is repeated, since a stray value may be a secret.
+    private static StartupException Unexpected(string token) =>
+        new(token.StartsWith('-') ? $"There is no flag {Terminal.OneLine(token.Split('=')[0])}. See --help." : "There are too many arguments. See --help.") { IsUsage = true };
+
     private Command Logs()
     {
         var follow = new Option<bool>("--follow", "-f") { Description = "Go on printing until the job ends." };
@@ -62,7 +66,7 @@ internal sealed class ClientCommands(Terminal terminal, Func<string, string?> en
         };
         command.Arguments.Add(job);
         return Client(command, (commands, parsed) => parsed.GetValue(job) is ['-', '-', ..] flag
-            ? throw new StartupException($"There is no flag {Terminal.OneLine(flag.Split('=')[0])}. See --help.") { IsUsage = true }
+            ? throw Unexpected(flag)
             : run(commands, parsed.GetValue(job), parsed));
     }
 
@@ -83,9 +87,14 @@ internal sealed class ClientCommands(Terminal terminal, Func<string, string?> en
         command.SetAction(async (parsed, _) =>
         {
             // They would be the server's flags, and ignoring them could stop a job on the wrong server.
-            if (parsed.RootCommandResult.Children.OfType<OptionResult>().Any(option => !option.Implicit) || (command.TreatUnmatchedTokensAsErrors && parsed.UnmatchedTokens.Count > 0))
+            if (parsed.RootCommandResult.Children.OfType<OptionResult>().Any(option => !option.Implicit))
             {
                 throw new StartupException($"Flags go after the command: beam-job-server {command.Name} FLAGS. See --help.") { IsUsage = true };
+            }
+
+            if (command.TreatUnmatchedTokensAsErrors && parsed.UnmatchedTokens is [var stray, ..])
+            {
+                throw Unexpected(stray);
             }
 
             try

@@ -155,12 +155,19 @@ public sealed class ApiTests
         var pipeline = Requests.Pipeline(Requests.Process("/bin/sh", new() { ["API_KEY"] = "hush-variable" }));
         var (id, run) = await server.StartJobAsync(pipeline, Requests.OptionsOf("db_password=hush-option", "region=north"));
         run.Log(Severity.Warn, "Signing in with hush-option and hush-variable");
+        run.Results.Attempted.Add(
+        [
+            Site.UserMetric("set_string", ByteString.CopyFrom([0, 0, 0, 1, 14, .. "db:hush-option"u8])),
+            Site.UserMetric("bounded_trie", new BoundedTrie { Singleton = { "db", "hush-option" } }.ToByteString()),
+            Site.UserMetric("bounded_trie", new BoundedTrie { Root = new() { Children = { ["hush-option"] = new(), ["hush-variable"] = new() } } }.ToByteString(), "n"),
+        ]);
         Assert.DoesNotContain("hush", await server.TextAsync($"/api/v1/jobs/{id}/logs"));
+        (await server.ApiAsync($"jobs/{id}/metrics"))["metrics"]![0]!["attempted"].Is("""["db:********"]""");
         run.Fail("hush-option was refused");
         await server.EndOfAsync(id);
 
         (await server.ApiAsync($"jobs/{id}/options")).Is("""{"options":{"db_password":"********","region":"north"}}""");
-        foreach (var route in new[] { "", $"/{id}", $"/{id}/pipeline", $"/{id}/logs" })
+        foreach (var route in new[] { "", $"/{id}", $"/{id}/pipeline", $"/{id}/logs", $"/{id}/metrics" })
         {
             Assert.DoesNotContain("hush", await server.TextAsync("/api/v1/jobs" + route));
         }

@@ -3,6 +3,7 @@ using JobServer.Testing;
 using JobServer.Testing.Sdk;
 using JobServer.Tests.EndToEnd;
 using JobServer.Tests.Server;
+using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
 
 namespace JobServer.Tests.Web;
@@ -52,6 +53,27 @@ public sealed class BrowserTests(Browser browser) : IClassFixture<Browser>
 
         await browser.SeeAsync("a[href='http://driver.test:4040/']", "Spark UI");
         Assert.DoesNotContain("sesame", $"{await browser.EvaluateAsync("[location.href, document.cookie, ...performance.getEntries().map(e => e.name)].join()")}");
+        await browser.LeaveAsync();
+    }
+
+    [SkippableFact]
+    public async Task A_long_log_is_followed_and_read_backwards_and_a_lost_server_is_noticed()
+    {
+        Browser.SkipIfAbsent();
+        await using var server = await TestServer.StartAsync();
+        var (id, run) = await server.StartJobAsync();
+        Enumerable.Range(0, 700).ToList().ForEach(n => run.Log(Severity.Warn, $"Line {n}."));
+
+        await browser.OpenAsync($"{server.Url()}/#/jobs/{id}/logs?search=line");
+        await browser.SeeAsync("[role=status]", "500 lines");
+        run.Log(Severity.Warn, "A new line");
+        await browser.SeeAsync(".log li:last-child", "A new line");
+        await browser.ClickAsync("button", "Show earlier lines");
+        await browser.SeeAsync(".log li:first-child", "Line 0.");
+        Assert.Equal(701, await browser.CountAsync(".log li"));
+
+        await server.Host.DisposeAsync();
+        await browser.SeeAsync("#trouble", "does not answer");
         await browser.LeaveAsync();
     }
 

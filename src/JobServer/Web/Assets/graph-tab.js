@@ -142,7 +142,7 @@ function details(node, tree, job) {
     node.label !== name && h("p", { class: "quiet" }, name),
     factList([
       ["State", node.failed ? badge("FAILED") : node.state && badge(node.state === "FAILED" ? "STOPPED" : node.state)],
-      ["Kind", format.urnName(urn) === "generic composite" || !urn ? "composite" : format.urnName(urn)],
+      ["Kind", format.urnName(urn).replace("generic ", "") || (node.children.length > 0 && "composite")],
       ["Time", node.millis !== null && `${format.duration(node.millis)} (${share}%)`],
     ]),
     ...section("Reads", collections(inputs)),

@@ -5,6 +5,7 @@ import { jobLink } from "./parts.js";
 
 const PAGE_LINES = 500;
 const MAX_LINES = 2000;
+const FOLDED_LINES = 6;
 const TYPING_MILLIS = 200;
 const LEVELS = { debug: "All levels", info: "Info and above", warning: "Warnings and errors", error: "Errors" };
 
@@ -117,9 +118,21 @@ export class LogsTab {
       h("time", {}, format.time(time, true)),
       h("b", {}, level),
       h("span", { class: "origin" }, origin),
-      h("pre", {}, ...highlight(text, this.#search.value)),
+      message(text.trimEnd(), this.#search.value),
     );
   }
+}
+
+/**
+ * A stack trace is folded to its first line, unless it was searched for.
+ * @param {string} text
+ * @param {string} search
+ */
+function message(text, search) {
+  const [first, ...rest] = text.split("\n");
+  return search || rest.length < FOLDED_LINES
+    ? h("pre", {}, ...highlight(text, search))
+    : h("details", {}, h("summary", {}, first, h("span", { class: "quiet" }, ` and ${format.plural(rest.length, "more line")}`)), h("pre", {}, rest.join("\n")));
 }
 
 /**

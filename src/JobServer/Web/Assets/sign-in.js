@@ -9,7 +9,7 @@ export function signInForm(onSubmit) {
     "form",
     { class: "card sign-in" },
     h("h1", {}, "Sign in"),
-    h("label", { for: "token" }, "Enter the token that the server was started with (--ui-token)."),
+    h("label", { for: "token" }, "Enter the server's --ui-token."),
     input,
     token.get() !== null && h("p", { class: "bad", role: "alert" }, "The server refused that token."),
     h("button", { class: "primary" }, "Continue"),
