@@ -13,7 +13,7 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
 {
     private const int GrpcHeaderBytes = 5;
 
-    private readonly HttpClient http = new(handler) { BaseAddress = address, Timeout = TimeSpan.FromSeconds(30) };
+    private readonly HttpClient _http = new(handler) { BaseAddress = address, Timeout = TimeSpan.FromSeconds(30) };
 
     /// <summary>If false, the address is that of the Job API, and only <see cref="CheckReadyAsync"/> works.</summary>
     public bool HasUi { get; init; } = true;
@@ -47,7 +47,7 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
         }
     }
 
-    public void Dispose() => http.Dispose();
+    public void Dispose() => _http.Dispose();
 
     private static string Route(string id) => "jobs/" + Uri.EscapeDataString(id);
 
@@ -92,7 +92,7 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
     {
         try
         {
-            using var response = await http.SendAsync(request);
+            using var response = await _http.SendAsync(request);
             return (response.StatusCode, await response.Content.ReadAsByteArrayAsync());
         }
         catch (HttpRequestException error)
@@ -102,7 +102,7 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
         }
         catch (TaskCanceledException)
         {
-            throw new CommandException($"The server at {address} did not answer within {http.Timeout.TotalSeconds} s.");
+            throw new CommandException($"The server at {address} did not answer within {_http.Timeout.TotalSeconds} s.");
         }
     }
 }

@@ -10,7 +10,7 @@ internal sealed class ClientCommands(Terminal terminal, Func<string, string?> en
 {
     private const string JobHelp = "The job's id, the start of it, or its name.";
 
-    private readonly Option<bool> json = new("--json") { Description = "Print JSON, one value a line." };
+    private readonly Option<bool> _json = new("--json") { Description = "Print JSON, one value a line." };
 
     public IEnumerable<Command> All() =>
     [
@@ -52,9 +52,9 @@ internal sealed class ClientCommands(Terminal terminal, Func<string, string?> en
 
     private Command Doctor()
     {
-        var command = new Command("doctor", "Checks Spark, Java, Docker, ports and folders for a server with these flags.") { json };
+        var command = new Command("doctor", "Checks Spark, Java, Docker, ports and folders for a server with these flags.") { _json };
         var flags = new FlagOptions(command);
-        return Act(command, async parsed => (await new Doctor(flags.Read(parsed, environment), environment).ExamineAsync()).Print(terminal, parsed.GetValue(json)));
+        return Act(command, async parsed => (await new Doctor(flags.Read(parsed, environment), environment).ExamineAsync()).Print(terminal, parsed.GetValue(_json)));
     }
 
     private Command ForJob(Command command, Func<JobCommands, string?, ParseResult, Task<int>> run, bool required = false)
@@ -72,13 +72,13 @@ internal sealed class ClientCommands(Terminal terminal, Func<string, string?> en
 
     private Command Client(Command command, Func<JobCommands, ParseResult, Task<int>> run, Action<Command, ConnectionOptions>? extend = null)
     {
-        command.Options.Add(json);
+        command.Options.Add(_json);
         var connection = new ConnectionOptions(command);
         extend?.Invoke(command, connection);
         return Act(command, async parsed =>
         {
             using var api = connection.Connect(parsed, environment);
-            return await run(new(api, terminal, parsed.GetValue(json)), parsed);
+            return await run(new(api, terminal, parsed.GetValue(_json)), parsed);
         });
     }
 

@@ -11,11 +11,11 @@ internal sealed class BrowserGuard(ServerSettings settings)
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
         + "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
-    private readonly string[] allowed = settings.Get(Flags.UiAllowHost);
-    private readonly string?[] own = ["localhost", "*.localhost", settings.Get(Flags.UiHost), settings.Get(Flags.JobHost), Dns.GetHostName()];
+    private readonly string[] _allowed = settings.Get(Flags.UiAllowHost);
+    private readonly string?[] _own = ["localhost", "*.localhost", settings.Get(Flags.UiHost), settings.Get(Flags.JobHost), Dns.GetHostName()];
 
     // A page that rebinds its name to this address has neither the token nor a certificate for that name.
-    private readonly bool anyHost = settings.IsSet(Flags.UiToken) || settings.IsSet(Flags.TlsCert) || settings.Get(Flags.UiAllowHost).Contains("*");
+    private readonly bool _anyHost = settings.IsSet(Flags.UiToken) || settings.IsSet(Flags.TlsCert) || settings.Get(Flags.UiAllowHost).Contains("*");
 
     public static void SetHeaders(IHeaderDictionary headers)
     {
@@ -31,7 +31,7 @@ internal sealed class BrowserGuard(ServerSettings settings)
     public void CheckHost(HttpRequest request)
     {
         var host = request.Host.Host.TrimEnd('.');
-        if (!anyHost && !IPAddress.TryParse(host, out _) && !own.Concat(allowed).Any(pattern => Matches(pattern, host)))
+        if (!_anyHost && !IPAddress.TryParse(host, out _) && !_own.Concat(_allowed).Any(pattern => Matches(pattern, host)))
         {
             throw new HttpProblem(
                 StatusCodes.Status403Forbidden, $"This server does not answer to the name '{host}'. Start it with {Flags.UiAllowHost}={host}, or with a {Flags.UiToken}.");

@@ -12,9 +12,9 @@ namespace JobServer.Web;
 /// <summary>Everything on the UI's port: the probes, the front end, the JSON API and Prometheus' page.</summary>
 internal sealed class UiSite(ServerHost server)
 {
-    private readonly UiToken token = new(server.Settings.Get(Flags.UiToken));
-    private readonly BrowserGuard guard = new(server.Settings);
-    private readonly long started = server.Surroundings.Time.GetUtcNow().ToUnixTimeMilliseconds();
+    private readonly UiToken _token = new(server.Settings.Get(Flags.UiToken));
+    private readonly BrowserGuard _guard = new(server.Settings);
+    private readonly long _started = server.Surroundings.Time.GetUtcNow().ToUnixTimeMilliseconds();
 
     public static string Version { get; } = typeof(UiSite).Assembly.GetName().Version!.ToString(3);
 
@@ -78,7 +78,7 @@ internal sealed class UiSite(ServerHost server)
             return;
         }
 
-        guard.CheckHost(context.Request);
+        _guard.CheckHost(context.Request);
         await using var file = StaticFiles.Open(path);
         if (file is not null)
         {
@@ -88,7 +88,7 @@ internal sealed class UiSite(ServerHost server)
         }
 
         BrowserGuard.CheckOrigin(context.Request);
-        if (!token.Admits(context.Request))
+        if (!_token.Admits(context.Request))
         {
             context.Response.Headers.WWWAuthenticate = "Bearer";
             throw new HttpProblem(StatusCodes.Status401Unauthorized, $"This server demands its {Flags.UiToken}, as 'Authorization: Bearer TOKEN'.");
@@ -132,7 +132,7 @@ internal sealed class UiSite(ServerHost server)
     private ServerView Describe()
     {
         var counts = server.Jobs.Counts();
-        return new(Version, Now, started, !server.Jobs.IsStopping, counts.Running, counts.Waiting);
+        return new(Version, Now, _started, !server.Jobs.IsStopping, counts.Running, counts.Waiting);
     }
 
     private Job Find(string id) => server.Jobs.Find(id)

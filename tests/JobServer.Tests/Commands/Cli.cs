@@ -5,15 +5,15 @@ namespace JobServer.Tests.Commands;
 /// <summary>A command that runs in this process, with an environment and a terminal of its own.</summary>
 internal sealed class Cli : IDisposable
 {
-    private readonly StringWriter output = new();
-    private readonly StringWriter errors = new();
-    private readonly TextWriter guarded;
-    private readonly Task<int> status;
+    private readonly StringWriter _output = new();
+    private readonly StringWriter _errors = new();
+    private readonly TextWriter _guarded;
+    private readonly Task<int> _status;
 
     public Cli(string[] args, Dictionary<string, string>? environment = null, (int, int)? screen = null)
     {
-        guarded = TextWriter.Synchronized(output);
-        status = CommandLine.RunAsync(args, new Terminal(guarded, errors, screen is { } size ? () => size : null), name => environment?.GetValueOrDefault(name));
+        _guarded = TextWriter.Synchronized(_output);
+        _status = CommandLine.RunAsync(args, new Terminal(_guarded, _errors, screen is { } size ? () => size : null), name => environment?.GetValueOrDefault(name));
     }
 
     /// <summary>So far.</summary>
@@ -21,9 +21,9 @@ internal sealed class Cli : IDisposable
     {
         get
         {
-            lock (guarded)
+            lock (_guarded)
             {
-                return output.ToString();
+                return _output.ToString();
             }
         }
     }
@@ -31,9 +31,9 @@ internal sealed class Cli : IDisposable
     /// <returns>What it printed; or its errors, if it printed nothing else.</returns>
     public async Task<string> EndsAsync(int expected = 0)
     {
-        var actual = await status.WaitAsync(Testing.Eventually.Deadline);
-        Assert.True(actual == expected, $"It ended with {actual}, not {expected}:\n{Output}{errors}");
-        return Output.Length > 0 ? Output : errors.ToString();
+        var actual = await _status.WaitAsync(Testing.Eventually.Deadline);
+        Assert.True(actual == expected, $"It ended with {actual}, not {expected}:\n{Output}{_errors}");
+        return Output.Length > 0 ? Output : _errors.ToString();
     }
 
     public static async Task<string> RunAsync(int expected, string[] args, Dictionary<string, string>? environment = null)
@@ -44,8 +44,8 @@ internal sealed class Cli : IDisposable
 
     public void Dispose()
     {
-        guarded.Dispose();
-        output.Dispose();
-        errors.Dispose();
+        _guarded.Dispose();
+        _output.Dispose();
+        _errors.Dispose();
     }
 }

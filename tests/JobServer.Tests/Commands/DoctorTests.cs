@@ -9,7 +9,7 @@ namespace JobServer.Tests.Commands;
 [UnsupportedOSPlatform("windows")]
 public sealed class DoctorTests : IDisposable
 {
-    private readonly TempFolder folder = new();
+    private readonly TempFolder _folder = new();
 
     public DoctorTests()
     {
@@ -18,27 +18,27 @@ public sealed class DoctorTests : IDisposable
         Script("docker", "echo 'Server: 28'");
     }
 
-    public void Dispose() => folder.Dispose();
+    public void Dispose() => _folder.Dispose();
 
     [Fact]
     public async Task A_sound_machine_passes_and_is_left_as_it_was()
     {
-        var before = Directory.GetFileSystemEntries(folder.Path);
+        var before = Directory.GetFileSystemEntries(_folder.Path);
         var report = await RunAsync(0);
 
         Assert.Matches(@"ok +Spark +4\.0\.1, at ", report);
         Assert.Matches(@"ok +Java +21\.0\.4", report);
         Assert.Matches("ok +Docker ", report);
         Assert.Contains("can run", report);
-        Assert.Equal(before, Directory.GetFileSystemEntries(folder.Path));
+        Assert.Equal(before, Directory.GetFileSystemEntries(_folder.Path));
     }
 
     [Fact]
     public async Task What_only_some_jobs_need_is_a_warning()
     {
         Script("docker", "echo 'Cannot connect to the daemon' >&2; exit 1");
-        File.Delete(folder["spark/bin/spark-submit"]);
-        File.Delete(folder["java/bin/java"]);
+        File.Delete(_folder["spark/bin/spark-submit"]);
+        File.Delete(_folder["java/bin/java"]);
         var findings = await FindingsAsync(0);
 
         Assert.Matches("^warning .*no bin/spark-submit.*--spark-home", findings["Spark"]);
@@ -52,7 +52,7 @@ public sealed class DoctorTests : IDisposable
         await using var other = await TestServer.StartAsync();
         Script("java/bin/java", """echo 'openjdk version "1.8.0_422"' >&2""");
         var findings = await FindingsAsync(
-            1, "--engine=spark", $"--job-port={other.Host.Listeners.Job.Port}", $"--data-dir={other.Host.Data.Path}", $"--artifacts-dir={folder["docker/below"]}", $"--tls-cert={folder["docker"]}");
+            1, "--engine=spark", $"--job-port={other.Host.Listeners.Job.Port}", $"--data-dir={other.Host.Data.Path}", $"--artifacts-dir={_folder["docker/below"]}", $"--tls-cert={_folder["docker"]}");
 
         Assert.Matches("^problem .*1.8.0_422 is too old.*needs 17", findings["Java"]);
         Assert.Matches("^problem .*in use.*--job-port", findings["Job port"]);
@@ -69,14 +69,14 @@ public sealed class DoctorTests : IDisposable
         status,
         [
             "doctor", "--job-host=127.0.0.1", "--job-port=0", "--artifact-port=0", "--expansion-port=-1", "--ui-port=0",
-            $"--data-dir={folder["data"]}", $"--spark-home={folder["spark"]}", $"--docker-command={folder["docker"]}", .. flags,
+            $"--data-dir={_folder["data"]}", $"--spark-home={_folder["spark"]}", $"--docker-command={_folder["docker"]}", .. flags,
         ],
-        new() { ["JAVA_HOME"] = folder["java"] });
+        new() { ["JAVA_HOME"] = _folder["java"] });
 
     private void Script(string name, string body)
     {
-        Directory.CreateDirectory(Path.GetDirectoryName(folder[name])!);
-        File.WriteAllText(folder[name], $"#!/bin/sh\n{body}\n");
-        File.SetUnixFileMode(folder[name], UnixFileMode.UserRead | UnixFileMode.UserWrite | UnixFileMode.UserExecute);
+        Directory.CreateDirectory(Path.GetDirectoryName(_folder[name])!);
+        File.WriteAllText(_folder[name], $"#!/bin/sh\n{body}\n");
+        File.SetUnixFileMode(_folder[name], UnixFileMode.UserRead | UnixFileMode.UserWrite | UnixFileMode.UserExecute);
     }
 }

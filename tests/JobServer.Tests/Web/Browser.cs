@@ -16,11 +16,11 @@ public sealed class Browser : IAsyncLifetime, IDisposable
 
     private static readonly Dictionary<string, int> KeyCodes = new() { ["Enter"] = 13, ["End"] = 35, ["Home"] = 36, ["ArrowLeft"] = 37, ["ArrowRight"] = 39, ["ArrowDown"] = 40 };
 
-    private readonly TempFolder profile = new();
-    private readonly ClientWebSocket socket = new() { Options = { Proxy = null } };
-    private ChildProcess? process;
-    private string? session;
-    private int lastId;
+    private readonly TempFolder _profile = new();
+    private readonly ClientWebSocket _socket = new() { Options = { Proxy = null } };
+    private ChildProcess? _process;
+    private string? _session;
+    private int _lastId;
 
     /// <summary>Uncaught errors and breaches of the content security policy, since the page was opened.</summary>
     public List<string> Complaints { get; } = [];
@@ -32,15 +32,15 @@ public sealed class Browser : IAsyncLifetime, IDisposable
             return;
         }
 
-        process = new(Program,
+        _process = new(Program,
         [
             "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update", "--disable-sync",
             "--disable-dev-shm-usage", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--remote-debugging-port=0",
-            $"--user-data-dir={profile.Path}", .. Environment.IsPrivilegedProcess ? new[] { "--no-sandbox" } : [], "about:blank",
+            $"--user-data-dir={_profile.Path}", .. Environment.IsPrivilegedProcess ? new[] { "--no-sandbox" } : [], "about:blank",
         ]);
-        await socket.ConnectAsync(new(await process.WaitForAsync(@"DevTools listening on (ws://\S+)")), CancellationToken.None);
+        await _socket.ConnectAsync(new(await _process.WaitForAsync(@"DevTools listening on (ws://\S+)")), CancellationToken.None);
         var target = await CallAsync("Target.createTarget", new { url = "about:blank" });
-        session = (string?)(await CallAsync("Target.attachToTarget", new { targetId = (string?)target["targetId"], flatten = true }))["sessionId"];
+        _session = (string?)(await CallAsync("Target.attachToTarget", new { targetId = (string?)target["targetId"], flatten = true }))["sessionId"];
         await CallAsync("Runtime.enable");
         await CallAsync("Log.enable");
         await CallAsync("Emulation.setDeviceMetricsOverride", new { width = 1360, height = 820, deviceScaleFactor = 1, mobile = false });
@@ -51,9 +51,9 @@ public sealed class Browser : IAsyncLifetime, IDisposable
 
     public void Dispose()
     {
-        socket.Dispose();
-        process?.Dispose();
-        profile.Dispose();
+        _socket.Dispose();
+        _process?.Dispose();
+        _profile.Dispose();
     }
 
     public static void SkipIfAbsent() => Skip.If(Program is null, "Chromium is not installed.");
@@ -131,18 +131,18 @@ public sealed class Browser : IAsyncLifetime, IDisposable
     private async Task<JsonNode> CallAsync(string method, object? parameters = null)
     {
         using var deadline = new CancellationTokenSource(Eventually.Deadline);
-        var request = new JsonObject { ["id"] = ++lastId, ["method"] = method, ["params"] = JsonSerializer.SerializeToNode(parameters ?? new { }) };
-        if (session is not null)
+        var request = new JsonObject { ["id"] = ++_lastId, ["method"] = method, ["params"] = JsonSerializer.SerializeToNode(parameters ?? new { }) };
+        if (_session is not null)
         {
-            request["sessionId"] = session;
+            request["sessionId"] = _session;
         }
 
-        await socket.SendAsync(Encoding.UTF8.GetBytes(request.ToJsonString()), WebSocketMessageType.Text, true, deadline.Token);
+        await _socket.SendAsync(Encoding.UTF8.GetBytes(request.ToJsonString()), WebSocketMessageType.Text, true, deadline.Token);
         while (true)
         {
-            await using var stream = WebSocketStream.CreateReadableMessageStream(socket);
+            await using var stream = WebSocketStream.CreateReadableMessageStream(_socket);
             var message = (await JsonNode.ParseAsync(stream, cancellationToken: deadline.Token))!;
-            if ((int?)message["id"] == lastId)
+            if ((int?)message["id"] == _lastId)
             {
                 return message["result"] ?? throw new InvalidOperationException($"{method}: {message["error"]}");
             }
