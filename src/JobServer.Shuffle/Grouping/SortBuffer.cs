@@ -10,6 +10,7 @@ namespace JobServer.Shuffle.Grouping;
 internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermark) : FragmentCursor
 {
     private const int SlabBytes = 1 << 20;
+    private const int WarmEntries = 128;
 
     /// <summary>An entry and two sort keys, in arrays that are half empty at worst.</summary>
     private const int BytesPerEntry = 2 * (24 + 16);
@@ -24,6 +25,8 @@ internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermar
     private int _first;
     private int _next;
     private int _checkedUntil;
+    private int _warmUntil;
+    private int _warmth;
     private bool _uniform;
     private Comparison<ulong>? _byKey;
 
@@ -68,7 +71,7 @@ internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermar
         var spare = ArrayPool<ulong>.Shared.Rent(_total);
         RadixSort.ByUpperHalf(_order.AsSpan(0, _total), spare).CopyTo(_order);
         ArrayPool<ulong>.Shared.Return(spare);
-        _next = _checkedUntil = 0;
+        _next = _checkedUntil = _warmUntil = 0;
     }
 
     public override bool MoveNext()
@@ -77,6 +80,11 @@ internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermar
         if (_first == _total)
         {
             return false;
+        }
+
+        if (_first + (WarmEntries / 4) >= _warmUntil)
+        {
+            Warm();
         }
 
         Hash = (uint)(_order[_first] >> 32);
@@ -136,6 +144,28 @@ internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermar
         }
 
         array = replacement;
+    }
+
+    /// <summary>Sorted order jumps about in memory. Loads that do not depend on each other wait for the cache together, not in turn.</summary>
+    private void Warm()
+    {
+        var from = Math.Max(_first, _warmUntil);
+        var ahead = _order.AsSpan(from..(_warmUntil = Math.Min(_total, from + WarmEntries)));
+        var sum = 0;
+        foreach (var item in ahead)
+        {
+            sum += _entries[(uint)item].End;
+        }
+
+        foreach (var item in ahead)
+        {
+            ref readonly var entry = ref _entries[(uint)item];
+            var slab = _slabs[entry.Slab];
+            sum += slab[entry.Start] + slab[(entry.Start + entry.End) >> 1] + slab[entry.End - 1];
+        }
+
+        // Kept only so that the loads are not optimized away.
+        _warmth += sum;
     }
 
     /// <summary>Entries with one hash are nearly always one group. If not, they are sorted by comparing.</summary>

@@ -37,7 +37,7 @@ public sealed class SortedRun
             offset += bytes;
         }
 
-        if (offset != end || summary.AsSpan(_filter).IsEmpty || Entries <= 0 || Entries > length)
+        if (offset != end || summary.AsSpan(_filter).Length < BloomFilter.WordBytes || Entries <= 0 || Entries > length)
         {
             throw Damaged();
         }

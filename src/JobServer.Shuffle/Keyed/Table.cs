@@ -1,4 +1,5 @@
 using System.Buffers.Binary;
+using System.Runtime.InteropServices;
 using JobServer.Model;
 
 namespace JobServer.Shuffle.Keyed;
@@ -6,7 +7,7 @@ namespace JobServer.Shuffle.Keyed;
 /// <summary>A sorted map of bytes: immutable runs, oldest first, under changes in memory. One key group's state is one table.</summary>
 public sealed class Table
 {
-    private const int BytesPerChange = 140;
+    private const int BytesPerChange = 120;
     private const int MostSpilledRuns = 12;
 
     private readonly TableSet? _owner;
@@ -129,20 +130,15 @@ public sealed class Table
 
     private void Change(ReadOnlySpan<byte> key, byte[]? value)
     {
-        var lookup = _changes.GetAlternateLookup<ReadOnlySpan<byte>>();
-        long growth = value?.Length ?? 0;
-        if (lookup.TryGetValue(key, out var stored, out var old))
+        ref var slot = ref CollectionsMarshal.GetValueRefOrAddDefault(_changes.GetAlternateLookup<ReadOnlySpan<byte>>(), key, out var known);
+        long growth = (value?.Length ?? 0) - (slot?.Length ?? 0);
+        slot = value;
+        if (!known)
         {
-            growth -= old?.Length ?? 0;
-        }
-        else
-        {
-            stored = key.ToArray();
-            _ordered?.Add(stored);
+            _ordered?.Add(key.ToArray());
             growth += BytesPerChange + key.Length;
         }
 
-        _changes[stored] = value;
         _owner!.Account(growth);
     }
 
