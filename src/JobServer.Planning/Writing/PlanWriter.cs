@@ -101,6 +101,7 @@ internal sealed class PlanWriter
                 {
                     TransformId = starter.Id,
                     Unbounded = unbounded,
+                    Finalizes = starter.ParDo!.RequestsFinalization,
                     Truncate = unbounded ? _helpers.Truncate($"stage-{stage.Id}-truncate", starter) : null,
                 };
                 break;

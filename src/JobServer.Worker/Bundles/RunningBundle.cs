@@ -107,7 +107,7 @@ internal sealed class RunningBundle : IDisposable
 
                 TrySetPeriod(NextTick(_attempt.Time.GetElapsedTime(_started)));
             }
-            else if (elapsed >= _nextSplit)
+            else if (elapsed >= _nextSplit && _attempt.Stage.Splittable is not { Finalizes: true })
             {
                 await ShareAsync(elapsed);
             }

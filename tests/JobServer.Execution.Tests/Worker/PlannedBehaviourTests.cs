@@ -25,6 +25,17 @@ public sealed class PlannedBehaviourTests
         Assert.Equal((closing, onTime), (strategy.ClosingBehavior, strategy.OnTimeBehavior));
     }
 
+    [Theory]
+    [InlineData(true)]
+    [InlineData(false)]
+    public void A_splittable_stage_knows_whether_its_DoFn_may_wait_for_finalization(bool finalizes)
+    {
+        var pipeline = new ScriptedPipeline();
+        pipeline.Create(1L).ParDo("Read", new DoFn<long, long>((_, _) => { }) { Restriction = _ => new(0, 1), Finalizes = finalizes });
+
+        Assert.Equal(finalizes, Planner.Plan(pipeline.ToProto()).Stages.Single(stage => stage.Splittable is not null).Splittable.Finalizes);
+    }
+
     [Fact]
     public void A_multimap_has_the_shape_of_its_values_only_if_the_runner_can_count_them()
     {
