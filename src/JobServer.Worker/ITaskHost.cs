@@ -11,6 +11,9 @@ public interface ITaskHost
     /// <summary>The job's store of state files.</summary>
     IFileStore Store { get; }
 
+    /// <summary>Where the block that was last read lies, if that is in a local file that outlasts the attempt.</summary>
+    Shuffle.Extent? InputOnDisk => null;
+
     /// <summary>Appends the next block to <paramref name="block"/>: all blocks of the spec's first read, in any order, then the second's.</summary>
     /// <returns>False when there are no more.</returns>
     bool ReadInput(ByteBuffer block);

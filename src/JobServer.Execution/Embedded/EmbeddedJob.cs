@@ -141,6 +141,9 @@ internal sealed class EmbeddedJob : IEngineJob, IArtifactSource
         private int _read;
         private int _task;
         private int _block;
+        private Extent? _onDisk;
+
+        public Extent? OnDisk => _onDisk;
 
         public bool Read(ByteBuffer block)
         {
@@ -148,7 +151,7 @@ internal sealed class EmbeddedJob : IEngineJob, IArtifactSource
             {
                 for (var tasks = job._steps[reads[_read].Step]; _task < tasks.Length; _task++, _block = 0)
                 {
-                    if (tasks[_task].Blocks.TryRead(reads[_read].Bucket, _block++, block))
+                    if (tasks[_task].Blocks.TryRead(reads[_read].Bucket, _block++, block, out _onDisk))
                     {
                         return true;
                     }
@@ -162,6 +165,8 @@ internal sealed class EmbeddedJob : IEngineJob, IArtifactSource
     private sealed class Host(EmbeddedJob job, BucketReader input, BlockStore output) : ITaskHost
     {
         public IFileStore Store => job.Store;
+
+        public Extent? InputOnDisk => input.OnDisk;
 
         public bool ReadInput(ByteBuffer block) => input.Read(block);
 

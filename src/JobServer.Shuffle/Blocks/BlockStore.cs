@@ -53,8 +53,9 @@ public sealed class BlockStore(MemoryBudget budget, ScratchSpace scratch) : IDis
     }
 
     /// <summary>Appends a bucket's block to <paramref name="output"/>, if it has that many.</summary>
-    public bool TryRead(int bucket, int index, ByteBuffer output)
+    public bool TryRead(int bucket, int index, ByteBuffer output, out Extent? onDisk)
     {
+        onDisk = null;
         Extent extent;
         lock (_lock)
         {
@@ -73,6 +74,7 @@ public sealed class BlockStore(MemoryBudget budget, ScratchSpace scratch) : IDis
         }
 
         extent.CopyTo(output);
+        onDisk = extent;
         return true;
     }
 

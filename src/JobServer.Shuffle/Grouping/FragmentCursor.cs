@@ -1,11 +1,10 @@
 using JobServer.Model;
-using JobServer.Model.Coders;
 
 namespace JobServer.Shuffle.Grouping;
 
 /// <summary>
 /// Walks fragments: runs of values with one key and window, of about a megabyte at most. Fragments of one key and window are
-/// adjacent and in the order they arrived. If windows merge, so are those of one key, with intervals in order of their start.
+/// adjacent. If windows merge, so are those of one key, with intervals in order of their start.
 /// Spans are valid until the next move.
 /// </summary>
 public abstract class FragmentCursor : IDisposable
@@ -25,8 +24,8 @@ public abstract class FragmentCursor : IDisposable
 
     public long Latest { get; protected set; }
 
-    /// <summary>Where the values lie, if they were spilled. It is valid as long as the grouper is.</summary>
-    public virtual Extent? Spilled => null;
+    /// <summary>Where the values lie, if that is on disk. It is valid until the task ends.</summary>
+    public virtual StoredValues? Stored => null;
 
     internal uint Hash { get; private protected set; }
 
@@ -39,18 +38,6 @@ public abstract class FragmentCursor : IDisposable
     {
         Release();
         GC.SuppressFinalize(this);
-    }
-
-    /// <summary>The order of fragments that have the same hash.</summary>
-    internal static int Compare(ReadOnlySpan<byte> keyA, ReadOnlySpan<byte> windowA, ReadOnlySpan<byte> keyB, ReadOnlySpan<byte> windowB, bool intervals)
-    {
-        var order = keyA.SequenceCompareTo(keyB);
-        if (order == 0 && intervals)
-        {
-            order = WindowCoder.ReadInterval(windowA).Start.CompareTo(WindowCoder.ReadInterval(windowB).Start);
-        }
-
-        return order != 0 ? order : windowA.SequenceCompareTo(windowB);
     }
 
     protected virtual void Release()

@@ -9,13 +9,13 @@ internal sealed class MergedRuns : FragmentCursor
     private readonly PriorityQueue<int, int> _heads;
     private int _current = -1;
 
-    public MergedRuns(IReadOnlyList<FragmentCursor> runs, bool intervals)
+    public MergedRuns(IReadOnlyList<FragmentCursor> runs, GroupOrder groups)
     {
         _runs = runs;
         _heads = new PriorityQueue<int, int>(Comparer<int>.Create((x, y) =>
         {
             var (a, b) = (runs[x], runs[y]);
-            var order = a.Hash != b.Hash ? a.Hash.CompareTo(b.Hash) : Compare(a.Key, a.Window, b.Key, b.Window, intervals);
+            var order = a.Hash != b.Hash ? a.Hash.CompareTo(b.Hash) : groups.Compare(a.Key, a.Window, b.Key, b.Window);
             return order != 0 ? order : x.CompareTo(y);
         }));
         for (var i = 0; i < runs.Count; i++)
@@ -31,7 +31,7 @@ internal sealed class MergedRuns : FragmentCursor
 
     public override ReadOnlySpan<byte> Window => _runs[_current].Window;
 
-    public override Extent? Spilled => _runs[_current].Spilled;
+    public override StoredValues? Stored => _runs[_current].Stored;
 
     public override bool MoveNext()
     {

@@ -2,12 +2,11 @@ using System.Buffers;
 using System.Buffers.Binary;
 using JobServer.Model;
 using JobServer.Model.Coders;
-using JobServer.Protocol;
 
 namespace JobServer.Shuffle.Grouping;
 
 /// <summary>Keyed elements in memory. They stay where they were copied, and only a hash and an index for each are sorted.</summary>
-internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermark) : FragmentCursor
+internal sealed class SortBuffer(GroupOrder groups, long watermark) : FragmentCursor
 {
     private const int SlabBytes = 1 << 20;
     private const int WarmEntries = 128;
@@ -15,7 +14,7 @@ internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermar
     /// <summary>An entry and two sort keys, in arrays that are half empty at worst.</summary>
     private const int BytesPerEntry = 2 * (24 + 16);
 
-    private readonly bool _intervals = merging && coder.Window.Wire.Kind == CoderShape.Types.Kind.IntervalWindow;
+    private readonly bool _global = groups.Coder.Window.IsGlobal;
     private readonly List<byte[]> _slabs = [];
     private Entry[] _entries = [];
     private ulong[] _order = [];
@@ -47,8 +46,7 @@ internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermar
         }
 
         elements.CopyTo(_slabs[^1].AsSpan(_slabUsed));
-        var hashWindow = !merging && !coder.Window.IsGlobal;
-        foreach (var element in coder.In(elements))
+        foreach (var element in groups.Coder.In(elements))
         {
             if (_total == _entries.Length)
             {
@@ -56,11 +54,10 @@ internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermar
                 Grow(ref _order);
             }
 
-            var hash = KeyHash.Of(element.Key) + (hashWindow ? KeyHash.Of(element.Window) : 0);
             var start = _slabUsed;
             _slabUsed += element.Bytes.Length;
             _entries[_total] = new Entry(_slabs.Count - 1, start, start + element.PaneOffset, start + element.KeyOffset, start + element.ValueOffset, _slabUsed);
-            _order[_total] = (hash << 32) | (uint)_total;
+            _order[_total] = ((ulong)groups.Hash(element) << 32) | (uint)_total;
             _total++;
         }
     }
@@ -187,13 +184,13 @@ internal sealed class SortBuffer(ElementCoder coder, bool merging, long watermar
     {
         ref readonly var a = ref _entries[(uint)x];
         ref readonly var b = ref _entries[(uint)y];
-        var order = Compare(KeyOf(a), WindowOf(a), KeyOf(b), WindowOf(b), _intervals);
+        var order = groups.Compare(KeyOf(a), WindowOf(a), KeyOf(b), WindowOf(b));
         return order != 0 ? order : x.CompareTo(y);
     }
 
     private ref readonly Entry At(int position) => ref _entries[(uint)_order[position]];
 
-    private bool SameGroup(in Entry a, in Entry b) => KeyOf(a).SequenceEqual(KeyOf(b)) && (coder.Window.IsGlobal || WindowOf(a).SequenceEqual(WindowOf(b)));
+    private bool SameGroup(in Entry a, in Entry b) => KeyOf(a).SequenceEqual(KeyOf(b)) && (_global || WindowOf(a).SequenceEqual(WindowOf(b)));
 
     private ReadOnlySpan<byte> KeyOf(in Entry entry) => _slabs[entry.Slab].AsSpan(entry.Key, entry.Value - entry.Key);
 

@@ -20,7 +20,7 @@ internal sealed class SpilledRun(DataFile file, long start, long end, int buffer
 
     public override ReadOnlySpan<byte> Window => _buffer.Span.Slice(_keyAt + _header.KeyBytes, _header.WindowBytes);
 
-    public override Extent? Spilled => new Extent(file, _valuesStart, ValueBytes);
+    public override StoredValues? Stored => new StoredValues(new Extent(file, _valuesStart, ValueBytes));
 
     /// <summary>Appends all of a cursor's fragments to a file that nothing else is writing.</summary>
     public static void Write(FragmentCursor source, DataFile file)

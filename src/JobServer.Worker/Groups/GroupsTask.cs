@@ -26,7 +26,7 @@ internal static class GroupsTask
         {
             while (attempt.Input.MoveNext(group.Stored.Id))
             {
-                grouper.Add(attempt.Input.Elements);
+                grouper.Add(attempt.Input.Elements, attempt.Input.OnDisk);
             }
 
             using var fragments = grouper.Drain();

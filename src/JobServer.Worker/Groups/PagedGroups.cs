@@ -1,6 +1,6 @@
 using System.Collections.Concurrent;
 using JobServer.Model;
-using JobServer.Shuffle;
+using JobServer.Shuffle.Grouping;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.State;
 
@@ -9,11 +9,10 @@ namespace JobServer.Worker.Groups;
 /// <summary>Groups too large for one message, which the harness reads from disk through the state API.</summary>
 internal sealed class PagedGroups
 {
-    private readonly ConcurrentDictionary<Guid, List<Extent>> _groups = new();
+    private readonly ConcurrentDictionary<Guid, List<StoredValues>> _groups = new();
 
-    /// <param name="values">Each extent holds whole values.</param>
     /// <returns>The token that stands for them. SDKs cache by it, so it is never used again.</returns>
-    public byte[] Add(List<Extent> values)
+    public byte[] Add(List<StoredValues> values)
     {
         var id = Guid.NewGuid();
         _groups[id] = values;

@@ -20,17 +20,17 @@ internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate
     private readonly bool _canPage = attempt.Stage.Program is not null && gate.IsOpen && attempt.Coder.Value.Parts[1].Kind == CoderShape.Types.Kind.StateBackedIterable;
     private readonly ByteBuffer _values = new();
     private readonly ByteBuffer _panes = new();
-    private List<Extent>? _onDisk;
+    private List<StoredValues>? _onDisk;
     private DataFile? _file;
 
     public long SpilledBytes => _file?.Length ?? 0;
 
     public void Add(FragmentCursor fragment)
     {
-        if (_onDisk is not null && fragment.ValueBytes >= SendBytes && fragment.Spilled is { } extent)
+        if (_onDisk is not null && fragment.ValueBytes >= SendBytes && fragment.Stored is { } stored)
         {
             MoveToDisk();
-            _onDisk.Add(extent);
+            _onDisk.Add(stored);
             return;
         }
 
@@ -107,7 +107,7 @@ internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate
     {
         if (_values.Length > 0)
         {
-            _onDisk!.Add((_file ??= DataFile.Create(attempt.Scratch)).Append(_values.Span));
+            _onDisk!.Add(new StoredValues((_file ??= DataFile.Create(attempt.Scratch)).Append(_values.Span)));
             _values.Clear();
         }
     }

@@ -20,6 +20,11 @@ internal sealed class TaskInput(Attempt attempt) : IDisposable
     /// <summary>Valid until the next move.</summary>
     public ReadOnlySpan<byte> Elements => _unpacked.Length > 0 ? _unpacked.Span : _block.Span[BlockFormat.HeaderSize..];
 
+    /// <summary>Where <see cref="Elements"/> lie in a local file, if they do.</summary>
+    public Extent? OnDisk => _unpacked.Length == 0 && attempt.Host.InputOnDisk is { } block
+        ? new Extent(block.File, block.Offset + BlockFormat.HeaderSize, block.Length - BlockFormat.HeaderSize)
+        : null;
+
     public bool MoveNext()
     {
         attempt.Cancel.ThrowIfCancellationRequested();

@@ -42,6 +42,26 @@ public sealed class GrouperTests
         }
     }
 
+    [Fact]
+    public void Blocks_of_one_key_that_are_on_disk_join_their_group_without_being_written_again()
+    {
+        using var folder = new TempFolder();
+        using var scratch = new ScratchSpace([folder.Path]);
+        using var file = DataFile.Create(scratch);
+        using var grouper = new Grouper(new ElementCoder(Shapes.Pairs), merging: false, watermark: 0, memory: 1 << 20, scratch);
+        var pairs = Enumerable.Range(0, 102_000).Select(i => new Pair(i < 100_000 ? i / 2_000 % 2 : i % 3, i, i, 0, 10)).ToList();
+        foreach (var block in pairs.Chunk(2_000).Select(Shapes.Encode))
+        {
+            grouper.Add(block, file.Append(block));
+        }
+
+        var groups = Read(grouper).OrderBy(group => group.Id).ToList();
+
+        Assert.Equal(pairs.GroupBy(pair => pair.Key, pair => pair.Value).Select(values => values.ToArray()), groups.Select(group => group.Values.Order().ToArray()));
+        Assert.Equal([0, 2_000, 100_001], groups.Select(group => group.Earliest));
+        Assert.Equal(0, grouper.SpilledBytes);
+    }
+
     private static List<Group> Read(Grouper grouper)
     {
         var groups = new List<Group>();
