@@ -29,7 +29,7 @@ public class ExpansionTests
     [InlineData("empty closing pane", false)]
     [InlineData("count", false)]
     [InlineData("earliest", false)]
-    [InlineData("sessions", false)]
+    [InlineData("sessions", true)]
     [InlineData("side input", false)]
     public void A_combine_is_lifted_only_where_its_result_is_the_same(string variant, bool lifted)
     {

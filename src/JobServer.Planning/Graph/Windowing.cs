@@ -29,7 +29,7 @@ internal sealed class Windowing
             (MergeStatus.Types.Enum.NeedsMerge, _) when !IsGlobal => Merging.Custom,
             _ => Merging.None,
         };
-        AllowsLifting = Merging == Merging.None
+        AllowsLifting = Merging != Merging.Custom
             && declared.OutputTime == OutputTime.Types.Enum.EndOfWindow
             && !Triggers.CountsElements(Proto.Trigger)
             && !MayFireEmptyPanes(Proto);
