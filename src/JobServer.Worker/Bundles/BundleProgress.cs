@@ -9,6 +9,7 @@ namespace JobServer.Worker.Bundles;
 /// <summary>Asks a running bundle for its metrics, passes them on, and speaks up when it has stopped getting anywhere.</summary>
 internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
 {
+    private const string ReadIndexUrn = "beam:metric:data_channel:read_index:v1";
     private const string TimeUrnPrefix = "beam:metric:pardo_execution_time:";
 
     private static readonly TimeSpan Interval = TimeSpan.FromSeconds(1);
@@ -27,16 +28,23 @@ internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
     /// <summary>How many elements the stage's splittable DoFn has produced, which the SDK may still be buffering.</summary>
     public long SourceElements => SourceMetrics.Elements(attempt.Stage, _latest);
 
+    /// <summary>When the bundle was first seen to have elements. Until then its harness was setting up, which more tasks would not speed.</summary>
+    public TimeSpan? WorkingSince { get; private set; }
+
     /// <summary>Never waits, so that a harness that does not answer is noticed too.</summary>
     public void Poll(TimeSpan elapsed, long bytesWritten, bool eagerly)
     {
-        if (_asking.IsCompleted && (eagerly || elapsed - _asked >= Interval))
+        if (_asking.IsCompleted && (eagerly || elapsed - _asked >= (WorkingSince is null ? Interval / 5 : Interval)))
         {
             _asked = elapsed;
             _asking = AskAsync(elapsed);
         }
 
-        var position = bytesWritten + attempt.Output.Bytes + Counts().Sum(Number);
+        var counted = Counts().Sum(Number);
+
+        // Python counts an element only when it is done with it, but gives the index of the one it is at.
+        WorkingSince ??= counted > 0 || _latest.Any(info => info.Urn == ReadIndexUrn && Number(info) >= 0) ? elapsed : null;
+        var position = bytesWritten + attempt.Output.Bytes + counted;
         var patience = TimeSpan.FromMilliseconds(attempt.Worker.Job.StallWarningMillis);
         if (position != _position)
         {

@@ -35,7 +35,7 @@ internal sealed class RunningBundle : IDisposable
         _input = new BundleInput(attempt, inputWatermark);
         _progress = new BundleProgress(attempt, _bundle);
         _started = attempt.Time.GetTimestamp();
-        _nextSplit = checkpoint?.After ?? (attempt.Spec.HandOffAfterMillis > 0 ? TimeSpan.FromMilliseconds(attempt.Spec.HandOffAfterMillis) : ShareAfter);
+        _nextSplit = checkpoint?.After ?? ShareAfter;
         _ticks = new PeriodicTimer(NextTick(TimeSpan.Zero), attempt.Time);
         _watcher = WatchAsync();
     }
@@ -107,12 +107,16 @@ internal sealed class RunningBundle : IDisposable
 
                 TrySetPeriod(NextTick(_attempt.Time.GetElapsedTime(_started)));
             }
-            else if (elapsed >= _nextSplit && _attempt.Stage.Splittable is not { Finalizes: true })
+            else if (elapsed >= _nextSplit && IsWorthSharing(elapsed))
             {
                 await ShareAsync(elapsed);
             }
         }
     }
+
+    private bool IsWorthSharing(TimeSpan elapsed) =>
+        _attempt.Stage.Splittable is not { Finalizes: true }
+        && elapsed - _progress.WorkingSince >= (_attempt.Spec.HandOffAfterMillis > 0 ? TimeSpan.FromMilliseconds(_attempt.Spec.HandOffAfterMillis) : ShareAfter);
 
     private void TrySetPeriod(TimeSpan period)
     {
