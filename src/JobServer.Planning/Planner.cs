@@ -21,10 +21,11 @@ public static class Planner
     ];
 
     /// <summary>Leaves the pipeline as it is. The plan shares messages, with it and within itself, so clone a part before changing it.</summary>
+    /// <param name="expandReshuffles">Run a Reshuffle as its SDK wrote it, which is slower, but keeps whatever an older SDK's did.</param>
     /// <exception cref="PipelineRefusedException">With every problem found.</exception>
-    public static Plan Plan(Pipeline pipeline, PlannerLimits? limits = null)
+    public static Plan Plan(Pipeline pipeline, PlannerLimits? limits = null, bool expandReshuffles = false)
     {
-        var graph = new PipelineGraph(pipeline.Components ?? new Components(), limits ?? new PlannerLimits());
+        var graph = new PipelineGraph(pipeline.Components ?? new Components(), limits ?? new PlannerLimits()) { ExpandsReshuffles = expandReshuffles };
         foreach (var requirement in pipeline.Requirements.Where(urn => !Requirements.Contains(urn)))
         {
             graph.Problems.AddForPipeline($"requires {Problems.Quote(requirement)}, which this runner does not know. Its SDK may be newer than the server.");

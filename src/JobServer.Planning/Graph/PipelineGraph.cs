@@ -34,6 +34,8 @@ internal sealed class PipelineGraph
 
     public PlannerLimits Limits { get; }
 
+    public bool ExpandsReshuffles { get; init; }
+
     public Problems Problems { get; } = new();
 
     public IdSource Ids { get; } = new();

@@ -115,7 +115,8 @@ internal sealed class CompositeWalker(PipelineGraph graph)
 
     private bool IsReplaced(string id, PTransform composite) => composite is { Inputs.Count: 1, Outputs.Count: 1 } && composite.Spec?.Urn switch
     {
-        Urns.Reshuffle or Urns.RedistributeByKey or Urns.RedistributeArbitrarily => true,
+        Urns.Reshuffle => !graph.ExpandsReshuffles,
+        Urns.RedistributeByKey or Urns.RedistributeArbitrarily => true,
         Urns.CombinePerKey => CanLift(id, composite),
         _ => false,
     };

@@ -30,11 +30,11 @@ internal sealed class Backend : IJobBackend
         _spark = new(() => new SparkEngine(_sparkSettings, time));
     }
 
-    public Plan? Plan(Pipeline pipeline, List<string> problems)
+    public Plan? Plan(Pipeline pipeline, JobOptions options, List<string> problems)
     {
         try
         {
-            return Planner.Plan(pipeline, _settings.PlannerLimits);
+            return Planner.Plan(pipeline, _settings.PlannerLimits, expandReshuffles: options.Values.GetString("update_compatibility_version") is { Length: > 0 });
         }
         catch (PipelineRefusedException refusal)
         {

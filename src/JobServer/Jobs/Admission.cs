@@ -36,7 +36,7 @@ internal sealed class Admission(ServerSettings settings, IJobBackend backend)
         }
 
         pipeline = new EnvironmentPolicy(settings).Apply(pipeline, problems);
-        var plan = backend.Plan(pipeline, problems);
+        var plan = backend.Plan(pipeline, options, problems);
         if (plan is null || problems.Count > 0)
         {
             throw new RefusedException(problems);

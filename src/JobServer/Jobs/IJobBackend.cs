@@ -9,7 +9,7 @@ namespace JobServer.Jobs;
 internal interface IJobBackend : IAsyncDisposable
 {
     /// <returns>Null if the pipeline is refused, with each reason added to <paramref name="problems"/>.</returns>
-    Plan? Plan(Pipeline pipeline, List<string> problems);
+    Plan? Plan(Pipeline pipeline, JobOptions options, List<string> problems);
 
     string Print(Plan plan);
 

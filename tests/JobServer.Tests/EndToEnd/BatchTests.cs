@@ -92,6 +92,19 @@ public abstract class BatchTests(SharedServer server) : EngineTests(server)
     }
 
     [SkippableTheory]
+    [InlineData("", false)]
+    [InlineData("2.63.0", true)]
+    public async Task A_reshuffle_runs_its_expansion_only_for_an_older_compatibility_version(string version, bool expanded)
+    {
+        Pipeline.Options["update_compatibility_version"] = version;
+        Pipeline.Options["test_mode"] = true;
+        var values = Pipeline.Create(1L, 2L).Reshuffle().Collect();
+        var job = await RunAsync();
+        Assert.Equal([1, 2], values.Sorted);
+        Assert.Equal(expanded, job.Log.Contains("Reshuffle/Identity", StringComparison.Ordinal));
+    }
+
+    [SkippableTheory]
     [InlineData("reshuffle")]
     [InlineData("redistribute_by_key")]
     [InlineData("redistribute_arbitrarily")]

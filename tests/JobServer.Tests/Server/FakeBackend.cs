@@ -20,7 +20,7 @@ internal sealed class FakeBackend : IJobBackend
 
     public bool HasStarted(string id) => Slot(id).Task.IsCompleted;
 
-    public Plan? Plan(Pipeline pipeline, List<string> problems)
+    public Plan? Plan(Pipeline pipeline, JobOptions options, List<string> problems)
     {
         problems.AddRange(pipeline.Requirements);
         return pipeline.Requirements.Count > 0 ? null : new Plan
