@@ -31,16 +31,19 @@ internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
     /// <summary>When the bundle was first seen to have elements. Until then its harness was setting up, which more tasks would not speed.</summary>
     public TimeSpan? WorkingSince { get; private set; }
 
+    /// <summary>The elements of all the bundle's collections so far.</summary>
+    public double Elements => Counts().Sum(Number);
+
     /// <summary>Never waits, so that a harness that does not answer is noticed too.</summary>
     public void Poll(TimeSpan elapsed, long bytesWritten, bool eagerly)
     {
-        if (_asking.IsCompleted && (eagerly || elapsed - _asked >= (WorkingSince is null ? Interval / 5 : Interval)))
+        if (_asking.IsCompleted && (eagerly || elapsed - _asked >= (elapsed - WorkingSince >= Interval ? Interval : Interval / 5)))
         {
             _asked = elapsed;
             _asking = AskAsync(elapsed);
         }
 
-        var counted = Counts().Sum(Number);
+        var counted = Elements;
 
         // Python counts an element only when it is done with it, but gives the index of the one it is at.
         WorkingSince ??= counted > 0 || _latest.Any(info => info.Urn == ReadIndexUrn && Number(info) >= 0) ? elapsed : null;
