@@ -12,6 +12,7 @@ namespace JobServer.Harness.Environments;
 /// <summary>EXTERNAL, and so LOOPBACK: a worker pool that someone else runs starts the harness.</summary>
 internal sealed class ExternalLauncher : Launcher
 {
+    private static readonly TimeSpan WindDown = TimeSpan.FromMilliseconds(500);
     private static readonly TimeSpan StopTimeout = TimeSpan.FromSeconds(2);
 
     private readonly ExternalPayload _payload;
@@ -88,6 +89,12 @@ internal sealed class ExternalLauncher : Launcher
 
         public async Task StopAsync(bool orderly)
         {
+            // Python closes its data stream and then tears its DoFns down. A loopback client that heard DONE first would exit without that.
+            if (orderly && pool.Sdk == Sdk.Python)
+            {
+                await harness.Data.Ended.WaitAsync(WindDown).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            }
+
             try
             {
                 if (_mayExist)

@@ -14,6 +14,9 @@ internal sealed class DataChannel(SdkHarness harness) : IDisposable
     /// <summary>Grows whenever bytes arrive.</summary>
     public long Reads => _call?.Reads ?? 0;
 
+    /// <summary>Completes when the harness has closed its data stream, or at once if it never opened one.</summary>
+    public Task Ended { get; private set; } = Task.CompletedTask;
+
     public Task ServeAsync(GrpcCall call)
     {
         if (Interlocked.CompareExchange(ref _call, call, null) is not null)
@@ -21,7 +24,7 @@ internal sealed class DataChannel(SdkHarness harness) : IDisposable
             return Task.FromException(new RpcException(new Status(StatusCode.AlreadyExists, "This worker id has had a data stream already.")));
         }
 
-        return Outbox.ServeAsync(call, () => call.ReadAsync(harness.Job.MaxMessageBytes, OnElements, answers: false, harness.Closed));
+        return Ended = Outbox.ServeAsync(call, () => call.ReadAsync(harness.Job.MaxMessageBytes, OnElements, answers: false, harness.Closed));
     }
 
     public bool OnElements(ReadOnlySpan<byte> message)
