@@ -36,6 +36,7 @@ internal static class WebHost
             {
                 grpc.MaxReceiveMessageSize = (int)Math.Max(LeastMessageBytes, server.Settings.Get(Flags.MaxPipelineSize));
                 grpc.EnableDetailedErrors = true;
+                grpc.Interceptors.Add<Api.HangUpInterceptor>();
             });
 
         var app = builder.Build();
