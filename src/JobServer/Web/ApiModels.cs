@@ -23,7 +23,7 @@ internal sealed record FailureView(string Kind, string Cause, string Message, st
 internal sealed record TaskCounts(long Total, long Done, long Failed, int Stages, int StagesDone);
 
 internal sealed record JobDetail(
-    long Now, JobView Job, bool Streaming, string? Engine, string? EngineUi, long Rounds, CheckpointView? Checkpoint, IReadOnlyList<StageView> Stages);
+    long Now, JobView Job, bool Streaming, string? Engine, string? EngineUi, long Rounds, long Steps, CheckpointView? Checkpoint, IReadOnlyList<StageView> Stages);
 
 internal sealed record CheckpointView(long Number, long Time, long Bytes);
 

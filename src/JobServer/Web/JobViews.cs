@@ -34,6 +34,7 @@ internal static class JobViews
             OrNull(progress.Engine),
             WebLink(progress.EngineUi),
             progress.Rounds,
+            progress.Steps,
             progress.CheckpointTime > 0 ? new(progress.CheckpointNumber, progress.CheckpointTime, progress.CheckpointBytes) : null,
             [.. progress.Stages.Select(stage => View(stage, summary.State.IsFinal()))]);
     }
