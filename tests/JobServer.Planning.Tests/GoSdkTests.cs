@@ -114,7 +114,7 @@ public class GoSdkTests
     [Fact]
     public void An_unlifted_combine_runs_its_expansion_as_Go_lacks_combine_grouped_values()
     {
-        _graph.Windows("sessions", "session_windows", merging: true);
+        _graph.Windows("sessions", "session_windows", merging: true).OutputTime = Protocol.Pipelines.OutputTime.Types.Enum.EarliestInPane;
         _graph.Combine("Sum", _graph.Create("Pairs", windows: "sessions"), "varint");
 
         var stage = _graph.Plan().Only(StageKind.Groups);

@@ -91,6 +91,23 @@ public abstract class BatchTests(SharedServer server) : EngineTests(server)
         Assert.Empty(nothing.Values);
     }
 
+    [SkippableFact]
+    public async Task A_few_slow_elements_are_handed_off_and_each_is_processed_once()
+    {
+        var bundles = new System.Collections.Concurrent.ConcurrentDictionary<string, bool>();
+        var values = Pipeline.Create(Shorthands.Numbers(400)).Reshuffle().ParDo<long>("Slow", (number, c) =>
+        {
+            // Slow only until the work is shared.
+            bundles[c.BundleId] = true;
+            SpinWait.SpinUntil(() => bundles.Count > 1, 100);
+            c.Count("elements");
+            c.Emit(number);
+        }).Reshuffle().Collect();
+        var job = await RunAsync();
+        Assert.Equal(Shorthands.Numbers(400), values.Sorted);
+        Assert.Equal((true, 400), (bundles.Count > 1, await job.CounterAsync("elements")));
+    }
+
     [SkippableTheory]
     [InlineData("", false)]
     [InlineData("2.63.0", true)]
