@@ -23,7 +23,7 @@ internal sealed class Committer(JobContext job, CheckpointFolder? folder, RoundS
         _unsaved |= reports is not null;
         _toFinalize.AddRange(reports?.Where(report => report.NeedsFinalization).Select(report => report.Attempt) ?? []);
         var commit = new Commit();
-        var awaitsStability = state.Stages.Any(stage => stage.Parked.Any(parked => parked.Waits.Count == 0));
+        var awaitsStability = state.HasInputToMakeStable();
         if (_unsaved && (folder is null || last || awaitsStability || job.Now >= NextDue))
         {
             await (folder is null ? Task.CompletedTask : Task.Run(() => folder.Save(state), CancellationToken.None));

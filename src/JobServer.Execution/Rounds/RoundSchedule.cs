@@ -27,7 +27,7 @@ internal sealed class RoundSchedule(JobContext job)
     public long NextDue(RoundState state)
     {
         var sourceHasMore = job.Plan.Stages.Any(stage => stage.InputChannel < 0 && state.Stages[stage.Id].InputWatermark < EventTime.Max);
-        if (sourceHasMore || !ScriptsEnded(state) || state.Stages.Any(stage => stage.Parked.Any(parked => parked.Waits.Count == 0)))
+        if (sourceHasMore || !ScriptsEnded(state) || state.HasInputToMakeStable())
         {
             return EventTime.Min;
         }

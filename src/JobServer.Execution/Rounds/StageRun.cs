@@ -116,7 +116,7 @@ internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, Ch
         return tasks;
     }
 
-    private bool MayBeReady(Parked parked) => parked.Waits.Count == 0 || views.Any(view =>
+    private bool MayBeReady(Parked parked) => parked.WaitsOnlyToBeStable() || views.Any(view =>
         parked.Waits.TryGetValue(view.Channel, out var until)
         && (view.Watermark > until || (view.CacheToken != round.State.Views[view.Channel].CacheToken && ViewBuilder.IsTriggered(job.Plan.Channels[view.Channel]))));
 
