@@ -9,7 +9,7 @@ public class ArtifactAndLogTests
     [Fact]
     public async Task Dependencies_keep_their_order_roles_and_names_and_are_fetched_by_digest_under_any_role()
     {
-        await using var rig = await Rig.StartAsync(Java);
+        await using var rig = await Rig.StartAsync(Sdk.Java);
         var large = RandomBytes(1, 9 << 20);
         rig.Stage("z.jar", large);
         rig.Stage("a.jar", []);

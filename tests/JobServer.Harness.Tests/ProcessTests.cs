@@ -99,14 +99,13 @@ public class ProcessTests
     }
 
     [Theory]
-    [InlineData("Go")]
-    [InlineData("TypeScript")]
-    public async Task Go_and_TypeScript_processes_linger_so_their_whole_tree_is_killed(string sdk)
+    [InlineData(Sdk.Go)]
+    [InlineData(Sdk.TypeScript)]
+    public async Task Go_and_TypeScript_processes_linger_so_their_whole_tree_is_killed(Sdk sdk)
     {
         await using var rig = await Rig.StartAsync();
         rig.Environment = Scripted.Process(rig.Script("boot", $"{Litter}\nsetsid sleep 600 & echo $! >> pids\n\"$BOOT\" \"$@\"; sleep 600"));
-        rig.Environment.Capabilities.Clear();
-        rig.Environment.Capabilities.Add(sdk == "Go" ? Go : TypeScript);
+        rig.Sdk = sdk;
         await AssertCopiesAsync(await rig.LeaseAsync());
         var pids = await rig.LinesAsync("pids", 4);
         Assert.All(pids, pid => Assert.True(IsRunning(pid)));

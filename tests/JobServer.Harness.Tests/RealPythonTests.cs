@@ -36,6 +36,7 @@ public class RealPythonTests
         await using var rig = await Rig.StartAsync();
         var address = await python.WaitForAsync(@"pool at (\S+)");
         rig.Environment = Scripted.External(address);
+        rig.Sdk = Sdk.Python;
         using (var harness = await rig.LeaseAsync())
         {
             await AssertCopiesAsync(harness);
@@ -64,6 +65,7 @@ public class RealPythonTests
             Urn = "beam:env:harness_subprocess_python:v1",
             Payload = Text($"'{Interpreter}' -m apache_beam.runners.worker.sdk_worker_main; echo $? > '{rig.Folder["status"]}'"),
         };
+        rig.Sdk = Sdk.Python;
         await AssertCopiesAsync(await rig.LeaseAsync());
         await rig.Pool.DisposeAsync();
 

@@ -8,23 +8,15 @@ public class SdkQuirkTests
 {
     private static readonly SdkProgram WithTimers = Copy(("t", "a"), ("u", "c"), ("t", "b"));
 
-    public static TheoryData<string> JavaAndPython => ["Java", "Python"];
+    public static TheoryData<Sdk> JavaAndPython => [Sdk.Java, Sdk.Python];
 
-    public static TheoryData<string> GoAndJava => ["Go", "Java"];
-
-    [Fact]
-    public void Each_SDK_is_known_by_its_capabilities()
-    {
-        Assert.Equal(
-            [Sdk.Python, Sdk.Java, Sdk.Go, Sdk.TypeScript, Sdk.Other, Sdk.Other],
-            new[] { Python, Java, Go, TypeScript, [.. Scripted.Process().Capabilities], [] }.Select(SdkDetection.Of));
-    }
+    public static TheoryData<Sdk> GoAndJava => [Sdk.Go, Sdk.Java];
 
     [Theory]
     [MemberData(nameof(JavaAndPython))]
-    public async Task Java_and_Python_get_a_terminator_for_every_timer_family_and_return_one_for_each(string sdk)
+    public async Task Java_and_Python_get_a_terminator_for_every_timer_family_and_return_one_for_each(Sdk sdk)
     {
-        await using var rig = await Rig.StartAsync(Named(sdk));
+        await using var rig = await Rig.StartAsync(sdk);
         var handler = new Recorder();
         var (bundle, fake, id) = await rig.BundleAsync(handler, WithTimers);
         var finish = Blocking(bundle.Finish);
@@ -45,7 +37,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task Go_gets_an_entry_for_every_timer_family_but_one_terminator_for_each_transform_in_one_message()
     {
-        await using var rig = await Rig.StartAsync(Go);
+        await using var rig = await Rig.StartAsync(Sdk.Go);
         var (bundle, fake, _) = await rig.BundleAsync(program: WithTimers);
         _ = Blocking(bundle.Finish);
         Assert.Equal(["t a False", "u c True", "t b True"], Timers(Assert.Single(await fake.InputAsync())));
@@ -53,9 +45,9 @@ public class SdkQuirkTests
 
     [Theory]
     [MemberData(nameof(GoAndJava))]
-    public async Task Java_takes_data_first_and_Go_timers_first_so_they_never_share_a_message(string sdk)
+    public async Task Java_takes_data_first_and_Go_timers_first_so_they_never_share_a_message(Sdk sdk)
     {
-        await using var rig = await Rig.StartAsync(Named(sdk));
+        await using var rig = await Rig.StartAsync(sdk);
         var (bundle, fake, _) = await rig.BundleAsync(program: Copy(("t", "a")));
         bundle.Write("1"u8);
         bundle.WriteTimers(0, "2"u8);
@@ -68,9 +60,9 @@ public class SdkQuirkTests
 
     [Theory]
     [MemberData(nameof(GoAndJava))]
-    public async Task Go_and_Java_send_only_short_ids_which_are_asked_for_once(string sdk)
+    public async Task Go_and_Java_send_only_short_ids_which_are_asked_for_once(Sdk sdk)
     {
-        await using var rig = await Rig.StartAsync(Named(sdk));
+        await using var rig = await Rig.StartAsync(sdk);
         var (bundle, fake, id) = await rig.BundleAsync();
         Assert.Contains("beam:protocol:monitoring_info_short_ids:v1", (await fake.ProvisionAsync()).RunnerCapabilities);
         var progress = bundle.ProgressAsync();
@@ -92,9 +84,9 @@ public class SdkQuirkTests
 
     [Theory]
     [MemberData(nameof(GoAndJava))]
-    public async Task Go_and_Java_pools_block_on_provision_info_and_get_one_worker_whatever_the_parallelism(string sdk)
+    public async Task Go_and_Java_pools_block_on_provision_info_and_get_one_worker_whatever_the_parallelism(Sdk sdk)
     {
-        await using var rig = await Rig.StartAsync(Named(sdk));
+        await using var rig = await Rig.StartAsync(sdk);
         rig.Job.Harness.Parallelism = 4;
         var provisioned = new TaskCompletionSource<string>();
         rig.Workers.OnStart = _ => provisioned.Task;
@@ -115,7 +107,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task Go_and_Java_get_the_options_back_unchanged()
     {
-        await using var rig = await Rig.StartAsync(Go);
+        await using var rig = await Rig.StartAsync(Sdk.Go);
         rig.Job.Options = new Struct { Fields = { ["beam:option:parallelism:v1"] = Value.ForNumber(-1), ["beam:option:go_options:v1"] = Value.ForStruct(new()) } };
         var info = await (await rig.ConnectAsync()).Fake.ProvisionAsync();
         Assert.Equal(rig.Job.Options, info.PipelineOptions);
@@ -126,7 +118,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task Go_pairs_an_error_with_a_register_response()
     {
-        await using var rig = await Rig.StartAsync(Go);
+        await using var rig = await Rig.StartAsync(Sdk.Go);
         var (bundle, fake, id) = await rig.BundleAsync();
         await fake.Control.SendAsync(new() { InstructionId = id, Error = "panic: no", Register = new() });
         Assert.Equal("panic: no", await FailsAsync(Kind.UserCode, Blocking(bundle.Finish)));
@@ -135,14 +127,14 @@ public class SdkQuirkTests
 
     [Theory]
     [MemberData(nameof(GoAndJava))]
-    public async Task For_a_bundle_they_do_not_know_Go_answers_with_an_error_and_Java_with_nothing(string sdk)
+    public async Task For_a_bundle_they_do_not_know_Go_answers_with_an_error_and_Java_with_nothing(Sdk sdk)
     {
-        await using var rig = await Rig.StartAsync(Named(sdk));
+        await using var rig = await Rig.StartAsync(sdk);
         var (bundle, fake, id) = await rig.BundleAsync();
         var (progress, split) = (bundle.ProgressAsync(), bundle.TrySplitAsync(0.5, 2));
         foreach (var empty in new InstructionResponse[] { new() { ProcessBundleProgress = new() }, new() { ProcessBundleSplit = new() } })
         {
-            var answer = sdk == "Go" ? new() { Error = "unknown instruction" } : empty;
+            var answer = sdk == Sdk.Go ? new() { Error = "unknown instruction" } : empty;
             answer.InstructionId = (await fake.Control.NextAsync()).InstructionId;
             await fake.Control.SendAsync(answer);
         }
@@ -155,7 +147,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task Java_leaves_the_transform_out_of_a_channel_split()
     {
-        await using var rig = await Rig.StartAsync(Java);
+        await using var rig = await Rig.StartAsync(Sdk.Java);
         var (bundle, fake, _) = await rig.BundleAsync();
         var split = bundle.TrySplitAsync(0.5, 4);
         var channel = new ProcessBundleSplitResponse.Types.ChannelSplit { LastPrimaryElement = 1, FirstResidualElement = 2 };
@@ -166,7 +158,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task Java_may_embed_all_its_output_in_the_response()
     {
-        await using var rig = await Rig.StartAsync(Java);
+        await using var rig = await Rig.StartAsync(Sdk.Java);
         var handler = new Recorder();
         var (bundle, fake, id) = await rig.BundleAsync(handler, Copy(("t", "a")));
         var finish = Blocking(bundle.Finish);
@@ -183,7 +175,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task Java_is_sent_no_Register_no_embedded_input_and_no_named_stream()
     {
-        await using var rig = await Rig.StartAsync(Java);
+        await using var rig = await Rig.StartAsync(Sdk.Java);
         var (loan, fake) = await rig.ConnectAsync();
         using var bundle = loan.StartBundle(Copy(), [], new Recorder(), default);
         var first = await fake.Control.NextAsync();
@@ -193,7 +185,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task Java_kills_its_control_stream_on_a_JVM_error_and_what_it_logged_is_quoted()
     {
-        await using var rig = await Rig.StartAsync(Java);
+        await using var rig = await Rig.StartAsync(Sdk.Java);
         var (bundle, fake, _) = await rig.BundleAsync();
         await fake.OpenLog().SendAsync(new() { LogEntries = { new LogEntry { Severity = Severity.Error, Message = "java.lang.OutOfMemoryError" } } });
         await Eventually.TrueAsync(() => !rig.Logs.IsEmpty);
@@ -204,7 +196,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task Java_ignores_StopWorker_so_every_stream_is_ended_and_with_status_OK()
     {
-        await using var rig = await Rig.StartAsync(Java);
+        await using var rig = await Rig.StartAsync(Sdk.Java);
         var (bundle, fake, id) = await rig.BundleAsync();
         var log = fake.OpenLog();
         await log.SendAsync(new() { LogEntries = { new LogEntry { Message = "hello" } } });
@@ -222,7 +214,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task TypeScript_fetches_descriptors_without_a_worker_id()
     {
-        await using var rig = await Rig.StartAsync(TypeScript);
+        await using var rig = await Rig.StartAsync(Sdk.TypeScript);
         var (loan, fake) = await rig.ConnectAsync();
         using var bundle = loan.StartBundle(Copy(), [], new Recorder(), default);
         var id = (await fake.Control.NextAsync()).ProcessBundle.ProcessBundleDescriptorId;
@@ -233,7 +225,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task TypeScript_gets_a_whole_bundle_in_one_message_and_is_never_asked_for_progress_or_a_split()
     {
-        await using var rig = await Rig.StartAsync(TypeScript);
+        await using var rig = await Rig.StartAsync(Sdk.TypeScript);
         var (loan, fake) = await rig.ConnectAsync();
         Assert.InRange(loan.MaxBundleBytes, 1, 2 << 20);
         using var bundle = loan.StartBundle(Copy(), [], new Recorder(), default);
@@ -248,7 +240,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task TypeScript_is_never_sent_more_than_4_MiB_and_the_refusal_is_clear()
     {
-        await using var rig = await Rig.StartAsync(TypeScript);
+        await using var rig = await Rig.StartAsync(Sdk.TypeScript);
         var (bundle, fake, _) = await rig.BundleAsync();
         bundle.Write(new byte[4 << 20]);
         Assert.Contains("TypeScript SDK takes at most 4,194,304", await FailsAsync(Kind.Fatal, Blocking(bundle.Finish)));
@@ -259,7 +251,7 @@ public class SdkQuirkTests
     [Fact]
     public async Task TypeScript_sends_both_forms_of_metrics_and_is_not_asked_for_short_ids()
     {
-        await using var rig = await Rig.StartAsync(TypeScript);
+        await using var rig = await Rig.StartAsync(Sdk.TypeScript);
         var (bundle, fake, id) = await rig.BundleAsync();
         var metric = new MonitoringInfo { Urn = "count", Payload = Text("1") };
         Assert.Equal([metric], (await fake.CompleteAsync(bundle, id, new() { MonitoringInfos = { metric }, MonitoringData = { ["m1"] = metric.Payload } })).Metrics);
@@ -275,8 +267,6 @@ public class SdkQuirkTests
         await Assert.ThrowsAsync<Grpc.Core.RpcException>(restarted.Control.NextAsync);
         await FailsAsync(Kind.Lost, Blocking(bundle.Finish));
     }
-
-    private static string[] Named(string sdk) => sdk switch { "Go" => Go, "Java" => Java, _ => Python };
 
     private static IEnumerable<string> Timers(Elements message) => message.Timers.Select(timers => $"{timers.TransformId} {timers.TimerFamilyId} {timers.IsLast}");
 }

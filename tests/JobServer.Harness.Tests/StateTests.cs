@@ -22,7 +22,7 @@ public class StateTests
     [Fact]
     public async Task Java_sends_clear_and_append_without_waiting_and_each_is_answered_in_order()
     {
-        await using var rig = await Rig.StartAsync(Java);
+        await using var rig = await Rig.StartAsync(Sdk.Java);
         var handler = new Recorder();
         var (_, fake, id) = await rig.BundleAsync(handler);
         for (var i = 0; i < 500; i++)

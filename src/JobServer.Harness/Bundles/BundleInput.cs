@@ -1,6 +1,7 @@
 using System.Text;
 using JobServer.Harness.Transport;
 using JobServer.Model;
+using JobServer.Protocol;
 
 namespace JobServer.Harness.Bundles;
 

@@ -1,12 +1,13 @@
 using System.ComponentModel;
 using JobServer.Harness.Services;
+using JobServer.Protocol;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
 namespace JobServer.Harness.Environments;
 
 /// <summary>An environment whose harness lives as long as a command of ours runs.</summary>
-internal abstract class CommandLauncher(JobContext job, Environment environment) : Launcher(job, environment)
+internal abstract class CommandLauncher(JobContext job, Environment environment, Sdk sdk) : Launcher(job, environment, sdk)
 {
     /// <summary>How long an idle harness has to run its DoFns' teardown and exit by itself.</summary>
     private static readonly TimeSpan Teardown = TimeSpan.FromSeconds(5);

@@ -2,6 +2,7 @@ using System.ComponentModel;
 using System.Diagnostics.CodeAnalysis;
 using JobServer.Harness.Services;
 using JobServer.Model;
+using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
@@ -10,7 +11,7 @@ namespace JobServer.Harness.Environments;
 
 /// <summary>DOCKER. <c>docker run</c> stays attached, which gives the container's output and exit status without polling.</summary>
 [SuppressMessage("Design", "CA1001", Justification = "It is disposed asynchronously.")]
-internal sealed class DockerLauncher(JobContext job, Environment environment) : CommandLauncher(job, environment)
+internal sealed class DockerLauncher(JobContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
 {
     private static readonly TimeSpan Reminder = TimeSpan.FromSeconds(30);
 

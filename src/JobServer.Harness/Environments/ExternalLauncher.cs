@@ -1,6 +1,7 @@
 using Grpc.Core;
 using Grpc.Net.Client;
 using JobServer.Model;
+using JobServer.Protocol;
 using JobServer.Protocol.Fn;
 using JobServer.Protocol.Pipelines;
 using Polly;
@@ -20,8 +21,8 @@ internal sealed class ExternalLauncher : Launcher
     private readonly Lazy<GrpcChannel> _channel;
     private readonly ResiliencePipeline _retry;
 
-    public ExternalLauncher(JobContext job, Environment environment)
-        : base(job, environment)
+    public ExternalLauncher(JobContext job, Environment environment, Sdk sdk)
+        : base(job, environment, sdk)
     {
         _payload = ExternalPayload.Parser.ParseFrom(environment.Payload);
         _url = _payload.Endpoint?.Url ?? "";

@@ -1,12 +1,13 @@
 using Google.Protobuf;
 using JobServer.Model;
+using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Harness.Environments;
 
 /// <summary>Knows how to start harnesses in one environment.</summary>
-internal abstract class Launcher(JobContext job, Environment environment) : IAsyncDisposable
+internal abstract class Launcher(JobContext job, Environment environment, Sdk sdk) : IAsyncDisposable
 {
     private const string External = "beam:env:external:v1";
     private const string Process = "beam:env:process:v1";
@@ -22,7 +23,7 @@ internal abstract class Launcher(JobContext job, Environment environment) : IAsy
 
     public Environment Environment { get; } = environment;
 
-    public virtual Sdk Sdk { get; } = SdkDetection.Of(environment.Capabilities);
+    public Sdk Sdk { get; } = sdk;
 
     /// <summary>The command, image or pool, for messages.</summary>
     public abstract string Description { get; }
@@ -40,8 +41,9 @@ internal abstract class Launcher(JobContext job, Environment environment) : IAsy
     {
         try
         {
+            var sdk = job.Spec.Plan.Sdks.GetValueOrDefault(id);
             var all = Alternatives(environment, 0).ToList();
-            var known = all.Where(one => Kinds.Contains(one.Urn)).OrderBy(one => Array.IndexOf(Kinds, one.Urn)).Select(one => For(job, one)).ToList();
+            var known = all.Where(one => Kinds.Contains(one.Urn)).OrderBy(one => Array.IndexOf(Kinds, one.Urn)).Select(one => For(job, one, sdk)).ToList();
             return known.Count > 0 ? known : throw FailureException.Fatal(
                 $"Environment '{id}' is of a kind that cannot be started: {string.Join(", ", all.Select(one => $"'{one.Urn}'").DefaultIfEmpty("an empty any-of"))}. "
                 + "Set environment_type to LOOPBACK, EXTERNAL, PROCESS or DOCKER.");
@@ -60,12 +62,12 @@ internal abstract class Launcher(JobContext job, Environment environment) : IAsy
 
     public virtual ValueTask DisposeAsync() => ValueTask.CompletedTask;
 
-    private static Launcher For(JobContext job, Environment environment) => environment.Urn switch
+    private static Launcher For(JobContext job, Environment environment, Sdk sdk) => environment.Urn switch
     {
-        External => new ExternalLauncher(job, environment),
-        Process => new ProcessLauncher(job, environment),
-        Subprocess => new SubprocessLauncher(job, environment),
-        _ => new DockerLauncher(job, environment),
+        External => new ExternalLauncher(job, environment, sdk),
+        Process => new ProcessLauncher(job, environment, sdk),
+        Subprocess => new SubprocessLauncher(job, environment, sdk),
+        _ => new DockerLauncher(job, environment, sdk),
     };
 
     private static IEnumerable<Environment> Alternatives(Environment environment, int depth)

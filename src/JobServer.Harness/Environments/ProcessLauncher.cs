@@ -1,11 +1,12 @@
 using JobServer.Model;
+using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Harness.Environments;
 
 /// <summary>PROCESS: a boot program on the worker's machine.</summary>
-internal sealed class ProcessLauncher(JobContext job, Environment environment) : CommandLauncher(job, environment)
+internal sealed class ProcessLauncher(JobContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
 {
     private readonly ProcessPayload _payload = ProcessPayload.Parser.ParseFrom(environment.Payload);
 

@@ -2,20 +2,19 @@ using System.Text;
 using System.Text.Json;
 using Google.Protobuf.WellKnownTypes;
 using JobServer.Harness.Services;
+using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Harness.Environments;
 
 /// <summary>Python's subprocess environment: a shell command that runs the SDK with no boot program, so we do a boot program's part.</summary>
-internal sealed class SubprocessLauncher(JobContext job, Environment environment) : CommandLauncher(job, environment)
+internal sealed class SubprocessLauncher(JobContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
 {
     /// <summary>Linux refuses a variable of over 128 kB.</summary>
     private const int LongestVariable = 100_000;
 
     private readonly string _command = environment.Payload.ToStringUtf8();
-
-    public override Sdk Sdk => Sdk.Python;
 
     public override string Description => $"command '{_command}'";
 

@@ -1,18 +1,10 @@
 using Google.Protobuf;
 using Google.Protobuf.Collections;
+using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Planning.Graph;
-
-internal enum Sdk
-{
-    Other,
-    Python,
-    Java,
-    Go,
-    TypeScript,
-}
 
 /// <summary>An environment, and all that the planner knows of how its SDK differs from the others.</summary>
 internal sealed class SdkEnvironment
@@ -34,7 +26,7 @@ internal sealed class SdkEnvironment
             : alternatives.Select(one => one.Capabilities.AsEnumerable()).Aggregate((common, next) => [.. common.Intersect(next)]);
         Summary = new Environment { Urn = proto.Urn, Capabilities = { capabilities } };
         _pagesIterables = Summary.Capabilities.Contains(Urns.Coders.StateBackedIterable);
-        Sdk = FromCapabilities(Summary.Capabilities);
+        Sdk = proto.Urn == Urns.Environments.PythonSubprocess ? Sdk.Python : FromCapabilities(Summary.Capabilities);
     }
 
     public string Id { get; }
@@ -87,9 +79,10 @@ internal sealed class SdkEnvironment
         return version switch
         {
             null => capabilities.Contains("beam:protocol:sibling_workers:v1") ? Sdk.TypeScript : Sdk.Other,
-            _ when version.StartsWith(VersionCapability + "go", StringComparison.Ordinal) => Sdk.Go,
-            _ when version.Contains("beam_python", StringComparison.Ordinal) => Sdk.Python,
-            _ when version.Contains("beam_java", StringComparison.Ordinal) => Sdk.Java,
+            _ when version[VersionCapability.Length..].Split(':')[0] == "go" || version.Contains("beam_go", StringComparison.Ordinal) => Sdk.Go,
+            _ when version.Contains("python", StringComparison.Ordinal) => Sdk.Python,
+            _ when version.Contains("typescript", StringComparison.Ordinal) => Sdk.TypeScript,
+            _ when version.Contains("java", StringComparison.Ordinal) => Sdk.Java,
             _ => Sdk.Other,
         };
     }

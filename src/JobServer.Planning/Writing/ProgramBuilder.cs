@@ -28,6 +28,7 @@ internal sealed class ProgramBuilder
         };
         Program = new SdkProgram { EnvironmentId = environment.Id, Bundle = _bundle };
         plan.Environments[environment.Id] = environment.Proto;
+        plan.Sdks[environment.Id] = environment.Sdk;
     }
 
     public SdkProgram Program { get; }

@@ -82,6 +82,6 @@ internal sealed class BundleFeed(Attempt attempt, BundleHandler handler) : IDisp
         _shareable |= bundle.SlowWhileSlotIdle || attempt.Stage.Kind == Kind.Splittable;
         return Math.Min(
             attempt.Harness(_program!.EnvironmentId).MaxBundleBytes,
-            attempt.Stage.Kind == Kind.Stateful ? StatefulBundleBytes : _shareable ? BundleInput.MostBytes : long.MaxValue);
+            attempt.Stage.Kind == Kind.Stateful ? StatefulBundleBytes : _shareable ? SplitInput.MostBytes : long.MaxValue);
     }
 }

@@ -19,7 +19,7 @@ internal sealed class RunningBundle : IDisposable
     private readonly Attempt _attempt;
     private readonly CheckpointRule? _checkpoint;
     private readonly IBundle _bundle;
-    private readonly BundleInput _input;
+    private readonly SplitInput _input;
     private readonly BundleProgress _progress;
     private readonly PeriodicTimer _ticks;
     private readonly long _started;
@@ -35,7 +35,7 @@ internal sealed class RunningBundle : IDisposable
         (_attempt, _checkpoint) = (attempt, checkpoint);
         var program = attempt.Stage.Program;
         _bundle = attempt.Harness(program.EnvironmentId).StartBundle(program, handler.CacheTokens(), handler, attempt.Cancel);
-        _input = new BundleInput(attempt, inputWatermark);
+        _input = new SplitInput(attempt, inputWatermark);
         _progress = new BundleProgress(attempt, _bundle);
         _started = attempt.Time.GetTimestamp();
         _nextSplit = checkpoint?.After ?? ShareAfter;
@@ -154,7 +154,7 @@ internal sealed class RunningBundle : IDisposable
 
         if (!_allWritten || !_input.CanSplit)
         {
-            SlowWhileSlotIdle |= Bytes < BundleInput.MostBytes * elapsed.TotalSeconds;
+            SlowWhileSlotIdle |= Bytes < SplitInput.MostBytes * elapsed.TotalSeconds;
             return;
         }
 

@@ -92,7 +92,7 @@ public sealed class SdkQuirkTests : ITaskHost, IArtifactSource, IAsyncLifetime, 
     [Fact]
     public void Javas_residual_gets_its_window_wrapped_again_and_its_split_needs_no_transform_id()
     {
-        using var input = new BundleInput(_attempt, watermark: 5);
+        using var input = new SplitInput(_attempt, watermark: 5);
         input.Add([.. Element(Wrapped, 7, 1), .. Element(Wrapped, 8, 2)]);
 
         var taken = input.Take(new ProcessBundleSplitResponse

@@ -13,15 +13,15 @@ internal sealed class Rig : IArtifactSource, IAsyncDisposable
     private readonly Lazy<IHarnessPool> _pool;
     private readonly bool _ownsServer;
 
-    private Rig(FnApiServer server, bool ownsServer, FakePool workers, string[] capabilities)
+    private Rig(FnApiServer server, bool ownsServer, FakePool workers, Sdk sdk)
     {
         (Server, _ownsServer, Workers) = (server, ownsServer, workers);
         Job.Plan.Environments["env"] = new BeamEnvironment
         {
             Urn = "beam:env:external:v1",
             Payload = new ExternalPayload { Endpoint = new() { Url = workers.Address }, Params = { ["colour"] = "blue" } }.ToByteString(),
-            Capabilities = { capabilities },
         };
+        Sdk = sdk;
         _pool = new(() => server.CreatePool(Job, this, slots: 2, Scratch, Logs.Enqueue, Time));
     }
 
@@ -35,7 +35,14 @@ internal sealed class Rig : IArtifactSource, IAsyncDisposable
     public BeamEnvironment Environment
     {
         get => Job.Plan.Environments["env"];
-        set => Job.Plan.Environments["env"] = value;
+        set => (Job.Plan.Environments["env"], Sdk) = (value, Sdk.Other);
+    }
+
+    /// <summary>Replacing the environment makes it <see cref="Sdk.Other"/>, as the scripted SDK is.</summary>
+    public Sdk Sdk
+    {
+        get => Job.Plan.Sdks["env"];
+        set => Job.Plan.Sdks["env"] = value;
     }
 
     public IHarnessPool Pool => _pool.Value;
@@ -48,14 +55,14 @@ internal sealed class Rig : IArtifactSource, IAsyncDisposable
 
     public string Scratch => Folder["scratch"];
 
-    public static async Task<Rig> StartAsync(string[]? sdk = null, FnApiSettings? settings = null, Dictionary<string, string>? variables = null)
+    public static async Task<Rig> StartAsync(Sdk sdk = Sdk.Python, FnApiSettings? settings = null, Dictionary<string, string>? variables = null)
     {
         ThreadPool.SetMinThreads(16, 16);
         var server = await FnApiServer.StartAsync(settings ?? new(), name => variables?.GetValueOrDefault(name), default);
-        return new Rig(server, ownsServer: true, await FakePool.StartAsync(), sdk ?? Python);
+        return new Rig(server, ownsServer: true, await FakePool.StartAsync(), sdk);
     }
 
-    public async Task<Rig> AnotherJobAsync() => new(Server, ownsServer: false, await FakePool.StartAsync(), Python);
+    public async Task<Rig> AnotherJobAsync() => new(Server, ownsServer: false, await FakePool.StartAsync(), Sdk.Python);
 
     public Task<IHarness> LeaseAsync(string environment = "env", CancellationToken cancel = default) => Blocking(() => Pool.Lease(environment, cancel));
 

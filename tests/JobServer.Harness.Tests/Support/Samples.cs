@@ -6,11 +6,6 @@ namespace JobServer.Harness.Tests.Support;
 /// <summary>Programs, capabilities and small helpers that most tests use.</summary>
 internal static class Samples
 {
-    public static readonly string[] Python = ["beam:coder:bytes:v1", "beam:version:sdk_base:apache/beam_python3.12_sdk:2.70.0"];
-    public static readonly string[] Java = ["beam:coder:bytes:v1", "beam:version:sdk_base:apache/beam_java17_sdk:2.70.0", "beam:protocol:control_request_elements_embedding:v1", "beam:protocol:named_data_streams:v1"];
-    public static readonly string[] Go = ["beam:coder:bytes:v1", "beam:version:sdk_base:go:apache/beam_go_sdk:2.70.0"];
-    public static readonly string[] TypeScript = ["beam:coder:interval_window:v1", "beam:protocol:sibling_workers:v1"];
-
     public static StateKey Bag { get; } = new() { BagUserState = new() { TransformId = "t", UserStateId = "bag", Key = Text("k") } };
 
     /// <summary>Copies byte strings in the global window from "in" to "out". Real SDKs can run it, if it has no timers.</summary>

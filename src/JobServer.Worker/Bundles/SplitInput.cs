@@ -8,7 +8,7 @@ using JobServer.Worker.Tasks;
 namespace JobServer.Worker.Bundles;
 
 /// <summary>A copy of a short bundle's input, from which to make residuals of what the harness gives back.</summary>
-internal sealed class BundleInput(Attempt attempt, long? watermark) : IDisposable
+internal sealed class SplitInput(Attempt attempt, long? watermark) : IDisposable
 {
     public const int MostBytes = 2 << 20;
 
