@@ -1,24 +1,32 @@
 using JobServer.Harness;
+using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Worker.Files;
 
 namespace JobServer.Worker;
 
 /// <summary>What all jobs in one process share: the Fn API's port, and the memory budget.</summary>
-public sealed class WorkerRuntime(WorkerOptions options, TimeProvider time) : IAsyncDisposable
+public sealed class WorkerRuntime : IAsyncDisposable
 {
     private const long LeastTaskMemory = 2 << 20;
     private const long MostTaskMemory = 1 << 30;
+    private const long LeastPooled = 32 << 20;
 
     private readonly Lock _lock = new();
     private FnApiServer? _fnApi;
     private int _running;
 
-    internal WorkerOptions Options { get; } = options;
+    public WorkerRuntime(WorkerOptions options, TimeProvider time)
+    {
+        (Options, Time, Runs) = (options, time, new RunCache(options.MemoryLimit / 8));
+        BufferPool.Large.Limit = Math.Max(LeastPooled, options.MemoryLimit / 2);
+    }
 
-    internal TimeProvider Time { get; } = time;
+    internal WorkerOptions Options { get; }
 
-    internal RunCache Runs { get; } = new(options.MemoryLimit / 8);
+    internal TimeProvider Time { get; }
+
+    internal RunCache Runs { get; }
 
     public JobWorker OpenJob(JobSpec job, IArtifactSource artifacts, Action<WorkerEvent> events) => new(this, job, artifacts, events);
 

@@ -1,5 +1,5 @@
 using System.Buffers;
-using System.Collections.Concurrent;
+using JobServer.Model;
 using Microsoft.AspNetCore.Connections;
 
 namespace JobServer.Harness.Transport;
@@ -8,38 +8,28 @@ namespace JobServer.Harness.Transport;
 internal sealed class BlockPool : MemoryPool<byte>, IMemoryPoolFactory<byte>
 {
     private const int BlockBytes = 128 << 10;
-    private const int MostKept = 256;
-
-    private readonly ConcurrentStack<Block> _free = new();
-    private int _kept;
 
     public override int MaxBufferSize => BlockBytes;
 
     public MemoryPool<byte> Create(MemoryPoolOptions? options = null) => this;
 
-    public override IMemoryOwner<byte> Rent(int minBufferSize = -1)
-    {
-        if (!_free.TryPop(out var block))
-        {
-            return new Block(this);
-        }
+    public override IMemoryOwner<byte> Rent(int minBufferSize = -1) => new Block();
 
-        Interlocked.Decrement(ref _kept);
-        return block;
+    protected override void Dispose(bool disposing)
+    {
     }
 
-    protected override void Dispose(bool disposing) => _free.Clear();
-
-    private sealed class Block(BlockPool pool) : IMemoryOwner<byte>
+    private sealed class Block : IMemoryOwner<byte>
     {
-        public Memory<byte> Memory { get; } = GC.AllocateUninitializedArray<byte>(BlockBytes, pinned: true);
+        private byte[]? _array = BufferPool.Rent(BlockBytes);
+
+        public Memory<byte> Memory => _array;
 
         public void Dispose()
         {
-            if (Volatile.Read(ref pool._kept) < MostKept)
+            if (Interlocked.Exchange(ref _array, null) is { } array)
             {
-                Interlocked.Increment(ref pool._kept);
-                pool._free.Push(this);
+                BufferPool.Return(array);
             }
         }
     }

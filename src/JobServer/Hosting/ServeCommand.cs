@@ -1,6 +1,7 @@
 using System.Runtime.InteropServices;
 using JobServer.Configuration;
 using JobServer.History;
+using JobServer.Model;
 using Microsoft.Extensions.Logging;
 
 namespace JobServer.Hosting;
@@ -48,7 +49,11 @@ internal static class ServeCommand
         await using var server = await ServerHost.StartAsync(settings, surroundings, (work, logger) => new Backend(settings, work, TimeProvider.System, logger));
 
         // Left alone, the collector would keep a finished job's memory until another job needed it.
-        server.Jobs.Idle += () => GC.Collect(GC.MaxGeneration, GCCollectionMode.Aggressive, blocking: true, compacting: true);
+        server.Jobs.Idle += () =>
+        {
+            BufferPool.Large.Clear();
+            GC.Collect(GC.MaxGeneration, GCCollectionMode.Aggressive, blocking: true, compacting: true);
+        };
         await stop;
         await server.StopAsync(hurry);
     }
