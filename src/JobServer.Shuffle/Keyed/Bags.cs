@@ -20,14 +20,14 @@ public static class Bags
         var chunks = Math.Max(0, ReadHead(table, address, key, out var tail));
         if (tail.Length + data.Length > LongestTail)
         {
-            table.Put(At(key, chunks++), [.. tail, .. data]);
+            table.Put(At(key, chunks++), tail.IsEmpty ? data : [.. tail, .. data]);
             tail = data = [];
         }
 
-        var head = new byte[SuffixBytes + tail.Length + data.Length];
+        Span<byte> head = stackalloc byte[SuffixBytes + tail.Length + data.Length];
         BinaryPrimitives.WriteInt32BigEndian(head, chunks);
-        tail.CopyTo(head.AsSpan(SuffixBytes));
-        data.CopyTo(head.AsSpan(SuffixBytes + tail.Length));
+        tail.CopyTo(head[SuffixBytes..]);
+        data.CopyTo(head[(SuffixBytes + tail.Length)..]);
         table.Put(At(key, Head), head);
     }
 

@@ -17,32 +17,6 @@ internal abstract class EntryCursor : IDisposable
     }
 }
 
-/// <summary>Entries that are in memory, with null for a deleted one.</summary>
-internal sealed class MemoryCursor(IEnumerable<KeyValuePair<byte[], byte[]?>> sorted) : EntryCursor
-{
-    private readonly IEnumerator<KeyValuePair<byte[], byte[]?>> _entries = sorted.GetEnumerator();
-    private KeyValuePair<byte[], byte[]?> _current;
-
-    public override ReadOnlySpan<byte> Key => _current.Key;
-
-    public override ReadOnlySpan<byte> Value => _current.Value;
-
-    public override bool Deleted => _current.Value is null;
-
-    public override bool MoveNext()
-    {
-        var moved = _entries.MoveNext();
-        _current = moved ? _entries.Current : default;
-        return moved;
-    }
-
-    public override void Dispose()
-    {
-        _entries.Dispose();
-        base.Dispose();
-    }
-}
-
 /// <summary>Several cursors, oldest first, as one: of entries with the same key, only the newest shows.</summary>
 internal sealed class MergedCursor(List<EntryCursor> sources) : EntryCursor
 {

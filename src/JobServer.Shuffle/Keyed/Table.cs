@@ -1,32 +1,25 @@
-using System.Buffers.Binary;
-using System.Runtime.InteropServices;
-using JobServer.Model;
-
 namespace JobServer.Shuffle.Keyed;
 
 /// <summary>A sorted map of bytes: immutable runs, oldest first, under changes in memory. One key group's state is one table.</summary>
 public sealed class Table
 {
-    private const int BytesPerChange = 120;
     private const int MostSpilledRuns = 12;
 
     private readonly TableSet? _owner;
     private readonly List<SortedRun> _runs;
     private readonly int _storedRuns;
-    private Dictionary<byte[], byte[]?> _changes = new(BytesComparer.Instance);
-
-    /// <summary>The keys of the changes, in order. Kept only once a scan has needed it.</summary>
-    private SortedSet<byte[]>? _ordered;
+    private readonly Changes _changes;
+    private long _accounted;
 
     /// <summary>Makes a table that is only read, which threads may share.</summary>
     public Table(IEnumerable<SortedRun> runs)
-        : this(runs, null)
+        : this(runs, new Changes(), null)
     {
     }
 
-    internal Table(IEnumerable<SortedRun> runs, TableSet? owner)
+    internal Table(IEnumerable<SortedRun> runs, Changes changes, TableSet? owner)
     {
-        (_runs, _owner) = ([.. runs], owner);
+        (_runs, _changes, _owner) = ([.. runs], changes, owner);
         _storedRuns = _runs.Count;
     }
 
@@ -34,7 +27,7 @@ public sealed class Table
 
     public byte[]? Get(ReadOnlySpan<byte> key)
     {
-        if (_changes.GetAlternateLookup<ReadOnlySpan<byte>>().TryGetValue(key, out var value) || _runs.Count == 0)
+        if (_changes.TryGet(key, out var value) || _runs.Count == 0)
         {
             return value;
         }
@@ -47,20 +40,24 @@ public sealed class Table
         return value;
     }
 
-    /// <summary>Keeps <paramref name="value"/>, which must not change afterwards.</summary>
-    public void Put(ReadOnlySpan<byte> key, byte[] value) => Change(key, value);
+    public void Put(ReadOnlySpan<byte> key, ReadOnlySpan<byte> value)
+    {
+        _changes.Put(key, value);
+        Account();
+    }
 
     public void Delete(ReadOnlySpan<byte> key)
     {
         if (_runs.Count > 0)
         {
-            Change(key, null);
+            _changes.Hide(key);
         }
-        else if (_changes.GetAlternateLookup<ReadOnlySpan<byte>>().Remove(key, out var stored, out var value))
+        else
         {
-            _ordered?.Remove(stored);
-            _owner!.Account(-(BytesPerChange + stored.Length + (value?.Length ?? 0L)));
+            _changes.Remove(key);
         }
+
+        Account();
     }
 
     /// <summary>Shows entries from a key onward to <paramref name="visit"/>, which must not change the table, until it returns false.</summary>
@@ -75,11 +72,7 @@ public sealed class Table
 
         if (_changes.Count > 0)
         {
-            _ordered ??= new SortedSet<byte[]>(_changes.Keys, BytesComparer.Instance);
-            if (from.SequenceCompareTo(_ordered.Max) <= 0)
-            {
-                sources.Add(new MemoryCursor(_ordered.GetViewBetween(from.ToArray(), _ordered.Max).Select(key => KeyValuePair.Create(key, _changes[key]))));
-            }
+            sources.Add(_changes.From(from));
         }
 
         using var entries = new MergedCursor(sources);
@@ -126,69 +119,36 @@ public sealed class Table
         {
             Compact(_runs.Count, _runs.Count - _storedRuns < MostSpilledRuns ? _runs.Count : _storedRuns, file);
         }
+
+        _changes.Dispose();
+        _accounted = 0;
     }
 
-    private void Change(ReadOnlySpan<byte> key, byte[]? value)
+    private void Account()
     {
-        ref var slot = ref CollectionsMarshal.GetValueRefOrAddDefault(_changes.GetAlternateLookup<ReadOnlySpan<byte>>(), key, out var known);
-        long growth = (value?.Length ?? 0) - (slot?.Length ?? 0);
-        slot = value;
-        if (!known)
-        {
-            _ordered?.Add(key.ToArray());
-            growth += BytesPerChange + key.Length;
-        }
-
+        var growth = _changes.MemoryBytes - _accounted;
+        _accounted += growth;
         _owner!.Account(growth);
     }
 
     /// <summary>Merges the changes, the runs from <paramref name="first"/>, and small runs back to <paramref name="earliest"/>.</summary>
     private void Compact(int first, int earliest, DataFile file)
     {
-        var changes = SortedChanges();
-        var bytes = changes.Sum(change => 2L + change.Key.Length + (change.Value?.Length ?? 0)) + _runs.Skip(first).Sum(run => run.Length) + 64;
+        var bytes = _changes.StoredBytes + _runs.Skip(first).Sum(run => run.Length) + 64;
         while (first > earliest && _runs[first - 1].Length <= 2 * bytes)
         {
             bytes += _runs[--first].Length;
         }
 
         var merged = _runs[first..];
-        using var entries = new MergedCursor([.. merged.Select(run => run.From([])), new MemoryCursor(changes)]);
-        var written = RunWriter.Write(entries, changes.Length + merged.Sum(run => run.Entries), keepDeletions: first > 0, file);
+        using var entries = merged.Count == 0 ? _changes.All() : new MergedCursor([.. merged.Select(run => run.From([])), _changes.All()]);
+        var written = RunWriter.Write(entries, _changes.Count + merged.Sum(run => run.Entries), keepDeletions: first > 0, file);
         _runs.RemoveRange(first, merged.Count);
         if (written is not null)
         {
             _runs.Add(written);
         }
 
-        (_changes, _ordered) = (new(BytesComparer.Instance), null);
-    }
-
-    /// <summary>Sorts by eight bytes after the prefix that all keys share, which spares most comparisons a trip to the keys.</summary>
-    private KeyValuePair<byte[], byte[]?>[] SortedChanges()
-    {
-        var changes = _changes.ToArray();
-        var shared = changes.Length == 0 ? 0 : changes.Min(change => change.Key.AsSpan().CommonPrefixLength(changes[0].Key));
-        var prefixes = new ulong[changes.Length];
-        Span<byte> prefix = stackalloc byte[8];
-        for (var i = 0; i < changes.Length; i++)
-        {
-            var rest = changes[i].Key.AsSpan(shared);
-            prefix.Clear();
-            rest[..Math.Min(8, rest.Length)].CopyTo(prefix);
-            prefixes[i] = BinaryPrimitives.ReadUInt64BigEndian(prefix);
-        }
-
-        Array.Sort(prefixes, changes);
-        for (int start = 0, end; start < changes.Length; start = end)
-        {
-            for (end = start + 1; end < changes.Length && prefixes[end] == prefixes[start]; end++)
-            {
-            }
-
-            changes.AsSpan(start..end).Sort(static (a, b) => a.Key.AsSpan().SequenceCompareTo(b.Key));
-        }
-
-        return changes;
+        _changes.Dispose();
     }
 }

@@ -4,6 +4,7 @@ namespace JobServer.Shuffle.Keyed;
 public sealed class TableSet(long memory, ScratchSpace scratch) : IDisposable
 {
     private readonly List<Table> _tables = [];
+    private readonly List<Changes> _changes = [];
     private DataFile? _spill;
     private long _used;
 
@@ -11,11 +12,16 @@ public sealed class TableSet(long memory, ScratchSpace scratch) : IDisposable
 
     public Table Open(IEnumerable<SortedRun> runs)
     {
-        _tables.Add(new Table(runs, this));
+        _changes.Add(new Changes());
+        _tables.Add(new Table(runs, _changes[^1], this));
         return _tables[^1];
     }
 
-    public void Dispose() => _spill?.Dispose();
+    public void Dispose()
+    {
+        _changes.ForEach(changes => changes.Dispose());
+        _spill?.Dispose();
+    }
 
     internal void Account(long bytes)
     {

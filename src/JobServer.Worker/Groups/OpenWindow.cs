@@ -121,7 +121,7 @@ internal sealed class OpenWindow
             stored.WriteVarint(time ^ EventTime.Never);
         }
 
-        _group.Table.Put(_entry, stored.ToArray());
+        _group.Table.Put(_entry, stored.Span);
     }
 
     public void Delete()

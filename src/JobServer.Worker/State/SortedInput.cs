@@ -27,7 +27,7 @@ internal sealed class SortedInput
     public void Add(KeyGroupState group, Element element)
     {
         System.Buffers.Binary.BinaryPrimitives.WriteInt64BigEndian(_name.AsSpan(^8), _sequence++);
-        group.Table.Put(_name, element.Bytes.ToArray());
+        group.Table.Put(_name, element.Bytes);
         group.SortedInput.Move(_name, EventTime.Never, EventTime.Clamp(element.Timestamp));
     }
 }

@@ -54,17 +54,19 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
             {
                 var key = reader.Read(attempt.Coder.Key!);
                 var tag = reader.ReadLengthPrefixed();
-                var windows = attempt.Coder.Window.Wire.ReadMany(ref reader);
+                var windows = reader.Read(attempt.Coder.Window.Wire.SkipMany(reader.Rest, 0));
                 var cleared = reader.ReadByte() != 0;
                 var times = cleared ? [] : reader.Read(Pane.Skip(reader.Rest, 2 * sizeof(long)));
-                foreach (var window in windows)
+                if (new ByteReader(windows).ReadInt32() == 1)
                 {
-                    _key.Clear();
-                    _key.WriteByte(Space.Timers);
-                    WriteCell(_key, key, window);
-                    _key.WriteLengthPrefixed(_familyIds[family]);
-                    _key.WriteLengthPrefixed(tag);
-                    Set(state.Of(key), family, _key.Span, RefuseProcessingTime && !IsEventTime(family) ? [] : times);
+                    Apply(family, key, windows[sizeof(int)..], tag, times);
+                    continue;
+                }
+
+                var several = new ByteReader(windows);
+                foreach (var window in attempt.Coder.Window.Wire.ReadMany(ref several))
+                {
+                    Apply(family, key, window, tag, times);
                 }
             }
         }
@@ -92,6 +94,16 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
     }
 
     public void Dispose() => _key.Dispose();
+
+    private void Apply(int family, ReadOnlySpan<byte> key, ReadOnlySpan<byte> window, ReadOnlySpan<byte> tag, ReadOnlySpan<byte> times)
+    {
+        _key.Clear();
+        _key.WriteByte(Space.Timers);
+        WriteCell(_key, key, window);
+        _key.WriteLengthPrefixed(_familyIds[family]);
+        _key.WriteLengthPrefixed(tag);
+        Set(state.Of(key), family, _key.Span, RefuseProcessingTime && !IsEventTime(family) ? [] : times);
+    }
 
     private bool IsEventTime(int family) => _families[family].Domain == TimeDomain.Types.Enum.EventTime;
 
@@ -129,7 +141,7 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
         }
         else
         {
-            group.Table.Put(entry, times.ToArray());
+            group.Table.Put(entry, times);
         }
     }
 

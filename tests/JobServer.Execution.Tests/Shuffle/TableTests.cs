@@ -61,6 +61,60 @@ public sealed class TableTests : IDisposable
         Assert.Equal(model.Keys, Keys(new Table(runs), [], 0));
     }
 
+    [Theory]
+    [InlineData(1)]
+    [InlineData(2)]
+    public void Keys_that_share_long_prefixes_or_differ_only_in_trailing_zeros_are_saved_in_order(int seed)
+    {
+        var random = new Random(seed);
+        var keys = Enumerable.Range(0, 20_000)
+            .Select(_ => Enumerable.Range(0, random.Next(9)).SelectMany(_ => Enumerable.Repeat((byte)(random.Next(2) * 255), random.Next(4) == 0 ? 1 : 9)).ToArray())
+            .ToList();
+        using var tables = new TableSet(1 << 30, _scratch);
+        var table = tables.Open([]);
+        keys.ForEach(key => table.Put(key, key));
+
+        var saved = new Table(table.Save(_file));
+
+        Assert.Equal(keys.Distinct(BytesComparer.Instance).Order(BytesComparer.Instance), Keys(saved, [], 0));
+        Assert.DoesNotContain(keys, key => !key.AsSpan().SequenceEqual(saved.Get(key)));
+    }
+
+    [Fact]
+    public void A_value_that_is_replaced_or_grows_again_and_again_does_not_use_up_the_memory()
+    {
+        using var tables = new TableSet(50_000, _scratch);
+        var table = tables.Open([]);
+        for (var i = 0; i < 2_000; i++)
+        {
+            table.Put([0], BitConverter.GetBytes(i));
+            Bags.Append(table, [1], [(byte)i]);
+        }
+
+        using var bag = new ByteBuffer();
+        Bags.Read(table, [1], 0, bag, int.MaxValue);
+        Assert.Equal(Enumerable.Range(0, 2_000).Select(i => (byte)i), bag.ToArray());
+        Assert.Equal(BitConverter.GetBytes(1_999), table.Get([0]));
+        Assert.Equal(0, tables.SpilledBytes);
+    }
+
+    [Fact]
+    public void A_scan_within_a_scan_does_not_move_the_outer_one()
+    {
+        using var tables = new TableSet(1 << 20, _scratch);
+        var table = tables.Open([]);
+        Enumerable.Range(0, 100).ToList().ForEach(i => table.Put([(byte)i], []));
+        var counts = new List<int>();
+
+        table.Scan([10], 0, (_, _) =>
+        {
+            counts.Add(Keys(table, [95], 0).Count);
+            return true;
+        });
+
+        Assert.Equal(Enumerable.Repeat(5, 90), counts);
+    }
+
     [Fact]
     public void A_small_change_to_a_large_table_writes_little_and_leaves_the_old_version_as_it_was()
     {
