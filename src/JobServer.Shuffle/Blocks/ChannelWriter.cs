@@ -96,6 +96,9 @@ public sealed class ChannelWriter : IDisposable
         }
 
         bytes.Write(element);
+
+        // There are more open blocks than the processor follows by itself.
+        Prefetch.After(bytes.Span);
         if (_sink.Checksums)
         {
             block.Checksum += KeyHash.Of(element);

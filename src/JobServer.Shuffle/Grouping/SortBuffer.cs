@@ -1,5 +1,6 @@
-using System.Buffers;
 using System.Buffers.Binary;
+using System.Runtime.CompilerServices;
+using System.Runtime.InteropServices;
 using JobServer.Model;
 using JobServer.Model.Coders;
 
@@ -9,23 +10,21 @@ namespace JobServer.Shuffle.Grouping;
 internal sealed class SortBuffer(GroupOrder groups, long watermark) : FragmentCursor
 {
     private const int SlabBytes = 1 << 20;
-    private const int WarmEntries = 128;
+    private const int FetchAhead = 12;
 
     /// <summary>An entry and two sort keys, in arrays that are half empty at worst.</summary>
     private const int BytesPerEntry = 2 * (24 + 16);
 
     private readonly bool _global = groups.Coder.Window.IsGlobal;
     private readonly List<byte[]> _slabs = [];
-    private Entry[] _entries = [];
-    private ulong[] _order = [];
+    private readonly ByteBuffer _entries = new();
+    private readonly ByteBuffer _order = new();
     private int _slabUsed;
     private long _slabBytes;
     private int _total;
     private int _first;
     private int _next;
     private int _checkedUntil;
-    private int _warmUntil;
-    private int _warmth;
     private bool _uniform;
     private Comparison<ulong>? _byKey;
 
@@ -34,6 +33,8 @@ internal sealed class SortBuffer(GroupOrder groups, long watermark) : FragmentCu
     public override ReadOnlySpan<byte> Key => KeyOf(At(_first));
 
     public override ReadOnlySpan<byte> Window => WindowOf(At(_first));
+
+    private Span<ulong> Order => MemoryMarshal.Cast<byte, ulong>(_order.Span);
 
     /// <summary>Takes elements that are each in one window.</summary>
     public void Add(ReadOnlySpan<byte> elements)
@@ -48,16 +49,10 @@ internal sealed class SortBuffer(GroupOrder groups, long watermark) : FragmentCu
         elements.CopyTo(_slabs[^1].AsSpan(_slabUsed));
         foreach (var element in groups.Coder.In(elements))
         {
-            if (_total == _entries.Length)
-            {
-                Grow(ref _entries);
-                Grow(ref _order);
-            }
-
             var start = _slabUsed;
             _slabUsed += element.Bytes.Length;
-            _entries[_total] = new Entry(_slabs.Count - 1, start, start + element.PaneOffset, start + element.KeyOffset, start + element.ValueOffset, _slabUsed);
-            _order[_total] = ((ulong)groups.Hash(element) << 32) | (uint)_total;
+            Append<Entry>(_entries) = new Entry(_slabs.Count - 1, start, start + element.PaneOffset, start + element.KeyOffset, start + element.ValueOffset, _slabUsed);
+            Append<ulong>(_order) = ((ulong)groups.Hash(element) << 32) | (uint)_total;
             _total++;
         }
     }
@@ -65,10 +60,9 @@ internal sealed class SortBuffer(GroupOrder groups, long watermark) : FragmentCu
     /// <summary>Sorts, and places the cursor before the first fragment.</summary>
     public void Sort()
     {
-        var spare = ArrayPool<ulong>.Shared.Rent(_total);
-        RadixSort.ByUpperHalf(_order.AsSpan(0, _total), spare).CopyTo(_order);
-        ArrayPool<ulong>.Shared.Return(spare);
-        _next = _checkedUntil = _warmUntil = 0;
+        using var spare = new ByteBuffer();
+        RadixSort.ByUpperHalf(Order, MemoryMarshal.Cast<byte, ulong>(spare.Extend(_order.Length))).CopyTo(Order);
+        _next = _checkedUntil = 0;
     }
 
     public override bool MoveNext()
@@ -79,12 +73,7 @@ internal sealed class SortBuffer(GroupOrder groups, long watermark) : FragmentCu
             return false;
         }
 
-        if (_first + (WarmEntries / 4) >= _warmUntil)
-        {
-            Warm();
-        }
-
-        Hash = (uint)(_order[_first] >> 32);
+        Hash = (uint)(Order[_first] >> 32);
         if (_first == _checkedUntil)
         {
             OrderEqualHashes();
@@ -121,77 +110,61 @@ internal sealed class SortBuffer(GroupOrder groups, long watermark) : FragmentCu
     {
         _slabs.ForEach(BufferPool.Return);
         _slabs.Clear();
-        Replace(ref _entries, []);
-        Replace(ref _order, []);
+        _entries.Dispose();
+        _order.Dispose();
         _slabBytes = _total = _next = _checkedUntil = 0;
     }
 
-    private static void Grow<T>(ref T[] array)
+    private static ref T Append<T>(ByteBuffer items)
+        where T : struct => ref MemoryMarshal.AsRef<T>(items.Extend(Unsafe.SizeOf<T>()));
+
+    /// <summary>Sorted order jumps about in memory. So an entry is fetched well before its turn, and its bytes half way there.</summary>
+    private void FetchAfter(int position)
     {
-        var larger = ArrayPool<T>.Shared.Rent(Math.Max(1024, array.Length * 2));
-        array.CopyTo(larger, 0);
-        Replace(ref array, larger);
-    }
-
-    private static void Replace<T>(ref T[] array, T[] replacement)
-    {
-        if (array.Length > 0)
+        if (position + (2 * FetchAhead) < _total)
         {
-            ArrayPool<T>.Shared.Return(array);
-        }
-
-        array = replacement;
-    }
-
-    /// <summary>Sorted order jumps about in memory. Loads that do not depend on each other wait for the cache together, not in turn.</summary>
-    private void Warm()
-    {
-        var from = Math.Max(_first, _warmUntil);
-        var ahead = _order.AsSpan(from..(_warmUntil = Math.Min(_total, from + WarmEntries)));
-        var sum = 0;
-        foreach (var item in ahead)
-        {
-            sum += _entries[(uint)item].End;
-        }
-
-        foreach (var item in ahead)
-        {
-            ref readonly var entry = ref _entries[(uint)item];
+            Prefetch.Line(in At(position + (2 * FetchAhead)));
+            ref readonly var entry = ref At(position + FetchAhead);
             var slab = _slabs[entry.Slab];
-            sum += slab[entry.Start] + slab[(entry.Start + entry.End) >> 1] + slab[entry.End - 1];
+            Prefetch.Line(in slab[entry.Start]);
+            Prefetch.Line(in slab[Math.Min(entry.Start + Prefetch.LineBytes, entry.End - 1)]);
+            Prefetch.Line(in slab[entry.End - 1]);
         }
-
-        // Kept only so that the loads are not optimized away.
-        _warmth += sum;
     }
 
     /// <summary>Entries with one hash are nearly always one group. If not, they are sorted by comparing.</summary>
     private void OrderEqualHashes()
     {
         _uniform = true;
-        for (_checkedUntil = _first + 1; _checkedUntil < _total && (uint)(_order[_checkedUntil] >> 32) == Hash; _checkedUntil++)
+        FetchAfter(_first);
+        for (_checkedUntil = _first + 1; _checkedUntil < _total && (uint)(Order[_checkedUntil] >> 32) == Hash; _checkedUntil++)
         {
+            FetchAfter(_checkedUntil);
             _uniform = _uniform && SameGroup(At(_first), At(_checkedUntil));
         }
 
         if (!_uniform)
         {
-            _order.AsSpan(_first.._checkedUntil).Sort(_byKey ??= CompareEntries);
+            Order[_first.._checkedUntil].Sort(_byKey ??= CompareEntries);
         }
     }
 
     private int CompareEntries(ulong x, ulong y)
     {
-        ref readonly var a = ref _entries[(uint)x];
-        ref readonly var b = ref _entries[(uint)y];
+        ref readonly var a = ref EntryOf(x);
+        ref readonly var b = ref EntryOf(y);
         var order = groups.Compare(KeyOf(a), WindowOf(a), KeyOf(b), WindowOf(b));
         return order != 0 ? order : x.CompareTo(y);
     }
 
-    private ref readonly Entry At(int position) => ref _entries[(uint)_order[position]];
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private ref readonly Entry EntryOf(ulong item) => ref MemoryMarshal.AsRef<Entry>(_entries.Span[((int)item * Unsafe.SizeOf<Entry>())..]);
+
+    private ref readonly Entry At(int position) => ref EntryOf(Order[position]);
 
     private bool SameGroup(in Entry a, in Entry b) => KeyOf(a).SequenceEqual(KeyOf(b)) && (_global || WindowOf(a).SequenceEqual(WindowOf(b)));
 
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     private ReadOnlySpan<byte> KeyOf(in Entry entry) => _slabs[entry.Slab].AsSpan(entry.Key, entry.Value - entry.Key);
 
     private ReadOnlySpan<byte> WindowOf(in Entry entry) => _slabs[entry.Slab].AsSpan((entry.Start + ElementCoder.WindowOffset)..entry.Pane);

@@ -14,7 +14,10 @@ namespace JobServer.Worker.Groups;
 internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate gate, PagedGroups paged) : IDisposable
 {
     private const int LargestWhole = 2 << 20;
-    private const int SendBytes = 128 << 10;
+    private const int StoreBytes = 128 << 10;
+
+    /// <summary>This much makes a message by itself, and so is not copied into one.</summary>
+    private const int SendBytes = 256 << 10;
 
     /// <summary>A pane that may have to wait for a side input outlives the task, and so cannot be a token.</summary>
     private readonly bool _canPage = attempt.Stage.Program is not null && gate.IsOpen && attempt.Coder.Value.Parts[1].Kind == CoderShape.Types.Kind.StateBackedIterable;
@@ -27,7 +30,7 @@ internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate
 
     public void Add(FragmentCursor fragment)
     {
-        if (_onDisk is not null && fragment.ValueBytes >= SendBytes && fragment.Stored is { } stored)
+        if (_onDisk is not null && fragment.ValueBytes >= StoreBytes && fragment.Stored is { } stored)
         {
             MoveToDisk();
             _onDisk.Add(stored);
@@ -87,7 +90,7 @@ internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate
 
     private void BoundMemory()
     {
-        if (_values.Length <= (_onDisk is null ? LargestWhole : SendBytes))
+        if (_values.Length <= (_onDisk is null ? LargestWhole : StoreBytes))
         {
             return;
         }
