@@ -1,7 +1,6 @@
 using System.Buffers;
 using System.IO.Pipelines;
 using System.Net.Sockets;
-using System.Runtime.InteropServices;
 using Microsoft.AspNetCore.Connections;
 using Microsoft.AspNetCore.Connections.Features;
 using Microsoft.AspNetCore.Http.Features;
@@ -18,8 +17,8 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
     private const int MostBuffered = 1 << 20;
 
     private readonly CancellationTokenSource _closed = new();
-    private readonly List<ArraySegment<byte>> _segments = [];
     private readonly Socket _socket;
+    private readonly DirectSocket _direct;
     private readonly Pipe _input;
     private readonly Pipe _output;
     private readonly Task _sending;
@@ -28,7 +27,7 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
     public ThreadConnection(Socket socket, MemoryPool<byte> memory)
     {
         (_socket, LocalEndPoint, RemoteEndPoint) = (socket, socket.LocalEndPoint, socket.RemoteEndPoint);
-        (socket.Blocking, socket.NoDelay) = (false, true);
+        _direct = new DirectSocket(socket);
         _input = new Pipe(new PipeOptions(memory, PipeScheduler.Inline, PipeScheduler.ThreadPool, MostBuffered, MostBuffered / 2, useSynchronizationContext: false));
         _output = new Pipe(new PipeOptions(memory, PipeScheduler.Inline, PipeScheduler.ThreadPool, MostBuffered, MostBuffered / 2, useSynchronizationContext: false));
         Features.Set<IMemoryPoolFeature>(this);
@@ -76,29 +75,22 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
         Trampoline.OnConnectionThread = true;
         try
         {
-            for (var wanted = true; ;)
+            for (var wanted = true; _direct.Receive(writer.GetSpan(4096)) is > 0 and var count;)
             {
-                _socket.Poll(-1, SelectMode.SelectRead);
-                var count = _socket.Receive(writer.GetSpan(4096), SocketFlags.None, out var error);
-                if (error == SocketError.WouldBlock || (count > 0 && !wanted))
+                if (!wanted)
                 {
                     continue;
                 }
 
-                if (count <= 0)
-                {
-                    break;
-                }
-
                 // Kestrel parses the frames, and state requests are answered, as the scope ends.
                 writer.Advance(count);
-                Task<FlushResult> flush;
+                ValueTask<FlushResult> flush;
                 using (Trampoline.Open())
                 {
-                    flush = writer.FlushAsync().AsTask();
+                    flush = writer.FlushAsync();
                 }
 
-                wanted = !flush.Result.IsCompleted;
+                wanted = !(flush.IsCompleted ? flush.Result : flush.AsTask().Result).IsCompleted;
             }
         }
         catch (SocketException)
@@ -120,13 +112,11 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
             for (var ended = false; !ended;)
             {
                 var read = await reader.ReadAsync();
-                for (var rest = read.Buffer; !rest.IsEmpty;)
+                foreach (var segment in read.Buffer)
                 {
-                    var count = Send(rest);
-                    rest = rest.Slice(count);
-                    if (count == 0)
+                    for (var rest = segment; !(rest = rest[_direct.TrySend(rest.Span)..]).IsEmpty;)
                     {
-                        await OnNewThread(() => _socket.Poll(-1, SelectMode.SelectWrite)).ConfigureAwait(false);
+                        await OnNewThread(_direct.WaitForRoom).ConfigureAwait(false);
                     }
                 }
 
@@ -144,19 +134,6 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
         {
             await reader.CompleteAsync();
         }
-    }
-
-    /// <returns>How much the socket took without blocking.</returns>
-    private int Send(in ReadOnlySequence<byte> bytes)
-    {
-        _segments.Clear();
-        foreach (var memory in bytes)
-        {
-            _segments.Add(MemoryMarshal.TryGetArray(memory, out var segment) ? segment : memory.ToArray());
-        }
-
-        var count = _socket.Send(_segments, SocketFlags.None, out var error);
-        return error is SocketError.Success or SocketError.WouldBlock ? Math.Max(count, 0) : throw new SocketException((int)error);
     }
 
     private void Shutdown(SocketShutdown how)
