@@ -16,6 +16,9 @@ namespace JobServer.Api;
 internal sealed class JobApi(Admission admission, Preparations preparations, JobRegistry registry, Listeners listeners, TimeProvider time, ILogger logger)
     : JobService.JobServiceBase
 {
+    /// <summary>Spelled out, because building Beam's descriptors to ask them takes a tenth of the server's start.</summary>
+    public const string ServiceName = "org.apache.beam.model.job_management.v1.JobService";
+
     private const int PageSize = 256;
 
     // Java's client takes CANCELLING as final, so Cancel gives the job a moment to reach CANCELLED.

@@ -4,7 +4,6 @@ using System.Net;
 using Grpc.Core;
 using JobServer.Api;
 using JobServer.Configuration;
-using JobServer.Protocol.Jobs;
 using Microsoft.AspNetCore.Http;
 
 namespace JobServer.Hosting;
@@ -14,8 +13,8 @@ internal sealed class Gate(ServerSettings settings, Listeners listeners)
 {
     private const int GrpcHeaderBytes = 5;
 
-    private static readonly string JobApiPath = $"/{JobService.Descriptor.FullName}/";
-    private static readonly string PreparePath = JobApiPath + "Prepare";
+    private const string JobApiPath = $"/{JobApi.ServiceName}/";
+    private const string PreparePath = JobApiPath + "Prepare";
 
     public bool IsUi(HttpContext context) => context.Connection.LocalPort == listeners.Ui?.Port;
 

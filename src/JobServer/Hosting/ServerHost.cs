@@ -5,7 +5,6 @@ using JobServer.Artifacts;
 using JobServer.Configuration;
 using JobServer.History;
 using JobServer.Jobs;
-using JobServer.Protocol.Jobs;
 using JobServer.Security;
 using Microsoft.AspNetCore.Builder;
 using Microsoft.Data.Sqlite;
@@ -201,7 +200,7 @@ internal sealed class ServerHost : IAsyncDisposable
     private void SetHealth(HealthCheckResponse.Types.ServingStatus status)
     {
         Health.SetStatus("", status);
-        Health.SetStatus(JobService.Descriptor.FullName, status);
+        Health.SetStatus(JobApi.ServiceName, status);
     }
 
     private T Own<T>(T part)
