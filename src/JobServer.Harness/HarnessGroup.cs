@@ -11,7 +11,8 @@ namespace JobServer.Harness;
 /// The harnesses of one environment: when to start one, which to lend, and when an idle one stops.
 /// An any-of environment has several choices, and the first that starts is kept.
 /// </summary>
-internal sealed class HarnessGroup(JobContext job, ProgramCatalog programs, IReadOnlyList<Launcher> choices)
+/// <param name="first">How many to start for the first lease.</param>
+internal sealed class HarnessGroup(JobContext job, ProgramCatalog programs, IReadOnlyList<Launcher> choices, int first)
 {
     private readonly object _lock = new();
     private readonly List<Member> _members = [];
@@ -95,7 +96,8 @@ internal sealed class HarnessGroup(JobContext job, ProgramCatalog programs, IRea
             return starting == 0 ? best : null;
         }
 
-        if (starting < _waiting)
+        var wanted = Math.Min(_proven ? _waiting : Math.Max(_waiting, first), choices[_choice].MostHarnesses - ready.Count);
+        for (; starting < wanted; starting++)
         {
             var member = new Member(new SdkHarness(job, choices[_choice]));
             _members.Add(member);

@@ -7,6 +7,8 @@ namespace JobServer.Harness;
 /// <summary>A job's harnesses, in a group for each environment.</summary>
 internal sealed class HarnessPool : IHarnessPool
 {
+    private const int MostStartedAhead = 4;
+
     private readonly Lock _lock = new();
     private readonly Dictionary<string, HarnessGroup> _groups = [];
     private readonly JobContext _job;
@@ -34,7 +36,7 @@ internal sealed class HarnessPool : IHarnessPool
             {
                 var environment = _job.Spec.Plan?.Environments.GetValueOrDefault(environmentId)
                     ?? throw FailureException.Fatal($"The pipeline has no environment '{environmentId}'.");
-                _groups[environmentId] = group = new HarnessGroup(_job, _programs, Launcher.Choices(_job, environmentId, environment));
+                _groups[environmentId] = group = new HarnessGroup(_job, _programs, Launcher.Choices(_job, environmentId, environment), FirstHarnesses(environmentId));
             }
         }
 
@@ -48,6 +50,10 @@ internal sealed class HarnessPool : IHarnessPool
             return new ValueTask(_disposal ??= Task.Run(StopAsync));
         }
     }
+
+    /// <summary>A harness takes seconds to start. A splittable DoFn will soon want several, so they need not start one after the other.</summary>
+    private int FirstHarnesses(string environmentId) =>
+        _job.Spec.Plan.Stages.Any(stage => stage.Splittable is not null && stage.Program.EnvironmentId == environmentId) ? Math.Min(_job.Slots, MostStartedAhead) : 1;
 
     private async Task StopAsync()
     {

@@ -29,6 +29,23 @@ public class ExternalTests
         Assert.Equal(2, rig.Workers.Started.Distinct().Count());
     }
 
+    [Theory]
+    [InlineData("env", 8, 2)]
+    [InlineData("env", 1, 1)]
+    [InlineData("another", 8, 1)]
+    public async Task For_a_splittable_DoFn_the_first_lease_starts_a_harness_for_each_slot(string environment, int parallelism, int expected)
+    {
+        await using var rig = await Rig.StartAsync();
+        rig.Job.Harness.Parallelism = parallelism;
+        rig.Job.Plan.Stages.Add(new Stage { Splittable = new(), Program = new() { EnvironmentId = environment } });
+        await rig.ConnectAsync();
+        await Eventually.TrueAsync(() => rig.Workers.Started.Count == expected);
+
+        // One that is still starting holds up neither the job's first task nor its end.
+        await rig.Pool.DisposeAsync().AsTask().WaitAsync(Eventually.Deadline);
+        Assert.Equal(expected, rig.Workers.Stopped.Distinct().Count());
+    }
+
     [Fact]
     public async Task A_lease_takes_a_harness_that_comes_free_while_another_is_starting()
     {
