@@ -1,3 +1,4 @@
+using JobServer.Harness;
 using JobServer.Protocol;
 
 namespace JobServer.Execution.Rounds;
@@ -9,7 +10,9 @@ namespace JobServer.Execution.Rounds;
 /// <param name="common">What all the stage's tasks are told.</param>
 internal sealed class StepRunner(JobContext job, Stage stage, TaskSpec common)
 {
-    public TaskSizing Sizing => new(stage, Math.Max(1, job.Engine.Slots), job.Engine.Traits.Distributed);
+    public TaskSizing Sizing => new(stage, Math.Max(1, job.Engine.Slots), job.Engine.Traits.Distributed, OnOneCore);
+
+    private bool OnOneCore => stage.Program is { } program && HarnessCores.AreOne(job.Job.Spec, program.EnvironmentId);
 
     /// <param name="adopted">A step that already ran these tasks, and part of whose output has been computed again since.</param>
     /// <returns>The steps that count, this one first. If it throws, none is kept.</returns>

@@ -4,7 +4,8 @@ using Kind = JobServer.Protocol.Stage.Types.Kind;
 namespace JobServer.Execution.Rounds;
 
 /// <summary>Divides a stage's work into tasks, by how much there is and how many slots there are.</summary>
-internal sealed class TaskSizing(Stage stage, int slots, bool distributed)
+/// <param name="oneCore">All the tasks would take turns on one core, so a second gains only while the first waits.</param>
+internal sealed class TaskSizing(Stage stage, int slots, bool distributed, bool oneCore)
 {
     /// <summary>Less than this starts as one task, which hands work off if it turns out to be slow.</summary>
     private const long SmallInput = 64 << 10;
@@ -29,10 +30,7 @@ internal sealed class TaskSizing(Stage stage, int slots, bool distributed)
             .. places.Select(place => Piece(place.Sum(bucket => restrictions ? bucket.Read.Elements : bucket.Bytes), task => task.Reads.Add(place.Select(bucket => bucket.Read)))),
         ];
 
-        // An unbounded source's tasks each take a whole interval, so they must all run at once.
-        var count = restrictions && distributed && !stage.Splittable.Unbounded ? Math.Max(slots, places.Count)
-            : restrictions || residuals.Count > 0 ? slots
-            : CountFor(bytes);
+        var count = restrictions ? CountForRestrictions(places.Count, bytes, residuals.Count > 0) : residuals.Count > 0 ? slots : CountFor(bytes);
         return Deal(pieces, count, mayHandOff: !restrictions && residuals.Count == 0);
     }
 
@@ -74,6 +72,15 @@ internal sealed class TaskSizing(Stage stage, int slots, bool distributed)
     }
 
     private int CountFor(long bytes) => bytes < SmallInput ? 1 : (int)Math.Max(slots, bytes / _bytesPerTask);
+
+    private int CountForRestrictions(int places, long bytes, bool resumed) => stage.Splittable switch
+    {
+        // An unbounded source's tasks each take a whole interval, so they must all run at once.
+        { Unbounded: true } => slots,
+        _ when distributed => Math.Max(slots, places),
+        { Finalizes: false } when oneCore && !resumed => CountFor(bytes),
+        _ => slots,
+    };
 
     /// <summary>Cuts the pieces, in order, into at most this many tasks of about equal weight.</summary>
     private List<TaskSpec> Deal(List<(long Weight, Action<TaskSpec> Fill)> pieces, int count, bool mayHandOff)

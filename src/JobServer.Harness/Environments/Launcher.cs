@@ -9,7 +9,8 @@ namespace JobServer.Harness.Environments;
 /// <summary>Knows how to start harnesses in one environment.</summary>
 internal abstract class Launcher(JobContext job, Environment environment, Sdk sdk) : IAsyncDisposable
 {
-    private const string External = "beam:env:external:v1";
+    public const string External = "beam:env:external:v1";
+
     private const string Process = "beam:env:process:v1";
     private const string Subprocess = "beam:env:harness_subprocess_python:v1";
     private const string Docker = "beam:env:docker:v1";

@@ -15,6 +15,7 @@ internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
     private static readonly TimeSpan Interval = TimeSpan.FromSeconds(1);
 
     private readonly Lock _lock = new();
+    private readonly InterpreterLoad _load = new();
     private Task _asking = Task.CompletedTask;
     private IReadOnlyList<MonitoringInfo> _latest = [];
     private IReadOnlyList<MonitoringInfo> _atLastAdvance = [];
@@ -31,8 +32,8 @@ internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
     /// <summary>When the bundle was first seen to have elements. Until then its harness was setting up, which more tasks would not speed.</summary>
     public TimeSpan? WorkingSince { get; private set; }
 
-    /// <summary>The elements of all the bundle's collections so far.</summary>
-    public double Elements => Counts().Sum(Number);
+    /// <summary>Whether a second bundle in the same Python interpreter would only slow this one.</summary>
+    public bool KeepsInterpreterBusy(TimeSpan elapsed) => _load.IsBusy(Counts().Sum(Number), elapsed);
 
     /// <summary>Never waits, so that a harness that does not answer is noticed too.</summary>
     public void Poll(TimeSpan elapsed, long bytesWritten, bool eagerly)
@@ -43,7 +44,7 @@ internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
             _asking = AskAsync(elapsed);
         }
 
-        var counted = Elements;
+        var counted = Counts().Sum(Number);
 
         // Python counts an element only when it is done with it, but gives the index of the one it is at.
         WorkingSince ??= counted > 0 || _latest.Any(info => info.Urn == ReadIndexUrn && Number(info) >= 0) ? elapsed : null;
@@ -82,7 +83,9 @@ internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
 
     private async Task AskAsync(TimeSpan elapsed)
     {
+        var asked = attempt.Time.GetTimestamp();
         _latest = await bundle.ProgressAsync() ?? _latest;
+        _load.Answered(attempt.Time.GetElapsedTime(asked));
         lock (_lock)
         {
             if (!_stopped && elapsed - _told >= Interval)

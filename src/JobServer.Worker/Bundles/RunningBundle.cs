@@ -7,9 +7,6 @@ namespace JobServer.Worker.Bundles;
 /// <summary>A bundle, with a watcher that follows its progress and splits it: to checkpoint a source, or to share the work.</summary>
 internal sealed class RunningBundle : IDisposable
 {
-    /// <summary>A bundle this fast is computing and not waiting, so a second one on the same core would only slow it.</summary>
-    private const int BusyElementsPerSecond = 5_000;
-
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
     private static readonly TimeSpan QuickTick = TimeSpan.FromMilliseconds(10);
 
@@ -119,18 +116,11 @@ internal sealed class RunningBundle : IDisposable
 
     private bool IsWorthSharing(TimeSpan elapsed) =>
         _attempt.Stage.Splittable is not { Finalizes: true }
-        && !(SharesOneCore() && _progress.Elements > BusyElementsPerSecond * elapsed.TotalSeconds)
+        && !(SharesOneCore && _progress.KeepsInterpreterBusy(elapsed))
         && elapsed - _progress.WorkingSince >= (_attempt.Spec.HandOffAfterMillis > 0 ? TimeSpan.FromMilliseconds(_attempt.Spec.HandOffAfterMillis) : ShareAfter);
 
-    /// <summary>A pool's one harness takes every task's bundles, and unless it says otherwise its threads take turns, as Python's do.</summary>
-    private bool SharesOneCore()
-    {
-        var environment = _attempt.Plan.Environments[_attempt.Stage.Program.EnvironmentId];
-        return environment.Urn == "beam:env:external:v1"
-            && _attempt.Spec.HandOffAfterMillis == 0
-            && _attempt.Worker.Job.Harness is not { Parallelism: > 1 }
-            && !environment.Capabilities.Contains("beam:protocol:multi_core_bundle_processing:v1");
-    }
+    /// <summary>On a cluster the work would go to another worker's harness.</summary>
+    private bool SharesOneCore => _attempt.Spec.HandOffAfterMillis == 0 && HarnessCores.AreOne(_attempt.Worker.Job, _attempt.Stage.Program.EnvironmentId);
 
     private void TrySetPeriod(TimeSpan period)
     {
