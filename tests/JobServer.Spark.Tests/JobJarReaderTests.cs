@@ -50,6 +50,19 @@ public sealed class JobJarReaderTests : IDisposable
         Assert.Equal(Content, File.ReadAllBytes(job.Artifacts[Sha256]));
     }
 
+    [Fact]
+    public void A_job_of_format_1_is_read()
+    {
+        File.Delete(Jar);
+        ZipFile.CreateFromDirectory(Repository.Released("job-jar-1"), Jar);
+
+        var job = Read();
+
+        Assert.Equal(("my_job", Sent.Options(("a", "ü\n"))), (job.Name, job.Options));
+        Assert.Equal(["Impulse", "Range"], job.Pipeline.Components.Transforms.Values.Select(transform => transform.UniqueName).Order());
+        Assert.Equal(Content, File.ReadAllBytes(job.Artifacts[Sha256]));
+    }
+
     [Theory]
     [InlineData(JobJar.Manifest, """{"defaultJobName": "my_job", "formatVersion": 2}""", "its format is version 2, and this beam-job-server reads version 1")]
     [InlineData(JobJar.Manifest, """{"defaultJobName": "other"}""", "no job named 'other'. Its jobs are: my_job.")]

@@ -12,6 +12,20 @@ public static class Repository
         return Path.Exists(path) ? path : null;
     }
 
+    /// <summary>What a release stored, under <c>tests/released</c>. Those files never change.</summary>
+    public static string Released(string relativePath) => Path.Combine(Root, "tests", "released", relativePath);
+
+    /// <summary>Copies a folder that a release stored, so that a server may write to it.</summary>
+    public static void CopyReleased(string relativePath, string target)
+    {
+        foreach (var file in Directory.GetFiles(Released(relativePath), "*", SearchOption.AllDirectories))
+        {
+            var copy = new FileInfo(Path.Combine(target, Path.GetRelativePath(Released(relativePath), file)));
+            copy.Directory!.Create();
+            File.Copy(file, copy.FullName);
+        }
+    }
+
     private static string FindRoot()
     {
         var folder = new DirectoryInfo(AppContext.BaseDirectory);

@@ -32,6 +32,29 @@ public abstract class CheckpointTests(SharedServer server) : EngineTests(server)
         Assert.Equal([("k", 190)], second.WindowTotal.Values);
     }
 
+    /// <summary>The job that wrote it had read ticks 0 to 9. Its graph must stay as it is here.</summary>
+    [SkippableFact]
+    public async Task A_checkpoint_of_format_1_resumes_with_its_state_timers_side_input_and_waiting_elements()
+    {
+        Repository.CopyReleased("checkpoint-1", _folder.Path);
+        var sum = new RunningSum(_folder.Path, available: 20);
+        var (alarm, factors) = (new TimerFamily("alarm"), Shorthands.Numbers(3).Select(n => (n, 10 * n)).ToArray());
+        var (table, totals) = (sum.Pipeline.Create(factors).AsMultimap(), sum.Ticks.Map(tick => tick, "Side").AsIterable());
+        var looked = sum.Ticks.ParDo("Look up", new DoFn<long, long>((tick, c) => c.Emit(c.Read(table, tick % 3).Single())) { Sides = [table] }).Collect();
+        var waited = sum.Ticks.ParDo("Wait", new DoFn<long, (long, long)>((tick, c) => c.Emit((tick, c.Read(totals).Sum()))) { Sides = [totals] }).Collect();
+        var fired = sum.Ticks.Map(tick => (tick, tick), "Key").ParDo("Set", new DoFn<(long, long), long>((_, c) => c.Set(alarm, 1_000))
+        { Timers = [alarm], OnTimer = c => c.Emit(c.Key<long>()) }).Collect();
+
+        await sum.DrainAsync(await Client.SubmitAsync(sum.Pipeline));
+
+        Assert.Equal(Shorthands.Numbers(20)[10..], sum.Committed.Sorted);
+        Assert.Equal([190], sum.StateTotal.Values);
+        Assert.Equal([("k", 190)], sum.WindowTotal.Values);
+        Assert.Equal([0, 0, 0, 10, 10, 10, 10, 20, 20, 20], looked.Sorted);
+        Assert.Equal(Shorthands.Numbers(20).Select(tick => (tick, 190L)), waited.Sorted);
+        Assert.Equal(Shorthands.Numbers(20), fired.Sorted);
+    }
+
     [SkippableFact]
     public async Task A_graph_that_does_not_fit_is_refused_and_the_checkpoint_is_kept()
     {
@@ -119,7 +142,7 @@ internal sealed class RunningSum
     {
         var total = new BagCell<long>("total");
         (Available, Pipeline.Options["checkpoint_dir"]) = (available, folder);
-        var ticks = Pipeline.Ticks(tick => tick < Available);
+        var ticks = Ticks = Pipeline.Ticks(tick => tick < Available);
         var keyed = ticks.Map(tick => ("k", tick)).WindowInto(Windowing.Fixed(1_000_000));
         (Read, Committed, WindowTotal) = (ticks.Collect(), ticks.Collect(onCommit: true), keyed.SumPerKey().Collect());
         StateTotal = keyed.ParDo(statefulName, new DoFn<(string, long Tick), long>((pair, c) => c.Write(total, c.Read(total).Sum() + pair.Tick))
@@ -129,6 +152,8 @@ internal sealed class RunningSum
     public ScriptedPipeline Pipeline { get; } = new();
 
     public long Available { get; set; }
+
+    public PCollection<long> Ticks { get; }
 
     public Collected<long> Read { get; }
 

@@ -38,6 +38,25 @@ public class HistoryTests
     }
 
     [Fact]
+    public async Task A_history_of_schema_1_shows_its_finished_job_and_resumes_its_suspended_one()
+    {
+        await using var server = await StartOnAsync("history-1");
+
+        var failed = Assert.Single(server.Host.Jobs.List(), job => job.Name == "nightly");
+        Assert.Equal((State.Failed, "t", TimeSpan.FromSeconds(2)), (failed.State, failed.Summary.Error!.TransformId, failed.Summary.Ended - failed.Summary.Started));
+        Assert.Equal((Pipeline(Docker()), OptionsOf("job_name=nightly")), (failed.Pipeline(), failed.Options()));
+        Assert.Equal(("count", 3, "Read"), (failed.Metrics().Committed.Single().Urn, failed.Progress().Rounds, failed.Progress().Stages.Single().Name));
+        Assert.Equal("slow", (await server.MessagesAsync(failed.Id))[0].MessageText);
+
+        var id = Assert.Single(server.Host.Jobs.List(), job => job != failed).Id;
+        var run = await server.Backend.RunOf(id);
+        Assert.Equal(("code", OptionsOf("checkpoint_dir=/checkpoints")), (run.ContentOf(run.Dependencies()[0]), run.Definition.Spec.Options));
+        run.End();
+        Assert.Equal([State.Starting, State.Running, State.Stopped, State.Starting, State.Running, State.Done], await server.StatesAsync(id));
+        Assert.Equal("before", (await server.MessagesAsync(id))[0].MessageText);
+    }
+
+    [Fact]
     public async Task The_history_keeps_the_jobs_that_ended_last_and_any_that_only_just_ended()
     {
         await using var server = await StartAsync("--history-size=2");

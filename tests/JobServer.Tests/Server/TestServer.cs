@@ -40,11 +40,19 @@ internal sealed class TestServer : IAsyncDisposable
 
     public string[] StagedFiles => Directory.Exists(Host.Artifacts.Folder) ? Directory.GetFiles(Host.Artifacts.Folder) : [];
 
-    public static async Task<TestServer> StartAsync(params string[] flags)
+    public static Task<TestServer> StartAsync(params string[] flags) => StartOnAsync(null, flags);
+
+    /// <param name="released">Names a data folder that a release left.</param>
+    public static async Task<TestServer> StartOnAsync(string? released, params string[] flags)
     {
         var server = new TestServer { _flags = flags };
         try
         {
+            if (released is not null)
+            {
+                Repository.CopyReleased(released, server.Folder["data"]);
+            }
+
             await server.LaunchAsync();
             return server;
         }
