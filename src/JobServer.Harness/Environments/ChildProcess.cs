@@ -7,7 +7,7 @@ namespace JobServer.Harness.Environments;
 /// A command in a session of its own, with a watchdog beside it. The watchdog is a shell that waits for its standard input to
 /// close, then kills the session and clears up. That happens when we stop the command, and also when this process is killed.
 /// </summary>
-internal sealed class ChildProcess
+public sealed class ChildProcess
 {
     // Its arguments are a folder to remove and a command to run. It reads the process id first.
     // Boot programs put the SDK in a process group of its own, so the session is searched too, where there is a /proc.
@@ -138,7 +138,7 @@ internal sealed class ChildProcess
 }
 
 /// <summary>A program and its arguments. No shell reads them.</summary>
-internal sealed record Command(IReadOnlyList<string> Arguments)
+public sealed record Command(IReadOnlyList<string> Arguments)
 {
     public IEnumerable<KeyValuePair<string, string>> Variables { get; init; } = [];
 

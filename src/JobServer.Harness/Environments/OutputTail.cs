@@ -1,7 +1,7 @@
 namespace JobServer.Harness.Environments;
 
-/// <summary>The last few thousand characters that a harness said, for the message when it fails.</summary>
-internal sealed class OutputTail
+/// <summary>The last few thousand characters that a harness or a child process said, for the message when it fails.</summary>
+public sealed class OutputTail
 {
     private const int MostLines = 40;
     private const int MostCharacters = 8000;

@@ -76,15 +76,16 @@ public sealed class ProcessTests : IDisposable
         Assert.Contains("--expansion-jar=FILE", (await expansion.ExpandAsync(new())).Error);
     }
 
-    [Fact]
-    public async Task The_expansion_jar_starts_at_the_first_call_again_after_a_failure_and_ends_with_the_server()
+    [Theory]
+    [InlineData("TERM", 0)]
+    [InlineData("KILL", 137)]
+    public async Task The_expansion_jar_starts_at_the_first_call_again_after_a_failure_and_ends_with_the_server(string signal, int status)
     {
         // In place of Java, a second server that has no jar: its answers show that calls and statuses pass through.
         var java = Path.Combine(Directory.CreateDirectory(_folder["bin"]).FullName, "java");
         File.WriteAllText(java, """
             #!/bin/sh
             if [ "$1" != -jar ] || [ ! -s "$2" ]; then echo "Invalid or corrupt jarfile $2" >&2; exit 3; fi
-            echo $$ > "$JAVA_HOME/pid"
             exec "$INNER" --job-port=0 --artifact-port=0 --ui-port=-1 --data-dir="$JAVA_HOME/inner" --expansion-port="$3"
             """);
         using (var chmod = new ChildProcess("chmod", ["+x", java]))
@@ -97,16 +98,17 @@ public sealed class ProcessTests : IDisposable
         using var channel = GrpcChannel.ForAddress("http://" + await child.WaitForAsync(@"Expansion service listening on (\S+)"), new() { HttpHandler = new SocketsHttpHandler { UseProxy = false } });
         var expansion = new ExpansionService.ExpansionServiceClient(channel);
         var failure = await RefusedAsync(StatusCode.FailedPrecondition, () => expansion.ExpandAsync(new(), InTime).ResponseAsync);
-        Assert.Contains("exited with status 3. Its last output:\nInvalid or corrupt jarfile", failure);
+        Assert.Contains("exited with status 3.\nIts last output:\n  Invalid or corrupt jarfile", failure);
 
         File.WriteAllText(_folder["io.jar"], "mended");
         Assert.Contains("has no Java expansion service", (await expansion.ExpandAsync(new() { Namespace = new string('n', 1 << 20) }, InTime)).Error);
         Assert.Contains("has no Java expansion service", await RefusedAsync(StatusCode.FailedPrecondition, () => expansion.DiscoverSchemaTransformAsync(new(), InTime).ResponseAsync));
 
-        using var inner = System.Diagnostics.Process.GetProcessById(int.Parse(File.ReadAllText(_folder["pid"]), System.Globalization.CultureInfo.InvariantCulture));
-        child.Signal("TERM");
-        Assert.Equal(0, await child.WaitAsync());
-        Assert.True(inner.HasExited);
+        var inner = Path.Combine(_folder.Path, "inner");
+        Assert.True(History.DataFolder.IsInUse(inner));
+        child.Signal(signal);
+        Assert.Equal(status, await child.WaitAsync());
+        await Eventually.TrueAsync(() => !History.DataFolder.IsInUse(inner));
     }
 
     [SkippableFact]
