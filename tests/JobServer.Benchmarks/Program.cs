@@ -13,6 +13,7 @@ Dictionary<string, Func<Task>> benchmarks = new()
     ["state"] = Streaming.StateSizeAsync,
     ["latency"] = Streaming.LatencyAsync,
     ["straggler"] = Straggler.RunAsync,
+    ["jobs"] = ManyJobs.RunAsync,
     ["soak"] = Streaming.SoakAsync,
 };
 
