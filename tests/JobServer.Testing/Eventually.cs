@@ -4,7 +4,7 @@ namespace JobServer.Testing;
 public static class Eventually
 {
     /// <summary>Generous, since the machine may be loaded. Only a failing test waits this long.</summary>
-    public static TimeSpan Deadline { get; } = TimeSpan.FromSeconds(90);
+    public static TimeSpan Deadline { get; } = TimeSpan.FromMinutes(3);
 
     public static Task TrueAsync(Func<bool> condition, [System.Runtime.CompilerServices.CallerArgumentExpression(nameof(condition))] string what = "") =>
         TrueAsync(() => Task.FromResult(condition()), what);

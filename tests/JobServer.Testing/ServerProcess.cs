@@ -62,7 +62,12 @@ public sealed class ServerProcess : IAsyncDisposable
         ];
         var given = _flags.Select(flag => flag.Split('=')[0]).ToHashSet();
         string[] command = [.. _launcher, Executable, .. defaults.Where(flag => !given.Contains(flag.Split('=')[0])), .. _flags];
-        Child = new(command[0], command[1..], new() { ["TMPDIR"] = Directory.CreateDirectory(Folder["tmp"]).FullName });
+
+        // The Python harnesses that the server starts inherit these.
+        var variables = PythonSdk.Variables;
+        variables["TMPDIR"] = Directory.CreateDirectory(Folder["tmp"]).FullName;
+        variables["SPARK_LOCAL_IP"] = "127.0.0.1";
+        Child = new(command[0], command[1..], variables);
         try
         {
             Address = "127.0.0.1:" + await Child.WaitForAsync(@"Job API listening on .*:(\d+)");

@@ -4,34 +4,66 @@ using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
 
 namespace JobServer.Tests.EndToEnd;
 
-/// <summary>One server process for all the tests of an engine, started when the first needs it. Its memory limit is small, so that tests can exceed it.</summary>
-public abstract class SharedServer(params string[] flags) : IAsyncLifetime
+/// <summary>One server process for all the tests of an engine. Its memory limit is small, so that tests can exceed it.</summary>
+public abstract class SharedServer : IAsyncLifetime
 {
     public const int MemoryLimit = 8 << 20;
 
     private ServerProcess? _server;
+    private string? _reasonToSkip;
 
-    public virtual bool IsAvailable => true;
+    public bool IsAvailable => _server is not null;
 
-    public ServerProcess Server => _server ?? throw new SkipException("SPARK_HOME is not set.");
+    public ServerProcess Server
+    {
+        get
+        {
+            Skip.If(_server is null, _reasonToSkip);
+            return _server;
+        }
+    }
 
-    public async Task InitializeAsync() => _server = IsAvailable ? await ServerProcess.StartAsync([$"--memory-limit={MemoryLimit}", .. flags]) : null;
+    protected abstract string[] Flags { get; }
 
-    public async Task DisposeAsync() => await (_server?.DisposeAsync() ?? ValueTask.CompletedTask);
+    public async Task InitializeAsync()
+    {
+        try
+        {
+            _server = await ServerProcess.StartAsync([$"--memory-limit={MemoryLimit}", .. Flags]);
+        }
+        catch (SkipException skip)
+        {
+            // Only a test can skip. A fixture that throws fails all of them.
+            _reasonToSkip = skip.Message;
+        }
+    }
+
+    public async Task DisposeAsync()
+    {
+        if (_server is not null)
+        {
+            await _server.DisposeAsync();
+        }
+    }
 }
 
-public sealed class EmbeddedServer() : SharedServer("--slots=4");
-
-/// <summary>Runs on the Spark of SPARK_HOME. SPARK_MASTER may name a cluster whose executors run on this machine.</summary>
-public sealed class SparkServer() : SharedServer("--engine=spark", $"--spark-master-url={Master}")
+public sealed class EmbeddedServer : SharedServer
 {
-    private static readonly string Home = Environment.GetEnvironmentVariable("SPARK_HOME") ?? "";
+    protected override string[] Flags => ["--slots=4"];
+}
 
-    public override bool IsAvailable => Home.Length > 0;
+/// <summary>Keeps one Spark application warm. SPARK_MASTER may name a cluster whose executors run on this machine.</summary>
+public sealed class SparkServer : SharedServer
+{
+    private static readonly string Master = Environment.GetEnvironmentVariable("SPARK_MASTER") ?? "local[4,2]";
 
-    // The stand-in dials no master, and has two executors for any that is not local.
-    private static string Master =>
-        Environment.GetEnvironmentVariable("SPARK_MASTER") ?? (File.Exists(Path.Combine(Home, "jars", "spark-standin.jar")) ? "spark://stand-in.invalid:7077" : "local[4,2]");
+    protected override string[] Flags =>
+    [
+        "--engine=spark",
+        $"--spark-home={Tools.Spark}",
+        $"--spark-master-url={Master}",
+        "--conf=spark.ui.enabled=false",
+    ];
 }
 
 [CollectionDefinition(nameof(OnEmbedded))]

@@ -3,29 +3,19 @@ using JobServer.Testing;
 
 namespace JobServer.Tests.EndToEnd;
 
-/// <summary>Starts programs that use Beam's own SDKs, or skips the test if the SDK is not installed.</summary>
+/// <summary>Starts programs that use Beam's own SDKs.</summary>
 internal static partial class RealSdks
 {
-    private static readonly string Interpreter = Environment.GetEnvironmentVariable("PYTHON") ?? "python3";
     private static readonly string Modules = Path.Combine(Repository.Root, "examples/typescript/node_modules");
 
-    private static readonly Lazy<bool> HasPython = new(() =>
-    {
-        using var probe = new ChildProcess("env", [Interpreter, "-c", "import apache_beam"]);
-        probe.Process.WaitForExit();
-        return probe.Process.ExitCode == 0;
-    });
-
-    public static ChildProcess Python(string example, params string[] arguments)
-    {
-        Skip.IfNot(HasPython.Value, $"{Interpreter} cannot import apache_beam. Set PYTHON to one that can.");
-        return new(Interpreter, [Path.Combine(Repository.Root, "examples/python", example), .. arguments]);
-    }
+    public static ChildProcess Python(string example, params string[] arguments) =>
+        PythonSdk.Start([Path.Combine(Repository.Root, "examples/python", example), .. arguments]);
 
     public static ChildProcess Node(string script, params string[] arguments)
     {
         script = Path.Combine(Repository.Root, script);
-        Skip.IfNot(Directory.Exists(Modules) && File.Exists(script), "examples/typescript has not been installed and built, as scripts/test does.");
+        var isBuilt = Directory.Exists(Modules) && File.Exists(script);
+        Tools.Require(isBuilt, "examples/typescript has not been installed and built, as scripts/test does.");
         return new("node", [script, .. arguments], new() { ["NODE_PATH"] = Modules });
     }
 
