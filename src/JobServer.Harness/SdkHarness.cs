@@ -42,6 +42,9 @@ internal sealed class SdkHarness
     /// <summary>The secret that admits this harness to the Fn API.</summary>
     public string Id { get; } = Registry.NewSecret();
 
+    /// <summary>The secret in its instruction ids, which admits only a state stream. SDKs show those ids to user code.</summary>
+    public string InstructionSecret { get; } = Registry.NewSecret();
+
     public JobContext Job { get; }
 
     public Launcher Launcher { get; }
@@ -72,6 +75,7 @@ internal sealed class SdkHarness
     public async Task StartAsync()
     {
         Job.Registry.Harnesses[Id] = this;
+        Job.Registry.InstructionSecrets[InstructionSecret] = this;
         var preparing = Launcher.PrepareAsync();
         await Task.WhenAny(preparing, _ending.Task);
         if (!IsAlive)
@@ -134,6 +138,7 @@ internal sealed class SdkHarness
         }
 
         Job.Registry.Harnesses.TryRemove(Id, out _);
+        Job.Registry.InstructionSecrets.TryRemove(InstructionSecret, out _);
         await _closed.CancelAsync().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         await Task.WhenAll(_calls.Keys).WaitAsync(CallsEnd).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         Data.Dispose();
@@ -176,8 +181,10 @@ internal sealed class SdkHarness
         }
     }
 
-    /// <summary>Boot programs and SDKs print their id, which must not reach a log.</summary>
-    public string Redact(string text) => text.Replace(Id, "<worker id>", StringComparison.Ordinal);
+    /// <summary>Boot programs and SDKs print their worker id and instruction ids, whose secrets must not reach a log.</summary>
+    public string Redact(string text) => text
+        .Replace(Id, "<worker id>", StringComparison.Ordinal)
+        .Replace(InstructionIds.Suffix(InstructionSecret), "", StringComparison.Ordinal);
 
     /// <summary>Passes on the harness's own words, if the job's log level wants them.</summary>
     public void Forward(Severity severity, string text, string transformId = "", long? time = null)

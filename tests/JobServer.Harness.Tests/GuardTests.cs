@@ -28,6 +28,7 @@ public class GuardTests
         var (_, fake) = await rig.ConnectAsync();
         Assert.Matches("^[0-9a-f]{32}$", fake.Start.WorkerId);
         using var stranger = new FakeHarness(new() { WorkerId = "1-1" }, rig.Server.Address);
+        await stranger.State.SendAsync(new() { InstructionId = "1", StateKey = Bag, Get = new() });
         Task[] calls =
         [
             stranger.Control.NextAsync(), stranger.Data.NextAsync(), stranger.State.NextAsync(), stranger.OpenLog().NextAsync(), stranger.ProvisionAsync(),

@@ -1,6 +1,6 @@
-using System.Globalization;
 using System.Runtime.ExceptionServices;
 using Google.Protobuf;
+using JobServer.Harness.Services;
 using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Protocol.Fn;
@@ -38,7 +38,7 @@ internal sealed class Bundle : IBundle
     {
         (_harness, _program, _holdForFinalization) = (harness, program, holdForFinalization);
         Number = harness.Job.Registry.NextInstruction();
-        _id = Number.ToString(CultureInfo.InvariantCulture);
+        _id = InstructionIds.Format(Number, harness.InstructionSecret);
         _input = new BundleInput(harness.Data.Outbox, program, _id, harness.Launcher.Sdk);
         _output = new BundleOutput(program, handler, Fail);
     }

@@ -1,6 +1,5 @@
 using System.Collections.Concurrent;
 using System.Diagnostics.CodeAnalysis;
-using System.Globalization;
 using Grpc.Core;
 using JobServer.Harness.Transport;
 using JobServer.Protocol.Fn;
@@ -31,7 +30,7 @@ internal sealed class ControlChannel(SdkHarness harness)
 
     public void Send(long number, InstructionRequest request)
     {
-        request.InstructionId = number.ToString(CultureInfo.InvariantCulture);
+        request.InstructionId = InstructionIds.Format(number, harness.InstructionSecret);
         _outbox.Send(Wire.Frame(request));
     }
 
@@ -69,7 +68,8 @@ internal sealed class ControlChannel(SdkHarness harness)
     private bool OnResponse(ReadOnlySpan<byte> message)
     {
         var response = InstructionResponse.Parser.ParseFrom(message);
-        if (!long.TryParse(response.InstructionId, NumberStyles.None, CultureInfo.InvariantCulture, out var number) || !harness.Job.Registry.WasIssued(number))
+        var number = InstructionIds.Number(response.InstructionId);
+        if (!harness.Job.Registry.WasIssued(number))
         {
             throw new InvalidDataException("It answered an instruction that was never sent.");
         }

@@ -1,4 +1,3 @@
-using System.Globalization;
 using Grpc.Core;
 using JobServer.Harness.Transport;
 
@@ -69,7 +68,8 @@ internal sealed class DataChannel(SdkHarness harness) : IDisposable
             }
         }
 
-        if (!long.TryParse(instruction, NumberStyles.None, CultureInfo.InvariantCulture, out var number) || !harness.Job.Registry.WasIssued(number))
+        var number = InstructionIds.Number(instruction);
+        if (!harness.Job.Registry.WasIssued(number))
         {
             throw new InvalidDataException("It sent data for a bundle that was never started.");
         }

@@ -12,12 +12,15 @@ internal sealed class Registry
 
     public ConcurrentDictionary<string, SdkHarness> Harnesses { get; } = new();
 
+    /// <summary>The same harnesses, by <see cref="SdkHarness.InstructionSecret"/>.</summary>
+    public ConcurrentDictionary<string, SdkHarness> InstructionSecrets { get; } = new();
+
     /// <summary>Each descriptor as a gRPC frame, with the job that it belongs to.</summary>
     public ConcurrentDictionary<string, (JobContext Job, byte[] Frame)> Descriptors { get; } = new();
 
     public static string NewSecret() => RandomNumberGenerator.GetHexString(32, lowercase: true);
 
-    /// <summary>An instruction's id is this number in decimal.</summary>
+    /// <summary>The number that starts an instruction's id.</summary>
     public long NextInstruction() => Interlocked.Increment(ref _instructions);
 
     public bool WasIssued(long instruction) => instruction > 0 && instruction <= Volatile.Read(ref _instructions);

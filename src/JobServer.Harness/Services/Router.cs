@@ -13,6 +13,8 @@ internal sealed class Router(Registry registry)
     private const string Fn = "/org.apache.beam.model.fn_execution.v1.";
     private const string Artifacts = "/org.apache.beam.model.job_management.v1.ArtifactRetrievalService/";
     private const string GetDescriptor = Fn + "BeamFnControl/GetProcessBundleDescriptor";
+    private const string State = Fn + "BeamFnState/State";
+    private const string NotAdmitted = "The worker_id header is missing, or names no running harness.";
 
     public Task ServeAsync(HttpContext http)
     {
@@ -24,9 +26,17 @@ internal sealed class Router(Registry registry)
         }
 
         // TypeScript sends no worker id when it asks for a descriptor, so a descriptor's id is a secret too.
-        return call is { WorkerId: null, Method: GetDescriptor }
-            ? AnswerAsync(call, () => GetDescriptorAsync(call, null))
-            : call.EndAsync(StatusCode.Unauthenticated, "The worker_id header is missing, or names no running harness.");
+        if (call is { WorkerId: null, Method: GetDescriptor })
+        {
+            return AnswerAsync(call, () => GetDescriptorAsync(call, null));
+        }
+
+        if (call.Method == State)
+        {
+            return ServeStateWithoutWorkerIdAsync(call);
+        }
+
+        return call.EndAsync(StatusCode.Unauthenticated, NotAdmitted);
     }
 
     private static async Task AnswerAsync(GrpcCall call, Func<Task> serve)
@@ -77,11 +87,43 @@ internal sealed class Router(Registry registry)
         }
     }
 
+    /// <summary>
+    /// Python up to 2.62 takes the state stream's worker id from the variable WORKER_ID, which a pool's threads do not set.
+    /// The first request then says whose stream it is. That request may come hours after the stream was opened, or never.
+    /// </summary>
+    private async Task ServeStateWithoutWorkerIdAsync(GrpcCall call)
+    {
+        string? secret;
+        try
+        {
+            secret = await StateStream.PeekSecretAsync(call);
+        }
+        catch (Exception e) when (e is IOException or OperationCanceledException)
+        {
+            // The caller has hung up.
+            return;
+        }
+
+        if (secret is not null && registry.InstructionSecrets.TryGetValue(secret, out var harness))
+        {
+            await harness.TrackAsync(AnswerAsync(call, () => DispatchAsync(call, harness)));
+        }
+        else if (call.SentNothing)
+        {
+            // A harness that needed no state is stopping, and would print a traceback for any other status.
+            await call.EndAsync(StatusCode.OK, "");
+        }
+        else
+        {
+            await call.EndAsync(StatusCode.Unauthenticated, NotAdmitted);
+        }
+    }
+
     private Task DispatchAsync(GrpcCall call, SdkHarness harness) => call.Method switch
     {
         Fn + "BeamFnControl/Control" => StreamAsync(harness, "control", vital: true, harness.Control.ServeAsync(call)),
         Fn + "BeamFnData/Data" => StreamAsync(harness, "data", vital: true, harness.Data.ServeAsync(call)),
-        Fn + "BeamFnState/State" => StreamAsync(harness, "state", vital: false, StateStream.ServeAsync(call, harness)),
+        State => StreamAsync(harness, "state", vital: false, StateStream.ServeAsync(call, harness)),
         Fn + "BeamFnLogging/Logging" => StreamAsync(harness, "logging", vital: false, LogStream.ServeAsync(call, harness)),
         Fn + "ProvisionService/GetProvisionInfo" => Provisioning.GetInfoAsync(call, harness),
         Artifacts + "ResolveArtifacts" => Provisioning.ResolveArtifactsAsync(call, harness),

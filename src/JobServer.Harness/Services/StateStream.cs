@@ -1,5 +1,4 @@
 using System.Buffers;
-using System.Globalization;
 using System.Text;
 using JobServer.Harness.Transport;
 using JobServer.Model;
@@ -11,6 +10,10 @@ namespace JobServer.Harness.Services;
 internal sealed class StateStream(GrpcCall call, SdkHarness harness) : IDisposable
 {
     private const int FlushBytes = 1 << 20;
+
+    /// <summary>Holds a request's first two fields, which are its own id and its instruction's.</summary>
+    private const int IdBytes = 256;
+
     private const int Get = StateRequest.GetFieldNumber;
     private const int Append = StateRequest.AppendFieldNumber;
     private const int Clear = StateRequest.ClearFieldNumber;
@@ -23,6 +26,29 @@ internal sealed class StateStream(GrpcCall call, SdkHarness harness) : IDisposab
         using var stream = new StateStream(call, harness);
         await call.StartAsync();
         await call.ReadAsync(harness.Job.MaxMessageBytes, stream.OnRequest, answers: true, harness.Closed);
+    }
+
+    /// <summary>Waits for the first request, and leaves it unread. A caller that is not yet admitted gets no buffer for the rest.</summary>
+    /// <returns>The secret in the request's instruction id, or null if there is no such id.</returns>
+    public static async Task<string?> PeekSecretAsync(GrpcCall call)
+    {
+        var start = await call.PeekAsync(IdBytes);
+        try
+        {
+            for (var fields = new FieldReader(start); fields.Next();)
+            {
+                if (fields.Field == StateRequest.InstructionIdFieldNumber)
+                {
+                    return InstructionIds.Secret(fields.Bytes);
+                }
+            }
+        }
+        catch (InvalidDataException)
+        {
+            // The bytes are no request, or they end before the id.
+        }
+
+        return null;
     }
 
     public void Dispose()
@@ -74,7 +100,7 @@ internal sealed class StateStream(GrpcCall call, SdkHarness harness) : IDisposab
 
         _page.Clear();
         byte[]? token = null;
-        var bundle = long.TryParse(instruction, NumberStyles.None, CultureInfo.InvariantCulture, out var number) ? harness.Find(number) : null;
+        var bundle = harness.Find(InstructionIds.Number(instruction));
         var served = bundle is not null && bundle.OnState((StateRequest.RequestOneofCase)kind, StateKey.Parser.ParseFrom(key), argument, _page, out token);
         Answer(id, served ? kind : 0, token);
         return call.Response.UnflushedBytes < FlushBytes;

@@ -1,4 +1,5 @@
 using System.Buffers;
+using System.Buffers.Binary;
 using System.Globalization;
 using System.IO.Pipelines;
 using Google.Protobuf;
@@ -23,6 +24,9 @@ internal sealed class GrpcCall(HttpContext http)
 
     /// <summary>Grows whenever bytes arrive.</summary>
     public long Reads => Volatile.Read(ref _reads);
+
+    /// <summary>Whether <see cref="PeekAsync"/> found that the client ended its side without a byte.</summary>
+    public bool SentNothing { get; private set; }
 
     /// <summary>Sends the response headers.</summary>
     public async Task StartAsync() => await Response.FlushAsync();
@@ -93,6 +97,31 @@ internal sealed class GrpcCall(HttpContext http)
         }
     }
 
+    /// <summary>Waits for the start of the first message, which <see cref="ReadAsync"/> will still hand over whole.</summary>
+    /// <returns>Up to <paramref name="most"/> bytes of it, or none if the client ends its side before that.</returns>
+    public async Task<byte[]> PeekAsync(int most)
+    {
+        var request = http.Request.BodyReader;
+        long examined = 0;
+        while (true)
+        {
+            var read = await request.ReadAsync(CancellationToken.None).ConfigureAwait(false);
+            var input = read.Buffer;
+            var start = StartOfMessage(input, most);
+            if (start is not null || read.IsCompleted)
+            {
+                SentNothing = input.IsEmpty;
+
+                // The newest bytes stay unexamined, so that the next read does not wait for more.
+                request.AdvanceTo(input.Start, input.GetPosition(examined));
+                return start ?? [];
+            }
+
+            examined = input.Length;
+            request.AdvanceTo(input.Start, input.End);
+        }
+    }
+
     /// <summary>Reads the request of a call that has just one.</summary>
     public async Task<T> ReadOneAsync<T>(MessageParser<T> parser, long limit)
         where T : class, IMessage<T>
@@ -127,6 +156,20 @@ internal sealed class GrpcCall(HttpContext http)
     }
 
     public void Abort() => http.Abort();
+
+    /// <returns>Null if more bytes are needed.</returns>
+    private static byte[]? StartOfMessage(ReadOnlySequence<byte> input, int most)
+    {
+        if (input.Length < Wire.FrameHeader)
+        {
+            return null;
+        }
+
+        var header = input.Slice(0, Wire.FrameHeader).ToArray();
+        var wanted = Math.Min(BinaryPrimitives.ReadUInt32BigEndian(header.AsSpan(1)), most);
+        var message = input.Slice(Wire.FrameHeader);
+        return message.Length < wanted ? null : message.Slice(0, wanted).ToArray();
+    }
 
     private static bool Drain(FrameReader frames, ref ReadOnlySequence<byte> input, MessageHandler handle)
     {

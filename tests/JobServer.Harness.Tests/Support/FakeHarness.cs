@@ -31,6 +31,10 @@ internal sealed class FakeHarness(StartWorkerRequest start, string address) : ID
 
     public Duplex<StateRequest, StateResponse> State => _state ??= new(new BeamFnState.BeamFnStateClient(_channel).State(Headers));
 
+    /// <param name="workerId">Null sends no such header.</param>
+    public Duplex<StateRequest, StateResponse> OpenState(string? workerId) =>
+        new(new BeamFnState.BeamFnStateClient(_channel).State(workerId is null ? [] : new Metadata { { "worker_id", workerId } }));
+
     public Duplex<LogEntry.Types.List, LogControl> OpenLog() => new(new BeamFnLogging.BeamFnLoggingClient(_channel).Logging(Headers));
 
     public async Task<ProvisionInfo> ProvisionAsync() => (await new ProvisionService.ProvisionServiceClient(_channel).GetProvisionInfoAsync(new(), Headers)).Info;
