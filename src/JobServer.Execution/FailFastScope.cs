@@ -21,7 +21,7 @@ internal sealed class FailFastScope(CancellationToken outer) : IDisposable
         {
             if (Interlocked.CompareExchange(ref _first, e, null) is null)
             {
-                await _cancel.CancelAsync();
+                await Scheduling.CancelAsync(_cancel);
             }
 
             throw;

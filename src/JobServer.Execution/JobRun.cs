@@ -92,7 +92,7 @@ public sealed class JobRun : IJobRun
 
     private async Task<RoundState?> ResumeAsync(JobContext job, CheckpointFolder? folder, CancellationToken cancel)
     {
-        if (folder is null || await Task.Run(folder.Load, cancel) is not { } state)
+        if (folder is null || await Scheduling.RunAsync(folder.Load) is not { } state)
         {
             return null;
         }

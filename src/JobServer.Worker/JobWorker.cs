@@ -19,8 +19,10 @@ public sealed class JobWorker : IAsyncDisposable
     private IHarnessPool? _harnesses;
     private bool _disposed;
 
-    internal JobWorker(WorkerRuntime runtime, JobSpec job, IArtifactSource artifacts, Action<WorkerEvent> events)
+    /// <param name="harnesses">Takes the place of the harnesses that the worker would start.</param>
+    internal JobWorker(WorkerRuntime runtime, JobSpec job, IArtifactSource artifacts, Action<WorkerEvent> events, IHarnessPool? harnesses = null)
     {
+        _harnesses = harnesses;
         (Runtime, Job, _artifacts, Events) = (runtime, job, artifacts, events);
         Scratch = new ScratchSpace(runtime.Options.ScratchFolders);
         Files = new FileCache(Scratch, runtime.Runs);

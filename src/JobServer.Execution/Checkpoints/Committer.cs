@@ -26,7 +26,11 @@ internal sealed class Committer(JobContext job, CheckpointFolder? folder, RoundS
         var awaitsStability = state.HasInputToMakeStable();
         if (_unsaved && (folder is null || last || awaitsStability || job.Now >= NextDue))
         {
-            await (folder is null ? Task.CompletedTask : Task.Run(() => folder.Save(state), CancellationToken.None));
+            if (folder is not null)
+            {
+                await Scheduling.RunAsync(() => folder.Save(state));
+            }
+
             (_lastCheckpoint, _unsaved) = (job.Now, false);
             commit.Attempts.Add(_toFinalize);
             _toFinalize.Clear();

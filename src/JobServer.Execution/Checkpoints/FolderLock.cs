@@ -121,7 +121,7 @@ internal sealed class FolderLock : IAsyncDisposable
 
         seen.ToList().ForEach(_store.Delete);
         Directory.CreateDirectory(Path.GetDirectoryName(_emptyFile)!);
-        await File.WriteAllBytesAsync(_emptyFile, [], cancel);
+        File.WriteAllBytes(_emptyFile, []);
         Renew();
         Check();
         _renewer = time.CreateTimer(

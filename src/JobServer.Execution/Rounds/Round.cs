@@ -57,7 +57,7 @@ internal sealed class Round(JobContext job, RoundStart start)
         }
 
         List<Task> all = [.. _stages.OfType<Task>(), .. job.Graph.Views.Select(channel => ViewTask(channel.Id, scope))];
-        await Task.WhenAll(all).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await Scheduling.WaitUntilEndedAsync(Task.WhenAll(all));
         scope.ThrowIfFailed();
         return [.. all.Select(task => task.Exception?.InnerException).OfType<ChangedInputException>().SelectMany(e => e.Steps)];
     }
@@ -92,7 +92,8 @@ internal sealed class Round(JobContext job, RoundStart start)
     private static async Task<ChannelInput> InputAsync(int channel, List<Task<StageOutcome>> writers)
     {
         // Yielding keeps a long chain of stages with nothing to do from running on one stack.
-        var outcomes = await Task.WhenAll(writers).ConfigureAwait(ConfigureAwaitOptions.ForceYielding);
+        var outcomes = await Task.WhenAll(writers)
+            .ConfigureAwait(ConfigureAwaitOptions.ForceYielding | ConfigureAwaitOptions.ContinueOnCapturedContext);
         return new ChannelInput(
             [.. outcomes.SelectMany(outcome => outcome.Steps).SelectMany(step => step.BucketsOf(channel))],
             outcomes.Select(outcome => outcome.State.OutputWatermark).DefaultIfEmpty(EventTime.Max).Min());

@@ -70,16 +70,23 @@ internal sealed class StepRunner(JobContext job, Stage stage, TaskSpec common)
                 if ((listening || !announced) && !early.ContainsKey(handOff.Id))
                 {
                     var own = CancellationTokenSource.CreateLinkedTokenSource(cancel);
-                    early[handOff.Id] = (own, Task.Run(() => RunAsync(Sizing.Plain([], handOff.Residuals, []), null, own.Token), CancellationToken.None));
+                    early[handOff.Id] = (own, RunHandOffAsync(handOff, own.Token));
                 }
             }
         }
     }
 
+    private async Task<List<StepResult>> RunHandOffAsync(HandOff handOff, CancellationToken cancel)
+    {
+        // The caller holds a lock, and may be on a thread of the engine's.
+        await Task.Yield();
+        return await RunAsync(Sizing.Plain([], handOff.Residuals, []), null, cancel);
+    }
+
     private async Task DiscardAsync(CancellationTokenSource cancel, Task<List<StepResult>> running)
     {
-        await cancel.CancelAsync();
-        await ((Task)running).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await Scheduling.CancelAsync(cancel);
+        await Scheduling.WaitUntilEndedAsync(running);
         cancel.Dispose();
         foreach (var step in running.IsCompletedSuccessfully ? running.Result : [])
         {

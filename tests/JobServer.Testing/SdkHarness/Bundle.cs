@@ -7,7 +7,7 @@ using JobServer.Testing.Sdk;
 namespace JobServer.Testing.SdkHarness;
 
 /// <summary>Interprets a descriptor for one bundle, on one thread. Like Java and Python, it ends every timer family, and waits for the runner to.</summary>
-internal sealed class Bundle(string id, Connection connection, CancellationToken stopping)
+internal sealed class Bundle(string id, IRunnerStreams connection, CancellationToken stopping)
 {
     private const int FlushBytes = 256 << 10;
 
@@ -19,7 +19,7 @@ internal sealed class Bundle(string id, Connection connection, CancellationToken
 
     public string Id => id;
 
-    public Connection Connection => connection;
+    public IRunnerStreams Connection => connection;
 
     public CancellationToken Stopping => stopping;
 

@@ -12,7 +12,7 @@ namespace JobServer.Testing.SdkHarness;
 internal sealed record Chunk(string Transform, string? Family, ByteString Bytes, bool IsLast = false);
 
 /// <summary>The data, state and logging streams of one harness, which its bundles share. As in real SDKs, a full inbox blocks the data stream.</summary>
-internal sealed class Connection(string workerId, string? loggingUrl, CancellationToken stopping) : IDisposable
+internal sealed class Connection(string workerId, string? loggingUrl, CancellationToken stopping) : IRunnerStreams, IDisposable
 {
     private readonly Dictionary<string, GrpcChannel> _channels = [];
     private readonly Dictionary<(string, System.Type), object> _writers = [];
