@@ -15,6 +15,7 @@ public sealed class JobWorker : IAsyncDisposable
 
     private readonly IArtifactSource _artifacts;
     private readonly ConcurrentDictionary<string, List<Func<CancellationToken, Task>>> _finalizers = new();
+    private readonly ConcurrentDictionary<string, bool> _warned = new();
     private readonly Lock _lock = new();
     private IHarnessPool? _harnesses;
     private bool _disposed;
@@ -100,6 +101,14 @@ public sealed class JobWorker : IAsyncDisposable
         }
 
         return _harnesses.Lease(environmentId, cancel);
+    }
+
+    internal void WarnOnce(string subject, string text)
+    {
+        if (_warned.TryAdd(subject, true))
+        {
+            Warn(text);
+        }
     }
 
     internal void Warn(string text) => Events(new WorkerEvent

@@ -66,6 +66,7 @@ internal sealed class RoundSchedule(JobContext job)
         var clocks = new Clocks
         {
             TimerTime = now + state.ScriptMillis,
+            TimerOffset = state.ScriptMillis,
             TriggerTime = (ended ? now : _opened) + state.ScriptMillis,
             FastForward = state.Draining || (scripted ? ended : !job.Plan.Unbounded && !job.Settings.RealTime),
         };

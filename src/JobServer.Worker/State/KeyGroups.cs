@@ -6,9 +6,6 @@ namespace JobServer.Worker.State;
 /// <summary>What a key group's summary means, to the coordinator as to the worker.</summary>
 public static class KeyGroups
 {
-    /// <summary>In September 2001.</summary>
-    private const long EarliestRealTime = 1_000_000_000_000;
-
     public static KeyGroup Empty(int id) => new()
     {
         Id = id,
@@ -36,7 +33,7 @@ public static class KeyGroups
     /// <summary>Under a TestStream, a timer that the real clock cannot have set was set by a fake one, which starts at 0 as the TestStream's does.</summary>
     internal static long TimersUntil(Clocks clocks, long watermark, long firstTimer) =>
         clocks.FastForward && watermark >= EventTime.Max ? EventTime.Max
-        : clocks.HasScriptTime && firstTimer < EarliestRealTime ? clocks.ScriptTime
+        : clocks.HasScriptTime && firstTimer < TestStreamClock.EarliestRealTime ? clocks.ScriptTime
         : clocks.TimerTime;
 
     /// <summary>The global window stays open for its processing-time timers, which may be all that drives a pipeline.</summary>

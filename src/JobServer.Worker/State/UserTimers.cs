@@ -16,8 +16,25 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
     private readonly byte[][] _familyIds = [.. attempt.Stage.Program.TimerFamilies.Select(family => Encoding.UTF8.GetBytes(family.FamilyId))];
     private readonly ByteBuffer _key = new();
 
-    /// <summary>Ignore new processing-time timers, so that one that sets itself again cannot keep a drain from ending.</summary>
-    public bool RefuseProcessingTime { get; set; }
+    /// <summary>By name, for each timer that was set or cleared while tracking: whether it existed before.</summary>
+    private readonly Dictionary<byte[], bool> _existed = new(BytesComparer.Instance);
+
+    /// <summary>Whether to remember the timers for <see cref="TakeNewTimers"/>.</summary>
+    public bool TracksNewTimers { get; set; }
+
+    public static ReadOnlySpan<byte> KeyOf(ReadOnlySpan<byte> cell) => new ByteReader(cell).ReadLengthPrefixed();
+
+    public static ReadOnlySpan<byte> WindowOf(ReadOnlySpan<byte> cell)
+    {
+        var reader = new ByteReader(cell);
+        reader.ReadLengthPrefixed();
+        return reader.ReadLengthPrefixed();
+    }
+
+    public static bool Exists(KeyGroupState group, ReadOnlySpan<byte> name) => group.Table.Get([Space.Timers, .. name]) is not null;
+
+    public static long FireTimeOf(KeyGroupState group, ReadOnlySpan<byte> name) =>
+        new ByteReader(group.Table.Get([Space.Timers, .. name])).ReadTimestamp();
 
     public static void WriteCell(ByteBuffer output, ReadOnlySpan<byte> key, ReadOnlySpan<byte> window)
     {
@@ -78,11 +95,48 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
         byte[] entry = [Space.Timers, .. name];
         var family = FamilyOf(name, out var tag);
         WriteFiring(byFamily[family], CellOf(name), tag);
-        byFamily[family].Write(group.Table.Get(entry));
+        var times = new ByteReader(group.Table.Get(entry));
+        var fireTime = times.ReadTimestamp();
+        byFamily[family].WriteTimestamp(IsOnTestStreamClock(family) ? TestStreamClock.ToSdkTime(fireTime, attempt.Clocks) : fireTime);
+        byFamily[family].Write(times.Rest);
         Set(group, family, entry, []);
     }
 
-    public void ClearAll(KeyGroupState group, ReadOnlySpan<byte> cell)
+    /// <summary>The name of the cell's timer that is to fire next, if it has any. Event-time timers go before processing-time ones.</summary>
+    public byte[]? FirstOf(KeyGroupState group, ReadOnlySpan<byte> cell)
+    {
+        byte[]? first = null;
+        (bool IsProcessingTime, long Time) firstOrder = default;
+        group.Table.Scan([Space.Timers, .. cell], 1 + cell.Length, (entry, times) =>
+        {
+            var order = (!IsEventTime(entry[1..]), new ByteReader(times).ReadTimestamp());
+            if (first is null || order.CompareTo(firstOrder) < 0)
+            {
+                first = entry[1..].ToArray();
+                firstOrder = order;
+            }
+
+            return true;
+        });
+        return first;
+    }
+
+    /// <summary>The names of the timers that were set or cleared while tracking, and had not existed before.</summary>
+    public List<byte[]> TakeNewTimers()
+    {
+        List<byte[]> names = [.. _existed.Where(timer => !timer.Value).Select(timer => timer.Key)];
+        _existed.Clear();
+        return names;
+    }
+
+    public bool IsEventTime(ReadOnlySpan<byte> name) => IsEventTime(FamilyOf(name, out _));
+
+    public string FamilyIdOf(ReadOnlySpan<byte> name) => _families[FamilyOf(name, out _)].FamilyId;
+
+    public void Clear(KeyGroupState group, ReadOnlySpan<byte> name) => Set(group, FamilyOf(name, out _), [Space.Timers, .. name], []);
+
+    /// <returns>How many timers the cell had.</returns>
+    public int ClearAll(KeyGroupState group, ReadOnlySpan<byte> cell)
     {
         var entries = new List<byte[]>();
         group.Table.Scan([Space.Timers, .. cell], 1 + cell.Length, (key, _) =>
@@ -91,6 +145,7 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
             return true;
         });
         entries.ForEach(entry => Set(group, FamilyOf(entry.AsSpan(1), out _), entry, []));
+        return entries.Count;
     }
 
     public void Dispose() => _key.Dispose();
@@ -102,8 +157,26 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
         WriteCell(_key, key, window);
         _key.WriteLengthPrefixed(_familyIds[family]);
         _key.WriteLengthPrefixed(tag);
-        Set(state.Of(key), family, _key.Span, RefuseProcessingTime && !IsEventTime(family) ? [] : times);
+        var group = state.Of(key);
+        if (TracksNewTimers)
+        {
+            _existed.TryAdd(_key.Span[1..].ToArray(), group.Table.Get(_key.Span) is not null);
+        }
+
+        if (times.IsEmpty || !IsOnTestStreamClock(family))
+        {
+            Set(group, family, _key.Span, times);
+            return;
+        }
+
+        using var converted = new ByteBuffer();
+        var reader = new ByteReader(times);
+        converted.WriteTimestamp(TestStreamClock.ToRunnerTime(reader.ReadTimestamp(), attempt.Clocks));
+        converted.Write(reader.Rest);
+        Set(group, family, _key.Span, converted.Span);
     }
+
+    private bool IsOnTestStreamClock(int family) => attempt.Clocks.TimerOffset != 0 && !IsEventTime(family);
 
     private bool IsEventTime(int family) => _families[family].Domain == TimeDomain.Types.Enum.EventTime;
 

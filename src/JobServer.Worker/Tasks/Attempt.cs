@@ -10,10 +10,13 @@ namespace JobServer.Worker.Tasks;
 /// <summary>One attempt at one task: what its parts share, and what they have to report.</summary>
 internal sealed class Attempt : IDisposable
 {
+    public const string DroppedTimersCounter = "droppedTimers";
+
     private readonly Dictionary<string, IHarness> _harnesses = [];
     private readonly MetricSet _metrics = new();
     private long _late;
     private long _afterTrigger;
+    private long _droppedTimers;
 
     public Attempt(JobWorker worker, TaskSpec spec, ITaskHost host, CancellationToken cancel)
     {
@@ -60,6 +63,11 @@ internal sealed class Attempt : IDisposable
 
     public long Memory { get; }
 
+    /// <summary>The user's name for the transform that the stage starts with.</summary>
+    public string TransformName => Plan.Origins.GetValueOrDefault(TransformId)?.UniqueName ?? Stage.Name;
+
+    private string TransformId => Stage.Stateful?.TransformId ?? Stage.TransformIds.FirstOrDefault("");
+
     /// <summary>The task's harness for an environment, leased when first needed.</summary>
     public IHarness Harness(string environmentId)
     {
@@ -74,6 +82,11 @@ internal sealed class Attempt : IDisposable
     public void DropLate(long elements) => _late += elements;
 
     public void DropAfterTrigger(long elements) => _afterTrigger += elements;
+
+    public void DropTimers(long timers) => _droppedTimers += timers;
+
+    /// <summary>Gives a warning, unless this worker has given one on the same subject for this stage.</summary>
+    public void WarnOnce(string subject, string text) => Worker.WarnOnce($"{Stage.Id}/{subject}", text);
 
     public void AddMetrics(IEnumerable<MonitoringInfo> infos)
     {
@@ -93,9 +106,13 @@ internal sealed class Attempt : IDisposable
         }
 
         all.Add(running);
-        var transform = Stage.Stateful?.TransformId ?? Stage.TransformIds.FirstOrDefault("");
-        (string Name, long Count)[] dropped = [("droppedDueToLateness", _late), ("droppedDueToClosedWindow", _afterTrigger)];
-        all.Add(dropped.Where(counter => counter.Count > 0).Select(counter => MetricSet.RunnerCounter(counter.Name, transform, counter.Count)));
+        (string Name, long Count)[] dropped =
+        [
+            ("droppedDueToLateness", _late),
+            ("droppedDueToClosedWindow", _afterTrigger),
+            (DroppedTimersCounter, _droppedTimers),
+        ];
+        all.Add(dropped.Where(counter => counter.Count > 0).Select(counter => MetricSet.RunnerCounter(counter.Name, TransformId, counter.Count)));
         return all.ToInfos();
     }
 
