@@ -66,6 +66,9 @@ internal sealed partial class Submission
     /// <summary>The driver runs on some host of the cluster, and not beside the server.</summary>
     public bool InCluster { get; }
 
+    /// <summary>A worker of a standalone cluster starts the driver, and gives it the environment of <c>spark-submit</c>.</summary>
+    public bool InStandaloneCluster => InCluster && Master.StartsWith("spark:", StringComparison.Ordinal);
+
     /// <summary>Once <c>spark-submit</c> has ended, with whatever status, no driver will come.</summary>
     public bool SubmitOutlastsDriver { get; }
 

@@ -14,12 +14,17 @@ internal sealed class SubmitProcess : IDisposable
     private readonly TaskCompletionSource<int> exited = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Action<string>? output;
 
+    /// <param name="openJavaModules">See <see cref="JavaModules"/>.</param>
     /// <exception cref="FailureException">It cannot be started.</exception>
-    public SubmitProcess(string program, IEnumerable<string> arguments, string secret, Action<string>? output)
+    public SubmitProcess(string program, IEnumerable<string> arguments, string secret, bool openJavaModules, Action<string>? output)
     {
         this.output = output;
         var start = new ProcessStartInfo(program, arguments) { RedirectStandardInput = true, RedirectStandardOutput = true, RedirectStandardError = true };
         start.Environment["SPARK_BEAM_SECRET"] = secret;
+        if (openJavaModules)
+        {
+            JavaModules.OpenForSpark(start.Environment);
+        }
 
         // spark-submit runs the Spark that SPARK_HOME names, even if that is not the one it belongs to.
         if (start.Environment.ContainsKey("SPARK_HOME") && Path.GetDirectoryName(Path.GetDirectoryName(program)) is { } home && Directory.Exists(Path.Combine(home, "jars")))

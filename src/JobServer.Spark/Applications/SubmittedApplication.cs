@@ -117,7 +117,8 @@ internal sealed class SubmittedApplication : IAsyncDisposable
         try
         {
             waitingFor = Submission.InCluster ? $"the driver to start in the cluster and dial {host}:{doorway.Port} (--driver-callback-host)" : waitingFor;
-            process = new SubmitProcess(program, Submission.Arguments(jar, ticketFile, host, doorway.Port), secret, settings.SubmitOutput);
+            var arguments = Submission.Arguments(jar, ticketFile, host, doorway.Port);
+            process = new SubmitProcess(program, arguments, secret, openJavaModules: Submission.InStandaloneCluster, settings.SubmitOutput);
 
             await Task.WhenAny(dialled.Task, process.Exited).WaitAsync(cancel);
             if (!dialled.Task.IsCompleted && Submission.InCluster && await process.Exited == 0)
@@ -162,7 +163,7 @@ internal sealed class SubmittedApplication : IAsyncDisposable
             return (jar, null);
         }
 
-        if (!Submission.InCluster || Submission.Master.StartsWith("spark:", StringComparison.Ordinal))
+        if (!Submission.InCluster || Submission.InStandaloneCluster)
         {
             return (Submission.StagedJar, null);
         }
