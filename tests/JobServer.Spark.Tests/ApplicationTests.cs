@@ -13,6 +13,8 @@ public sealed class ApplicationTests
     {
         using var sink = new TempFolder();
         await using var cluster = await Cluster.StartAsync(
+            Tools.Spark,
+            TestSpark.Master,
             "--spark-idle-timeout=3s",
             "--conf=spark.metrics.conf.*.sink.csv.class=org.apache.spark.metrics.sink.CsvSink",
             $"--conf=spark.metrics.conf.*.sink.csv.directory={sink.Path}",
@@ -34,26 +36,25 @@ public sealed class ApplicationTests
     [SkippableFact]
     public async Task A_driver_in_cluster_mode_dials_back_and_ends_when_the_server_is_killed()
     {
-        TestSpark.NeedStandIn();
-        await using var cluster = await Cluster.StartAsync("--deploy-mode=cluster", "--driver-callback-host=localhost");
-
-        // On YARN and Kubernetes, a driver has nothing of spark-submit's environment.
-        File.Delete(cluster.Folder["spark home/bin/spark-submit"]);
-        TestSpark.ScriptedHome(cluster.Folder["spark home"], $"unset SPARK_BEAM_SECRET\nexec '{TestSpark.Submit}' \"$@\"");
+        using var standalone = await StandaloneCluster.StartAsync(Tools.Spark);
+        await using var cluster = await Cluster.StartAsync(
+            Tools.Spark, standalone.Master, "--deploy-mode=cluster", "--driver-callback-host=localhost");
         var harness = await HangAsync(cluster);
+        Assert.Contains(standalone.Processes.Values, command => command.Contains("DriverWrapper"));
 
         cluster.Server.Child.Signal("KILL");
         await cluster.NothingIsLeftAsync();
+        await Eventually.TrueAsync(() => standalone.Processes.Count == 0);
         Assert.False(Directory.Exists($"/proc/{harness.Id}"));
     }
 
     [SkippableFact]
     public async Task A_driver_that_is_killed_fails_its_job_and_the_next_job_starts_another()
     {
-        await using var cluster = await Cluster.StartAsync("--spark-master-url=local[2]");
+        await using var cluster = await Cluster.StartAsync(Tools.Spark, "local[2]");
         var (job, _) = await HangAsync(cluster);
 
-        Process.GetProcessById(TestSpark.ProcessesUnder(cluster.Folder).Single(each => each.Value.Contains("ServerDriver")).Key).Kill();
+        Process.GetProcessById(cluster.Drivers.Single()).Kill();
         Assert.Contains("The Spark driver has gone. spark-submit ended with exit status 137", await job.FailsAsync());
         await cluster.NothingIsLeftAsync();
 

@@ -9,11 +9,13 @@ using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
 namespace JobServer.Spark.Tests;
 
 /// <summary>Jobs that share one warm application.</summary>
-public sealed class ClusterTests(Cluster cluster) : IClassFixture<Cluster>
+[Collection(nameof(OnWarmCluster))]
+public sealed class ClusterTests(WarmCluster warm)
 {
     [SkippableFact]
     public async Task Jobs_side_by_side_share_the_application_and_its_artifacts()
     {
+        var cluster = await warm.GetAsync();
         var jobs = Enumerable.Range(0, 2).Select(number =>
         {
             var pipeline = new ScriptedPipeline(Environments.Process());
@@ -31,6 +33,7 @@ public sealed class ClusterTests(Cluster cluster) : IClassFixture<Cluster>
     [SkippableFact]
     public async Task A_side_input_far_larger_than_a_tasks_result_arrives_whole()
     {
+        var cluster = await warm.GetAsync();
         static byte[] Noise(long seed)
         {
             var bytes = new byte[seed == 0 ? 3 << 20 : 50_000];
@@ -49,6 +52,7 @@ public sealed class ClusterTests(Cluster cluster) : IClassFixture<Cluster>
     [SkippableFact]
     public async Task A_users_exception_is_retried_and_the_last_one_reaches_the_client_whole()
     {
+        var cluster = await warm.GetAsync();
         var (pipeline, attempts) = (new ScriptedPipeline(), 0);
         pipeline.Impulse().ParDo<long>("Explode", (_, _) => throw new InvalidOperationException($"{new string('x', 10_000)} attempt {Interlocked.Increment(ref attempts)}."));
 
@@ -61,6 +65,7 @@ public sealed class ClusterTests(Cluster cluster) : IClassFixture<Cluster>
     [SkippableFact]
     public async Task A_harness_that_cannot_start_fails_the_job_with_its_command()
     {
+        var cluster = await warm.GetAsync();
         var pipeline = new ScriptedPipeline(Environments.Process(cluster.Folder["no such program"]));
         pipeline.Create(1L).Collect();
         Assert.Contains("no such program", await (await cluster.Client.SubmitAsync(pipeline)).FailsAsync());
@@ -69,6 +74,7 @@ public sealed class ClusterTests(Cluster cluster) : IClassFixture<Cluster>
     [SkippableFact]
     public async Task A_worker_that_is_killed_costs_a_retry()
     {
+        var cluster = await warm.GetAsync();
         var (pipeline, killed) = (new ScriptedPipeline(), new ConcurrentBag<int>());
         var sums = pipeline.Range(1000).Map(number => (number % 2, number)).GroupByKey().ParDo<long>("Add", (group, c) =>
         {
@@ -94,6 +100,7 @@ public sealed class ClusterTests(Cluster cluster) : IClassFixture<Cluster>
     [SkippableFact]
     public async Task Cancelling_a_job_stops_its_harness_before_it_ends_and_spares_the_application()
     {
+        var cluster = await warm.GetAsync();
         var hanging = new ScriptedPipeline(Environments.Process());
         hanging.Create(1L).ParDo("Hang", Library.Hang<long>(cluster.Folder["pid"]));
         var job = await cluster.Client.SubmitAsync(hanging);
@@ -111,15 +118,18 @@ public sealed class ClusterTests(Cluster cluster) : IClassFixture<Cluster>
     }
 
     [SkippableTheory]
-    [InlineData("")]
-    [InlineData("alluxio://zk@a:2181;b:2181")]
-    public async Task A_job_resumes_from_checkpoints_that_executors_wrote(string authority)
+    [InlineData(false)]
+    [InlineData(true)]
+    public async Task A_job_resumes_from_checkpoints_that_executors_wrote(bool throughHadoop)
     {
-        Skip.If(authority.Length > 0 && !TestSpark.IsStandIn, "Only the stand-in takes any Hadoop URI for a local folder.");
-        var (folder, totals) = (cluster.Folder[$"check points {authority.Length}"], new ConcurrentBag<long>());
+        var cluster = await warm.GetAsync();
+        var name = $"check points {throughHadoop}";
+        var folder = warm.Mounted[name];
+        var checkpointDir = throughHadoop ? $"{WarmCluster.HadoopUri}/{name}" : folder;
+        var totals = new ConcurrentBag<long>();
         foreach (var available in new[] { 10, 20 })
         {
-            var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = authority + folder, ["batch_interval_millis"] = 20 } };
+            var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpointDir, ["batch_interval_millis"] = 20 } };
             var (sum, ballast) = (new BagCell<long>("sum"), new BagCell<byte[]>("ballast"));
             var source = new DoFn<byte[], (string, long)>((_, c) =>
             {

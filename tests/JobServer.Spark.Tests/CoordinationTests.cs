@@ -12,7 +12,7 @@ using Microsoft.Extensions.Time.Testing;
 
 namespace JobServer.Spark.Tests;
 
-/// <summary>What a real cluster does and the stand-in cannot: it keeps jobs waiting, and loses executors without a word.</summary>
+/// <summary>A scripted driver and a fake clock play a cluster that keeps jobs waiting, and loses executors without a word.</summary>
 public sealed class CoordinationTests : IAsyncLifetime, IDisposable
 {
     private readonly TempFolder folder = new();

@@ -69,7 +69,7 @@ public sealed class JobJarTests : IDisposable
               }
             }
             """);
-        await new ChildProcess("javac", ["-proc:none", "-cp", $"{Jar}:{TestSpark.Folder}/jars/*", folder["Host.java"]]).SucceedsAsync();
+        await new ChildProcess("javac", ["-proc:none", "-cp", $"{Jar}:{Tools.Spark}/jars/*", folder["Host.java"]]).SucceedsAsync();
         using (var jar = ZipFile.Open(Jar, ZipArchiveMode.Update))
         {
             jar.CreateEntryFromFile(folder["Host.class"], "Host.class");
@@ -98,12 +98,11 @@ public sealed class JobJarTests : IDisposable
 
     private async Task WriteAsync()
     {
-        _ = TestSpark.Folder;
+        TestSpark.NeedBridge();
         pipeline.Options["output_executable_path"] = Jar;
         await using var server = await ServerProcess.StartAsync($"--spark-home={folder["no Spark here"]}");
         await server.Client.RunAsync(pipeline);
     }
 
-    private ChildProcess Submit(params string[] arguments) => new(
-        TestSpark.Submit, ["--master", TestSpark.Master, .. arguments], new() { ["JAVA_TOOL_OPTIONS"] = $"-Djava.io.tmpdir={Directory.CreateDirectory(folder["tmp"]).FullName}" });
+    private ChildProcess Submit(params string[] arguments) => TestSpark.Submit(folder["tmp"], arguments);
 }

@@ -1,41 +1,82 @@
+using System.Diagnostics;
 using JobServer.Spark.Tests.Support;
+using JobServer.Testing;
 using JobServer.Testing.Sdk;
 
 namespace JobServer.Spark.Tests;
 
-public sealed class LostOutputTests(Cluster cluster) : IClassFixture<Cluster>
+[Collection(nameof(OnWarmCluster))]
+public sealed class LostOutputTests(WarmCluster warm)
 {
-    /// <summary>The seed fixes the keys that each call draws, so a task that runs again draws others. Which tasks are lost is the stand-in's choice.</summary>
+    /// <summary>Enough for each stage to get a task on each executor.</summary>
+    private const int Count = 20_000;
+
+    /// <summary>
+    /// Three stages each group by a random key. When the third runs, executors are killed with the output of the first two.
+    /// Spark computes that output again, with other keys, so it no longer fits what has survived.
+    /// </summary>
     [SkippableTheory]
     [InlineData(1)]
     [InlineData(2)]
-    [InlineData(3)]
-    public async Task Tasks_that_run_again_with_other_keys_lose_and_double_nothing(int seed)
+    public async Task Tasks_that_run_again_with_other_keys_lose_and_double_nothing(int executorsToKill)
     {
-        TestSpark.NeedStandIn();
-        const long Count = 2000;
-        var (random, calls) = (new Random(seed), 0);
-        PCollection<long> Scatter(PCollection<long> numbers, string name, params View[] sides) => numbers.ParDo<(long, long)>(name, (number, c) =>
+        var cluster = await warm.GetAsync();
+        void KillExecutors()
         {
-            lock (random)
+            foreach (var id in cluster.Executors.Take(executorsToKill))
             {
-                calls++;
-                c.Count(name, sides is [IterableView<long> side] ? c.Read(side).Single() : 1);
-                c.Emit((random.NextInt64(50), number));
+                using var executor = Process.GetProcessById(id);
+                executor.Kill();
+                executor.WaitForExit();
             }
-        }, sides).GroupByKey($"Group {name}").FlatMap(group => group.Values, $"Ungroup {name}");
+        }
 
-        // Each job may lose nothing, so jobs follow one another until some have.
-        for (var jobs = 0; jobs == 0 || calls == jobs * 3 * Count; jobs++)
+        var pipeline = new ScriptedPipeline();
+        var one = pipeline.Create(1L).AsIterable();
+        var first = Scatter(pipeline.Range(Count), "first", new BothExecutors(() => { }));
+        var second = Scatter(first, "second", new BothExecutors(() => { }), one);
+        var output = Scatter(second, "third", new BothExecutors(KillExecutors)).Collect(onCommit: true);
+
+        var job = await cluster.Client.RunAsync(pipeline);
+
+        Assert.Contains("came out differently when it was computed again", job.Log);
+        Assert.Equal(Enumerable.Range(0, Count).Select(number => (long)number), output.Sorted);
+        Assert.Equal(Count, await job.CounterAsync("first"));
+        Assert.Equal(Count, await job.CounterAsync("second"));
+        Assert.Equal(Count, await job.CounterAsync("third"));
+    }
+
+    /// <summary>Groups the numbers by a random key, ungroups them, and counts them in a metric of this name.</summary>
+    /// <param name="sides">If there is one, it holds the 1 to count by.</param>
+    private static PCollection<long> Scatter(PCollection<long> numbers, string name, BothExecutors executors, params View[] sides)
+    {
+        void Process(long number, Context<(long, long)> context)
         {
-            Assert.True(jobs < 20, "The stand-in lost no output.");
-            var pipeline = new ScriptedPipeline { Options = { ["spark_conf"] = new[] { "spark.standin.lostOutputs=8", $"spark.app.name=seed {seed}" } } };
-            var one = pipeline.Create(1L).AsIterable();
-            var output = Scatter(Scatter(Scatter(pipeline.Range(Count), "first"), "second", one), "third").Collect(onCommit: true);
+            executors.WaitForBoth();
+            context.Count(name, sides is [IterableView<long> side] ? context.Read(side).Single() : 1);
+            context.Emit((Random.Shared.NextInt64(50), number));
+        }
 
-            var job = await cluster.Client.RunAsync(pipeline);
-            Assert.Equal(Enumerable.Range(0, (int)Count).Select(number => (long)number), output.Sorted);
-            Assert.Equal((Count, Count, Count), (await job.CounterAsync("first"), await job.CounterAsync("second"), await job.CounterAsync("third")));
+        return numbers.ParDo<(long, long)>(name, Process, sides)
+            .GroupByKey($"Group {name}")
+            .FlatMap(group => group.Values, $"Ungroup {name}");
+    }
+
+    /// <summary>Holds a stage's first bundle until a second runs. An executor has one core, so each then has a task of the stage.</summary>
+    private sealed class BothExecutors(Action whenBothRun)
+    {
+        private readonly TaskCompletionSource bothRun = new();
+        private int arrivals;
+
+        public void WaitForBoth()
+        {
+            if (Interlocked.Increment(ref arrivals) == 2)
+            {
+                whenBothRun();
+                bothRun.SetResult();
+            }
+
+            Assert.True(bothRun.Task.Wait(Eventually.Deadline), "The stage ran on one executor only.");
         }
     }
 }

@@ -14,7 +14,7 @@ public static partial class PythonSdk
     // Each ends by itself when this process does, because its standard input closes.
     private static readonly ConcurrentBag<WarmPython> Idle = [];
 
-    /// <summary>What any process that runs the SDK needs in its environment, a server that starts harnesses included.</summary>
+    /// <summary>What a process that runs the SDK needs in its environment.</summary>
     public static Dictionary<string, string?> Variables => new()
     {
         // conda-forge's protobuf is the C++ one, which aborts the SDK's harness.

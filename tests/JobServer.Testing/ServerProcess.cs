@@ -63,10 +63,8 @@ public sealed class ServerProcess : IAsyncDisposable
         var given = _flags.Select(flag => flag.Split('=')[0]).ToHashSet();
         string[] command = [.. _launcher, Executable, .. defaults.Where(flag => !given.Contains(flag.Split('=')[0])), .. _flags];
 
-        // The Python harnesses that the server starts inherit these.
-        var variables = PythonSdk.Variables;
+        var variables = Tools.Variables;
         variables["TMPDIR"] = Directory.CreateDirectory(Folder["tmp"]).FullName;
-        variables["SPARK_LOCAL_IP"] = "127.0.0.1";
         Child = new(command[0], command[1..], variables);
         try
         {

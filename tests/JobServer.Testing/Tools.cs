@@ -17,6 +17,13 @@ public static class Tools
 
     public static string Spark4 => Find("SPARK4_HOME", "spark4");
 
+    /// <summary>The environment of any process that runs Spark or the Python SDK, or starts one that does.</summary>
+    public static Dictionary<string, string?> Variables => new(PythonSdk.Variables)
+    {
+        ["SPARK_LOCAL_IP"] = "127.0.0.1",
+        ["SPARK_CONF_DIR"] = Path.Combine(Repository.Root, "tests", "spark-conf"),
+    };
+
     /// <summary>Ends the test unless something that it needs is present.</summary>
     /// <param name="problem">Says what is missing, and how to get it.</param>
     public static void Require([DoesNotReturnIf(false)] bool isPresent, string problem)

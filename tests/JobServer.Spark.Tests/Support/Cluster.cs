@@ -3,15 +3,16 @@ using JobServer.Testing.Sdk;
 
 namespace JobServer.Spark.Tests.Support;
 
-/// <summary>A server on the Spark under test, with a space in each of its paths and a record of each <c>spark-submit</c>.</summary>
-public sealed class Cluster : IAsyncLifetime, IAsyncDisposable
+/// <summary>A server on real Spark, with a space in each of its paths and a record of each <c>spark-submit</c>.</summary>
+public sealed class Cluster : IAsyncDisposable
 {
-    private string[] flags = [];
-    private ServerProcess? server;
+    private Cluster()
+    {
+    }
 
     public TempFolder Folder { get; } = new();
 
-    public ServerProcess Server => server ?? throw new SkipException("SPARK_HOME is not set.");
+    public ServerProcess Server { get; private set; } = null!;
 
     public JobClient Client => Server.Client;
 
@@ -20,51 +21,67 @@ public sealed class Cluster : IAsyncLifetime, IAsyncDisposable
     /// <summary>The arguments of each run of <c>spark-submit</c>.</summary>
     public string[] Submissions => File.Exists(Folder["submitted"]) ? File.ReadAllLines(Folder["submitted"]) : [];
 
-    public List<int> Workers => [.. TestSpark.ProcessesUnder(Folder).Where(each => each.Value.EndsWith(" worker", StringComparison.Ordinal)).Select(each => each.Key)];
+    /// <summary>The process ids of the Beam workers.</summary>
+    public List<int> Workers => ProcessesWhere(command => command.EndsWith(" worker", StringComparison.Ordinal));
 
-    public static async Task<Cluster> StartAsync(params string[] flags)
+    /// <summary>The process ids of the executors' JVMs.</summary>
+    public List<int> Executors => ProcessesWhere(command => command.Contains("CoarseGrainedExecutorBackend"));
+
+    /// <summary>The process ids of the drivers' JVMs.</summary>
+    public List<int> Drivers => ProcessesWhere(command => command.Contains("ServerDriver"));
+
+    /// <param name="home">The Spark to run.</param>
+    /// <param name="flags">Further flags of the server.</param>
+    public static async Task<Cluster> StartAsync(string home, string master, params string[] flags)
     {
-        _ = TestSpark.Folder;
-        var cluster = new Cluster { flags = flags };
-        await cluster.InitializeAsync();
+        var cluster = new Cluster();
+        cluster.Server = await ServerProcess.StartAsync(
+        [
+            $"--spark-home={cluster.WrapSpark(home)}",
+            $"--spark-master-url={master}",
+            $"--conf=spark.local.dir={cluster.LocalFolder}",
+            $"--data-dir={cluster.Folder["data dir"]}",
+            .. flags,
+        ]);
         return cluster;
     }
 
-    public async Task InitializeAsync()
-    {
-        if (TestSpark.IsPresent)
-        {
-            var home = TestSpark.ScriptedHome(Folder["spark home"], $"echo \"$*\" >> '{Folder["submitted"]}'\nexec '{TestSpark.Submit}' \"$@\"");
-            server = await ServerProcess.StartAsync([
-                $"--spark-home={home}", $"--spark-master-url={TestSpark.Master}", $"--conf=spark.local.dir={LocalFolder}", $"--data-dir={Folder["data dir"]}", .. flags]);
-        }
-    }
-
     /// <summary>Waits until no driver or worker is left, nor any file of a worker.</summary>
-    public Task NothingIsLeftAsync() => Eventually.TrueAsync(() =>
-        TestSpark.ProcessesUnder(Folder).Keys.All(id => id == Server.Child.Process.Id)
-        && (!Directory.Exists(LocalFolder) || Directory.GetFileSystemEntries(LocalFolder, "beam-*").Length == 0));
-
-    public async Task StopServerAsync()
+    public async Task NothingIsLeftAsync()
     {
-        Server.Child.Signal("TERM");
-        await Server.Child.WaitAsync();
+        await Eventually.TrueAsync(() => TestSpark.ProcessesUnder(Folder).Keys.All(id => id == Server.Child.Process.Id));
+        await Eventually.TrueAsync(() => !Directory.Exists(LocalFolder) || Directory.GetFileSystemEntries(LocalFolder, "beam-*").Length == 0);
     }
 
-    public async Task DisposeAsync()
+    public async ValueTask DisposeAsync()
     {
-        if (server is not null)
+        if (!Server.Child.Process.HasExited)
         {
-            if (!server.Child.Process.HasExited)
-            {
-                await StopServerAsync();
-            }
-
-            await server.DisposeAsync();
+            Server.Child.Signal("TERM");
+            await Server.Child.WaitAsync();
         }
 
+        await Server.DisposeAsync();
         Folder.Dispose();
     }
 
-    async ValueTask IAsyncDisposable.DisposeAsync() => await DisposeAsync();
+    private List<int> ProcessesWhere(Func<string, bool> commandMatches) =>
+        [.. TestSpark.ProcessesUnder(Folder).Where(process => commandMatches(process.Value)).Select(process => process.Key)];
+
+    /// <returns>A Spark home whose <c>spark-submit</c> records its arguments, and then runs the real one.</returns>
+    private string WrapSpark(string home)
+    {
+        // Under local-cluster, Spark writes its executors' folders into SPARK_HOME, so that has to be the test's own.
+        var linkedHome = Directory.CreateDirectory(Folder["linked home"]).FullName;
+        Directory.CreateSymbolicLink(Path.Combine(linkedHome, "bin"), Path.Combine(home, "bin"));
+        Directory.CreateSymbolicLink(Path.Combine(linkedHome, "jars"), Path.Combine(home, "jars"));
+
+        // On YARN and Kubernetes, a driver in the cluster has nothing of spark-submit's environment, and needs its ticket.
+        return TestSpark.ScriptedHome(Folder["spark home"], $"""
+            echo "$*" >> '{Folder["submitted"]}'
+            case "$*" in *'--deploy-mode cluster'*) unset SPARK_BEAM_SECRET ;; esac
+            export SPARK_HOME='{linkedHome}'
+            exec "$SPARK_HOME/bin/spark-submit" "$@"
+            """);
+    }
 }

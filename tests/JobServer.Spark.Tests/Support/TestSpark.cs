@@ -2,32 +2,28 @@ using JobServer.Testing;
 
 namespace JobServer.Spark.Tests.Support;
 
-/// <summary>The Spark of SPARK_HOME. With a real one, SPARK_MASTER may name a cluster whose executors run on this machine.</summary>
+/// <summary>Runs real Spark's commands. SPARK_MASTER may name a cluster whose executors run on this machine.</summary>
 internal static class TestSpark
 {
-    private static readonly string? Home = Environment.GetEnvironmentVariable("SPARK_HOME");
+    public static string Master => Environment.GetEnvironmentVariable("SPARK_MASTER") ?? "local[2,4]";
 
-    public static bool IsPresent => !string.IsNullOrEmpty(Home);
-
-    public static bool IsStandIn => IsPresent && File.Exists(Path.Combine(Home!, "jars", "spark-standin.jar"));
-
-    public static string Submit => Path.Combine(Folder, "bin", "spark-submit");
-
-    public static string Folder
+    /// <summary>The environment of a process that runs the Spark in <paramref name="home"/>.</summary>
+    public static Dictionary<string, string?> Variables(string home)
     {
-        get
-        {
-            Skip.IfNot(IsPresent, "SPARK_HOME is not set.");
-            return Home!;
-        }
+        var variables = Tools.Variables;
+        variables["SPARK_HOME"] = home;
+        return variables;
     }
 
-    /// <summary>The stand-in dials no master: any such address gives it two executors.</summary>
-    public static string Master => Environment.GetEnvironmentVariable("SPARK_MASTER") ?? (IsStandIn ? "spark://stand-in.invalid:7077" : "local[2,4]");
+    /// <param name="temporaryFolder">For the JVM's temporary files.</param>
+    public static ChildProcess Submit(string temporaryFolder, params string[] arguments)
+    {
+        var variables = Variables(Tools.Spark);
+        variables["JAVA_TOOL_OPTIONS"] = $"-Djava.io.tmpdir={Directory.CreateDirectory(temporaryFolder).FullName}";
+        return new ChildProcess(Path.Combine(Tools.Spark, "bin", "spark-submit"), ["--master", Master, .. arguments], variables);
+    }
 
-    public static void NeedStandIn() => Skip.IfNot(IsStandIn, "SPARK_HOME is not the stand-in for Spark.");
-
-    public static void NeedBridge() => Skip.IfNot(Jars.BridgeClasses.Present, "The build had no JDK.");
+    public static void NeedBridge() => Tools.Require(Jars.BridgeClasses.Present, "The build had no JDK.");
 
     /// <summary>Makes a Spark home whose <c>spark-submit</c> is this shell script.</summary>
     public static string ScriptedHome(string folder, string script)
@@ -50,7 +46,13 @@ internal static class TestSpark
         {
             try
             {
-                if (int.TryParse(Path.GetFileName(process), out var id) && File.ReadAllText($"{process}/cmdline") is var line && line.Contains(folder.Path))
+                if (!int.TryParse(Path.GetFileName(process), out var id))
+                {
+                    continue;
+                }
+
+                var line = File.ReadAllText($"{process}/cmdline");
+                if (line.Contains(folder.Path))
                 {
                     found[id] = line.Replace('\0', ' ').TrimEnd();
                 }

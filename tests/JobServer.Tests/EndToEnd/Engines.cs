@@ -57,13 +57,7 @@ public sealed class SparkServer : SharedServer
 {
     private static readonly string Master = Environment.GetEnvironmentVariable("SPARK_MASTER") ?? "local[4,2]";
 
-    protected override string[] Flags =>
-    [
-        "--engine=spark",
-        $"--spark-home={Tools.Spark}",
-        $"--spark-master-url={Master}",
-        "--conf=spark.ui.enabled=false",
-    ];
+    protected override string[] Flags => ["--engine=spark", $"--spark-home={Tools.Spark}", $"--spark-master-url={Master}"];
 }
 
 [CollectionDefinition(nameof(OnEmbedded))]

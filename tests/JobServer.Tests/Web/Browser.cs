@@ -56,7 +56,7 @@ public sealed class Browser : IAsyncLifetime, IDisposable
         _profile.Dispose();
     }
 
-    public static void SkipIfAbsent() => Skip.If(Program is null, "Chromium is not installed.");
+    public static void SkipIfAbsent() => Tools.Require(Program is not null, "Chromium is not installed.");
 
     public async Task OpenAsync(string url)
     {
