@@ -48,7 +48,7 @@ public sealed class FnApiServer : IAsyncDisposable
         catch
         {
             await host.DisposeAsync();
-            listener.Socket.Dispose();
+            listener.Dispose();
             throw;
         }
     }

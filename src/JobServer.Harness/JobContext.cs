@@ -22,6 +22,23 @@ internal sealed record JobContext(
 
     public HarnessSettings Settings { get; } = Spec.Harness ?? new HarnessSettings();
 
+    /// <summary>Where the worker runs. On Spark, that is where --files and --archives are.</summary>
+    /// <remarks>Empty if that folder has been removed, which a harness with absolute paths need not mind.</remarks>
+    public static string WorkerFolder
+    {
+        get
+        {
+            try
+            {
+                return Directory.GetCurrentDirectory();
+            }
+            catch (IOException)
+            {
+                return "";
+            }
+        }
+    }
+
     public TimeSpan ConnectTimeout => Settings.ConnectTimeoutMillis > 0 ? Span(Settings.ConnectTimeoutMillis) : TimeSpan.FromMinutes(5);
 
     public long MaxMessageBytes => (Spec.MaxElementBytes > 0 ? Spec.MaxElementBytes : int.MaxValue) + MessageSlack;

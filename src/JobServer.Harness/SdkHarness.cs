@@ -215,13 +215,16 @@ internal sealed class SdkHarness
     private string Whereabouts()
     {
         var address = $"the Fn API at {Launcher.Address}";
-        const string Advice = "If it cannot reach that address, set --fn-api-host and --fn-api-advertised-host.";
+
+        // A boot program may get through where its SDK does not, as they read proxy variables differently.
+        var proxyAdvice = ProxyBypass.Advice(Launcher.Address);
+        var advice = $"{proxyAdvice} If it is on another network, set --fn-api-host and --fn-api-advertised-host.";
         return _step switch
         {
-            StartupStep.Requested => $"The pool has not answered StartWorker, which gave it {address}. {Advice}",
-            StartupStep.Started => $"It was started, but has not called {address}. {Advice}",
-            StartupStep.Provisioned => $"It got its provision info from {address}, but has not opened the control stream.",
-            _ => $"It fetched artifacts from {address}, but has not opened the control stream. It may be installing them.",
+            StartupStep.Requested => $"The pool has not answered StartWorker, which gave it {address}. {advice}",
+            StartupStep.Started => $"It was started, but has not called {address}. {advice}",
+            StartupStep.Provisioned => $"It got its provision info from {address}, but has not opened the control stream. {proxyAdvice}",
+            _ => $"It fetched artifacts from {address}, but has not opened the control stream. It may be installing them. {proxyAdvice}",
         };
     }
 

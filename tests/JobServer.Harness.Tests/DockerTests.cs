@@ -97,6 +97,42 @@ public class DockerTests
         await Eventually.TrueAsync(() => Containers(rig).Count == 0);
     }
 
+    [Theory]
+    [InlineData("worker")]
+    [InlineData("config")]
+    [InlineData("option")]
+    [InlineData("file")]
+    public async Task A_container_with_a_proxy_keeps_its_exemptions_and_the_images_and_gets_one_for_the_Fn_API(string source)
+    {
+        var variables = new Dictionary<string, string>();
+        await using var rig = await StartAsync(variables: variables);
+        switch (source)
+        {
+            case "worker":
+                variables["http_proxy"] = "http://proxy.invalid";
+                variables["no_proxy"] = "own.invalid";
+                break;
+            case "config":
+                variables["DOCKER_CONFIG"] = rig.Folder.Path;
+                await File.WriteAllTextAsync(
+                    rig.Folder["config.json"],
+                    """{"proxies": {"default": {"httpsProxy": "http://proxy.invalid", "noProxy": "own.invalid"}}}""");
+                break;
+            case "option":
+                rig.Job.Harness.DockerRunOptions.Add(["--env=grpc_proxy=http://proxy.invalid", "-eno_proxy=own.invalid"]);
+                break;
+            default:
+                await File.WriteAllTextAsync(rig.Folder["variables"], "# A comment\nhttp_proxy=http://proxy.invalid\nno_proxy=own.invalid\n");
+                rig.Job.Harness.DockerRunOptions.Add($"--env-file={rig.Folder["variables"]}");
+                break;
+        }
+
+        await rig.LeaseAsync();
+
+        var run = (await rig.LinesAsync("calls", 3))[2];
+        Assert.Contains($"|--env=no_grpc_proxy=own.invalid,image.invalid,127.0.0.1|{Image}|", run);
+    }
+
     /// <returns>The process of each container, by name.</returns>
     private static Dictionary<string, string> Containers(Rig rig) =>
         Directory.GetFiles(rig.Folder.Path, "beam-harness-*").ToDictionary(file => Path.GetFileName(file), File.ReadAllText);
@@ -110,6 +146,7 @@ public class DockerTests
             verb=$1; shift
             case $verb in
               pull) {{pull}} ;;
+              image) printf '%s\n' PATH=/bin no_proxy=image.invalid ;;
               run)
                 while [ "${1#-}" != "$1" ]; do case $1 in --name=*) name=${1#*=} ;; esac; shift; done
                 [ "$1" = '{{Image}}' ] || { echo "Unable to find image '$1' locally" >&2; exit 125; }

@@ -59,6 +59,7 @@ public sealed class ChildProcess
         {
             var info = Describe(command.Arguments);
             (info.RedirectStandardOutput, info.RedirectStandardError) = (true, true);
+            info.WorkingDirectory = command.WorkingFolder ?? "";
             foreach (var (name, value) in command.Variables)
             {
                 info.Environment[name] = value;
@@ -88,7 +89,8 @@ public sealed class ChildProcess
     };
 
     /// <summary>Kills the whole tree, runs the command's clean-up, and removes its folder. Call it once.</summary>
-    public async Task StopAsync()
+    /// <param name="beforeCleanUp">Runs after the kill, while the folder is still there.</param>
+    public async Task StopAsync(Action? beforeCleanUp = null)
     {
         try
         {
@@ -102,6 +104,7 @@ public sealed class ChildProcess
 
         try
         {
+            beforeCleanUp?.Invoke();
             _watchdog?.StandardInput.Close();
             await Task.WhenAll(Exit, _watchdog?.WaitForExitAsync() ?? Task.CompletedTask).WaitAsync(ClearingUp);
         }
@@ -141,6 +144,9 @@ public sealed class ChildProcess
 public sealed record Command(IReadOnlyList<string> Arguments)
 {
     public IEnumerable<KeyValuePair<string, string>> Variables { get; init; } = [];
+
+    /// <summary>Where it runs. By default, where this process does.</summary>
+    public string? WorkingFolder { get; init; }
 
     /// <summary>Removed when the command has ended.</summary>
     public string? Folder { get; init; }

@@ -1,4 +1,5 @@
 using System.ComponentModel;
+using System.Net;
 using JobServer.Harness.Services;
 using JobServer.Protocol;
 using Environment = JobServer.Protocol.Pipelines.Environment;
@@ -12,11 +13,14 @@ internal abstract class CommandLauncher(JobContext job, Environment environment,
     /// <summary>How long an idle harness has to run its DoFns' teardown and exit by itself.</summary>
     private static readonly TimeSpan Teardown = TimeSpan.FromSeconds(5);
 
+    /// <summary>Whether each harness runs in a <see cref="WorkingFolder"/>, and not in the worker's folder.</summary>
+    protected virtual bool NeedsWorkingFolder => false;
+
     public override IRunningHarness Create(SdkHarness harness) => new Running(this, harness);
 
     /// <param name="workerId">The harness's secret.</param>
-    /// <param name="newFolder">Makes a private folder, which goes with the harness.</param>
-    protected abstract Command CommandFor(string workerId, Func<string> newFolder);
+    /// <param name="ownFolder">Makes a private folder, which goes with the harness.</param>
+    protected abstract Command CommandFor(string workerId, Func<string> ownFolder);
 
     protected string[] BootFlags(string workerId, string? semiPersistDir) => string.IsNullOrEmpty(semiPersistDir)
         ? [$"--id={workerId}", $"--provision_endpoint={Address}"]
@@ -27,6 +31,7 @@ internal abstract class CommandLauncher(JobContext job, Environment environment,
         private readonly TaskCompletionSource<string> _exit = new(TaskCreationOptions.RunContinuationsAsynchronously);
         private ChildProcess? _child;
         private string? _folder;
+        private WorkingFolder? _workingFolder;
 
         public Task<string> Exit => _exit.Task;
 
@@ -34,7 +39,12 @@ internal abstract class CommandLauncher(JobContext job, Environment environment,
         {
             try
             {
-                var command = launcher.CommandFor(harness.Id, NewFolder);
+                var command = launcher.CommandFor(harness.Id, OwnFolder);
+                if (launcher.NeedsWorkingFolder)
+                {
+                    command = command with { WorkingFolder = NewWorkingFolder() };
+                }
+
                 _child = ChildProcess.Start(command with { Folder = _folder }, OnOutput);
                 harness.Reached(StartupStep.Started);
                 _ = ReportAsync(_child);
@@ -57,7 +67,7 @@ internal abstract class CommandLauncher(JobContext job, Environment environment,
                     await ((Task)Exit).WaitAsync(Teardown).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 }
 
-                await _child.StopAsync();
+                await _child.StopAsync(KeepNewFiles);
             }
 
             if (Directory.Exists(_folder))
@@ -66,13 +76,50 @@ internal abstract class CommandLauncher(JobContext job, Environment environment,
             }
         }
 
-        private string NewFolder()
+        private string OwnFolder()
         {
-            Directory.CreateDirectory(launcher.Job.ScratchFolder);
-            _folder = Path.GetFullPath(Path.Combine(launcher.Job.ScratchFolder, $"harness-{Registry.NewSecret()[..12]}"));
-            return (OperatingSystem.IsWindows()
-                ? Directory.CreateDirectory(_folder)
-                : Directory.CreateDirectory(_folder, UnixFileMode.UserRead | UnixFileMode.UserWrite | UnixFileMode.UserExecute)).FullName;
+            if (_folder is null)
+            {
+                Directory.CreateDirectory(launcher.Job.ScratchFolder);
+                _folder = Path.GetFullPath(Path.Combine(launcher.Job.ScratchFolder, $"harness-{Registry.NewSecret()[..12]}"));
+                PrivateFolder.Create(_folder);
+            }
+
+            return _folder;
+        }
+
+        private string NewWorkingFolder()
+        {
+            _workingFolder = new WorkingFolder(Path.Combine(OwnFolder(), "work"), JobContext.WorkerFolder);
+            if (_workingFolder.Create() is { } problem)
+            {
+                launcher.Job.Say(
+                    Severity.Warn,
+                    $"The SDK harness ({launcher.Description}) cannot reach the worker's files by relative paths: {problem}");
+            }
+
+            return _workingFolder.Location;
+        }
+
+        /// <summary>They may be the job's output, so they must not go with the folder.</summary>
+        private void KeepNewFiles()
+        {
+            var wrote = $"The SDK harness ({launcher.Description}) wrote to its private working folder";
+            const string Advice = "Give the job's files absolute paths.";
+            try
+            {
+                if (_workingFolder?.NewEntries() is { Count: > 0 } entries)
+                {
+                    var names = string.Join(", ", entries.Select(entry => entry.Name).Order(StringComparer.Ordinal).Take(5));
+                    wrote += entries.Count > 5 ? $" ({names} and {entries.Count - 5} more)" : $" ({names})";
+                    var kept = _workingFolder.Keep(entries, $"beam-{Path.GetFileName(_folder)}");
+                    launcher.Job.Say(Severity.Warn, $"{wrote}. That is now in {kept} on {Dns.GetHostName()}. {Advice}");
+                }
+            }
+            catch (Exception e) when (e is IOException or UnauthorizedAccessException)
+            {
+                launcher.Job.Say(Severity.Warn, $"{wrote}. That could not be kept: {e.Message} {Advice}");
+            }
         }
 
         private void OnOutput(string line)

@@ -1,3 +1,4 @@
+using System.Collections.Concurrent;
 using System.ComponentModel;
 using System.Diagnostics.CodeAnalysis;
 using JobServer.Harness.Services;
@@ -14,12 +15,14 @@ namespace JobServer.Harness.Environments;
 internal sealed class DockerLauncher(JobContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
 {
     private static readonly TimeSpan Reminder = TimeSpan.FromSeconds(30);
+    private static readonly TimeSpan InspectTimeout = TimeSpan.FromSeconds(30);
 
     private readonly string _image = DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage;
     private readonly string _docker = job.Settings.DockerCommand is { Length: > 0 } command ? command : "docker";
     private readonly TaskCompletionSource _disposed = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Lock _lock = new();
-    private Task? _pull;
+    private Task? _preparation;
+    private Dictionary<string, string> _proxyBypass = [];
 
     public override string Description => $"image '{_image}', run by '{_docker}'";
 
@@ -36,18 +39,18 @@ internal sealed class DockerLauncher(JobContext job, Environment environment, Sd
 
         lock (_lock)
         {
-            return _pull ??= PullAsync();
+            return _preparation ??= PrepareImageAsync();
         }
     }
 
     public override async ValueTask DisposeAsync()
     {
         _disposed.TrySetResult();
-        await (_pull ?? Task.CompletedTask).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await (_preparation ?? Task.CompletedTask).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         await base.DisposeAsync();
     }
 
-    protected override Command CommandFor(string workerId, Func<string> newFolder)
+    protected override Command CommandFor(string workerId, Func<string> ownFolder)
     {
         var settings = Job.Settings;
         var name = $"beam-harness-{Registry.NewSecret()[..12]}";
@@ -69,8 +72,42 @@ internal sealed class DockerLauncher(JobContext job, Environment environment, Sd
         }
 
         run.AddRange(settings.DockerMounts.Select(mount => mount.Contains('=') && mount[0] != '/' ? $"--mount={mount}" : $"--volume={mount}"));
-        run.AddRange([.. settings.DockerRunOptions, _image, .. BootFlags(workerId, settings.SemiPersistDir)]);
+        run.AddRange(settings.DockerRunOptions);
+
+        // These come last, since they extend any list that the operator's options set.
+        run.AddRange(_proxyBypass.Select(variable => $"--env={variable.Key}={variable.Value}"));
+        run.AddRange([_image, .. BootFlags(workerId, settings.SemiPersistDir)]);
         return new Command(run) { CleanUp = settings.RetainDockerContainers ? [_docker, "kill", name] : [_docker, "rm", "--force", "--volumes", name] };
+    }
+
+    private async Task PrepareImageAsync()
+    {
+        await PullAsync();
+        var proxy = new ContainerProxy(Job.Variable, Job.Settings.DockerRunOptions);
+        if (!ProxyBypass.IsProxySet(proxy.Variable))
+        {
+            return;
+        }
+
+        // The variables that we set would hide the image's own exemptions.
+        foreach (var variable in await ImageVariablesAsync())
+        {
+            proxy.Add(variable);
+        }
+
+        _proxyBypass = ProxyBypass.Variables(Address, proxy.Variable);
+    }
+
+    /// <returns>Lines of the form NAME=value, or Docker's complaint.</returns>
+    private async Task<IEnumerable<string>> ImageVariablesAsync()
+    {
+        var lines = new ConcurrentQueue<string>();
+        var command = new Command([_docker, "image", "inspect", "--format={{range .Config.Env}}{{println .}}{{end}}", _image]);
+        var inspect = ChildProcess.Start(command, lines.Enqueue);
+        Task ended = Task.WhenAny(inspect.Exit, _disposed.Task);
+        await ended.WaitAsync(InspectTimeout, Job.Time).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await inspect.StopAsync();
+        return lines;
     }
 
     /// <summary>A failure is left for <c>docker run</c> to judge, as the image may exist only locally.</summary>

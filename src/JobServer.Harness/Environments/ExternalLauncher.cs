@@ -42,7 +42,24 @@ internal sealed class ExternalLauncher : Launcher
 
     public override string Description => $"worker pool at {_url}";
 
-    public override string Address => Job.Listener.Address(fromDockerVm: Job.Variable("BEAM_WORKER_POOL_IN_DOCKER_VM") is not null);
+    public override string Address
+    {
+        get
+        {
+            if (Job.Variable("BEAM_WORKER_POOL_IN_DOCKER_VM") is not null)
+            {
+                return Job.Listener.Address(fromDockerVm: true);
+            }
+
+            // Their gRPC proxies loopback too, and we cannot set a client's variables. But the name by which it reached the server works.
+            if (Job.Settings.ClientDialledLocalhost && Sdk is Sdk.Python or Sdk.TypeScript && Job.Listener.LocalhostAddress is { } named)
+            {
+                return named;
+            }
+
+            return base.Address;
+        }
+    }
 
     public override bool OwnsProcess => false;
 

@@ -12,11 +12,23 @@ internal sealed class ProcessLauncher(JobContext job, Environment environment, S
 
     public override string Description => $"command '{_payload.Command}'";
 
+    protected override bool NeedsWorkingFolder => true;
+
     public override Task PrepareAsync() => _payload.Command.Length > 0
         ? Task.CompletedTask
         : throw FailureException.Fatal("The PROCESS environment has no command. Set one in environment_config.");
 
-    /// <summary>Left to itself, every boot program would download into /tmp, over the others' files, and leave them there.</summary>
-    protected override Command CommandFor(string workerId, Func<string> newFolder) =>
-        new([_payload.Command, .. BootFlags(workerId, Job.Settings.SemiPersistDir is { Length: > 0 } chosen ? chosen : newFolder())]) { Variables = _payload.Env };
+    protected override Command CommandFor(string workerId, Func<string> ownFolder)
+    {
+        // A bare name is looked up on the PATH. Any other relative path starts at the worker's folder.
+        var isBareName = Path.GetFileName(_payload.Command) == _payload.Command;
+        var program = isBareName ? _payload.Command : Path.Combine(JobContext.WorkerFolder, _payload.Command);
+
+        // Left to itself, every boot program would download into /tmp, over the others' files, and leave them there.
+        var chosen = Job.Settings.SemiPersistDir;
+        var semiPersistDir = chosen.Length > 0 ? Path.Combine(JobContext.WorkerFolder, chosen) : ownFolder();
+
+        var bypass = ProxyBypass.Variables(Address, name => _payload.Env.GetValueOrDefault(name) ?? Job.Variable(name));
+        return new Command([program, .. BootFlags(workerId, semiPersistDir)]) { Variables = [.. _payload.Env, .. bypass] };
+    }
 }

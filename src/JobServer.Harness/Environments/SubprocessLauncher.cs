@@ -18,11 +18,11 @@ internal sealed class SubprocessLauncher(JobContext job, Environment environment
 
     public override string Description => $"command '{_command}'";
 
-    protected override Command CommandFor(string workerId, Func<string> newFolder)
+    protected override Command CommandFor(string workerId, Func<string> ownFolder)
     {
-        var folder = newFolder();
+        var folder = ownFolder();
         LinkStagedFiles(Path.Combine(folder, "staged"));
-        var variables = new Dictionary<string, string>
+        var variables = new Dictionary<string, string>(ProxyBypass.Variables(Address, Job.Variable))
         {
             ["WORKER_ID"] = workerId,
             ["CONTROL_API_SERVICE_DESCRIPTOR"] = $"url: \"{Address}\"",

@@ -6,10 +6,14 @@ using JobServer.Protocol;
 namespace JobServer.Harness.Transport;
 
 /// <summary>The Fn API's socket, and the address that harnesses are told to dial.</summary>
-internal sealed class Listener
+internal sealed class Listener : IDisposable
 {
+    private const int LinuxSocketLevel = 1;
+    private const int LinuxReuseAddress = 2;
+
     private readonly string _host;
     private readonly bool _hostWasGiven;
+    private readonly Socket? _ipv6Reservation;
 
     private Listener(Socket socket, FnApiSettings settings)
     {
@@ -19,11 +23,18 @@ internal sealed class Listener
         _host = _hostWasGiven ? settings.AdvertisedHost
             : EndPoint.Address.Equals(IPAddress.Any) || EndPoint.Address.Equals(IPAddress.IPv6Any) ? Dns.GetHostName()
             : EndPoint.Address.ToString();
+        if (!_hostWasGiven && EndPoint.Address.Equals(IPAddress.Loopback) && TryReserveIpv6Loopback(EndPoint.Port, out _ipv6Reservation))
+        {
+            LocalhostAddress = $"localhost:{EndPoint.Port}";
+        }
     }
 
     public Socket Socket { get; }
 
     public IPEndPoint EndPoint { get; }
+
+    /// <summary>The same address by the name localhost, or null if that name might lead elsewhere.</summary>
+    public string? LocalhostAddress { get; }
 
     /// <param name="fromDockerVm">The harness is in Docker Desktop's virtual machine, where this machine has a name of its own.</param>
     public string Address(bool fromDockerVm)
@@ -59,6 +70,39 @@ internal sealed class Listener
         }
 
         throw FailureException.Fatal($"The Fn API has no free port from {first} to {last}. Each worker on a machine needs one: widen --fn-api-ports.");
+    }
+
+    public void Dispose()
+    {
+        Socket.Dispose();
+        _ipv6Reservation?.Dispose();
+    }
+
+    /// <summary>Whoever dials localhost may try [::1] first. Holding the port there keeps another program from taking that call.</summary>
+    /// <returns>False if another program has it already.</returns>
+    private static bool TryReserveIpv6Loopback(int port, out Socket? reservation)
+    {
+        reservation = null;
+        try
+        {
+            reservation = new Socket(AddressFamily.InterNetworkV6, SocketType.Stream, ProtocolType.Tcp);
+            reservation.Bind(new IPEndPoint(IPAddress.IPv6Loopback, port));
+            if (OperatingSystem.IsLinux())
+            {
+                // .NET binds with SO_REUSEADDR, which lets another program bind beside a socket that does not listen.
+                reservation.SetRawSocketOption(LinuxSocketLevel, LinuxReuseAddress, BitConverter.GetBytes(0));
+            }
+
+            return true;
+        }
+        catch (SocketException e)
+        {
+            reservation?.Dispose();
+            reservation = null;
+
+            // Any other error means that the machine has no IPv6 loopback.
+            return e.SocketErrorCode != SocketError.AddressAlreadyInUse;
+        }
     }
 
     private static async Task<IPAddress> ResolveAsync(string host, CancellationToken cancel) =>

@@ -43,7 +43,7 @@ internal sealed class ThreadTransport(Listener listener, MemoryPool<byte> memory
     public ValueTask DisposeAsync()
     {
         _unbound = true;
-        listener.Socket.Dispose();
+        listener.Dispose();
         return ValueTask.CompletedTask;
     }
 }

@@ -33,7 +33,10 @@ internal sealed class JobApi(Admission admission, Preparations preparations, Job
         registry.CheckRoom();
         try
         {
-            var preparation = preparations.Add(admission.Admit(request.Pipeline, request.PipelineOptions, request.JobName));
+            var submission = admission.Admit(request.Pipeline, request.PipelineOptions, request.JobName);
+            var dialledLocalhost = context.GetHttpContext().Request.Host.Host.Equals("localhost", StringComparison.OrdinalIgnoreCase);
+            submission.Options.Harness.ClientDialledLocalhost = dialledLocalhost && submission.Options.IsLoopback;
+            var preparation = preparations.Add(submission);
             return Task.FromResult(new PrepareJobResponse
             {
                 PreparationId = preparation.Submission.Id,

@@ -56,6 +56,9 @@ internal sealed class JobOptions
 
     public bool TestMode { get; }
 
+    /// <summary>The client itself runs the harness. Only Python and TypeScript say so.</summary>
+    public bool IsLoopback => string.Equals(Values.GetString("environment_type"), "LOOPBACK", StringComparison.OrdinalIgnoreCase);
+
     public Severity LogLevel { get; }
 
     public StreamingSettings Streaming { get; }

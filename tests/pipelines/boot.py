@@ -1,0 +1,38 @@
+"""Stands in for Beam's boot program, whose options also reach the SDK by way of ./pipeline_options.json."""
+import argparse
+import os
+import sys
+import time
+from pathlib import Path
+
+import grpc
+from apache_beam.portability.api import beam_provision_api_pb2, beam_provision_api_pb2_grpc
+from apache_beam.runners.worker import sdk_worker_main
+from google.protobuf import json_format
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--id")
+    parser.add_argument("--provision_endpoint")
+    parser.add_argument("--semi_persist_dir")
+    parser.add_argument("--meet_in", type=Path, help="Start the SDK only when two boot programs have written their options.")
+    flags = parser.parse_args()
+
+    provisioner = beam_provision_api_pb2_grpc.ProvisionServiceStub(grpc.insecure_channel(flags.provision_endpoint))
+    info = provisioner.GetProvisionInfo(beam_provision_api_pb2.GetProvisionInfoRequest(), metadata=[("worker_id", flags.id)]).info
+    Path("pipeline_options.json").write_text(json_format.MessageToJson(info.pipeline_options))
+
+    if flags.meet_in:
+        (flags.meet_in / str(os.getpid())).touch()
+        while len(os.listdir(flags.meet_in)) < 2:
+            time.sleep(0.05)
+
+    os.environ["WORKER_ID"] = flags.id
+    os.environ["PIPELINE_OPTIONS"] = Path("pipeline_options.json").read_text()
+    os.environ["CONTROL_API_SERVICE_DESCRIPTOR"] = f'url: "{info.control_endpoint.url}"'
+    sdk_worker_main.main(sys.argv[:1])
+
+
+if __name__ == "__main__":
+    main()

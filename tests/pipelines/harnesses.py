@@ -1,0 +1,68 @@
+"""How harnesses start and connect."""
+import json
+import shlex
+import sys
+from pathlib import Path
+
+import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.runners.worker import sdk_worker
+from apache_beam.transforms import userstate
+
+
+class _SumSoFar(beam.DoFn):
+    SEEN = userstate.BagStateSpec("seen", beam.coders.VarIntCoder())
+
+    def process(self, element, seen=beam.DoFn.StateParam(SEEN)):
+        seen.add(element[1])
+        yield sum(seen.read())
+
+
+def test_a_state_stream_without_its_worker_id_serves_state_and_side_inputs(rig):
+    # Up to 2.62 the SDK does this by itself under LOOPBACK.
+    create_state_handler = sdk_worker.GrpcStateHandlerFactory.create_state_handler
+
+    def create_without_id(factory, descriptor):
+        factory._worker_id = None
+        return create_state_handler(factory, descriptor)
+
+    sdk_worker.GrpcStateHandlerFactory.create_state_handler = create_without_id
+
+    sums = rig.recorder()
+    with rig.pipeline() as pipeline:
+        factor = beam.pvalue.AsSingleton(pipeline | "Factor" >> beam.Create([10]))
+        so_far = pipeline | beam.Create([("a", 1), ("a", 1)]) | beam.ParDo(_SumSoFar())
+        so_far | beam.Map(lambda total, times: total * times, factor) | beam.Map(sums.add)
+
+    assert sorted(sums.values()) == [10, 20], sums.values()
+
+
+def _process_environment(rig, *boot_arguments):
+    """Options that run boot.py, which stands in for Beam's boot program."""
+    command = rig.folder / "boot"
+    words = [sys.executable, str(Path(__file__).with_name("boot.py")), *boot_arguments]
+    command.write_text(f'#!/bin/sh\nexec {shlex.join(words)} "$@"\n')
+    command.chmod(0o755)
+    return "--environment_type=PROCESS", "--environment_config=" + json.dumps({"command": str(command)})
+
+
+def _own_job_name(_):
+    # The harness hands its options to the file systems as it starts.
+    return FileSystems._pipeline_options.get_all_options()["job_name"]
+
+
+def test_process_jobs_that_start_together_each_get_their_own_options(rig):
+    meeting = rig.folder / "meeting"
+    meeting.mkdir()
+    environment = _process_environment(rig, f"--meet_in={meeting}")
+
+    runs = []
+    for name in ("first", "second"):
+        seen = rig.recorder()
+        pipeline = rig.pipeline(*environment, f"--job_name={name}", "--harnesses_per_worker=1")
+        pipeline | beam.Impulse() | beam.Map(_own_job_name) | beam.Map(seen.add)
+        runs.append((name, seen, rig.submit(pipeline)))
+
+    for name, seen, job in runs:
+        assert job.wait() == "DONE", job.messages()
+        assert seen.values() == [name], seen.values()
