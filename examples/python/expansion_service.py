@@ -10,7 +10,8 @@ from typing import Any
 import apache_beam as beam
 import grpc
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.portability.api import beam_expansion_api_pb2_grpc, beam_fn_api_pb2_grpc
+from apache_beam.portability.api import beam_artifact_api_pb2_grpc, beam_expansion_api_pb2_grpc, beam_fn_api_pb2_grpc
+from apache_beam.runners.portability.artifact_service import ArtifactRetrievalService, BeamFilesystemHandler
 from apache_beam.runners.portability.expansion_service import ExpansionServiceServicer
 from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
 
@@ -32,6 +33,9 @@ def main() -> None:
     options = PipelineOptions([], environment_type="EXTERNAL", environment_config=address, sdk_location="container")
     beam_expansion_api_pb2_grpc.add_ExpansionServiceServicer_to_server(ExpansionServiceServicer(options), server)
     beam_fn_api_pb2_grpc.add_BeamFnExternalWorkerPoolServicer_to_server(BeamFnExternalWorkerPoolServicer(), server)
+    # The caller fetches the files that the expanded transform depends on from the same port.
+    artifacts = ArtifactRetrievalService(BeamFilesystemHandler(None).file_reader)
+    beam_artifact_api_pb2_grpc.add_ArtifactRetrievalServiceServicer_to_server(artifacts, server)
     server.start()
     print(f"Listening on {address}", flush=True)
     server.wait_for_termination()
