@@ -13,10 +13,14 @@ internal static partial class RealSdks
 
     public static ChildProcess Node(string script, params string[] arguments)
     {
-        script = Path.Combine(Repository.Root, script);
-        var isBuilt = Directory.Exists(Modules) && File.Exists(script);
+        RequireTypeScript();
+        return new("node", [Path.Combine(Repository.Root, script), .. arguments], new() { ["NODE_PATH"] = Modules });
+    }
+
+    public static void RequireTypeScript()
+    {
+        var isBuilt = Directory.Exists(Modules) && Directory.Exists(Path.Combine(Repository.Root, "examples/typescript/dist"));
         Tools.Require(isBuilt, "examples/typescript has not been installed and built, as scripts/test does.");
-        return new("node", [script, .. arguments], new() { ["NODE_PATH"] = Modules });
     }
 
     /// <summary>Waits for success, and returns the lines that look like <c>word: count</c>.</summary>
