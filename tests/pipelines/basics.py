@@ -30,3 +30,9 @@ def test_a_stream_emits_a_window_when_the_watermark_passes_it_and_the_rest_on_a_
 
     assert job.drain() == "DRAINED", job.messages()
     assert sums.values() == [["key", 6], ["key", 4]], sums.values()
+
+
+def fail_in_a_dofn(rig):
+    """Shows that the rig reports a failure."""
+    with rig.pipeline() as pipeline:
+        pipeline | beam.Create([0]) | beam.Map(lambda number: 1 / number)
