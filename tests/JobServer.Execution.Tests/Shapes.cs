@@ -39,18 +39,6 @@ internal static class Shapes
 
         return values;
     }
-
-    /// <summary>A copy with a few bytes changed, or its end cut off.</summary>
-    public static byte[] Mutate(byte[] bytes, Random random)
-    {
-        var mutated = random.Next(4) == 0 ? bytes[..random.Next(bytes.Length)] : [.. bytes];
-        for (var changes = random.Next(1, 4); changes > 0 && mutated.Length > 0; changes--)
-        {
-            mutated[random.Next(2) == 0 ? random.Next(mutated.Length) : random.Next(Math.Min(32, mutated.Length))] = (byte)(random.Next(3) == 0 ? 0xFF : random.Next(256));
-        }
-
-        return mutated;
-    }
 }
 
 internal sealed record Pair(long Key, long Value, long Timestamp, long Start, long End);

@@ -1,5 +1,7 @@
+using CsCheck;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
+using JobServer.Testing;
 using Kind = JobServer.Protocol.CoderShape.Types.Kind;
 
 namespace JobServer.Model.Tests;
@@ -7,14 +9,21 @@ namespace JobServer.Model.Tests;
 /// <summary>Random values of random shapes, whole, cut short and damaged.</summary>
 public class CoderFuzzTests
 {
-    private static readonly IEnumerable<int> Seeds = Enumerable.Range(0, 2000);
+    private const int Cases = 2000;
+
+    private static readonly Gen<KeyedElement> Elements = Encodings.WindowShapes.SelectMany(window => Gen.Select(
+        Encodings.ValuesOf(window).Array[1, 3],
+        Encodings.Numbers,
+        Encodings.Panes,
+        Encodings.Values(2),
+        Encodings.Values(2),
+        (windows, timestamp, pane, key, value) => new KeyedElement(window, windows, timestamp, pane, key, value)));
 
     [Fact]
-    public void A_value_is_read_to_its_end_and_every_prefix_is_incomplete() => Assert.All(Seeds, seed =>
+    public void A_value_is_read_to_its_end_and_every_prefix_is_incomplete() => Encodings.Values(3).Holds(Cases, value =>
     {
-        var values = new RandomValues(seed);
-        var shape = values.Shape(3);
-        var (coder, bytes) = (new WireCoder(shape), values.Encode(shape));
+        var coder = new WireCoder(value.Shape);
+        var bytes = value.Bytes;
 
         Assert.Equal(bytes.Length + 2, coder.Skip([1, 2, .. bytes, 3], 2));
         Assert.Equal(WireCoder.Incomplete, coder.Skip(bytes, WireCoder.Incomplete));
@@ -22,61 +31,57 @@ public class CoderFuzzTests
     });
 
     [Fact]
-    public void Damaged_bytes_give_a_position_within_them_or_invalid_data() => Assert.All(Seeds, seed =>
+    public void Damaged_bytes_give_a_position_within_them_or_invalid_data() => Gen.Select(Encodings.Values(3), Damage.Shifting).Holds(5 * Cases, sample =>
     {
-        var values = new RandomValues(seed);
-        var shape = values.Shape(3);
-        var coder = new WireCoder(shape);
-        for (var i = 0; i < 5; i++)
-        {
-            var bytes = values.Damage(values.Encode(shape));
-            AllowInvalidData(() => Assert.InRange(coder.Skip(bytes, 0), WireCoder.Incomplete, bytes.Length));
-        }
+        var (value, damage) = sample;
+        var bytes = damage.ApplyTo(value.Bytes);
+
+        AllowInvalidData(() => Assert.InRange(new WireCoder(value.Shape).Skip(bytes, 0), WireCoder.Incomplete, bytes.Length));
     });
 
     [Fact]
-    public void An_elements_parts_are_found_and_it_explodes_into_one_for_each_window() => Assert.All(Seeds, seed =>
+    public void An_elements_parts_are_found_and_it_explodes_into_one_for_each_window() => Elements.Holds(Cases, whole =>
     {
-        var values = new RandomValues(seed);
-        var shape = new ElementShape { Window = values.WindowShape(), Value = new CoderShape { Kind = Kind.Kv, Parts = { values.Shape(2), values.Shape(2) } } };
-        var windows = Enumerable.Range(0, 1 + (seed % 3)).Select(_ => values.Encode(shape.Window)).ToList();
-        var (timestamp, pane, key, value) = (values.Number(), values.Pane(), values.Encode(shape.Value.Parts[0]), values.Encode(shape.Value.Parts[1]));
-        using var bytes = new ByteBuffer();
-        bytes.WriteTimestamp(timestamp);
-        bytes.WriteInt32(windows.Count);
-        windows.ForEach(window => bytes.Write(window));
-        pane.Write(bytes);
-        bytes.Write([.. key, .. value]);
-        var coder = new ElementCoder(shape);
-
+        var coder = whole.Coder();
         using var exploded = new ByteBuffer();
-        coder.Explode(coder.Read([.. bytes.Span, 0xFF]), exploded);
+
+        coder.Explode(coder.Read([.. whole.Encode(), 0xFF]), exploded);
 
         var found = new List<byte[]>();
         foreach (var element in coder.In(exploded.Span))
         {
-            Assert.Equal((timestamp, pane.Timing), (element.Timestamp, element.Timing));
-            Assert.Equal([key, value], new[] { element.Key.ToArray(), element.Value.ToArray() });
+            Assert.Equal((whole.Timestamp, whole.Pane.Timing), (element.Timestamp, element.Timing));
+            Assert.Equal(whole.Key.Bytes, element.Key.ToArray());
+            Assert.Equal(whole.Value.Bytes, element.Value.ToArray());
             found.Add(element.Window.ToArray());
         }
 
-        Assert.Equal(windows, found);
-        Assert.Throws<InvalidDataException>(() => { coder.Read(bytes.Span[..(seed % bytes.Length)]); });
-        var damaged = values.Damage(bytes.ToArray());
-        AllowInvalidData(() => coder.Explode(coder.Read(damaged), exploded));
+        Assert.Equal(whole.Windows, found);
     });
 
     [Fact]
-    public void A_pane_is_read_as_it_was_written() => Assert.All(Seeds, seed =>
+    public void An_element_that_is_cut_short_or_damaged_gives_no_error_but_invalid_data() =>
+        Gen.Select(Elements, Gen.Int[0, 1000], Damage.Shifting).Holds(Cases, sample =>
+        {
+            var (element, cut, damage) = sample;
+            var coder = element.Coder();
+            var bytes = element.Encode();
+            using var exploded = new ByteBuffer();
+
+            Assert.Throws<InvalidDataException>(() => { coder.Read(bytes.AsSpan(0, cut % bytes.Length)); });
+            AllowInvalidData(() => coder.Explode(coder.Read(damage.ApplyTo(bytes)), exploded));
+        });
+
+    [Fact]
+    public void A_pane_is_read_as_it_was_written() => Gen.Select(Encodings.Panes, Damage.Shifting).Holds(Cases, sample =>
     {
-        var values = new RandomValues(seed);
-        var pane = values.Pane();
+        var (pane, damage) = sample;
         using var bytes = new ByteBuffer();
         pane.Write(bytes);
 
         var reader = new ByteReader(bytes.Span);
         Assert.Equal((pane, true), (Pane.Read(ref reader), reader.AtEnd));
-        var damaged = values.Damage(bytes.ToArray());
+        var damaged = damage.ApplyTo(bytes.Span);
         AllowInvalidData(() =>
         {
             var other = new ByteReader(damaged);
@@ -90,6 +95,23 @@ public class CoderFuzzTests
         if (Record.Exception(read) is { } error)
         {
             Assert.True(error is InvalidDataException, error.ToString());
+        }
+    }
+
+    private sealed record KeyedElement(CoderShape Window, byte[][] Windows, long Timestamp, Pane Pane, Encoded Key, Encoded Value)
+    {
+        public ElementCoder Coder() =>
+            new(new ElementShape { Window = Window, Value = new CoderShape { Kind = Kind.Kv, Parts = { Key.Shape, Value.Shape } } });
+
+        public byte[] Encode()
+        {
+            using var bytes = new ByteBuffer();
+            bytes.WriteTimestamp(Timestamp);
+            bytes.WriteInt32(Windows.Length);
+            Array.ForEach(Windows, window => bytes.Write(window));
+            Pane.Write(bytes);
+            bytes.Write([.. Key.Bytes, .. Value.Bytes]);
+            return bytes.ToArray();
         }
     }
 }

@@ -1,36 +1,47 @@
+using CsCheck;
+using JobServer.Testing;
+
 namespace JobServer.Planning.Tests;
 
 public class PropertyTests
 {
     [Fact]
-    public void Every_DoFn_of_a_random_graph_gets_each_element_as_often_as_the_graph_says() => Assert.All(Enumerable.Range(0, 300), seed =>
-    {
-        var graph = new RandomGraph(seed);
+    public void Every_DoFn_of_a_random_graph_gets_each_element_as_often_as_the_graph_says() =>
+        Gen.Select(GraphRecipe.Any, Property.Pick(256, 4)).Holds(300, sample =>
+        {
+            var (recipe, wiring) = sample;
+            var graph = new RandomGraph(recipe);
 
-        var plan = graph.Sketch.Plan(new PlannerLimits { MaxFlattenWiring = seed % 2 == 0 ? 4 : 256 });
+            var plan = graph.Sketch.Plan(new PlannerLimits { MaxFlattenWiring = wiring });
 
-        Assert.Equal(graph.Expected, graph.Simulate(plan));
-    });
+            Assert.Equal(graph.Expected, graph.Simulate(plan));
+        });
 
     [Fact]
-    public void A_damaged_graph_is_refused_or_plans_soundly() => Fuzz([.. Enumerable.Range(0, 60).Select(seed =>
+    public void A_damaged_graph_is_refused_or_plans_soundly() => Fuzz(Gen.Select(GraphRecipe.Any, Property.Pick(false, false, true)), sample =>
     {
-        var sketch = new RandomGraph(seed).Sketch;
-        sketch.ParDo("Use", seed % 3 == 0 ? TestStreamTests.Stream(sketch, "varint", "varint", TestStreamTests.Add("", "01")) : sketch.Impulse());
+        var (recipe, hasTestStream) = sample;
+        var sketch = new RandomGraph(recipe).Sketch;
+        sketch.ParDo("Use", hasTestStream ? TestStreamTests.Stream(sketch, "varint", "varint", TestStreamTests.Add("", "01")) : sketch.Impulse());
         return sketch.Pipeline;
-    })]);
+    });
 
     [SkippableFact]
-    public void A_damaged_Go_or_Java_graph_is_refused_or_plans_soundly() =>
-        Fuzz([.. SdkGraphTests.Recorded().Values.Where(pipeline => pipeline.Components.Transforms.Count < 120)]);
-
-    private static void Fuzz(Pipeline[] originals)
+    public void A_damaged_Go_or_Java_graph_is_refused_or_plans_soundly()
     {
-        const int Rounds = 1000;
+        var recorded = SdkGraphTests.Recorded();
+        var small = recorded.Keys.Where(name => recorded[name].Components.Transforms.Count < 120).Order(StringComparer.Ordinal);
+        Fuzz(Property.Pick([.. small]), name => recorded[name]);
+    }
+
+    private static void Fuzz<T>(Gen<T> originals, Func<T, Pipeline> build)
+    {
+        const int Cases = 1000;
         var refused = 0;
-        Assert.All(Enumerable.Range(0, Rounds), seed =>
+        Gen.Select(originals, Mutation.Any.Array[1, 3]).Holds(Cases, sample =>
         {
-            var pipeline = new Mutator(new Random(seed)).Mutate(originals[seed % originals.Length]);
+            var (original, mutations) = sample;
+            var pipeline = new Mutator().Mutate(build(original), mutations);
             try
             {
                 var plan = Planner.Plan(pipeline);
@@ -45,6 +56,6 @@ public class PropertyTests
         });
 
         // Both outcomes must be common, or the damage tests little.
-        Assert.InRange(refused, Rounds / 10, Rounds * 9 / 10);
+        Assert.InRange(refused, Cases / 10, Cases * 9 / 10);
     }
 }

@@ -5,6 +5,9 @@ public class ScaleTests
 {
     private const int Size = 10_000;
 
+    /// <summary>About twice what the costliest shape allocates.</summary>
+    private const int MostBytesPerTransform = 40_000;
+
     public static Pipeline Build(string shape, int size)
     {
         var graph = new Sketch();
@@ -47,6 +50,29 @@ public class ScaleTests
         Assert.Equal((stages, connections), (plan.Stages.Count, plan.Stages.SelectMany(stage => stage.Outputs).Sum(output => output.Channels.Count)));
     }
 
+    /// <summary>Allocation stands for work, since it does not depend on the machine's load. A quadratic planner would show a factor of 16.</summary>
+    [Theory]
+    [InlineData("chain")]
+    [InlineData("fan-out")]
+    [InlineData("fan-out with a side input")]
+    [InlineData("chain of groupings")]
+    [InlineData("fan-out of groupings")]
+    [InlineData("chain of side inputs")]
+    [InlineData("chain of flattens")]
+    [InlineData("flatten of many read by many")]
+    public void A_graph_four_times_as_large_takes_about_four_times_the_work(string shape)
+    {
+        const int Small = 1_000;
+
+        // The first plan also pays for what is set up once.
+        BytesAllocatedToPlan(shape, 10);
+        var small = BytesAllocatedToPlan(shape, Small);
+        var large = BytesAllocatedToPlan(shape, 4 * Small);
+
+        Assert.InRange((double)large / small, 3, 5);
+        Assert.InRange(large / (4 * Small), 1, MostBytesPerTransform);
+    }
+
     [Fact]
     public void A_long_cycle_is_one_problem()
     {
@@ -65,5 +91,13 @@ public class ScaleTests
         var refusal = Assert.Throws<PipelineRefusedException>(() => Planner.Plan(pipeline));
         Assert.Equal(Size + 1, refusal.Problems.Count);
         Assert.InRange(refusal.Message.Length, 1000, 5000);
+    }
+
+    private static long BytesAllocatedToPlan(string shape, int size)
+    {
+        var pipeline = Build(shape, size);
+        var before = GC.GetAllocatedBytesForCurrentThread();
+        Planner.Plan(pipeline);
+        return GC.GetAllocatedBytesForCurrentThread() - before;
     }
 }

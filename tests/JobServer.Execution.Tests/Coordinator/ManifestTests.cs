@@ -4,6 +4,7 @@ using JobServer.Model;
 using JobServer.Planning;
 using JobServer.Protocol;
 using JobServer.Shuffle;
+using JobServer.Testing;
 using JobServer.Testing.Sdk;
 
 namespace JobServer.Execution.Tests.Coordinator;
@@ -32,10 +33,11 @@ public sealed class ManifestTests
     public void Damage_under_a_valid_checksum_gives_a_clear_refusal_or_a_usable_state()
     {
         var (manifest, fit) = Sample();
-        var (bytes, random, refused) = (ManifestFormat.Write(manifest), new Random(1), 0);
-        for (var i = 0; i < 20_000; i++)
+        var bytes = ManifestFormat.Write(manifest);
+        var refused = 0;
+        Damage.InPlace.Holds(20_000, damage =>
         {
-            byte[] damaged = [.. bytes[..20], .. Shapes.Mutate(bytes[20..], random)];
+            byte[] damaged = [.. bytes[..20], .. damage.ApplyTo(bytes.AsSpan(20))];
             System.Buffers.Binary.BinaryPrimitives.WriteUInt64BigEndian(damaged.AsSpan(12), KeyHash.Of(damaged.AsSpan(20)));
             try
             {
@@ -45,7 +47,7 @@ public sealed class ManifestTests
             {
                 refused++;
             }
-        }
+        });
 
         Assert.InRange(refused, 10_000, 20_000);
     }

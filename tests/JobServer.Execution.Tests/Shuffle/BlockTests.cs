@@ -3,6 +3,7 @@ using JobServer.Model.Coders;
 using JobServer.Protocol;
 using JobServer.Shuffle;
 using JobServer.Shuffle.Blocks;
+using JobServer.Testing;
 
 namespace JobServer.Execution.Tests.Shuffle;
 
@@ -32,14 +33,15 @@ public sealed class BlockTests
     [Fact]
     public void A_damaged_block_is_refused_without_a_large_allocation()
     {
-        var (block, random, refused) = (Write(Pairs, memory: 1 << 30).Blocks[0], new Random(1), 0);
+        var block = Write(Pairs, memory: 1 << 30).Blocks[0];
+        var refused = 0;
         var coder = new ElementCoder(Shapes.Pairs);
-        for (var i = 0; i < 5_000; i++)
+        Damage.InPlace.Holds(5_000, damage =>
         {
             using var scratch = new ByteBuffer();
             try
             {
-                foreach (var element in coder.In(BlockFormat.Open(Shapes.Mutate(block, random), scratch, out _)))
+                foreach (var element in coder.In(BlockFormat.Open(damage.ApplyTo(block), scratch, out _)))
                 {
                     Assert.False(element.Bytes.IsEmpty);
                 }
@@ -50,7 +52,7 @@ public sealed class BlockTests
             }
 
             Assert.InRange(scratch.Length, 0, block.Length * 256);
-        }
+        });
 
         Assert.InRange(refused, 1_000, 5_000);
     }

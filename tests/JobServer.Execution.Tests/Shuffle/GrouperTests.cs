@@ -1,3 +1,4 @@
+using CsCheck;
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Shuffle;
@@ -9,37 +10,28 @@ namespace JobServer.Execution.Tests.Shuffle;
 public sealed class GrouperTests
 {
     [Theory]
+    [InlineData(false)]
+    [InlineData(true)]
+    public void Each_group_comes_once_with_its_values_in_order(bool merging) =>
+        Gen.Select(AnyPair(keys: 5).Array[0, 60].Array[1, 2], Property.Pick(1 << 30, 100_000)).Holds(200, sample =>
+        {
+            var (uses, memory) = sample;
+            CheckGrouping(uses, merging, memory);
+        });
+
+    /// <summary>So many keys that some share a 32-bit hash. Such a case is too large to shrink.</summary>
+    [Theory]
     [InlineData(1, false, 1 << 30)]
     [InlineData(2, false, 100_000)]
     [InlineData(3, true, 1 << 30)]
     [InlineData(4, true, 100_000)]
-    public void Each_group_comes_once_with_its_values_in_order_whether_or_not_it_spilled(int seed, bool merging, int memory)
+    public void Very_many_groups_each_come_once_whether_or_not_they_spilled(int seed, bool merging, int memory)
     {
-        var random = new Random(seed);
-        using var folder = new TempFolder();
-        using var scratch = new ScratchSpace([folder.Path]);
-        using var grouper = new Grouper(new ElementCoder(Shapes.Pairs), merging, watermark: 50, memory, scratch);
-        for (var use = 0; use < 2; use++)
-        {
-            // So many keys that some share a 32-bit hash.
-            var pairs = Enumerable.Range(0, 150_000).Select(i => (i, Start: random.Next(-2, 2) * 200L))
-                .Select(each => new Pair(each.i % 10 == 0 ? 7 : random.NextInt64(1_000_000), each.i, random.Next(100), each.Start, each.Start + 300)).ToList();
-            pairs.Chunk(2_000).ToList().ForEach(block => grouper.Add(Shapes.Encode(block)));
+        var uses = AnyPair(keys: 1_000_000).Array[150_000].Array[2].At(Property.SeedOf(seed));
 
-            var groups = Read(grouper);
+        var spilled = CheckGrouping(uses, merging, memory);
 
-            var expected = pairs.ToLookup(pair => (pair.Key, pair.Start));
-            Assert.Equal(expected.Count, groups.Count);
-            Assert.DoesNotContain(groups, group =>
-                !expected[group.Id].Select(pair => pair.Value).SequenceEqual(group.Values)
-                || group.Earliest != expected[group.Id].Select(pair => pair.Timestamp).Where(time => time >= 50).DefaultIfEmpty(EventTime.Never).Min());
-            Assert.Equal(memory < 1 << 30, grouper.SpilledBytes > 0);
-            if (merging)
-            {
-                var ids = groups.Select(group => group.Id).ToList();
-                Assert.True(ids.GroupBy(id => id.Key).SelectMany(key => key.Order()).SequenceEqual(ids));
-            }
-        }
+        Assert.Equal(memory < 1 << 30, spilled > 0);
     }
 
     [Fact]
@@ -60,6 +52,45 @@ public sealed class GrouperTests
         Assert.Equal(pairs.GroupBy(pair => pair.Key, pair => pair.Value).Select(values => values.ToArray()), groups.Select(group => group.Values.Order().ToArray()));
         Assert.Equal([0, 2_000, 100_001], groups.Select(group => group.Earliest));
         Assert.Equal(0, grouper.SpilledBytes);
+    }
+
+    /// <summary>A tenth have the same key.</summary>
+    private static Gen<Pair> AnyPair(int keys) => Gen.Select(
+        Gen.Frequency<int>((9, Gen.Int[0, keys - 1]), (1, Gen.Const(7))),
+        Gen.Int[0, 1_000_000],
+        Gen.Int[0, 99],
+        Property.Pick(0, 200, -200, -400),
+        (key, value, timestamp, start) => new Pair(key, value, timestamp, start, start + 300));
+
+    /// <param name="uses">One grouper is filled and drained with each in turn.</param>
+    /// <returns>The bytes that it spilled.</returns>
+    private static long CheckGrouping(Pair[][] uses, bool merging, int memory)
+    {
+        const long Watermark = 50;
+        using var folder = new TempFolder();
+        using var scratch = new ScratchSpace([folder.Path]);
+        using var grouper = new Grouper(new ElementCoder(Shapes.Pairs), merging, Watermark, memory, scratch);
+        foreach (var pairs in uses)
+        {
+            pairs.Chunk(2_000).ToList().ForEach(block => grouper.Add(Shapes.Encode(block)));
+
+            var groups = Read(grouper);
+
+            var expected = pairs.ToLookup(pair => (pair.Key, pair.Start));
+            Assert.Equal(expected.Count, groups.Count);
+            Assert.DoesNotContain(groups, group => !expected[group.Id].Select(pair => pair.Value).SequenceEqual(group.Values));
+            Assert.DoesNotContain(groups, group => group.Earliest != EarliestOnTime(expected[group.Id]));
+            if (merging)
+            {
+                var ids = groups.Select(group => group.Id).ToList();
+                Assert.True(ids.GroupBy(id => id.Key).SelectMany(key => key.Order()).SequenceEqual(ids));
+            }
+        }
+
+        return grouper.SpilledBytes;
+
+        static long EarliestOnTime(IEnumerable<Pair> pairs) =>
+            pairs.Select(pair => pair.Timestamp).Where(time => time >= Watermark).DefaultIfEmpty(EventTime.Never).Min();
     }
 
     private static List<Group> Read(Grouper grouper)

@@ -1,3 +1,4 @@
+using CsCheck;
 using JobServer.Model;
 using JobServer.Shuffle;
 using JobServer.Shuffle.Keyed;
@@ -17,67 +18,46 @@ public sealed class TableTests : IDisposable
         _file = DataFile.Create(_scratch);
     }
 
-    [Theory]
-    [InlineData(1, 1 << 30)]
-    [InlineData(2, 3_000)]
-    public void A_table_is_a_sorted_map_through_spills_saves_and_compactions(int seed, int memory)
+    private enum Verb
     {
-        var random = new Random(seed);
-        var model = new SortedDictionary<byte[], byte[]>(BytesComparer.Instance);
-        IReadOnlyList<SortedRun> runs = [];
-        for (var round = 0; round < 40; round++)
-        {
-            using var tables = new TableSet(memory, _scratch);
-            var table = tables.Open(runs.Select(run => SortedRun.Open(_file, run.Offset, run.Length)));
-            for (var step = random.Next(600); step > 0; step--)
-            {
-                byte[] key = [.. Enumerable.Range(0, random.Next(2, 5)).Select(_ => (byte)(random.Next(6) * 51))];
-                switch (random.Next(100))
-                {
-                    case < 55:
-                        table.Put(key, model[key] = [.. Enumerable.Repeat((byte)step, random.Next(20) == 0 ? 5_000 : random.Next(9))]);
-                        break;
-                    case < 75:
-                        table.Delete(key);
-                        model.Remove(key);
-                        break;
-                    case < 76:
-                        table.DeleteAll(key);
-                        model.Keys.Where(other => other.AsSpan().StartsWith(key)).ToList().ForEach(other => model.Remove(other));
-                        break;
-                    case < 80:
-                        Assert.Equal(model.Keys.Where(other => other[0] == key[0] && BytesComparer.Instance.Compare(other, key) >= 0), Keys(table, key, 1));
-                        break;
-                    default:
-                        Assert.Equal(model.GetValueOrDefault(key), table.Get(key));
-                        break;
-                }
-            }
-
-            runs = table.Save(_file);
-            Assert.All(runs, run => Assert.Same(_file, run.File));
-        }
-
-        Assert.Equal(model.Keys, Keys(new Table(runs), [], 0));
+        Put,
+        Get,
+        Delete,
+        DeleteAll,
+        Scan,
+        SaveAndReopen,
     }
 
     [Theory]
-    [InlineData(1)]
-    [InlineData(2)]
-    public void Keys_that_share_long_prefixes_or_differ_only_in_trailing_zeros_are_saved_in_order(int seed)
+    [InlineData(1 << 30)]
+    [InlineData(3_000)]
+    public void A_table_is_a_sorted_map_through_spills_saves_and_compactions(int memory)
     {
-        var random = new Random(seed);
-        var keys = Enumerable.Range(0, 20_000)
-            .Select(_ => Enumerable.Range(0, random.Next(9)).SelectMany(_ => Enumerable.Repeat((byte)(random.Next(2) * 255), random.Next(4) == 0 ? 1 : 9)).ToArray())
-            .ToList();
-        using var tables = new TableSet(1 << 30, _scratch);
-        var table = tables.Open([]);
-        keys.ForEach(key => table.Put(key, key));
+        // Few different bytes, so that keys repeat and share prefixes.
+        var keys = Gen.Int[0, 5].Select(digit => (byte)(digit * 51)).Array[2, 4];
+        var values = Gen.Select(Gen.Byte, Gen.Frequency<int>((19, Gen.Int[0, 8]), (1, Gen.Const(5_000))), (fill, length) => (fill, length));
+        var verbs = Gen.Frequency((110, Verb.Put), (40, Verb.Get), (40, Verb.Delete), (2, Verb.DeleteAll), (8, Verb.Scan), (2, Verb.SaveAndReopen));
+        var operations = Gen.Select(verbs, keys, values, (verb, key, value) => new Operation(verb, key, value.fill, value.length));
 
-        var saved = new Table(table.Save(_file));
+        Gen.OneOf(operations.Array[0, 20], operations.Array[0, 4_000]).Holds(20, sequence => CompareWithSortedMap(sequence, memory));
+    }
 
-        Assert.Equal(keys.Distinct(BytesComparer.Instance).Order(BytesComparer.Instance), Keys(saved, [], 0));
-        Assert.DoesNotContain(keys, key => !key.AsSpan().SequenceEqual(saved.Get(key)));
+    [Fact]
+    public void Keys_that_share_long_prefixes_or_differ_only_in_trailing_zeros_are_saved_in_order()
+    {
+        var stretches = Gen.Select(Property.Pick<byte>(0, 255), Property.Pick(1, 9, 9, 9), (value, length) => Enumerable.Repeat(value, length));
+        var anyKey = stretches.Array[0, 8].Select(parts => parts.SelectMany(part => part).ToArray());
+        Gen.OneOf(anyKey.List[0, 20], anyKey.List[0, 20_000]).Holds(10, keys =>
+        {
+            using var tables = new TableSet(1 << 30, _scratch);
+            var table = tables.Open([]);
+            keys.ForEach(key => table.Put(key, key));
+
+            var saved = new Table(table.Save(_file));
+
+            Assert.Equal(keys.Distinct(BytesComparer.Instance).Order(BytesComparer.Instance), Keys(saved, [], 0));
+            Assert.DoesNotContain(keys, key => !key.AsSpan().SequenceEqual(saved.Get(key)));
+        });
     }
 
     [Fact]
@@ -176,10 +156,11 @@ public sealed class TableTests : IDisposable
         var table = tables.Open([]);
         Enumerable.Range(0, 600).ToList().ForEach(i => table.Put(BitConverter.GetBytes(i), new byte[i % 9]));
         var expected = Keys(new Table(table.Save(_file)), [], 0);
-        var (bytes, random, refused) = (File.ReadAllBytes(_file.Path), new Random(1), 0);
-        for (var i = 0; i < 2_000; i++)
+        var bytes = File.ReadAllBytes(_file.Path);
+        var refused = 0;
+        Damage.InPlace.Holds(2_000, damage =>
         {
-            var damaged = _file.Append(Shapes.Mutate(bytes, random));
+            var damaged = _file.Append(damage.ApplyTo(bytes));
             try
             {
                 Assert.Equal(expected, Keys(new Table([SortedRun.Open(_file, damaged.Offset, damaged.Length)]), [], 0));
@@ -188,7 +169,7 @@ public sealed class TableTests : IDisposable
             {
                 refused++;
             }
-        }
+        });
 
         Assert.InRange(refused, 1_900, 2_000);
     }
@@ -209,5 +190,58 @@ public sealed class TableTests : IDisposable
             return true;
         });
         return keys;
+    }
+
+    private static void Apply(Operation operation, Table table, SortedDictionary<byte[], byte[]> model)
+    {
+        var key = operation.Key;
+        switch (operation.Verb)
+        {
+            case Verb.Put:
+                model[key] = [.. Enumerable.Repeat(operation.Fill, operation.Length)];
+                table.Put(key, model[key]);
+                break;
+            case Verb.Delete:
+                table.Delete(key);
+                model.Remove(key);
+                break;
+            case Verb.DeleteAll:
+                table.DeleteAll(key);
+                model.Keys.Where(other => other.AsSpan().StartsWith(key)).ToList().ForEach(other => model.Remove(other));
+                break;
+            case Verb.Scan:
+                Assert.Equal(model.Keys.Where(other => other[0] == key[0] && BytesComparer.Instance.Compare(other, key) >= 0), Keys(table, key, 1));
+                break;
+            case Verb.Get:
+                Assert.Equal(model.GetValueOrDefault(key), table.Get(key));
+                break;
+        }
+    }
+
+    private void CompareWithSortedMap(Operation[] operations, int memory)
+    {
+        var model = new SortedDictionary<byte[], byte[]>(BytesComparer.Instance);
+        var remaining = new Queue<Operation>(operations);
+        IReadOnlyList<SortedRun> runs = [];
+        while (remaining.Count > 0)
+        {
+            using var tables = new TableSet(memory, _scratch);
+            var table = tables.Open(runs.Select(run => SortedRun.Open(_file, run.Offset, run.Length)));
+            while (remaining.TryDequeue(out var operation) && operation.Verb != Verb.SaveAndReopen)
+            {
+                Apply(operation, table, model);
+            }
+
+            runs = table.Save(_file);
+            Assert.All(runs, run => Assert.Same(_file, run.File));
+        }
+
+        Assert.Equal(model.Keys, Keys(new Table(runs), [], 0));
+    }
+
+    /// <summary>A value is <paramref name="Length"/> times the byte <paramref name="Fill"/>.</summary>
+    private sealed record Operation(Verb Verb, byte[] Key, byte Fill, int Length)
+    {
+        public override string ToString() => $"{Verb} {Convert.ToHexString(Key)}{(Verb == Verb.Put ? $" = {Length} x {Fill}" : "")}";
     }
 }

@@ -1,23 +1,32 @@
 using System.Collections;
+using CsCheck;
 using Google.Protobuf.Reflection;
 
 namespace JobServer.Planning.Tests.Support;
 
+/// <summary>Picks one of the changes that a pipeline allows, and what it changes to. Both wrap around, so any mutation fits any pipeline.</summary>
+public sealed record Mutation(int Change, int Choice)
+{
+    public static Gen<Mutation> Any { get; } = Gen.Select(Gen.Int[0, 1 << 20], Gen.Int[0, 1 << 20], (change, choice) => new Mutation(change, choice));
+}
+
 /// <summary>Damages a pipeline field by field, payloads too. New strings come from the pipeline, so that many ids and URNs still mean something.</summary>
-public sealed class Mutator(Random random)
+public sealed class Mutator
 {
     private readonly List<Action> _changes = [];
     private readonly Dictionary<string, List<string>> _strings = [];
+    private int _choice;
 
-    public Pipeline Mutate(Pipeline original)
+    public Pipeline Mutate(Pipeline original, IEnumerable<Mutation> mutations)
     {
         var pipeline = original.Clone();
         _changes.Clear();
         _strings.Clear();
         Visit(pipeline, () => { });
-        for (var i = random.Next(1, 4); i > 0; i--)
+        foreach (var mutation in mutations)
         {
-            _changes[random.Next(_changes.Count)]();
+            _choice = mutation.Choice;
+            _changes[mutation.Change % _changes.Count]();
         }
 
         return pipeline;
@@ -43,7 +52,7 @@ public sealed class Mutator(Random random)
                 foreach (var item in list.Cast<object>().ToList())
                 {
                     Add(() => list.Remove(item), save);
-                    Visit(field, item, changed => list.Insert(random.Next(list.Count + 1), changed), save);
+                    Visit(field, item, changed => list.Insert(Choose(list.Count + 1), changed), save);
                 }
             }
             else if (value is not null)
@@ -80,16 +89,18 @@ public sealed class Mutator(Random random)
                 _strings.TryAdd(kind, []);
                 var pool = _strings[kind];
                 pool.Add(text);
-                _changes.AddRange(Enumerable.Repeat(Both(() => set(pool[random.Next(pool.Count)]), save), 4));
+                _changes.AddRange(Enumerable.Repeat(Both(() => set(pool[Choose(pool.Count)]), save), 4));
                 break;
             case ByteString { IsEmpty: false } bytes:
-                Add(() => set(ByteString.CopyFrom(bytes.Span[..random.Next(bytes.Length)])), save);
+                Add(() => set(ByteString.CopyFrom(bytes.Span[..Choose(bytes.Length)])), save);
                 break;
             case Enum or int or long or bool:
-                Add(() => set(value switch { Enum => Enum.ToObject(value.GetType(), random.Next(5)), int => -1, long => long.MinValue, _ => !(bool)value }), save);
+                Add(() => set(value switch { Enum => Enum.ToObject(value.GetType(), Choose(5)), int => -1, long => long.MinValue, _ => !(bool)value }), save);
                 break;
         }
     }
+
+    private int Choose(int options) => _choice % options;
 
     private void Add(Action change, Action save) => _changes.Add(Both(change, save));
 

@@ -6,48 +6,18 @@ namespace JobServer.Planning.Tests.Support;
 /// </summary>
 public sealed class RandomGraph
 {
-    private static readonly string[] Sdks = ["java", "python", "go"];
-
     private readonly Dictionary<string, long> _elements = [];
+    private readonly List<string> _made = [];
 
-    public RandomGraph(int seed)
+    public RandomGraph(GraphRecipe recipe)
     {
-        var random = new Random(seed);
         Sketch.Windows("fixed");
-        var windows = random.Next(2) == 0 ? "fixed" : "global";
-        var (mixed, streaming) = (random.Next(2) == 0, random.Next(3) == 0);
-        Sketch.Use(Sdks[random.Next(Sdks.Length)]);
-        var made = new List<string>();
-        for (var i = random.Next(2, 40); i > 0; i--)
+        foreach (var transform in recipe.Transforms)
         {
-            Sketch.Use(mixed ? Sdks[random.Next(Sdks.Length)] : Sketch.Sdk);
-            var name = $"T{random.Next(100)}-{i}";
-            var coder = random.Next(2) == 0 ? Sketch.Pairs : "kv(lp(custom),row)";
-            var inputs = made.Count == 0 ? [] : Pick(random.Next(4));
-            var sides = made.Count == 0 ? [] : Pick(random.Next(3) == 0 ? random.Next(3) : 0);
-            var input = inputs.FirstOrDefault();
-            var kind = input is null ? -1 : random.Next(9);
-            var output = kind switch
-            {
-                -1 => Sketch.Create(name, coder, windows),
-                0 or 1 => Sketch.Flatten(name, inputs, coder),
-                2 => Sketch.Group(name, input!),
-                3 => Sketch.Reshuffle(name, input!),
-                4 => Sketch.Combine(name, input!, "varint"),
-                5 => Sketch.Stateful(name, input!, sides: sides),
-                6 => Sketch.Splittable(name, input!, coder, sides),
-                _ => Sketch.ParDo(name, input!, coder, sides),
-            };
-            _elements[output] = kind switch { -1 => 1, 0 or 1 => inputs.Sum(one => _elements[one]), _ => _elements[input!] };
-            if (kind >= 5)
-            {
-                Expected[name] = string.Join(',', sides.Prepend(input!).Select(one => _elements[one]));
-            }
-
-            made.Add(streaming ? Sketch.Unbounded(output) : output);
+            Sketch.Use(recipe.Mixed ? transform.Sdk : recipe.Transforms[0].Sdk);
+            var output = Add(transform, recipe.Windows);
+            _made.Add(recipe.Streaming ? Sketch.Unbounded(output) : output);
         }
-
-        string[] Pick(int count) => [.. Enumerable.Range(0, count).Select(_ => made[^random.Next(1, Math.Min(made.Count, 6) + 1)])];
     }
 
     public Sketch Sketch { get; } = new();
@@ -82,4 +52,38 @@ public sealed class RandomGraph
 
         return seen;
     }
+
+    private string Add(TransformRecipe transform, string windows)
+    {
+        var name = $"T{transform.NamePrefix}-{_made.Count}";
+        if (_made.Count == 0 || transform.Inputs.Length == 0)
+        {
+            var created = Sketch.Create(name, transform.Coder, windows);
+            _elements[created] = 1;
+            return created;
+        }
+
+        var inputs = Earlier(transform.Inputs);
+        var sides = Earlier(transform.Sides);
+        var input = inputs[0];
+        var output = transform.Kind switch
+        {
+            TransformKind.Flatten => Sketch.Flatten(name, inputs, transform.Coder),
+            TransformKind.Group => Sketch.Group(name, input),
+            TransformKind.Reshuffle => Sketch.Reshuffle(name, input),
+            TransformKind.Combine => Sketch.Combine(name, input, "varint"),
+            TransformKind.Stateful => Sketch.Stateful(name, input, sides: sides),
+            TransformKind.Splittable => Sketch.Splittable(name, input, transform.Coder, sides),
+            _ => Sketch.ParDo(name, input, transform.Coder, sides),
+        };
+        _elements[output] = transform.Kind == TransformKind.Flatten ? inputs.Sum(one => _elements[one]) : _elements[input];
+        if (transform.Kind is TransformKind.ParDo or TransformKind.Stateful or TransformKind.Splittable)
+        {
+            Expected[name] = string.Join(',', sides.Prepend(input).Select(one => _elements[one]));
+        }
+
+        return output;
+    }
+
+    private string[] Earlier(int[] distances) => [.. distances.Select(distance => _made[^(1 + ((distance - 1) % _made.Count))])];
 }
