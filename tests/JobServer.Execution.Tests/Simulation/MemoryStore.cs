@@ -1,0 +1,73 @@
+using JobServer.Execution.Checkpoints;
+using JobServer.Protocol;
+using JobServer.Worker;
+
+namespace JobServer.Execution.Tests.Simulation;
+
+/// <summary>A store like S3's, so a job takes a lease on it. It lists files in the order of their upload, since their names are random.</summary>
+internal sealed class MemoryStore : IFileStore
+{
+    private readonly Dictionary<string, int> _numbers = [];
+
+    public string Location => "memory://store";
+
+    public OrderedDictionary<string, byte[]> Files { get; } = [];
+
+    public void Upload(string localPath, string name) => Put(name, File.ReadAllBytes(localPath));
+
+    public void Put(string name, byte[] bytes)
+    {
+        Files.Remove(name);
+        Files.Add(name, bytes);
+    }
+
+    public void Download(string name, string localPath)
+    {
+        if (!Files.TryGetValue(name, out var bytes))
+        {
+            throw new FileNotFoundException($"The store has no file {Alias(name)}.", name);
+        }
+
+        File.WriteAllBytes(localPath, bytes);
+    }
+
+    public void Delete(string name) => Files.Remove(name);
+
+    public IReadOnlyDictionary<string, long> List() => Files.ToDictionary(file => file.Key, file => (long)file.Value.Length);
+
+    /// <summary>A name for the trace, which is the same in every run.</summary>
+    public string Alias(string name)
+    {
+        if (ManifestFormat.NumberOf(name) is not null)
+        {
+            return name;
+        }
+
+        _numbers.TryAdd(name, _numbers.Count);
+        return $"{name.Split('-')[0]}-{_numbers[name]}{Path.GetExtension(name)}";
+    }
+
+    /// <summary>The manifests that are not torn, newest first.</summary>
+    public IEnumerable<Manifest> WholeManifests()
+    {
+        foreach (var name in Files.Keys.Where(name => ManifestFormat.NumberOf(name) is not null).OrderDescending(StringComparer.Ordinal))
+        {
+            if (TryRead(Files[name]) is { } manifest)
+            {
+                yield return manifest;
+            }
+        }
+    }
+
+    private static Manifest? TryRead(byte[] bytes)
+    {
+        try
+        {
+            return ManifestFormat.Read(bytes);
+        }
+        catch (InvalidDataException)
+        {
+            return null;
+        }
+    }
+}
