@@ -37,16 +37,13 @@ public sealed class JobRun : IJobRun
 
     public async Task<JobEnding> RunAsync(CancellationToken cancel)
     {
+        var log = new JobLog(_log, _time);
+        var cleanup = new Cleanup(log);
+        IEngineJob? engine = null;
         try
         {
-            await using var engine = await _engine.OpenAsync(_job, OnEvent, cancel);
-            _tracker.EngineOpened(engine.Traits);
-            engine.PublishMetrics(() => _tracker.Metrics().Committed);
-            using var views = new ViewFiles(_job, engine);
-            var job = new JobContext(_job, _graph, engine, views, _tracker, new JobLog(_log, _time), _time);
-            await using var folder = _job.Streaming.CheckpointDir is null ? null : await CheckpointFolder.OpenAsync(job, cancel);
-            var state = await ResumeAsync(job, folder, cancel) ?? RoundSchedule.Initial(_graph, _job.Streaming.KeyGroups ?? engine.Traits.KeyGroups);
-            return await RunRoundsAsync(job, state, new Committer(job, folder, state), cancel);
+            engine = await _engine.OpenAsync(_job, OnEvent, cancel);
+            return await RunOnAsync(engine, log, cleanup, cancel);
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException or InvalidDataException)
         {
@@ -54,9 +51,14 @@ public sealed class JobRun : IJobRun
         }
         finally
         {
+            if (engine is not null)
+            {
+                await cleanup.RunAsync("The temporary files of the job's tasks", engine.DisposeAsync);
+            }
+
             if (Directory.Exists(_job.WorkFolder))
             {
-                Directory.Delete(_job.WorkFolder, recursive: true);
+                cleanup.Run($"The job's work folder {_job.WorkFolder}", () => Directory.Delete(_job.WorkFolder, recursive: true));
             }
         }
     }
@@ -87,6 +89,25 @@ public sealed class JobRun : IJobRun
         {
             line.TransformId = _graph.Plan.Origins.GetValueOrDefault(line.TransformId)?.TransformId ?? line.TransformId;
             _log(line);
+        }
+    }
+
+    private async Task<JobEnding> RunOnAsync(IEngineJob engine, JobLog log, Cleanup cleanup, CancellationToken cancel)
+    {
+        _tracker.EngineOpened(engine.Traits);
+        engine.PublishMetrics(() => _tracker.Metrics().Committed);
+        var views = new ViewFiles(_job, engine);
+        try
+        {
+            var job = new JobContext(_job, _graph, engine, views, _tracker, log, _time);
+            await using var folder = _job.Streaming.CheckpointDir is null ? null : await CheckpointFolder.OpenAsync(job, cleanup, cancel);
+            var state = await ResumeAsync(job, folder, cancel);
+            state ??= RoundSchedule.Initial(_graph, _job.Streaming.KeyGroups ?? engine.Traits.KeyGroups);
+            return await RunRoundsAsync(job, state, new Committer(job, folder, cleanup, state), cancel);
+        }
+        finally
+        {
+            cleanup.Run("The local files of the job's side inputs", views.Dispose);
         }
     }
 
@@ -121,18 +142,42 @@ public sealed class JobRun : IJobRun
                 due = schedule.NextDue(state);
             }
 
-            JobEnding? ending = RoundSchedule.IsFinished(state) ? (state.Draining || _drain ? JobEnding.Drained : JobEnding.Done)
-                : _suspend ? JobEnding.Suspended
-                : job.Now >= deadline && !_drain ? JobEnding.Done
-                : null;
+            var ending = EndingOf(state, timedOut: job.Now >= deadline);
             await committer.CommitAsync(state, reports, last: ending is not null, cancel);
             if (ending is not null)
             {
                 return ending.Value;
             }
 
-            await SleepAsync(Math.Min(due == EventTime.Never ? throw Stuck() : due, Math.Min(committer.NextDue, _drain ? EventTime.Never : deadline)) - job.Now, cancel);
+            if (due == EventTime.Never)
+            {
+                throw Stuck();
+            }
+
+            var wakeAt = Math.Min(due, committer.NextDue);
+            if (!_drain)
+            {
+                wakeAt = Math.Min(wakeAt, deadline);
+            }
+
+            await SleepAsync(wakeAt - job.Now, cancel);
         }
+    }
+
+    /// <returns>Null if the job goes on.</returns>
+    private JobEnding? EndingOf(RoundState state, bool timedOut)
+    {
+        if (RoundSchedule.IsFinished(state))
+        {
+            return state.Draining || _drain ? JobEnding.Drained : JobEnding.Done;
+        }
+
+        if (_suspend)
+        {
+            return JobEnding.Suspended;
+        }
+
+        return timedOut && !_drain ? JobEnding.Done : null;
     }
 
     private async Task SleepAsync(long millis, CancellationToken cancel)

@@ -10,7 +10,7 @@ namespace JobServer.Execution.Checkpoints;
 /// A job's checkpoints. Tasks have already stored their files, so taking one is writing its manifest, last. The newest two are kept,
 /// with the files that they name, so that a torn one has another to fall back to.
 /// </summary>
-internal sealed class CheckpointFolder(JobContext job, FolderLock held) : IAsyncDisposable
+internal sealed class CheckpointFolder(JobContext job, FolderLock held, Cleanup cleanup) : IAsyncDisposable
 {
     private const int Kept = 2;
 
@@ -19,8 +19,8 @@ internal sealed class CheckpointFolder(JobContext job, FolderLock held) : IAsync
     private readonly Queue<Manifest> _kept = new();
     private long _lastNumber;
 
-    public static async Task<CheckpointFolder> OpenAsync(JobContext job, CancellationToken cancel) =>
-        new(job, await FolderLock.TakeAsync(job.Engine.Store, job.Job.WorkFolder, job.Log, job.Time, cancel));
+    public static async Task<CheckpointFolder> OpenAsync(JobContext job, Cleanup cleanup, CancellationToken cancel) =>
+        new(job, await FolderLock.TakeAsync(job.Engine.Store, job.Job.WorkFolder, job.Log, job.Time, cancel), cleanup);
 
     /// <returns>The state in the newest whole checkpoint, or null if the job is to start afresh.</returns>
     public RoundState? Load()
@@ -37,6 +37,13 @@ internal sealed class CheckpointFolder(JobContext job, FolderLock held) : IAsync
                 var state = _fit.Restore(manifest.Clone(), _store.Location);
                 faults.ForEach(fault => job.Log.Warn($"{fault} Falling back to checkpoint {number}."));
                 job.Log.Info($"Resuming from checkpoint {number} in {_store.Location}, taken at {EventTime.Describe(manifest.Time)}.");
+                foreach (var name in _fit.SideInputsOfUnknownWindowing(manifest))
+                {
+                    job.Log.Warn(
+                        $"An earlier release wrote this checkpoint, and did not record the windowing of the side input '{name}'. " +
+                        "It is taken to be unchanged. If it has changed, results are wrong for the windows that were open.");
+                }
+
                 _kept.Enqueue(manifest);
                 job.Tracker.Checkpointed(manifest);
                 return state;
@@ -54,6 +61,13 @@ internal sealed class CheckpointFolder(JobContext job, FolderLock held) : IAsync
         }
 
         faults.ForEach(fault => job.Log.Warn($"{fault} It is the first, so the job starts afresh."));
+        if (numbers.Count == 0 && files.Keys.Any(StoreNames.IsData))
+        {
+            job.Log.Warn(
+                $"{_store.Location} has data files but no checkpoint, so the job starts afresh and removes them. " +
+                "Either the last job ended before its first checkpoint, or the files named checkpoint-NUMBER were deleted.");
+        }
+
         _lastNumber = 0;
         return null;
     }
@@ -103,11 +117,15 @@ internal sealed class CheckpointFolder(JobContext job, FolderLock held) : IAsync
     /// <summary>Manifests go first, so that none is left naming a file that is gone. This also finds the files of failed attempts.</summary>
     private void RemoveOldFiles()
     {
-        var old = _store.List().Keys.Where(name => (StoreNames.IsData(name) || ManifestFormat.NumberOf(name) is not null) && !Keeps(name));
-        foreach (var name in old.OrderBy(StoreNames.IsData))
-        {
-            _store.Delete(name);
-        }
+        // If another job has taken the folder during the upload, its files would look like old ones.
+        var old = held.ListWhileHeld()
+            .Where(name => StoreNames.IsData(name) || ManifestFormat.NumberOf(name) is not null)
+            .Where(name => !Keeps(name))
+            .OrderBy(StoreNames.IsData)
+            .ToList();
+
+        // What is left after a failure is found again at the next checkpoint.
+        cleanup.Run($"An old file in {_store.Location}", () => old.ForEach(_store.Delete));
     }
 
     private Manifest Read(long number, IReadOnlyDictionary<string, long> files)
@@ -120,9 +138,17 @@ internal sealed class CheckpointFolder(JobContext job, FolderLock held) : IAsync
         });
         var manifest = ManifestFormat.Read(bytes);
         var missing = manifest.Files.Where(file => files.GetValueOrDefault(file.Key, -1) < file.Value).Select(file => file.Key).FirstOrDefault();
-        return missing is not null ? throw new InvalidDataException($"its file {missing} is missing or cut short")
-            : manifest.Number != number ? throw new InvalidDataException($"it calls itself checkpoint {manifest.Number}")
-            : manifest;
+        if (missing is not null)
+        {
+            throw new InvalidDataException($"its file {missing} is missing or cut short");
+        }
+
+        if (manifest.Number != number)
+        {
+            throw new InvalidDataException($"it calls itself checkpoint {manifest.Number}");
+        }
+
+        return manifest;
     }
 
     private void WithLocalFile(Action<string> use)
@@ -134,7 +160,7 @@ internal sealed class CheckpointFolder(JobContext job, FolderLock held) : IAsync
         }
         finally
         {
-            File.Delete(path);
+            cleanup.Run("The local copy of a manifest", () => File.Delete(path));
         }
     }
 }

@@ -6,7 +6,7 @@ namespace JobServer.Execution.Checkpoints;
 
 /// <summary>Makes rounds count: takes checkpoints when they are due, has bundles finalized after them, and lets go of dead files.</summary>
 /// <param name="folder">Null if the job has none, in which case a round is as durable as it gets once it has run.</param>
-internal sealed class Committer(JobContext job, CheckpointFolder? folder, RoundState initial)
+internal sealed class Committer(JobContext job, CheckpointFolder? folder, Cleanup cleanup, RoundState initial)
 {
     private readonly List<string> _toFinalize = [];
     private HashSet<string> _files = StateFiles.Names(initial);
@@ -45,11 +45,14 @@ internal sealed class Committer(JobContext job, CheckpointFolder? folder, RoundS
         }
 
         // A checkpoint folder removes its own files, once no checkpoint names them.
-        foreach (var name in folder is null ? commit.DeadFiles.Where(name => job.Views.PathOf(name) is null) : [])
+        if (folder is null)
         {
-            job.Engine.Store.Delete(name);
+            foreach (var name in commit.DeadFiles.Where(name => job.Views.PathOf(name) is null))
+            {
+                cleanup.Run($"An old file in {job.Engine.Store.Location}", () => job.Engine.Store.Delete(name));
+            }
         }
 
-        job.Views.Drop(commit.DeadFiles);
+        cleanup.Run("An old file of a side input", () => job.Views.Drop(commit.DeadFiles));
     }
 }

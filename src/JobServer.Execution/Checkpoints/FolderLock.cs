@@ -49,15 +49,35 @@ internal sealed class FolderLock : IAsyncDisposable
         }
     }
 
-    /// <summary>Call before a manifest is written or a file removed: a holder that was paused may have been taken for dead.</summary>
+    /// <summary>Call before a manifest is written: a holder that was paused may have been taken for dead.</summary>
+    /// <exception cref="FailureException">Another job has the folder.</exception>
     public void Check()
     {
         lock (_lock)
         {
-            if (_lease is not null && _store.List().Keys.Where(IsLease).ToList() is var leases && (!leases.Contains(_lease) || leases.Any(IsForeign)))
+            if (_lease is not null)
+            {
+                ListWhileHeld();
+            }
+        }
+    }
+
+    /// <summary>
+    /// The folder's files, from a listing that shows this job still to hold it. No later holder's file is among them,
+    /// so it is safe to remove old ones however long that takes.
+    /// </summary>
+    /// <exception cref="FailureException">Another job has the folder.</exception>
+    public List<string> ListWhileHeld()
+    {
+        lock (_lock)
+        {
+            var names = _store.List().Keys.ToList();
+            if (_lease is not null && (!names.Contains(_lease) || names.Any(IsForeign)))
             {
                 throw InUse();
             }
+
+            return names;
         }
     }
 
@@ -82,7 +102,8 @@ internal sealed class FolderLock : IAsyncDisposable
         {
             storeCall();
         }
-        catch (Exception e) when (e is IOException or FailureException or OperationCanceledException or ObjectDisposedException)
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException or FailureException
+            or OperationCanceledException or ObjectDisposedException)
         {
             // A lease that could not be renewed or removed runs out by itself, and Check notices if the folder was taken.
         }
@@ -116,7 +137,12 @@ internal sealed class FolderLock : IAsyncDisposable
         {
             await Task.Delay(Renewal / 3, time, cancel);
             var now = _store.List().Keys.Where(IsForeign).ToHashSet();
-            seen = now.IsSubsetOf(seen) ? now : throw InUse();
+            if (!now.IsSubsetOf(seen))
+            {
+                throw InUse();
+            }
+
+            seen = now;
         }
 
         seen.ToList().ForEach(_store.Delete);

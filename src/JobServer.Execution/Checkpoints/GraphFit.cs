@@ -1,8 +1,6 @@
-using Google.Protobuf;
 using JobServer.Execution.Rounds;
 using JobServer.Model;
 using JobServer.Protocol;
-using Kind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Execution.Checkpoints;
 
@@ -12,17 +10,11 @@ namespace JobServer.Execution.Checkpoints;
 /// </summary>
 internal sealed class GraphFit(PlanGraph graph)
 {
-    public IReadOnlyList<Identity> Stages { get; } = [.. graph.Plan.Stages.Select(stage => Identify(graph.Plan, stage))];
+    public IReadOnlyList<Identity> Stages { get; } = [.. graph.Plan.Stages.Select(stage => Identities.Of(graph.Plan, stage))];
 
     public Dictionary<int, Identity> Views { get; } = graph.Views
         .GroupBy(channel => (channel.Name, channel.Multimap))
-        .SelectMany(alike => alike.Select((channel, ordinal) => (channel.Id, Identity: new Identity
-        {
-            Key = $"{channel.Name}/{(channel.Multimap ? "multimap" : "iterable")}/{ordinal}",
-            Name = channel.Name,
-            Essential = true,
-            Traits = { ["coder"] = Digest(channel.Shape) },
-        })))
+        .SelectMany(alike => alike.Select((channel, ordinal) => (channel.Id, Identities.Of(channel, ordinal))))
         .ToDictionary();
 
     /// <summary>The checkpoint's state, arranged for this plan.</summary>
@@ -31,7 +23,9 @@ internal sealed class GraphFit(PlanGraph graph)
     {
         var state = RoundSchedule.Initial(graph, manifest.State.KeyGroupCount);
         var problems = new List<string>();
-        var savedStages = manifest.Stages.Zip(manifest.State.Stages).Select(saved => (saved.First, saved.Second, saved.First.Essential || saved.Second.Parked.Count > 0));
+        var savedStages = manifest.Stages
+            .Zip(manifest.State.Stages, (identity, stage) => (Identity: identity, State: stage))
+            .Where(saved => saved.Identity.Essential || saved.State.Parked.Count > 0);
         foreach (var (id, saved) in Match(Stages.Index(), savedStages, "transform", problems))
         {
             state.Stages[id] = saved;
@@ -40,7 +34,7 @@ internal sealed class GraphFit(PlanGraph graph)
             saved.Parked.ToList().ForEach(parked => parked.Waits.Clear());
         }
 
-        var savedViews = manifest.Views.Select(saved => (saved.Value, manifest.State.Views[saved.Key], true));
+        var savedViews = manifest.Views.Select(saved => (saved.Value, manifest.State.Views[saved.Key]));
         foreach (var (channel, saved) in Match(Views.Select(view => (view.Key, view.Value)), savedViews, "side input", problems))
         {
             saved.Channel = channel;
@@ -49,8 +43,9 @@ internal sealed class GraphFit(PlanGraph graph)
 
         if (problems.Count > 0)
         {
+            var list = string.Join('\n', problems.Distinct().Select(problem => $"- {problem}"));
             throw FailureException.Fatal(
-                $"This pipeline does not fit checkpoint {manifest.Number} in {location}, which is left as it is:\n{string.Join('\n', problems.Distinct().Select(problem => $"- {problem}"))}\n" +
+                $"This pipeline does not fit checkpoint {manifest.Number} in {location}, which is left as it is:\n{list}\n" +
                 "Undo the change, or give an empty checkpoint_dir to start afresh.");
         }
 
@@ -59,17 +54,35 @@ internal sealed class GraphFit(PlanGraph graph)
             state.ScriptPositions[index] = position;
         }
 
-        (state.ScriptMillis, state.Draining) = (manifest.State.ScriptMillis, manifest.State.Draining);
+        state.ScriptMillis = manifest.State.ScriptMillis;
+        state.Draining = manifest.State.Draining;
         state.Metrics.Add(manifest.State.Metrics);
         return state;
     }
 
+    /// <summary>The names of the windowed side inputs whose windowing the checkpoint does not record, as those of release d72e173 do not.</summary>
+    public IEnumerable<string> SideInputsOfUnknownWindowing(Manifest manifest)
+    {
+        var unknown = manifest.Views.Values
+            .Where(saved => !saved.Traits.ContainsKey(Identities.Windowing))
+            .Select(saved => saved.Key)
+            .ToHashSet();
+
+        // The coder shows whether a side input is in the global window.
+        return graph.Views
+            .Where(view => view.Shape.Window.Kind != CoderShape.Types.Kind.GlobalWindow && unknown.Contains(Views[view.Id].Key))
+            .Select(view => view.Name);
+    }
+
     private static List<(int Id, T Saved)> Match<T>(
-        IEnumerable<(int Id, Identity Identity)> current, IEnumerable<(Identity Identity, T State, bool Needed)> saved, string what, List<string> problems)
+        IEnumerable<(int Id, Identity Identity)> current,
+        IEnumerable<(Identity Identity, T State)> saved,
+        string what,
+        List<string> problems)
     {
         var unmatched = current.ToDictionary(entry => entry.Identity.Key);
         var matches = new List<(int, T)>();
-        foreach (var (identity, state, needed) in saved.Where(entry => entry.Needed))
+        foreach (var (identity, state) in saved)
         {
             if (!unmatched.Remove(identity.Key, out var now))
             {
@@ -77,50 +90,23 @@ internal sealed class GraphFit(PlanGraph graph)
                 continue;
             }
 
-            var changed = identity.Traits.Where(trait => now.Identity.Traits.GetValueOrDefault(trait.Key) != trait.Value);
-            problems.AddRange(changed.Select(trait => $"The {what} '{identity.Name}' has a different {trait.Key}."));
+            // Only saved traits are compared, so that a pipeline may add state cells, and a release may add traits.
+            foreach (var (trait, value) in identity.Traits)
+            {
+                if (!Identities.Agree(trait, value, now.Identity.Traits.GetValueOrDefault(trait)))
+                {
+                    problems.Add($"The {what} '{identity.Name}' has a different {trait}.");
+                }
+            }
+
             matches.Add((now.Id, state));
         }
 
-        problems.AddRange(unmatched.Values.Where(now => now.Identity.Essential).Select(now => $"The {what} '{now.Identity.Name}' is in the pipeline, but not in the checkpoint."));
+        foreach (var (_, added) in unmatched.Values.Where(now => now.Identity.Essential))
+        {
+            problems.Add($"The {what} '{added.Name}' is in the pipeline, but not in the checkpoint.");
+        }
+
         return matches;
     }
-
-    private static Identity Identify(Plan plan, Stage stage)
-    {
-        var root = stage.Stateful?.TransformId ?? stage.Splittable?.TransformId ?? stage.TransformIds.FirstOrDefault("");
-        var identity = new Identity
-        {
-            Key = stage.Key,
-            Name = plan.Origins.GetValueOrDefault(root)?.UniqueName ?? stage.Key,
-            Essential = stage.Kind != Kind.Elements,
-            Traits = { ["kind"] = stage.Kind.ToString(), ["coder"] = Digest(stage.InputShape) },
-        };
-        if (stage.Kind is Kind.Groups or Kind.Stateful)
-        {
-            // The payload of any other WindowFn is serialized code, which differs from one build to the next.
-            var windowFn = stage.Windowing.WindowFn;
-            identity.Traits["windowing"] = windowFn?.Urn.EndsWith("_windows:v1", StringComparison.Ordinal) == true ? Digest(windowFn) : windowFn?.Urn ?? "";
-            identity.Traits["allowed lateness"] = stage.Windowing.AllowedLateness.ToString(System.Globalization.CultureInfo.InvariantCulture);
-        }
-
-        if (stage.Kind == Kind.Groups)
-        {
-            identity.Traits["trigger"] = Digest(stage.Windowing.Trigger);
-        }
-
-        foreach (var (id, shape) in stage.Stateful?.States ?? [])
-        {
-            identity.Traits[$"state '{id}'"] = shape.Signature;
-        }
-
-        foreach (var family in stage.Program?.TimerFamilies ?? [])
-        {
-            identity.Traits[$"timer family '{family.FamilyId}'"] = family.Domain.ToString();
-        }
-
-        return identity;
-    }
-
-    private static string Digest(IMessage? message) => Convert.ToBase64String(message?.ToByteArray() ?? []);
 }

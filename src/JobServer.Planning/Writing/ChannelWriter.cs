@@ -50,6 +50,7 @@ internal sealed class ChannelWriter(PipelineGraph graph, Plan plan)
             Id = plan.Channels.Count,
             Kind = kind,
             Name = feed.Collection.Name,
+            CoderSignature = feed.Collection.Coder.Digest,
             Shape = new ElementShape { Window = feed.Collection.Windowing.Coder.Shape, Value = graph.Coders.Wire(feed.Collection.Coder).Shape },
         };
         plan.Channels.Add(channel);

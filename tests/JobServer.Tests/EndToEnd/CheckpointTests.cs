@@ -106,15 +106,32 @@ public abstract class CheckpointTests(SharedServer server) : EngineTests(server)
     {
         var sum = new RunningSum(_folder.Path, available: 0);
         var job = await Client.SubmitAsync(sum.Pipeline);
-        while (++sum.Available <= 40)
+        for (var available = 1; available <= 40; available++)
         {
+            sum.Available = available;
             await sum.CatchUpAsync(job);
         }
 
+        // Only the source still runs, and it writes no file. A checkpoint that has begun is completed, so the folder is now at rest.
         await job.CancelAsync();
         await job.EndsAsync(State.Cancelled);
-        Assert.InRange(Directory.GetFiles(_folder.Path, "checkpoint-*", SearchOption.AllDirectories).Length, 1, 5);
-        Assert.InRange(Directory.GetFiles(_folder.Path, "*", SearchOption.AllDirectories).Length, 1, 39);
+        var manifests = Directory.GetFiles(_folder.Path, "checkpoint-*").Select(ReadManifest).OrderBy(manifest => manifest.Number).ToList();
+        Assert.Equal(2, manifests.Count);
+        Assert.Equal(manifests[0].Number + 1, manifests[1].Number);
+        Assert.True(manifests[1].Number >= 40, $"There were only {manifests[1].Number} checkpoints.");
+
+        var named = manifests.SelectMany(manifest => manifest.Files.Keys).Distinct().Order(StringComparer.Ordinal).ToList();
+        var others = Directory.GetFileSystemEntries(_folder.Path)
+            .Select(path => Path.GetFileName(path))
+            .Where(name => name != "lock" && !name.StartsWith("checkpoint-", StringComparison.Ordinal));
+        Assert.NotEmpty(named);
+        Assert.Equal(named, others.Order(StringComparer.Ordinal));
+    }
+
+    private static Protocol.Manifest ReadManifest(string path)
+    {
+        const int HeaderBytes = 20;
+        return Protocol.Manifest.Parser.ParseFrom(File.ReadAllBytes(path).AsSpan(HeaderBytes));
     }
 
     /// <summary>Runs a job until each of these counts is in a checkpoint, and cancels it.</summary>
