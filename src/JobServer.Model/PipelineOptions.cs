@@ -86,6 +86,7 @@ public sealed class PipelineOptions
         Value.KindOneofCase.None or Value.KindOneofCase.NullValue => false,
         Value.KindOneofCase.StringValue => value.StringValue.Length > 0,
         Value.KindOneofCase.ListValue => value.ListValue.Values.Count > 0,
+        Value.KindOneofCase.StructValue => value.StructValue.Fields.Count > 0,
         _ => true,
     };
 

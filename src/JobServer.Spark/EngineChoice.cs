@@ -21,10 +21,13 @@ public sealed partial record EngineChoice(bool UseSpark, string? Notice)
     /// <exception cref="FailureException">The master is not one that Spark knows.</exception>
     public static EngineChoice For(EngineMode mode, SparkSettings settings, Struct? options)
     {
-        var master = SparkJobOptions.Read(options).MasterOver(settings);
+        var job = SparkJobOptions.Read(options);
+        var master = job.MasterOver(settings);
+        var origin = job.MasterOption is { } option ? $" (the option {option})" : "";
         if (mode == EngineMode.Embedded)
         {
-            return new(false, master is null ? null : $"The master {master} is not used: the server was started with --engine embedded.");
+            var notice = $"The master {master}{origin} is not used: the server was started with --engine embedded.";
+            return new(false, master is null ? null : notice);
         }
 
         if (master is null)
@@ -47,7 +50,7 @@ public sealed partial record EngineChoice(bool UseSpark, string? Notice)
             : Environment.GetEnvironmentVariable("JAVA_HOME") is null && SparkInstallation.OnPath("java") is null ? "Spark needs Java, which is not installed"
             : !Jars.BridgeClasses.Present ? "this server was built without a JDK, and so without its Spark bridge"
             : null;
-        return new(missing is null, missing is null ? null : $"The master is {master}, but {missing}. The job runs on the embedded engine.");
+        return new(missing is null, missing is null ? null : $"The master is {master}{origin}, but {missing}. The job runs on the embedded engine.");
     }
 
     /// <returns>Null if Spark would take this master, or else what is wrong with it.</returns>
@@ -66,6 +69,9 @@ public sealed partial record EngineChoice(bool UseSpark, string? Notice)
             var count => int.Parse(count, CultureInfo.InvariantCulture),
         },
     };
+
+    /// <param name="master">Null stands for the local master that a job gets when none is named.</param>
+    public static bool HasOnlyClientMode(string? master) => master is null || master.StartsWith("local", StringComparison.Ordinal);
 
     internal static bool IsLocal(string master) => LocalMaster().IsMatch(master);
 

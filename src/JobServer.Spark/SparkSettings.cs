@@ -3,8 +3,8 @@ using JobServer.Protocol;
 namespace JobServer.Spark;
 
 /// <summary>
-/// How the server reaches Spark. The engine itself reads a job's <c>spark_master</c>, <c>spark_conf</c>,
-/// <c>files_to_stage</c> and <c>enable_spark_metric_sinks</c> options, and lays them over these.
+/// How the server reaches Spark. The engine itself reads a job's <c>spark_master</c>, <c>spark_master_url</c>,
+/// <c>spark_conf</c>, <c>files_to_stage</c> and <c>enable_spark_metric_sinks</c> options, and lays them over these.
 /// </summary>
 public sealed record SparkSettings
 {

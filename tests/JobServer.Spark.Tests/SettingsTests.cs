@@ -24,6 +24,17 @@ public sealed class SettingsTests
     }
 
     [Theory]
+    [InlineData("local[4]", "local[4]", "spark://server:7077")]
+    [InlineData("local[4]", "yarn", "yarn")]
+    [InlineData("local[2]", "yarn", "local[2]")]
+    public void Javas_option_for_the_master_wins_over_Pythons_and_both_over_the_flag(string java, string python, string expected)
+    {
+        var job = SparkJobOptions.Read(Sent.Options(("spark_master", java), ("spark_master_url", python)));
+        Assert.Equal(expected, job.MasterOver(new SparkSettings { Master = "spark://server:7077" }));
+    }
+
+    [Theory]
+    [InlineData("spark_master_url", "localhost:7077", "is not a Spark master")]
     [InlineData("spark_master", "localhost:7077", "is not a Spark master")]
     [InlineData("spark_master", "local[0]", "is not a Spark master")]
     [InlineData("spark_conf", "spark.executor.memory", "takes key=value")]

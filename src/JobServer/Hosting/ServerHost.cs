@@ -153,6 +153,11 @@ internal sealed class ServerHost : IAsyncDisposable
             Logger.AllowedNetworks(string.Join(", ", networks));
         }
 
+        foreach (var warning in Options.FlagWarnings.ForServer(Settings))
+        {
+            Logger.UnusedFlag(warning);
+        }
+
         (string Service, string? Address)[] services =
         [
             ("Web UI", Listeners.Ui is { } ui ? $"{(tls ? "https" : "http")}://{ui.Address}" : null),

@@ -86,6 +86,9 @@ internal static partial class ServerLog
     [LoggerMessage(31, LogLevel.Warning, "{Problem}")]
     public static partial void ExpansionFailed(this ILogger logger, string problem);
 
+    [LoggerMessage(32, LogLevel.Warning, "{Warning}")]
+    public static partial void UnusedFlag(this ILogger logger, string warning);
+
     [LoggerMessage(EventId = 29, Message = "[{JobId}] {Text}")]
     private static partial void JobSays(this ILogger logger, LogLevel level, string jobId, string text);
 }

@@ -30,7 +30,7 @@ internal sealed class JobJarCoordinator(Submission job, ServerSettings settings)
         try
         {
             await using var backend = new Backend(settings, engine.ScratchFolder, TimeProvider.System, NullLogger.Instance);
-            var job = new Admission(settings, backend).Admit(packed.Pipeline, packed.Options, packed.Name);
+            var job = new Admission(settings, backend) { InJobJar = true }.Admit(packed.Pipeline, packed.Options, packed.Name);
             return await new JobJarCoordinator(job, settings).RunAsync(engine, packed.Artifacts);
         }
         catch (RefusedException refusal)
@@ -41,7 +41,7 @@ internal sealed class JobJarCoordinator(Submission job, ServerSettings settings)
 
     private async Task<int> RunAsync(JobJarEngine engine, IReadOnlyDictionary<string, string> artifacts)
     {
-        job.Options.Warnings(onSpark: true).ToList().ForEach(warning => Print(Severity.Warn, warning));
+        job.Warnings.ToList().ForEach(warning => Print(Severity.Warn, warning));
         if (job.Options.TestMode)
         {
             Print(Severity.Notice, PlanPrinter.Print(job.Plan));

@@ -1,6 +1,7 @@
 using System.Text.RegularExpressions;
 using JobServer.Configuration;
 using JobServer.Hosting;
+using JobServer.Options;
 using JobServer.Protocol;
 using JobServer.Security;
 
@@ -58,6 +59,11 @@ internal sealed partial class JobMessages(Submission submission, Secrets secrets
         foreach (var warning in submission.Warnings.Prepend(submission.Engine.Notice).OfType<string>())
         {
             Say(Severity.Warn, warning);
+        }
+
+        if (FlagWarnings.NoteForJob(services.Settings, submission.Engine) is { } note)
+        {
+            Say(Severity.Info, note);
         }
 
         if (submission.Options.TestMode)

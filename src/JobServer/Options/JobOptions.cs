@@ -23,8 +23,12 @@ internal sealed class JobOptions
             Check(option);
         }
 
-        _problems.AddRange(server.Get(Flags.DenyOption).Select(PipelineOptions.NameOf).Where(IsChosen)
-            .Select(name => $"This server does not allow the pipeline option {name} ({Flags.DenyOption})."));
+        SdkWorkerParallelism = ReadSdkWorkerParallelism();
+        var deniedNames = server.Get(Flags.DenyOption).Select(PipelineOptions.NameOf);
+        foreach (var denied in deniedNames.DistinctBy(name => OptionCatalog.SynonymsOf(name)[0]))
+        {
+            CheckDenied(denied);
+        }
 
         TestMode = Switch("test_mode");
         LogLevel = ReadLevel();
@@ -40,7 +44,7 @@ internal sealed class JobOptions
         };
 
         Harness = server.Harness;
-        Harness.Parallelism = (int)(Number("harnesses_per_worker", 1, 4096) ?? SdkWorkerParallelism());
+        Harness.Parallelism = (int)(Number("harnesses_per_worker", 1, 4096) ?? SdkWorkerParallelism);
         Harness.IdleMillis = Math.Max(0, Number("environment_cache_millis", long.MinValue, long.MaxValue) is <= MaxMillis and var idle ? idle : 0);
         Harness.RetainDockerContainers = Switch("retain_docker_containers");
         Harness.SemiPersistDir = Values.GetString("semi_persist_dir") ?? "";
@@ -65,38 +69,51 @@ internal sealed class JobOptions
 
     public HarnessSettings Harness { get; }
 
-    /// <summary>One for each option that the user set in vain.</summary>
-    public IEnumerable<string> Warnings(bool onSpark)
-    {
-        foreach (var option in OptionCatalog.All.Where(option => IsChosen(option.Name)))
-        {
-            if (option.Effect == Effect.None)
-            {
-                yield return $"The option {option.Name} has no effect here. {option.Description}";
-            }
-            else if (option.Effect == Effect.OnSpark && !onSpark)
-            {
-                yield return $"The option {option.Name} has no effect, as this job runs on the embedded engine and not on Spark.";
-            }
-        }
+    /// <summary>0 if it is not set.</summary>
+    public long SdkWorkerParallelism { get; }
 
-        // Most unknown options are the user's own. Only one that is a slip away from a long name of ours is worth a word.
-        foreach (var name in Values.Names.Where(name => name.Length is >= 10 and < 50 && OptionCatalog.All.All(option => option.Name != name)))
-        {
-            if (OptionCatalog.All.FirstOrDefault(option => option.Effect != Effect.None && Spelling.Distance(name, option.Name) == 1) is { } near)
-            {
-                yield return $"The option {name} means nothing to the server. Did you mean {near.Name}?";
-            }
-        }
-    }
+    /// <returns>Null if no SDK has a level of this name or number.</returns>
+    public static Severity? ParseLevel(string text) => text.Trim().ToLowerInvariant() switch
+    {
+        "trace" or "notset" or "0" => Severity.Trace,
+        "debug" or "10" => Severity.Debug,
+        "info" or "20" => Severity.Info,
+        "notice" => Severity.Notice,
+        "warn" or "warning" or "30" => Severity.Warn,
+        "error" or "40" => Severity.Error,
+        "critical" or "fatal" or "off" or "50" => Severity.Critical,
+        _ => null,
+    };
+
+    /// <summary>Whether the option has a value that an SDK would not send unasked.</summary>
+    public bool IsChosen(string name) => Values.GetString(name) is { } text && !Same(text, OptionCatalog.DefaultOf(name));
 
     private static bool Same(string text, string? initial) =>
         text.Equals(initial, StringComparison.OrdinalIgnoreCase)
         || (initial is "true" or "false" && PipelineOptions.ParseBool(text) == (initial == "true"))
         || (PipelineOptions.ParseLong(text) is { } number && number == PipelineOptions.ParseLong(initial ?? ""));
 
-    private bool IsChosen(string name) =>
-        Values.GetString(name) is { } text && !Same(text, OptionCatalog.All.FirstOrDefault(option => option.Name == name)?.Default);
+    /// <summary>A denied option cannot be had under another name.</summary>
+    private void CheckDenied(string denied)
+    {
+        foreach (var name in OptionCatalog.SynonymsOf(denied).Where(IsChosen))
+        {
+            // Python sends this whether or not the user chose it.
+            if (name == "sdk_worker_parallelism" && SdkWorkerParallelism == 0)
+            {
+                continue;
+            }
+
+            var synonym = name == denied ? "" : $", which does what {denied} does";
+            _problems.Add($"This server does not allow the pipeline option {name}{synonym} ({Flags.DenyOption}).");
+        }
+
+        var sparkKeys = Values.GetList("spark_conf", splitAtCommas: false).Select(entry => entry.Split('=')[0].Trim());
+        if (OptionCatalog.SynonymsOf(denied).Contains("spark_master") && sparkKeys.Contains("spark.master"))
+        {
+            _problems.Add($"This server does not allow spark.master in spark_conf, which does what {denied} does ({Flags.DenyOption}).");
+        }
+    }
 
     private void Check(PipelineOption option)
     {
@@ -131,7 +148,7 @@ internal sealed class JobOptions
     }
 
     // Python alone sends this option as a string, and sends "1" whether or not the user chose it.
-    private long SdkWorkerParallelism() =>
+    private long ReadSdkWorkerParallelism() =>
         Sent.Fields.GetValueOrDefault(PipelineOptions.Key("sdk_worker_parallelism")) is { StringValue: "1" }
             ? 0
             : Math.Max(0, Number("sdk_worker_parallelism", long.MinValue, 4096) ?? 0);
@@ -141,17 +158,7 @@ internal sealed class JobOptions
         // The SDK's own option may hold a level that only the SDK knows.
         var own = Values.GetString("job_log_level");
         var text = own ?? Values.GetString("default_sdk_harness_log_level") ?? "info";
-        Severity? level = text.Trim().ToLowerInvariant() switch
-        {
-            "trace" or "notset" or "0" => Severity.Trace,
-            "debug" or "10" => Severity.Debug,
-            "info" or "20" => Severity.Info,
-            "notice" => Severity.Notice,
-            "warn" or "warning" or "30" => Severity.Warn,
-            "error" or "40" => Severity.Error,
-            "critical" or "fatal" or "off" or "50" => Severity.Critical,
-            _ => null,
-        };
+        var level = ParseLevel(text);
         if (level is null && own is not null)
         {
             _problems.Add($"The pipeline option job_log_level must be debug, info, warning or error, not '{own}'.");

@@ -18,10 +18,20 @@ internal sealed record PipelineOption(string Name, OptionType Type, string? Defa
     public bool InPython { get; init; }
 }
 
-/// <summary>Every pipeline option that the server reads or warns of. All others belong to the SDK or the user, and pass through.</summary>
+/// <summary>
+/// The pipeline options that the server reads, or offers to Python for the sake of pipelines that set them. <see cref="ForeignOptions"/>
+/// has more that it warns of. All others belong to the SDK or the user, and pass through.
+/// </summary>
 internal static class OptionCatalog
 {
     private const string Dataflow = "It belongs to Dataflow. Size a Spark cluster with spark_conf.";
+    private const string OwnContext = "The server starts Spark itself. To use a context of your own, run a job jar on it.";
+
+    private static readonly string[][] Synonyms =
+    [
+        ["spark_master", "spark_master_url"],
+        ["sdk_worker_parallelism", "harnesses_per_worker"],
+    ];
 
     public static IReadOnlyList<PipelineOption> All { get; } =
     [
@@ -46,6 +56,7 @@ internal static class OptionCatalog
         new("semi_persist_dir", OptionType.String, null, Effect.Always, "The folder in which a harness's boot program keeps artifacts."),
 
         new("spark_master", OptionType.String, "local[4]", Effect.Always, "Overrides --spark-master-url, unless it is local[4]."),
+        new("spark_master_url", OptionType.String, "local[4]", Effect.Always, "Python's own name for spark_master.") { InPython = true },
         new("spark_conf", OptionType.Array, null, Effect.OnSpark, "A Spark setting as key=value. Repeatable."),
         new("files_to_stage", OptionType.Array, null, Effect.Always, "Files that the SDK stages for its harnesses. On Spark, those that the server can read also go to each executor.") { InPython = true },
         new("enable_spark_metric_sinks", OptionType.Boolean, "true", Effect.OnSpark, "Show Beam metrics in Spark's metric sinks. In Python, the bare flag turns this off."),
@@ -58,7 +69,8 @@ internal static class OptionCatalog
         new("environment_expiration_millis", OptionType.Integer, "0", Effect.None, "A harness is replaced only if it dies, or idles for environment_cache_millis."),
         new("load_balance_bundles", OptionType.Boolean, "false", Effect.None, "Bundles are always spread over the harnesses."),
         new("prefer_group_by_key_to_handle_huge_values", OptionType.Boolean, "false", Effect.None, "Any group may be larger than memory."),
-        new("uses_provided_spark_context", OptionType.Boolean, "false", Effect.None, "The server starts Spark itself. To use a context of your own, run a job jar on it."),
+        new("uses_provided_spark_context", OptionType.Boolean, "false", Effect.None, OwnContext),
+        new("use_active_spark_session", OptionType.Boolean, "false", Effect.None, OwnContext),
         new("parallelism", OptionType.Integer, "-1", Effect.None, "The number of tasks follows the data and the slots that exist.") { InPython = true },
         new("max_parallelism", OptionType.Integer, "-1", Effect.None, "It belongs to Flink. Use key_groups.") { InPython = true },
         new("num_workers", OptionType.Integer, "0", Effect.None, Dataflow) { InPython = true },
@@ -66,6 +78,14 @@ internal static class OptionCatalog
         new("autoscaling_algorithm", OptionType.String, null, Effect.None, Dataflow) { InPython = true },
         new("update", OptionType.Boolean, "false", Effect.None, "It belongs to Dataflow. Cancel the job, and submit the new one with the same checkpoint_dir.") { InPython = true },
     ];
+
+    /// <summary>Every option that does what this one does, itself included.</summary>
+    public static string[] SynonymsOf(string name) => Array.Find(Synonyms, names => names.Contains(name)) ?? [name];
+
+    /// <summary>What an SDK sends when the user sets nothing, if that is known.</summary>
+    public static string? DefaultOf(string name) =>
+        All.FirstOrDefault(option => option.Name == name)?.Default
+        ?? ForeignOptions.All.Concat(ForeignOptions.OfPythonsSparkRunner).FirstOrDefault(option => option.Name == name)?.Default;
 
     public static DescribePipelineOptionsResponse Describe() => new()
     {

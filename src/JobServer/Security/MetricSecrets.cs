@@ -22,7 +22,7 @@ internal static class MetricSecrets
     private static MonitoringInfo Hide(Secrets secrets, MonitoringInfo info)
     {
         var isSet = info.Type == "beam:metrics:set_string:v1";
-        if (!(isSet || info.Type == "beam:metrics:bounded_trie:v1") || (info.Payload.ToStringUtf8() is var text && secrets.Hide(text) == text))
+        if (secrets.IsEmpty || !(isSet || info.Type == "beam:metrics:bounded_trie:v1"))
         {
             return info;
         }

@@ -1,7 +1,9 @@
-using System.Text.RegularExpressions;
+using System.Text;
 using Google.Protobuf;
+using Google.Protobuf.Collections;
 using Google.Protobuf.WellKnownTypes;
 using JobServer.Jobs;
+using JobServer.Model;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 
@@ -11,114 +13,139 @@ namespace JobServer.Security;
 /// Hides one job's secrets from whatever people can read. A secret is a value whose name looks like one: an option, a
 /// <c>key=value</c> or JSON member inside an option, or a variable of an environment. Harnesses still get the real values.
 /// </summary>
-internal sealed partial class Secrets
+internal sealed class Secrets
 {
-    public const string Mask = "********";
+    public const string Mask = SecretMasker.Mask;
 
-    // Masking every "true" or "1234" in a log would ruin it.
-    private const int ShortestInText = 6;
-
-    private readonly string[] _values;
-    private readonly HashSet<string> _found = [];
+    private readonly SecretMasker _masker;
 
     /// <param name="settings">The operator's own settings, such as Spark's, which may show in the job's messages.</param>
     public Secrets(Pipeline pipeline, Struct options, IEnumerable<KeyValuePair<string, string>> settings)
     {
-        Options = Hide(Value.ForStruct(options), secret: false).StructValue;
-        Pipeline = EnvironmentTree.Rewrite(pipeline, Hide);
-        _found.UnionWith(settings.Where(pair => IsSecret(pair.Key)).Select(pair => pair.Value));
-        _values = [.. _found.Where(value => value.Length >= ShortestInText).OrderByDescending(value => value.Length).Take(100)];
+        // Every secret is gathered first, because one option may quote another's.
+        var found = new HashSet<string>();
+        RewriteOptions(options, Gather);
+        EnvironmentTree.Rewrite(pipeline, environment => RewriteEnvironment(environment, Gather));
+        foreach (var (name, value) in settings)
+        {
+            Gather(value, SecretAssignments.IsSecretName(name));
+        }
+
+        _masker = new SecretMasker(found);
+        Options = RewriteOptions(options, HideValue);
+        Pipeline = EnvironmentTree.Rewrite(pipeline, environment => RewriteEnvironment(environment, HideValue));
+
+        string Gather(string text, bool isSecret)
+        {
+            if (isSecret)
+            {
+                found.Add(text);
+            }
+
+            // A secret may hold another, as a service account's JSON holds its private key.
+            var inside = DecodedText.Readings(text).SelectMany(reading => SecretAssignments.Find(reading.Text));
+            found.UnionWith(inside.Select(value => value.Value));
+            return text;
+        }
     }
+
+    /// <param name="isSecret">The text is a secret as a whole, by its name.</param>
+    private delegate string Rewrite(string text, bool isSecret);
 
     public Struct Options { get; }
 
     public Pipeline Pipeline { get; }
 
-    public string Hide(string text) => _values.Aggregate(text, (hidden, value) => hidden.Replace(value, Mask, StringComparison.Ordinal));
+    /// <summary>Whether <see cref="Hide"/> leaves every text as it is.</summary>
+    public bool IsEmpty => _masker.IsEmpty;
 
-    private static bool IsSecret(string name) => SecretName().IsMatch(name);
+    public string Hide(string text) => _masker.Hide(text);
 
-    [GeneratedRegex(@"secret|passw(or)?d|passphrase|credentials?(?![a-z_.-]*(class|provider|factory|file|path))|token(?![a-z])|(access|api|private|account)[._-]?key|connection[._-]?string|authorization", RegexOptions.IgnoreCase)]
-    private static partial Regex SecretName();
+    private static Struct RewriteOptions(Struct options, Rewrite rewrite) =>
+        RewriteValue(Value.ForStruct(options), isSecret: false, rewrite).StructValue;
 
-    // What comes before a value: name=, "name": ", or the user of scheme://user:password@host.
-    [GeneratedRegex("""(?<![\w.-])(?<name>[\w.-]{1,200})(?:=|(?<json>"\s?:\s?"))|://[^\s/:@]{1,200}:(?=[^\s/@]{1,200}@)""")]
-    private static partial Regex Assignment();
-
-    [GeneratedRegex("""\G[^\s;&,"]*""")]
-    private static partial Regex PlainValue();
-
-    [GeneratedRegex("""\G(?>[^"\\]+|\\.)*""")]
-    private static partial Regex JsonValue();
-
-    [GeneratedRegex(@"\G[^@]*")]
-    private static partial Regex UrlPassword();
-
-    private Value Hide(Value value, bool secret)
+    private static Value RewriteValue(Value value, bool isSecret, Rewrite rewrite)
     {
         switch (value.KindCase)
         {
             case Value.KindOneofCase.StructValue:
-                var fields = value.StructValue.Fields.ToDictionary(field => field.Key, field => Hide(field.Value, secret || IsSecret(field.Key)));
-                return Value.ForStruct(new Struct { Fields = { fields } });
+                var rewritten = new Struct();
+                foreach (var (name, field) in value.StructValue.Fields)
+                {
+                    var rewriteField = PipelineOptions.NameOf(name) == "spark_conf" ? AsSetting(rewrite) : rewrite;
+                    rewritten.Fields[name] = RewriteValue(field, isSecret || SecretAssignments.IsSecretName(name), rewriteField);
+                }
+
+                return Value.ForStruct(rewritten);
             case Value.KindOneofCase.ListValue:
-                return Value.ForList([.. value.ListValue.Values.Select(item => Hide(item, secret))]);
+                return Value.ForList([.. value.ListValue.Values.Select(item => RewriteValue(item, isSecret, rewrite))]);
             case Value.KindOneofCase.StringValue when value.StringValue.Length > 0:
-                return Value.ForString(secret ? Remember(value.StringValue) : HideAssignments(value.StringValue));
+                return Value.ForString(rewrite(value.StringValue, isSecret));
             default:
                 return value;
         }
     }
 
-    private string HideAssignments(string text)
+    /// <summary>In a Spark setting, all that follows the first equals sign is the value, whatever it holds.</summary>
+    private static Rewrite AsSetting(Rewrite rewrite) => (text, isSecret) =>
     {
-        var hidden = new System.Text.StringBuilder();
-        var copied = 0;
-        for (var match = Assignment().Match(text); match.Success; match = match.NextMatch())
+        if (!isSecret && text.Split('=', 2) is [var key, { Length: > 0 } value] && SecretAssignments.IsSecretName(key))
         {
-            var (start, name) = (match.Index + match.Length, match.Groups["name"]);
-            var syntax = !name.Success ? UrlPassword() : match.Groups["json"].Success ? JsonValue() : PlainValue();
-            if (start >= copied && (!name.Success || IsSecret(name.Value)) && syntax.Match(text, start) is { Length: > 0 } value)
-            {
-                hidden.Append(text, copied, start - copied).Append(Remember(value.Value));
-                copied = start + value.Length;
-            }
+            return $"{key}={rewrite(value, isSecret: true)}";
         }
 
-        return hidden.Append(text, copied, text.Length - copied).ToString();
-    }
+        return rewrite(text, isSecret);
+    };
 
-    private Environment Hide(Environment environment)
+    private static Environment RewriteEnvironment(Environment environment, Rewrite rewrite)
     {
-        var hidden = environment.Clone();
+        var rewritten = environment.Clone();
         if (environment.Urn == EnvironmentTree.Process)
         {
             var process = ProcessPayload.Parser.ParseFrom(environment.Payload);
-            HideValues(process.Env);
-            hidden.Payload = process.ToByteString();
+            RewriteVariables(process.Env, rewrite);
+            rewritten.Payload = process.ToByteString();
         }
         else if (environment.Urn == EnvironmentTree.External)
         {
             var external = ExternalPayload.Parser.ParseFrom(environment.Payload);
-            HideValues(external.Params);
+            RewriteVariables(external.Params, rewrite);
             external.Endpoint?.Authentication = null;
-            hidden.Payload = external.ToByteString();
+            rewritten.Payload = external.ToByteString();
         }
-
-        return hidden.Payload == environment.Payload ? environment : hidden;
-    }
-
-    private void HideValues(Google.Protobuf.Collections.MapField<string, string> map)
-    {
-        foreach (var (name, value) in map.ToList())
+        else if (environment.Urn == EnvironmentTree.Subprocess)
         {
-            map[name] = IsSecret(name) ? Remember(value) : HideAssignments(value);
+            rewritten.Payload = ByteString.CopyFromUtf8(rewrite(environment.Payload.ToStringUtf8(), isSecret: false));
+        }
+
+        return rewritten.Payload == environment.Payload ? environment : rewritten;
+    }
+
+    private static void RewriteVariables(MapField<string, string> variables, Rewrite rewrite)
+    {
+        foreach (var (name, value) in variables.ToList())
+        {
+            variables[name] = rewrite(value, SecretAssignments.IsSecretName(name));
         }
     }
 
-    private string Remember(string value)
+    private string HideValue(string text, bool isSecret)
     {
-        _found.Add(value);
-        return Mask;
+        if (isSecret)
+        {
+            return Mask;
+        }
+
+        // Beside its name, even a value that is too short for the masker can be hidden.
+        var masked = Hide(text);
+        var hidden = new StringBuilder();
+        var copied = 0;
+        foreach (var value in SecretAssignments.Find(masked))
+        {
+            hidden.Append(masked, copied, value.Index - copied).Append(Mask);
+            copied = value.Index + value.Length;
+        }
+
+        return hidden.Append(masked, copied, masked.Length - copied).ToString();
     }
 }

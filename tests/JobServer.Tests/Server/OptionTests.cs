@@ -12,8 +12,6 @@ namespace JobServer.Tests.Server;
 
 public class OptionTests
 {
-    private static readonly string Python = Environment.GetEnvironmentVariable("PYTHON") ?? "python3";
-
     [Fact]
     public void With_no_options_there_is_no_checkpoint_folder_and_a_round_each_second()
     {
@@ -47,20 +45,6 @@ public class OptionTests
     [InlineData("sdk_worker_parallelism=1 harnesses_per_worker=1", 1)]
     public void Pythons_untouched_parallelism_leaves_one_harness_for_each_slot(string options, int expected) =>
         Assert.Equal(expected, Read(options.Split(' ')).Harness.Parallelism);
-
-    [Theory]
-    [InlineData("storage_level=memory_only cache_disabled=False parallelism=-1 input=x experiments=y", false, null)]
-    [InlineData("storage_level=DISK_ONLY", true, "storage_level has no effect here")]
-    [InlineData("num_workers=10", true, "belongs to Dataflow")]
-    [InlineData("spark_conf=a=b", true, null)]
-    [InlineData("spark_conf=a=b", false, "runs on the embedded engine")]
-    [InlineData("checkpoints_dir=/c", false, "Did you mean checkpoint_dir?")]
-    public void Only_an_option_that_was_set_in_vain_gets_a_warning(string options, bool onSpark, string? warning)
-    {
-        var warnings = Read(options.Split(' ')).Warnings(onSpark).ToList();
-        Assert.Equal(warning is null ? 0 : 1, warnings.Count);
-        Assert.All(warnings, each => Assert.Contains(warning!, each));
-    }
 
     [Fact]
     public void Lists_come_as_arrays_objects_or_text()
@@ -100,10 +84,6 @@ public class OptionTests
     {
         const string Script = """
             import sys
-            try:
-                import apache_beam
-            except ImportError:
-                sys.exit(77)
             import grpc
             from apache_beam.options.pipeline_options import PipelineOptions
             from apache_beam.portability.api import beam_job_api_pb2_grpc, beam_runner_api_pb2
@@ -116,15 +96,16 @@ public class OptionTests
             for each in [], flags.split():
                 print("job:", JobServiceHandle(service, PipelineOptions(each)).submit(pipeline)[0])
             """;
-        Skip.IfNot(File.Exists(Python) || (Environment.GetEnvironmentVariable("PATH") ?? "").Split(':').Any(folder => File.Exists(Path.Combine(folder, Python))), "Python is not installed.");
         await using var server = await StartAsync();
-        using var python = new ChildProcess(Python, ["-c", Script, server.Host.Listeners.Job.Address]);
+        using var python = PythonSdk.Start("-c", Script, server.Host.Listeners.Job.Address);
         var status = await python.WaitAsync();
-        Skip.If(status == 77, "$PYTHON cannot import apache_beam.");
         Assert.True(status == 0, python.Output);
 
         var defined = Regex.Match(python.Output, "defined: (.*)").Groups[1].Value.Split(' ');
-        Assert.All(OptionCatalog.All, option => Assert.Equal((option.Name, option.InPython), (option.Name, defined.Contains(option.Name))));
+
+        // Python 2.60 does not have files_to_stage yet.
+        var inEveryVersion = OptionCatalog.All.Where(option => option.Name != "files_to_stage");
+        Assert.All(inEveryVersion, option => Assert.Equal((option.Name, option.InPython), (option.Name, defined.Contains(option.Name))));
 
         var ids = Regex.Matches(python.Output, @"job: (\S+)").Select(match => match.Groups[1].Value).ToList();
         var (plain, chosen) = (await server.Backend.RunOf(ids[0]), await server.Backend.RunOf(ids[1]));

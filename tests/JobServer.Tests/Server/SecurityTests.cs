@@ -93,6 +93,22 @@ public class SecurityTests
         await server.PrepareAsync(options: OptionsOf("spark_master=local[4]"));
     }
 
+    [Theory]
+    [InlineData("spark_master", "spark_master_url=yarn", "spark_master_url=local[4]")]
+    [InlineData("spark_master_url", "sparkMaster=yarn", "spark_master=local[4]")]
+    [InlineData("spark_master", "spark_conf= spark.master =yarn", "spark_conf=spark.executor.cores=2")]
+    [InlineData("sdk_worker_parallelism", "harnesses_per_worker=64", "sdk_worker_parallelism=1")]
+    [InlineData("harnesses_per_worker", "sdk_worker_parallelism=64", "sdk_worker_parallelism=1")]
+    public async Task A_denied_option_cannot_be_had_under_another_name(string denied, string refused, string admitted)
+    {
+        await using var server = await StartAsync($"--deny-option={denied}");
+
+        var refusal = await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(options: OptionsOf(refused)));
+
+        Assert.Contains($"which does what {denied} does (--deny-option)", refusal);
+        await server.PrepareAsync(options: OptionsOf(admitted));
+    }
+
     [Fact]
     public async Task Secrets_reach_the_harness_and_nothing_that_people_read()
     {

@@ -1,0 +1,178 @@
+using System.Text.RegularExpressions;
+using JobServer.Configuration;
+using JobServer.Jobs;
+using JobServer.Protocol;
+using JobServer.Protocol.Pipelines;
+using JobServer.Spark;
+using Environment = JobServer.Protocol.Pipelines.Environment;
+
+namespace JobServer.Options;
+
+/// <summary>Words one warning for each pipeline option that the user set and that does nothing for this job.</summary>
+internal sealed partial class OptionWarnings(JobSituation job)
+{
+    private readonly JobOptions _options = job.Options;
+
+    private readonly List<Environment> _environments = [.. job.Plan.Environments.Values.SelectMany(EnvironmentTree.Flatten)];
+
+    private bool IsStreaming => job.Plan.Unbounded || _options.Streaming.RealTime;
+
+    public IEnumerable<string> All() => [.. OwnOptions(), .. OtherRunnersOptions(), .. ResourceHints(), .. Misspellings()];
+
+    // A level in a JSON object from logger names to levels.
+    [GeneratedRegex(""":\s*\\?"(?<level>\w+)""")]
+    private static partial Regex OverriddenLevel();
+
+    private IEnumerable<string> OwnOptions()
+    {
+        foreach (var option in OptionCatalog.All.Where(option => _options.IsChosen(option.Name)))
+        {
+            if (option.Effect == Effect.None)
+            {
+                yield return $"The option {option.Name} has no effect here. {option.Description}";
+            }
+            else if (WhyUnused(option) is { } reason)
+            {
+                yield return $"The option {option.Name} has no effect, as {reason}";
+            }
+        }
+
+        if (_options.IsChosen("spark_conf") && job.Route != JobRoute.Embedded)
+        {
+            foreach (var (key, reason) in UnusedSparkSettings())
+            {
+                yield return $"The setting {key} of the option spark_conf has no effect, as {reason}";
+            }
+        }
+
+        if (HidesOverriddenLogLevel())
+        {
+            yield return "The option sdk_harness_log_level_overrides has no effect below the job's own log level. "
+                + "Lower that with job_log_level.";
+        }
+    }
+
+    /// <returns>The end of the sentence "The option has no effect, as ...", or null if it has one.</returns>
+    private string? WhyUnused(PipelineOption option)
+    {
+        if (option.Effect == Effect.OnSpark && job.Route == JobRoute.Embedded)
+        {
+            return "this job runs on the embedded engine and not on Spark.";
+        }
+
+        return option.Name switch
+        {
+            "batch_interval_millis" or "max_records_per_batch" when !job.Plan.Unbounded =>
+                "this job has no unbounded source.",
+            "checkpoint_dir" or "checkpoint_duration_millis" when !IsStreaming =>
+                "this is a batch job, which takes no checkpoints. Only an unbounded job does, or one with the option streaming.",
+            "checkpoint_duration_millis" when _options.Streaming.CheckpointDir is null =>
+                "this job takes no checkpoints. Give it a checkpoint_dir.",
+            "streaming_timeout_ms" when !IsStreaming =>
+                "this is a batch job, which runs to its end unless it is cancelled.",
+            "key_groups" when !job.Plan.Channels.Any(channel => channel.Kind == Channel.Types.Kind.Keyed) =>
+                "this job groups nothing by key, and has no state or timers.",
+            "sdk_worker_parallelism" when _options.Values.Has("harnesses_per_worker") && _options.SdkWorkerParallelism > 1 =>
+                "harnesses_per_worker overrides it.",
+            "sdk_worker_parallelism" when _options.SdkWorkerParallelism <= 1 => null,
+            "sdk_worker_parallelism" or "harnesses_per_worker" when _options.Harness.Parallelism > 1 && HasOnlyGoOrJavaPools() =>
+                "a Go or Java worker pool runs one harness, which works on many bundles at once.",
+            "retain_docker_containers" when !HasEnvironment(EnvironmentTree.Docker) =>
+                "this job has no DOCKER environment.",
+            "semi_persist_dir" when !HasEnvironment(EnvironmentTree.Docker) && !HasEnvironment(EnvironmentTree.Process) =>
+                "this job has no DOCKER or PROCESS environment.",
+            "spark_master_url" when _options.IsChosen("spark_master") && !SameText("spark_master", "spark_master_url") =>
+                "spark_master overrides it.",
+            _ => null,
+        };
+    }
+
+    private IEnumerable<(string Key, string Reason)> UnusedSparkSettings()
+    {
+        var conf = SparkJobOptions.Read(_options.Sent).Conf;
+        if (conf.TryGetValue("spark.master", out var master) && master != job.Master)
+        {
+            yield return ("spark.master", $"the job's master is {job.Master}.");
+        }
+
+        var asksForClusterMode = Is("spark.submit.deployMode", "cluster");
+        if (asksForClusterMode && job.Route == JobRoute.JobJar)
+        {
+            yield return ("spark.submit.deployMode", "a job jar's driver has started before it is read. Give it to spark-submit.");
+        }
+        else if (asksForClusterMode && EngineChoice.HasOnlyClientMode(job.Master))
+        {
+            yield return ("spark.submit.deployMode", "a local master has only client mode.");
+        }
+
+        if (Is("spark.kryo.registrationRequired", "true"))
+        {
+            yield return ("spark.kryo.registrationRequired", "the server's records need it off.");
+        }
+
+        bool Is(string key, string value) => string.Equals(conf.GetValueOrDefault(key), value, StringComparison.OrdinalIgnoreCase);
+    }
+
+    private IEnumerable<string> OtherRunnersOptions()
+    {
+        var unused = ForeignOptions.All.Concat(ForeignOptions.OfPythonsSparkRunner.Where(option => IsLeftToTheServer(option.Name)));
+        foreach (var option in unused.Where(option => _options.IsChosen(option.Name) && !NamesAnImageInUse(option.Name)))
+        {
+            yield return $"The option {option.Name} has no effect here. {option.Advice}";
+        }
+    }
+
+    // SDKs copy the option into the pipeline's environments, along with the hints of single transforms.
+    private IEnumerable<string> ResourceHints()
+    {
+        if (_options.IsChosen("resource_hints") || _environments.Any(environment => environment.ResourceHints.Count > 0))
+        {
+            yield return "The option resource_hints, like a transform's own resource hints, has no effect here. "
+                + "On Spark, size the executors with spark_conf.";
+        }
+    }
+
+    // Most unknown options are the user's own. Only one that is a slip away from a long name of ours is worth a word.
+    private IEnumerable<string> Misspellings()
+    {
+        var working = OptionCatalog.All.Where(option => option.Effect != Effect.None).ToList();
+        var unknown = _options.Values.Names.Except(OptionCatalog.All.Select(option => option.Name));
+        foreach (var name in unknown.Where(name => name.Length is >= 10 and < 50))
+        {
+            if (working.Find(option => Spelling.Distance(name, option.Name) == 1) is { } near)
+            {
+                yield return $"The option {name} means nothing to the server. Did you mean {near.Name}?";
+            }
+        }
+    }
+
+    /// <summary>Whether this option of Python's SparkRunner got here without that runner having acted on it.</summary>
+    private bool IsLeftToTheServer(string name)
+    {
+        // Python always sends spark_version. In another SDK, a name such as artifacts_dir is the user's own.
+        if (!name.StartsWith("spark_", StringComparison.Ordinal) && !_options.Values.Has("spark_version"))
+        {
+            return false;
+        }
+
+        return _options.Values.Has("job_endpoint") || (name == "spark_rest_url" && !_options.IsChosen("spark_submit_uber_jar"));
+    }
+
+    // Python sets sdk_container_image itself when it builds an image, and then uses that image.
+    private bool NamesAnImageInUse(string name) => _environments
+        .Where(environment => environment.Urn == EnvironmentTree.Docker)
+        .Any(environment => DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage == _options.Values.GetString(name));
+
+    private bool HidesOverriddenLogLevel()
+    {
+        var overrides = OverriddenLevel().Matches(_options.Values.GetString("sdk_harness_log_level_overrides") ?? "");
+        return overrides.Any(match => JobOptions.ParseLevel(match.Groups["level"].Value) < _options.LogLevel);
+    }
+
+    private bool SameText(string name, string other) => _options.Values.GetString(name)?.Trim() == _options.Values.GetString(other)?.Trim();
+
+    private bool HasEnvironment(string urn) => _environments.Exists(environment => environment.Urn == urn);
+
+    private bool HasOnlyGoOrJavaPools() => job.Plan.Environments.Count > 0 && job.Plan.Environments.All(entry =>
+        entry.Value.Urn == EnvironmentTree.External && job.Plan.Sdks.GetValueOrDefault(entry.Key) is Sdk.Go or Sdk.Java);
+}

@@ -1,0 +1,71 @@
+using System.Text.RegularExpressions;
+
+namespace JobServer.Security;
+
+/// <summary>Recognises secrets by their names: alone, or in the settings, JSON and URLs that an option's text may hold.</summary>
+internal static partial class SecretAssignments
+{
+    public static bool IsSecretName(string name) => SecretName().IsMatch(name);
+
+    /// <returns>The value of each secret in the text, from left to right.</returns>
+    public static IEnumerable<Group> Find(string text)
+    {
+        var end = 0;
+        for (var match = BeforeValue().Match(text); match.Success; match = match.NextMatch())
+        {
+            var start = match.Index + match.Length;
+            var name = match.Groups["name"];
+            if (start < end || (name.Success && !IsSecretName(name.Value)))
+            {
+                continue;
+            }
+
+            var value = ValueSyntax(match).Match(text, start);
+            if (value.Length > 0)
+            {
+                end = start + value.Length;
+                yield return value;
+            }
+        }
+    }
+
+    private static Regex ValueSyntax(Match before)
+    {
+        if (!before.Groups["name"].Success)
+        {
+            return UrlPassword();
+        }
+
+        return before.Groups["quote"].Value switch
+        {
+            "\"" => DoubleQuotedValue(),
+            "'" => SingleQuotedValue(),
+            _ => PlainValue(),
+        };
+    }
+
+    [GeneratedRegex(
+        "secret|passw(or)?d|passphrase|credentials?(?![a-z_.-]*(class|provider|factory|file|path))|token(?![a-z])"
+        + "|(access|api|private|account)[._-]?key|connection[._-]?string|authorization",
+        RegexOptions.IgnoreCase)]
+    private static partial Regex SecretName();
+
+    // One of name=, name=", "name": ", the same with single quotes, or the user of scheme://user:password@host.
+    [GeneratedRegex(
+        """(?<![\w.-])(?<name>[\w.-]{1,200})(?:=(?<quote>["'])?|["']\s?:\s?(?<quote>["']))"""
+        + @"|://[^\s/:@]{1,200}:(?=[^\s/@]{1,200}@)")]
+    private static partial Regex BeforeValue();
+
+    // A quote ends the value only if it could be closing a string around it.
+    [GeneratedRegex("""\G(?>[^\s;&,"]+|"(?![\s,;}\]]|\z))*""")]
+    private static partial Regex PlainValue();
+
+    [GeneratedRegex("""\G(?>[^"\\]+|\\.)*""")]
+    private static partial Regex DoubleQuotedValue();
+
+    [GeneratedRegex(@"\G(?>[^'\\]+|\\.)*")]
+    private static partial Regex SingleQuotedValue();
+
+    [GeneratedRegex(@"\G[^@]*")]
+    private static partial Regex UrlPassword();
+}
