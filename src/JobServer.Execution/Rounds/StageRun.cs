@@ -1,6 +1,5 @@
 using JobServer.Model;
 using JobServer.Protocol;
-using JobServer.Worker.Bundles;
 using JobServer.Worker.SideInputs;
 using JobServer.Worker.State;
 using Kind = JobServer.Protocol.Stage.Types.Kind;
@@ -22,13 +21,15 @@ internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, Ch
         var runner = new StepRunner(job, stage, common);
         var after = new StageState();
         var tasks = Tasks(runner.Sizing, common.Clocks, after);
+        var residuals = new ResidualQueue(job, round, stage, IsSource);
         try
         {
             while (tasks.Count > 0)
             {
                 var steps = await runner.RunAsync(tasks, _steps.Count == 0 ? adopted : null, cancel);
                 _steps.AddRange(steps);
-                tasks = runner.Sizing.Plain([], await ResidualsToRunNowAsync([.. steps.SelectMany(step => step.Reports)], after, cancel), []);
+                residuals.Add([.. steps.SelectMany(step => step.Reports)]);
+                tasks = runner.Sizing.Plain([], await residuals.TakeDueAsync(cancel), []);
             }
         }
         catch
@@ -38,6 +39,7 @@ internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, Ch
         }
 
         var outcome = new StageOutcome(after, _steps);
+        after.Residuals.Add(residuals.Left);
         after.Parked.Add(outcome.Reports.SelectMany(report => report.Parked));
         var changed = outcome.Reports.SelectMany(report => report.KeyGroups);
         after.KeyGroups.Add(changed.UnionBy(_before.KeyGroups, group => group.Id).Where(group => group.Runs.Count > 0).OrderBy(group => group.Id));
@@ -119,36 +121,4 @@ internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, Ch
     private bool MayBeReady(Parked parked) => parked.WaitsOnlyToBeStable() || views.Any(view =>
         parked.Waits.TryGetValue(view.Channel, out var until)
         && (view.Watermark > until || (view.CacheToken != round.State.Views[view.Channel].CacheToken && ViewBuilder.IsTriggered(job.Plan.Channels[view.Channel]))));
-
-    /// <summary>
-    /// Bounded work goes on within the round, so that a batch stays one round. A source's residuals wait for a later one, and so do
-    /// those of a DoFn that may be waiting for its bundle to be finalized, or whose delay would hold up a stream.
-    /// </summary>
-    private async Task<List<Residual>> ResidualsToRunNowAsync(List<TaskReport> reports, StageState after, CancellationToken cancel)
-    {
-        var residuals = reports.SelectMany(report => report.Residuals).Select(residual => residual.Clone()).ToList();
-        if (residuals.Count == 0)
-        {
-            return residuals;
-        }
-
-        var delay = residuals.Max(residual => residual.ResumeAt);
-        if (IsSource || (!round.State.Draining && (reports.Any(report => report.NeedsFinalization) || (job.Plan.Unbounded && delay > 0))))
-        {
-            // A source that found nothing, or has had its share, is not asked again within the interval.
-            var rests = IsSource && (job.Settings.MaxRecordsPerBatch > 0 || SourceMetrics.Elements(stage, reports.SelectMany(report => report.Metrics)) == 0);
-            var earliest = rests ? round.Started + (long)job.Settings.BatchInterval.TotalMilliseconds : 0;
-            residuals.ForEach(residual => residual.ResumeAt = Math.Max(earliest, job.Now + residual.ResumeAt));
-            after.Residuals.Add(residuals);
-            return [];
-        }
-
-        if (delay > 0)
-        {
-            job.Tracker.StageWaits(stage.Id, $"its splittable DoFn asked to resume at {EventTime.Describe(job.Now + delay)}");
-            await Task.Delay(TimeSpan.FromMilliseconds(Math.Min(delay, int.MaxValue)), job.Time, cancel);
-        }
-
-        return residuals;
-    }
 }
