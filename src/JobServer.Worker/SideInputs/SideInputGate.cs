@@ -109,7 +109,7 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
             var triggered = ViewBuilder.IsTriggered(side.Channel);
             foreach (var (main, mapped) in unknown.Zip(MapWindows(side, unknown)))
             {
-                var end = mapped is null ? attempt.Coder.Window.MaxTimestamp(main) : side.Coder.Window.MaxTimestamp(mapped);
+                var end = LastInstantRead(side, main, mapped);
                 if (side.View.Watermark <= end && !(triggered && mapped is not null && HasPane(side, end, mapped)))
                 {
                     _waits[main] = (side.Channel.Id, end);
@@ -118,7 +118,17 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
         }
     }
 
-    /// <summary>The side window for each main window, or null where the SDK cannot say, and the main window's end has to do.</summary>
+    private long LastInstantRead(SideInput side, byte[] main, byte[]? mapped)
+    {
+        if (mapped is not null)
+        {
+            return side.Coder.Window.MaxTimestamp(mapped);
+        }
+
+        return UnmappedWindows.LatestEnd(attempt.Plan.Unbounded, side.Channel.Windowing?.WindowFn, attempt.Coder.Window.MaxTimestamp(main));
+    }
+
+    /// <summary>The side window for each main window, or null where the SDK is not asked.</summary>
     private byte[]?[] MapWindows(SideInput side, List<byte[]> windows)
     {
         var mapped = new byte[]?[windows.Count];
