@@ -55,7 +55,7 @@ internal sealed class ProgramBuilder
         var transform = new PTransform
         {
             UniqueName = node.Name,
-            Spec = node.IsStateful ? StatefulSpec(node) : node.Spec,
+            Spec = PythonSideInputs.WithRefreshing(node, node.IsStateful ? StatefulSpec(node) : node.Spec),
             EnvironmentId = Program.EnvironmentId,
         };
         if (node.Annotations is { Count: > 0 })
