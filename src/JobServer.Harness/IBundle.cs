@@ -27,8 +27,9 @@ public interface IBundle : IDisposable
     Task<IReadOnlyList<MonitoringInfo>?> ProgressAsync();
 
     /// <summary>Asks the harness to keep only a fraction of the work that remains.</summary>
+    /// <param name="allowedPoints">The indices of the elements that may be the first that it gives back. By default any may.</param>
     /// <returns>Null if it declined, or the bundle has not begun or has ended.</returns>
-    Task<ProcessBundleSplitResponse?> TrySplitAsync(double fractionOfRemainder, long inputElements);
+    Task<ProcessBundleSplitResponse?> TrySplitAsync(double fractionOfRemainder, long inputElements, IReadOnlyList<long>? allowedPoints = null);
 }
 
 /// <param name="Metrics">Whole monitoring infos, with short ids resolved.</param>

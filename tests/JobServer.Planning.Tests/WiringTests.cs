@@ -66,16 +66,31 @@ public class WiringTests
     }
 
     [Theory]
-    [InlineData("reshuffle")]
-    [InlineData("redistribute_by_key")]
-    [InlineData("redistribute_arbitrarily")]
-    public void A_Reshuffle_is_a_spread_channel_and_its_expansion_never_runs(string urn)
+    [InlineData("java", "reshuffle", Sketch.Pairs, ChannelKind.Keyed)]
+    [InlineData("java", "reshuffle", "bytes", ChannelKind.Spread)]
+    [InlineData("java", "redistribute_by_key", Sketch.Pairs, ChannelKind.Keyed)]
+    [InlineData("java", "redistribute_arbitrarily", Sketch.Pairs, ChannelKind.Spread)]
+    [InlineData("python", "reshuffle", Sketch.Pairs, ChannelKind.Spread)]
+    [InlineData("python", "redistribute_by_key", Sketch.Pairs, ChannelKind.Keyed)]
+    [InlineData("go", "reshuffle", Sketch.Pairs, ChannelKind.Spread)]
+    public void A_Reshuffle_is_a_channel_that_is_keyed_if_its_expansion_is(string sdk, string urn, string coder, ChannelKind expected)
     {
-        _graph.ParDo("Use", _graph.Reshuffle("Shuffle", _graph.Create("Pairs"), urn));
+        _graph.Use(sdk);
+        _graph.ParDo("Use", _graph.Reshuffle("Shuffle", _graph.Create("Input", coder), urn));
 
         var plan = _graph.Plan();
-        Assert.Equal(ChannelKind.Spread, plan.Channels.Single().Kind);
-        Assert.Equal(["Pairs", "Use"], plan.Stages.SelectMany(stage => stage.Steps()));
+        Assert.Equal(expected, plan.Channels.Single().Kind);
+        Assert.Equal(["Input", "Use"], plan.Stages.SelectMany(stage => stage.Steps()));
+    }
+
+    [Theory]
+    [InlineData("redistribute_by_key", "redistribute_arbitrarily", ChannelKind.Spread)]
+    [InlineData("redistribute_arbitrarily", "redistribute_by_key", ChannelKind.Keyed)]
+    public void Of_two_Reshuffles_the_last_decides(string first, string last, ChannelKind expected)
+    {
+        _graph.ParDo("Use", _graph.Reshuffle("Last", _graph.Reshuffle("First", _graph.Create("Pairs"), first), last));
+
+        Assert.Equal(expected, _graph.Plan().Channels.Single().Kind);
     }
 
     [Fact]
@@ -86,12 +101,14 @@ public class WiringTests
         Assert.Equal(ChannelKind.Keyed, _graph.Plan().Channels.Single().Kind);
     }
 
-    [Fact]
-    public void A_Reshuffle_still_spreads_through_a_Flatten()
+    [Theory]
+    [InlineData("redistribute_by_key", ChannelKind.Keyed)]
+    [InlineData("redistribute_arbitrarily", ChannelKind.Spread)]
+    public void A_Reshuffle_still_holds_after_a_Flatten(string urn, ChannelKind expected)
     {
-        _graph.ParDo("Use", _graph.Flatten("Both", [_graph.Create("A"), _graph.Reshuffle("Shuffle", _graph.Create("B"))]));
+        _graph.ParDo("Use", _graph.Flatten("Both", [_graph.Create("A"), _graph.Reshuffle("Shuffle", _graph.Create("B"), urn)]));
 
-        Assert.Equal(ChannelKind.Spread, _graph.Plan().Channels.Single().Kind);
+        Assert.Equal(expected, _graph.Plan().Channels.Single().Kind);
     }
 
     [Fact]

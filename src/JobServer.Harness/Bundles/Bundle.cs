@@ -96,7 +96,8 @@ internal sealed class Bundle : IBundle
         }
     }
 
-    public async Task<ProcessBundleSplitResponse?> TrySplitAsync(double fractionOfRemainder, long inputElements)
+    public async Task<ProcessBundleSplitResponse?> TrySplitAsync(
+        double fractionOfRemainder, long inputElements, IReadOnlyList<long>? allowedPoints = null)
     {
         if (!CanBeAsked)
         {
@@ -111,7 +112,7 @@ internal sealed class Bundle : IBundle
         InstructionResponse response;
         try
         {
-            response = await _harness.Control.CallAsync(SplitRequest(fractionOfRemainder, inputElements), _failed.Token);
+            response = await _harness.Control.CallAsync(SplitRequest(fractionOfRemainder, inputElements, allowedPoints ?? []), _failed.Token);
         }
         catch (Exception) when (_failure is not null)
         {
@@ -323,18 +324,26 @@ internal sealed class Bundle : IBundle
 
         if (_harness.Launcher.Sdk != Sdk.TypeScript && _input.Entries > 0)
         {
-            _harness.Control.Send(_harness.Job.Registry.NextInstruction(), SplitRequest(0, 0));
+            _harness.Control.Send(_harness.Job.Registry.NextInstruction(), SplitRequest(0, 0, []));
         }
 
         _input.Abandon();
     }
 
-    private InstructionRequest SplitRequest(double fractionOfRemainder, long inputElements) => new()
+    private InstructionRequest SplitRequest(double fractionOfRemainder, long inputElements, IReadOnlyList<long> allowedPoints) => new()
     {
         ProcessBundleSplit = new ProcessBundleSplitRequest
         {
             InstructionId = _id,
-            DesiredSplits = { [_program.SourceId] = new() { FractionOfRemainder = fractionOfRemainder, EstimatedInputElements = inputElements } },
+            DesiredSplits =
+            {
+                [_program.SourceId] = new()
+                {
+                    FractionOfRemainder = fractionOfRemainder,
+                    EstimatedInputElements = inputElements,
+                    AllowedSplitPoints = { allowedPoints },
+                },
+            },
         },
     };
 }

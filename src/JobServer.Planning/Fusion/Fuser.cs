@@ -1,6 +1,7 @@
 using JobServer.Planning.Graph;
 using JobServer.Planning.Reading;
 using JobServer.Protocol.Pipelines;
+using ChannelKind = JobServer.Protocol.Channel.Types.Kind;
 using Kind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Planning.Fusion;
@@ -169,8 +170,7 @@ internal sealed class Fuser(PipelineGraph graph)
 
         var inputs = node.Inputs.ConvertAll(edge => recoded[edge.Collection]);
         var upstream = inputs.ConvertAll(input => _homes[input] as Junction);
-        var junction = new Junction(
-            node, [], node.Kind == NodeKind.Reshuffle || upstream.Exists(one => one is { Spread: true }), 1 + upstream.Sum(one => one?.Size ?? 1));
+        var junction = new Junction(node, [], DistributionOf(node, inputs), 1 + upstream.Sum(one => one?.Size ?? 1));
         junction.Inputs.AddRange(inputs.Select(input => Connect(input, junction)));
         _places.Add(_homes[output] = junction);
 
@@ -179,6 +179,42 @@ internal sealed class Fuser(PipelineGraph graph)
         {
             _homes[output] = AddReader(Kind.Elements, node, output);
         }
+    }
+
+    /// <summary>A Flatten passes on what a Reshuffle before it asked for.</summary>
+    private ChannelKind DistributionOf(Node union, List<Collection> inputs)
+    {
+        if (union.Kind == NodeKind.Reshuffle)
+        {
+            return ReshufflesByKey(union) ? ChannelKind.Keyed : ChannelKind.Spread;
+        }
+
+        var upstream = inputs.ConvertAll(input => new Feed(_homes[input], input).Distribution);
+        if (upstream.Contains(ChannelKind.Keyed))
+        {
+            return ChannelKind.Keyed;
+        }
+
+        return upstream.Contains(ChannelKind.Spread) ? ChannelKind.Spread : ChannelKind.Plain;
+    }
+
+    /// <summary>
+    /// What follows a keyed Reshuffle may rely on seeing all of a key in one bundle. Java's WriteFiles gathers a window's files that way
+    /// before it numbers them, and two lists for one window would overwrite each other's files.
+    /// </summary>
+    private bool ReshufflesByKey(Node reshuffle)
+    {
+        if (!_coders.Wire(reshuffle.Output.Coder).IsKv)
+        {
+            return false;
+        }
+
+        return reshuffle.Spec.Urn switch
+        {
+            Urns.RedistributeByKey => true,
+            Urns.Reshuffle => reshuffle.Output.Owner?.ReshufflesByKey ?? true,
+            _ => false,
+        };
     }
 
     /// <summary>The stage that makes all of a Flatten's inputs, if its harness can do the Flatten too.</summary>

@@ -1,5 +1,6 @@
 using JobServer.Planning.Graph;
 using JobServer.Protocol;
+using ChannelKind = JobServer.Protocol.Channel.Types.Kind;
 
 namespace JobServer.Planning.Fusion;
 
@@ -36,21 +37,32 @@ internal abstract class Place
 }
 
 /// <summary>Collections of one encoding, whose producers write to whatever reads their union.</summary>
-/// <param name="spread">A Reshuffle is among them.</param>
+/// <param name="distribution">How the Reshuffle among them, if there is one, divides the elements among tasks.</param>
 /// <param name="size">How many connections it takes to wire one reader.</param>
-internal sealed class Junction(Node node, List<Feed> inputs, bool spread, long size) : Place
+internal sealed class Junction(Node node, List<Feed> inputs, ChannelKind distribution, long size) : Place
 {
     public Node Node { get; } = node;
 
     public List<Feed> Inputs { get; } = inputs;
 
-    public bool Spread { get; } = spread;
+    public ChannelKind Distribution { get; } = distribution;
 
     public long Size { get; } = size;
 }
 
 /// <summary>A collection as one place gives it.</summary>
-internal readonly record struct Feed(Place Place, Collection Collection);
+internal readonly record struct Feed(Place Place, Collection Collection)
+{
+    /// <summary>How a reader that has no needs of its own is to be given the elements.</summary>
+    public ChannelKind Distribution => Place switch
+    {
+        Junction junction => junction.Distribution,
+
+        // A stage that only passes on a union stands for it.
+        StageDraft { Kind: Stage.Types.Kind.Elements, Input: { } input } stage when stage.Root == Collection => input.Distribution,
+        _ => ChannelKind.Plain,
+    };
+}
 
 /// <summary>A stage while transforms are still being fused into it.</summary>
 /// <param name="starter">The transform that the stage exists for.</param>
@@ -84,6 +96,8 @@ internal sealed class StageDraft(Stage.Types.Kind kind, Node starter, Collection
 
     /// <summary>Producers before consumers.</summary>
     public List<Node> Nodes { get; } = [];
+
+    public IEnumerable<Node> NodesThatReadRoot => Nodes.Where(node => node.Inputs.Exists(edge => edge.Collection == Root));
 
     /// <summary>Its side inputs.</summary>
     public Dictionary<Collection, Feed> Views { get; } = [];

@@ -64,6 +64,12 @@ internal sealed class Node(NodeKind kind, string id, string name, Origin origin)
     /// <summary>It needs the same side inputs as the producer of its input, and always runs beside it.</summary>
     public bool FollowsProducer { get; init; }
 
+    /// <summary>It is part of a composite that applies a CombineFn to grouped values.</summary>
+    public bool IsInCombineValues { get; set; }
+
+    /// <summary>It hands each group that it reads to a CombineFn.</summary>
+    public bool CombinesGroups => IsInCombineValues || Spec.Urn is Urns.MergeAccumulators or Urns.CombineGroupedValues;
+
     public Collection Input => Inputs[0].Collection;
 
     public Collection Output => Outputs[0].Collection;

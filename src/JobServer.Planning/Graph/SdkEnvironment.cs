@@ -48,6 +48,12 @@ internal sealed class SdkEnvironment
     /// <summary>Python asks for every empty pane whatever its user wrote, and means only the one that a watermark trigger fires.</summary>
     public bool ChoosesEmptyPanes => Sdk != Sdk.Python;
 
+    /// <summary>Many of Python's CombineFns, such as Mean, Top and max, raise an error when a group has no values.</summary>
+    public bool CombinesEmptyGroups => Sdk != Sdk.Python;
+
+    /// <summary>Java's Reshuffle groups by its input's key. That of Python and Go adds a random key, whatever its input is.</summary>
+    public bool ReshufflesByKey => Sdk is not (Sdk.Python or Sdk.Go or Sdk.TypeScript);
+
     public bool WritesBareWindowKeys => Sdk == Sdk.Java;
 
     /// <summary>Go streams a group's values to the transform after the source, and cannot also write them to a sink.</summary>

@@ -19,6 +19,8 @@ internal sealed class CompositeWalker(PipelineGraph graph)
     private Frame? _replaced;
     private List<string> _leaves = [];
 
+    private bool InCombineValues => _stack.TryPeek(out var parent) && parent.CombinesValues;
+
     public List<Node> Read(IEnumerable<string> rootIds)
     {
         foreach (var rootId in rootIds)
@@ -46,6 +48,12 @@ internal sealed class CompositeWalker(PipelineGraph graph)
 
     private static Origin OriginOf(string id, string name, string topName, IReadOnlyList<string> leaves) =>
         new(new TransformOrigin { TransformId = id, UniqueName = name }, Text.Shorten(topName == "" ? name : topName, LongestTopName), leaves);
+
+    /// <summary>A Python combine that has side inputs has no URN of its own, and is known only by its class.</summary>
+    private static bool CombinesValues(PTransform composite) =>
+        composite.Spec?.Urn == Urns.CombineGroupedValues
+        || composite.Annotations.GetValueOrDefault("python_type")?.ToStringUtf8()
+            is "apache_beam.transforms.core.CombineValues" or "apache_beam.transforms.combiners.LiftedCombinePerKey";
 
     private void Step(Frame frame)
     {
@@ -95,7 +103,7 @@ internal sealed class CompositeWalker(PipelineGraph graph)
         }
         else if (transform.Subtransforms.Count > 0)
         {
-            var frame = new Frame(id, transform, topName);
+            var frame = new Frame(id, transform, topName) { CombinesValues = InCombineValues || CombinesValues(transform) };
             _stack.Push(frame);
             _path.Add(id);
             if (_replaced is null && IsReplaced(id, transform))
@@ -172,6 +180,7 @@ internal sealed class CompositeWalker(PipelineGraph graph)
     {
         if (_reader.Read(id, transform, origin, environment ?? graph.FindEnvironment(transform.EnvironmentId)) is { } node)
         {
+            node.IsInCombineValues = InCombineValues;
             _nodes.Add(node);
         }
     }
@@ -183,6 +192,8 @@ internal sealed class CompositeWalker(PipelineGraph graph)
         public PTransform Transform { get; } = transform;
 
         public string TopName { get; } = topName;
+
+        public bool CombinesValues { get; init; }
 
         public int Next { get; set; }
     }

@@ -49,6 +49,27 @@ internal sealed class PlanWriter
     /// <summary>The strategy of what the runner reads, which a GroupByKey does not pass on unchanged.</summary>
     private static Windowing WindowingOf(StageDraft draft) => (draft.Input?.Collection ?? draft.Root).Windowing;
 
+    /// <summary>A GroupByKey emits no empty pane if a CombineFn would fail on it.</summary>
+    private static WindowingStrategy StrategyOf(StageDraft draft)
+    {
+        var strategy = WindowingOf(draft).Proto;
+        if (draft.Kind != Kind.Groups || strategy.AccumulationMode == AccumulationMode.Types.Enum.Accumulating)
+        {
+            return strategy;
+        }
+
+        var readers = draft.Root.Consumers.Concat(draft.NodesThatReadRoot);
+        if (!readers.Any(reader => reader is { CombinesGroups: true, Environment.CombinesEmptyGroups: false }))
+        {
+            return strategy;
+        }
+
+        strategy = strategy.Clone();
+        strategy.OnTimeBehavior = OnTimeBehavior.Types.Enum.FireIfNonempty;
+        strategy.ClosingBehavior = ClosingBehavior.Types.Enum.EmitIfNonempty;
+        return strategy;
+    }
+
     private static string Name(IEnumerable<Origin> origins)
     {
         var names = origins.Select(origin => origin.TopName).Distinct().ToList();
@@ -71,7 +92,7 @@ internal sealed class PlanWriter
             Key = _keys.Fresh(starter.Outputs.Count > 1 && draft.Kind == Kind.TestStream ? draft.Root.Name : starter.Name),
             Kind = draft.Kind,
             InputChannel = draft.Input is { } input ? _channels.Add(input, InputKind(draft)) : -1,
-            Windowing = WindowingOf(draft).Proto,
+            Windowing = StrategyOf(draft),
             StableInput = draft.StableInput,
         };
         _plan.Stages.Add(stage);
@@ -116,11 +137,11 @@ internal sealed class PlanWriter
         Values = state.MultimapSpec is not null && _graph.Coders.Wire(coders[1]) == coders[1].Canonical ? coders[1].Shape : null,
     };
 
-    private static ChannelKind InputKind(StageDraft draft) => draft switch
+    private static ChannelKind InputKind(StageDraft draft) => draft.Kind switch
     {
-        { Kind: Kind.Groups or Kind.Stateful } => ChannelKind.Keyed,
-        { Kind: Kind.Splittable } or { Input.Place: Junction { Spread: true } } => ChannelKind.Spread,
-        _ => ChannelKind.Plain,
+        Kind.Groups or Kind.Stateful => ChannelKind.Keyed,
+        Kind.Splittable => ChannelKind.Spread,
+        _ => draft.Input!.Value.Distribution,
     };
 
     private void AddSideInputs(StageDraft draft, Stage stage)
@@ -146,7 +167,7 @@ internal sealed class PlanWriter
         var outputs = _channels.OutputsOf(draft);
         var environment = draft.Environment ?? (draft.Recodes && outputs.Count > 0 ? draft.Root.Owner : null);
         var value = draft.InputCoder;
-        if (draft.Kind == Kind.Groups && environment is not null && environment.PagesGroupsFor(draft.Nodes.Where(node => node.Inputs.Exists(edge => edge.Collection == draft.Root))))
+        if (draft.Kind == Kind.Groups && environment is not null && environment.PagesGroupsFor(draft.NodesThatReadRoot))
         {
             value = _graph.Coders.Kv(value.Parts[0], _graph.Coders.Make(Urns.Coders.StateBackedIterable, value.Parts[1].Parts[0]));
         }

@@ -14,6 +14,7 @@ internal sealed class BundleFeed(Attempt attempt, BundleHandler handler) : IDisp
     private const long StatefulBundleBytes = 2 << 20;
 
     private readonly SdkProgram? _program = attempt.Stage.Program;
+    private readonly KeyGroupRuns? _keyGroups = attempt.KeepsKeysTogether ? new KeyGroupRuns(attempt) : null;
     private RunningBundle? _bundle;
     private bool _shareable;
 
@@ -42,12 +43,25 @@ internal sealed class BundleFeed(Attempt attempt, BundleHandler handler) : IDisp
             return;
         }
 
-        if (_bundle is not null && _bundle.Bytes + elements.Length > MostBytes(_bundle))
+        if (_keyGroups is null)
         {
-            EndBundle();
+            EndBundleIfFull(elements.Length);
+            Open().Write(elements);
+            return;
         }
 
-        Open().Write(elements);
+        while (!elements.IsEmpty)
+        {
+            var length = _keyGroups.Next(elements, out var continuesPrevious);
+            if (!continuesPrevious)
+            {
+                EndBundleIfFull(length);
+                Open().AllowSplitHere();
+            }
+
+            Open().Write(elements[..length]);
+            elements = elements[length..];
+        }
     }
 
     /// <summary>Writes elements that mean something in this task only, so that the bundle is never split.</summary>
@@ -72,6 +86,14 @@ internal sealed class BundleFeed(Attempt attempt, BundleHandler handler) : IDisp
     {
         _bundle?.Dispose();
         _bundle = null;
+    }
+
+    private void EndBundleIfFull(int bytesToCome)
+    {
+        if (_bundle is not null && _bundle.Bytes + bytesToCome > MostBytes(_bundle))
+        {
+            EndBundle();
+        }
     }
 
     private RunningBundle Open() => _bundle ??= new RunningBundle(attempt, Handler, Checkpoint, InputWatermark);

@@ -32,6 +32,9 @@ internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
     /// <summary>When the bundle was first seen to have elements. Until then its harness was setting up, which more tasks would not speed.</summary>
     public TimeSpan? WorkingSince { get; private set; }
 
+    /// <summary>When the stage's splittable DoFn was first seen to have done some of its work.</summary>
+    public TimeSpan? ClaimingSince { get; private set; }
+
     /// <summary>Whether a second bundle in the same Python interpreter would only slow this one.</summary>
     public bool KeepsInterpreterBusy(TimeSpan elapsed) => _load.IsBusy(Counts().Sum(Number), elapsed);
 
@@ -48,6 +51,11 @@ internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
 
         // Python counts an element only when it is done with it, but gives the index of the one it is at.
         WorkingSince ??= counted > 0 || _latest.Any(info => info.Urn == ReadIndexUrn && Number(info) >= 0) ? elapsed : null;
+        if (ClaimingSince is null && attempt.Stage.Splittable is not null && SourceMetrics.ShowWorkDone(attempt.Stage, _latest))
+        {
+            ClaimingSince = elapsed;
+        }
+
         var position = bytesWritten + attempt.Output.Bytes + counted;
         var patience = TimeSpan.FromMilliseconds(attempt.Worker.Job.StallWarningMillis);
         if (position != _position)

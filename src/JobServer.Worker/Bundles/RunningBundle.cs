@@ -54,6 +54,9 @@ internal sealed class RunningBundle : IDisposable
 
     public void WriteTimers(int family, ReadOnlySpan<byte> timers) => _bundle.WriteTimers(family, timers);
 
+    /// <summary>For a stage that keeps keys together: the elements written so far may be parted from those to come.</summary>
+    public void AllowSplitHere() => _input.StartKeyGroup();
+
     public void ForbidSplits() => _input.Forget();
 
     public void Finish()
@@ -148,6 +151,11 @@ internal sealed class RunningBundle : IDisposable
             return;
         }
 
+        if (MightGiveBackEverything(elapsed))
+        {
+            return;
+        }
+
         var residuals = await SplitAsync(slot is null ? 0 : 0.5);
         _backOff = residuals.Count > 0 ? ShareAfter : TimeSpan.FromTicks(Math.Min(_backOff.Ticks * 2, ShareAfter.Ticks * 20));
         _nextSplit = elapsed + _backOff;
@@ -159,15 +167,45 @@ internal sealed class RunningBundle : IDisposable
         }
     }
 
+    /// <summary>
+    /// Until a DoFn has claimed some of its only restriction, a split can take all of it. The next task would start from nothing, and be
+    /// split in the same way, so a DoFn that is slow to its first claim would never get further.
+    /// </summary>
+    private bool MightGiveBackEverything(TimeSpan elapsed)
+    {
+        if (_attempt.Stage.Splittable is null || elapsed - _progress.ClaimingSince >= ShareAfter)
+        {
+            return false;
+        }
+
+        lock (_lock)
+        {
+            return _disposed || _input.Count < 2;
+        }
+    }
+
     private async Task<List<Residual>> SplitAsync(double fraction)
     {
         int count;
+        List<long>? allowedPoints;
         lock (_lock)
         {
-            count = _disposed ? 0 : _input.Count;
+            if (_disposed)
+            {
+                return [];
+            }
+
+            count = _input.Count;
+            allowedPoints = _input.AllowedSplitPoints();
         }
 
-        var split = count == 0 ? null : await _bundle.TrySplitAsync(fraction, count);
+        // To a harness, an empty list would allow every point.
+        if (count == 0 || allowedPoints is { Count: 0 })
+        {
+            return [];
+        }
+
+        var split = await _bundle.TrySplitAsync(fraction, count, allowedPoints);
         lock (_lock)
         {
             return split is null || _disposed ? [] : _input.Take(split);

@@ -16,6 +16,9 @@ internal sealed class SplitInput(Attempt attempt, long? watermark) : IDisposable
     private const int MostPieces = 256;
 
     private readonly ByteBuffer _bytes = new();
+
+    /// <summary>If keys are kept together: the offsets at which another key group starts.</summary>
+    private readonly HashSet<int> _keyGroupStarts = [];
     private List<int>? _starts;
 
     /// <summary>Whether the copy is whole.</summary>
@@ -42,6 +45,26 @@ internal sealed class SplitInput(Attempt attempt, long? watermark) : IDisposable
         }
     }
 
+    /// <summary>Notes that the elements added next are of another key group.</summary>
+    public void StartKeyGroup()
+    {
+        if (CanSplit)
+        {
+            _keyGroupStarts.Add(_bytes.Length);
+        }
+    }
+
+    /// <summary>The indices of the elements that may be the first to be given back, or null if any may.</summary>
+    public List<long>? AllowedSplitPoints()
+    {
+        if (!attempt.KeepsKeysTogether)
+        {
+            return null;
+        }
+
+        return [.. Enumerable.Range(0, Count).Where(index => index > 0 && MayCutBefore(index)).Select(index => (long)index)];
+    }
+
     public void Forget()
     {
         CanSplit = false;
@@ -54,10 +77,18 @@ internal sealed class SplitInput(Attempt attempt, long? watermark) : IDisposable
         var taken = new List<Residual>();
         var first = (int)Math.Clamp(split.ChannelSplits.Select(cut => cut.FirstResidualElement).DefaultIfEmpty(Count).Min(), 0, Count);
         var each = IsRestrictions ? 1 : ((Count - first - 1) / MostPieces) + 1;
-        for (var i = first; i < Count; i += each)
+        var start = first;
+        while (start < Count)
         {
-            var elements = _bytes.Span[Starts[i]..Starts[Math.Min(Count, i + each)]];
+            var end = Math.Min(Count, start + each);
+            while (end < Count && !MayCutBefore(end))
+            {
+                end++;
+            }
+
+            var elements = _bytes.Span[Starts[start]..Starts[end]];
             taken.Add(new Residual { Element = ByteString.CopyFrom(elements), Watermark = watermark ?? attempt.Coder.Read(elements).Timestamp });
+            start = end;
         }
 
         Starts.RemoveRange(first + 1, Count - first);
@@ -85,6 +116,8 @@ internal sealed class SplitInput(Attempt attempt, long? watermark) : IDisposable
 
     private static long Millis(long seconds, int nanos) =>
         EventTime.Clamp((Math.Clamp(seconds, (EventTime.Min / 1000) - 1, (EventTime.Max / 1000) + 1) * 1000) + (nanos / 1_000_000));
+
+    private bool MayCutBefore(int index) => !attempt.KeepsKeysTogether || _keyGroupStarts.Contains(Starts[index]);
 
     /// <summary>Java writes a residual's custom windows with their own coder, which only it can read. They are windows of the input, though.</summary>
     private ByteString RestoreWindows(ReadOnlySpan<byte> element)

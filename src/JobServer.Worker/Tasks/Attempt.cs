@@ -63,6 +63,10 @@ internal sealed class Attempt : IDisposable
 
     public long Memory { get; }
 
+    /// <summary>The stage follows a keyed Reshuffle, so a key's elements must reach the harness in one bundle.</summary>
+    public bool KeepsKeysTogether =>
+        Stage.Kind == Stage.Types.Kind.Elements && Plan.Channels[Stage.InputChannel].Kind == Channel.Types.Kind.Keyed;
+
     /// <summary>The user's name for the transform that the stage starts with.</summary>
     public string TransformName => Plan.Origins.GetValueOrDefault(TransformId)?.UniqueName ?? Stage.Name;
 

@@ -68,7 +68,7 @@ public static class PlanChecker
         {
             StageKind.Groups or StageKind.Stateful => [ChannelKind.Keyed],
             StageKind.Splittable => [ChannelKind.Spread],
-            _ => new[] { ChannelKind.Plain, ChannelKind.Spread },
+            _ => new[] { ChannelKind.Plain, ChannelKind.Spread, ChannelKind.Keyed },
         });
         Assert.True(channel.Kind != ChannelKind.Keyed || channel.Shape.Value.Kind == Shape.Kv);
         var expected = channel.Shape;

@@ -48,6 +48,9 @@ internal sealed class Splitter
             var progress = _index < 0 ? 1 : _running?.Tracker!.Progress ?? 0.5;
             var keep = (total - _index - progress) * desired.FractionOfRemainder;
             var stop = _index + Math.Max(1, (long)Math.Round(progress + keep));
+
+            // Like Beam's SDKs, move on to the next point that the runner allows.
+            stop = desired.AllowedSplitPoints.Where(point => point >= stop).DefaultIfEmpty(stop).Min();
             if (keep < 1 - progress && Allowed(_index) && Allowed(_index + 1) && _running?.Tracker!.TrySplit(keep / (1 - progress)) is { } residual)
             {
                 response.PrimaryRoots.Add(SplittableSteps.Application(_running, _running.Tracker.Restriction));
