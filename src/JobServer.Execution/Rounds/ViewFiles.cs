@@ -42,7 +42,7 @@ internal sealed class ViewFiles(JobDefinition job, IEngineJob engine) : IDisposa
             var name = StoreNames.New("view");
             var file = _files[name] = DataFile.Create(_scratch);
             var names = before.Runs.Select(run => run.File).Append(name).Distinct().ToDictionary(known => _files[known]);
-            var runs = await IndexAsync(channel, before, input, expiredBefore, file, cancel);
+            var runs = await IndexAsync(channel, after, input, expiredBefore, file, cancel);
             after.Runs.Clear();
             after.Runs.Add(runs.Select(run => new FileRange { File = names[run.File], Offset = run.Offset, Length = run.Length }));
             after.CacheToken = ByteString.CopyFromUtf8(name);
@@ -88,17 +88,19 @@ internal sealed class ViewFiles(JobDefinition job, IEngineJob engine) : IDisposa
         _turn.Dispose();
     }
 
-    private async Task<IReadOnlyList<SortedRun>> IndexAsync(Channel channel, View before, ChannelInput input, long expiredBefore, DataFile file, CancellationToken cancel)
+    /// <param name="view">Still has the earlier runs. It is told which windows are freed.</param>
+    private async Task<IReadOnlyList<SortedRun>> IndexAsync(
+        Channel channel, View view, ChannelInput input, long expiredBefore, DataFile file, CancellationToken cancel)
     {
         using var tables = new TableSet(Math.Clamp(job.MemoryLimit / 4, 1 << 20, 256 << 20), _scratch);
-        var table = tables.Open(before.Runs.Select(run => SortedRun.Open(_files[run.File], run.Offset, run.Length)));
-        using var builder = new ViewBuilder(channel, table, hasEarlierRounds: before.Runs.Count > 0);
+        var table = tables.Open(view.Runs.Select(run => SortedRun.Open(_files[run.File], run.Offset, run.Length)));
+        using var builder = new ViewBuilder(channel, table, hasEarlierRounds: view.Runs.Count > 0);
         using var unpacked = new ByteBuffer();
         var reads = input.Buckets.Select(bucket => bucket.Read).ToList();
         var tally = new ReadTally(reads);
-        if (expiredBefore > EventTime.Min)
+        if (expiredBefore > EventTime.Min && builder.Expire(expiredBefore) is { } freed)
         {
-            builder.Expire(expiredBefore);
+            view.FreedUntil = view.HasFreedUntil ? Math.Max(view.FreedUntil, freed) : freed;
         }
 
         await engine.CollectAsync(

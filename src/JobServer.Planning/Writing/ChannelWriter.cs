@@ -1,3 +1,4 @@
+using JobServer.Model.Triggers;
 using JobServer.Planning.Fusion;
 using JobServer.Planning.Graph;
 using JobServer.Protocol;
@@ -38,6 +39,9 @@ internal sealed class ChannelWriter(PipelineGraph graph, Plan plan)
             _views[(feed.Collection, multimap)] = id = Add(feed, Channel.Types.Kind.View);
             plan.Channels[id].Multimap = multimap;
             plan.Channels[id].Windowing = feed.Collection.Windowing.Proto;
+            plan.Channels[id].PanesByKey = !multimap
+                && new TriggerMachine(feed.Collection.Windowing.Proto.Trigger).FiresEarly
+                && KeyedPanes.AreIn(feed.Collection, graph.Coders);
         }
 
         return id;

@@ -4,20 +4,25 @@ using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.SideInputs;
 
-/// <summary>Lets elements through to the harness if the side inputs are ready for their window, and parks the rest.</summary>
+/// <summary>
+/// Lets elements through to the harness if the side inputs are ready for their window, and parks the rest. An element is dropped as late
+/// if its side window has been freed, since it would read that window as empty.
+/// </summary>
 internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Parking parking) : IDisposable
 {
     private const int MostWindowsRemembered = 100_000;
 
-    private readonly List<SideInput> _unfinished = [.. views.All.Where(side => side.View.Watermark <= EventTime.EndOfGlobalWindow)];
+    /// <summary>The side inputs that lack some window, because it is yet to come or has been freed.</summary>
+    private readonly List<SideInput> _partial =
+        [.. views.All.Where(side => side.View.Watermark <= EventTime.EndOfGlobalWindow || side.View.HasFreedUntil)];
 
-    /// <summary>For each main window: the channel that it waits for and until when, or null.</summary>
-    private readonly Dictionary<byte[], (int Channel, long Until)?> _waits = new(BytesComparer.Instance);
+    /// <summary>By main window.</summary>
+    private readonly Dictionary<byte[], Readiness> _readiness = new(BytesComparer.Instance);
     private readonly ByteBuffer _exploded = new();
     private readonly ByteBuffer _ready = new();
 
     /// <summary>Whether every side input is complete, so nothing will wait for one.</summary>
-    public bool IsOpen => _unfinished.Count == 0;
+    public bool IsOpen => _partial.TrueForAll(side => side.View.Watermark > EventTime.EndOfGlobalWindow);
 
     /// <summary>Like <see cref="Admit"/>, for input that is new in this round, and so not yet stable.</summary>
     public ReadOnlySpan<byte> AdmitNew(ReadOnlySpan<byte> elements, int keyGroup = Parking.NoKeyGroup)
@@ -38,7 +43,7 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
     /// <returns>The elements that are ready, valid until the next call.</returns>
     public ReadOnlySpan<byte> Admit(ReadOnlySpan<byte> elements, int keyGroup = Parking.NoKeyGroup)
     {
-        if (IsOpen)
+        if (_partial.Count == 0)
         {
             return elements;
         }
@@ -58,10 +63,15 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
         }
 
         LearnWindows(_exploded.Span);
-        var waits = _waits.GetAlternateLookup<ReadOnlySpan<byte>>();
+        var byWindow = _readiness.GetAlternateLookup<ReadOnlySpan<byte>>();
         foreach (var element in attempt.Coder.In(_exploded.Span))
         {
-            if (waits[element.Window] is { } wait)
+            var readiness = byWindow[element.Window];
+            if (readiness.IsFreed)
+            {
+                attempt.DropLate(1);
+            }
+            else if (readiness.Wait is { } wait)
             {
                 parking.Add(element, keyGroup, wait);
             }
@@ -89,30 +99,39 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
 
     private void LearnWindows(ReadOnlySpan<byte> elements)
     {
-        if (_waits.Count > MostWindowsRemembered)
+        if (_readiness.Count > MostWindowsRemembered)
         {
-            _waits.Clear();
+            _readiness.Clear();
         }
 
         var unknown = new List<byte[]>();
-        var waits = _waits.GetAlternateLookup<ReadOnlySpan<byte>>();
+        var byWindow = _readiness.GetAlternateLookup<ReadOnlySpan<byte>>();
         foreach (var element in attempt.Coder.In(elements))
         {
-            if (waits.TryAdd(element.Window, null))
+            if (byWindow.TryAdd(element.Window, default))
             {
                 unknown.Add(element.Window.ToArray());
             }
         }
 
-        foreach (var side in unknown.Count == 0 ? [] : _unfinished)
+        if (unknown.Count == 0)
+        {
+            return;
+        }
+
+        foreach (var side in _partial)
         {
             var triggered = ViewBuilder.IsTriggered(side.Channel);
             foreach (var (main, mapped) in unknown.Zip(MapWindows(side, unknown)))
             {
                 var end = LastInstantRead(side, main, mapped);
-                if (side.View.Watermark <= end && !(triggered && mapped is not null && HasPane(side, end, mapped)))
+                if (side.View.HasFreedUntil && end <= side.View.FreedUntil)
                 {
-                    _waits[main] = (side.Channel.Id, end);
+                    _readiness[main] = _readiness[main] with { IsFreed = true };
+                }
+                else if (side.View.Watermark <= end && !(triggered && mapped is not null && HasPane(side, end, mapped)))
+                {
+                    _readiness[main] = _readiness[main] with { Wait = (side.Channel.Id, end) };
                 }
             }
         }
@@ -154,4 +173,7 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
 
         return mapped;
     }
+
+    /// <param name="Wait">The channel that the window waits for, and until when.</param>
+    private readonly record struct Readiness(bool IsFreed, (int Channel, long Until)? Wait);
 }

@@ -49,6 +49,8 @@ internal sealed class SideInputReader(Attempt attempt)
                 return BagPages.ReadMap(side.Table, address.ToArray(), continuation, page, null);
             case KeyCase.MultimapKeysValuesSideInput:
                 return BagPages.ReadMap(side.Table, address.ToArray(), continuation, page, Counter(side));
+            case KeyCase.IterableSideInput when side.Channel.PanesByKey:
+                return BagPages.ReadAll(side.Table, address.ToArray(), continuation, page);
             default:
                 address.WriteLengthPrefixed((key.MultimapSideInput?.Key ?? ByteString.Empty).Span);
                 return BagPages.Read(side.Table, address.Span, continuation, page);

@@ -9,7 +9,7 @@ namespace JobServer.Worker.SideInputs;
 
 /// <summary>
 /// Adds one round's elements to a side input's table. Without early firings they join what the window has. With them, a new pane
-/// replaces the last: the whole window of an iterable, or the keys it names of a multimap.
+/// replaces the last: the keys that it names if the view has keys, and otherwise the whole window.
 /// </summary>
 public sealed class ViewBuilder(Channel channel, Table table, bool hasEarlierRounds) : IDisposable
 {
@@ -38,10 +38,14 @@ public sealed class ViewBuilder(Channel channel, Table table, bool hasEarlierRou
                 _window = element.Window.ToArray();
                 ViewKeys.WriteMarker(_next, _coder.Window.MaxTimestamp(_window), window);
                 table.Put(_next.Span, []);
+                if (channel.PanesByKey && hasEarlierRounds)
+                {
+                    DivideByKey(window);
+                }
             }
 
             ViewKeys.WriteWindowPrefix(_next, window);
-            _next.WriteLengthPrefixed(channel.Multimap ? element.Key : []);
+            _next.WriteLengthPrefixed(channel.Multimap || channel.PanesByKey ? element.Key : []);
             if (_values.Length >= AppendBytes || !_next.Span.SequenceEqual(_address.Span))
             {
                 Flush();
@@ -63,7 +67,8 @@ public sealed class ViewBuilder(Channel channel, Table table, bool hasEarlierRou
     }
 
     /// <summary>Removes the windows that end before a time.</summary>
-    public void Expire(long before)
+    /// <returns>The last instant of the latest of them, or null if there was none.</returns>
+    public long? Expire(long before)
     {
         var markers = new List<byte[]>();
         table.Scan([ViewKeys.Windows], 1, (key, _) =>
@@ -82,6 +87,8 @@ public sealed class ViewBuilder(Channel channel, Table table, bool hasEarlierRou
             table.DeleteAll(_next.Span);
             table.Delete(marker);
         }
+
+        return markers.Count == 0 ? null : new ByteReader(markers[^1].AsSpan(1)).ReadTimestamp();
     }
 
     public void Dispose()
@@ -89,6 +96,30 @@ public sealed class ViewBuilder(Channel channel, Table table, bool hasEarlierRou
         _address.Dispose();
         _next.Dispose();
         _values.Dispose();
+    }
+
+    /// <summary>A checkpoint of format 1 has all of a window's pairs in one bag. This moves each to the bag of its key.</summary>
+    private void DivideByKey(ReadOnlySpan<byte> window)
+    {
+        using ByteBuffer whole = new(), ofKey = new(), pairs = new();
+        ViewKeys.WriteWindowPrefix(whole, window);
+        whole.WriteLengthPrefixed([]);
+        int? chunk = 0;
+        while (chunk is not null)
+        {
+            pairs.Clear();
+            chunk = Bags.Read(table, whole.Span, chunk.Value, pairs, AppendBytes);
+            var reader = new ByteReader(pairs.Span);
+            while (!reader.AtEnd)
+            {
+                var pair = reader.Read(_coder.Value);
+                ViewKeys.WriteWindowPrefix(ofKey, window);
+                ofKey.WriteLengthPrefixed(new ByteReader(pair).Read(_coder.Key!));
+                Bags.Append(table, ofKey.Span, pair);
+            }
+        }
+
+        Bags.Clear(table, whole.Span);
     }
 
     private void Flush()

@@ -16,6 +16,32 @@ internal static class BagPages
             ? Token(chunk)
             : null;
 
+    /// <summary>Reads all the bags under a prefix as one. The continuation token is a chunk, and then the rest of its bag's address.</summary>
+    public static byte[]? ReadAll(Table table, byte[] prefix, ReadOnlySpan<byte> continuation, ByteBuffer page)
+    {
+        var chunk = 0;
+        byte[] from = [];
+        if (!continuation.IsEmpty)
+        {
+            var reader = new ByteReader(continuation);
+            chunk = reader.ReadInt32();
+            from = reader.Rest.ToArray();
+        }
+
+        foreach (var address in Addresses(table, prefix, from))
+        {
+            var next = page.Length >= BundleHandler.PageBytes ? chunk : Bags.Read(table, address, chunk, page, BundleHandler.PageBytes);
+            if (next is not null)
+            {
+                return [.. Token(next.Value), .. address.AsSpan(prefix.Length)];
+            }
+
+            chunk = 0;
+        }
+
+        return null;
+    }
+
     public static byte[] Token(int position)
     {
         var token = new byte[sizeof(int)];
