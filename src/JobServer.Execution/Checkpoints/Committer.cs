@@ -36,6 +36,7 @@ internal sealed class Committer(JobContext job, CheckpointFolder? folder, Cleanu
             _toFinalize.Clear();
         }
 
+        _files.UnionWith(reports?.SelectMany(report => report.GroupFiles) ?? []);
         var live = StateFiles.Names(state);
         commit.DeadFiles.Add(last ? [] : _files.Union(job.Views.Names).Except(live));
         _files = live;

@@ -29,6 +29,10 @@ internal sealed class GraphFit(PlanGraph graph)
         foreach (var (id, saved) in Match(Stages.Index(), savedStages, "transform", problems))
         {
             state.Stages[id] = saved;
+            if (saved.Parked.Any(parked => parked.Groups.Count > 0) && !PagesGroups(graph.Plan.Stages[id]))
+            {
+                problems.Add($"A large group waits for the transform '{Stages[id].Name}', which can no longer read it in pages.");
+            }
 
             // Channels may be numbered differently now, so parked elements find out afresh what they wait for.
             saved.Parked.ToList().ForEach(parked => parked.Waits.Clear());
@@ -73,6 +77,8 @@ internal sealed class GraphFit(PlanGraph graph)
             .Where(view => view.Shape.Window.Kind != CoderShape.Types.Kind.GlobalWindow && unknown.Contains(Views[view.Id].Key))
             .Select(view => view.Name);
     }
+
+    private static bool PagesGroups(Stage stage) => stage.InputShape.Value.Parts is [_, { Kind: CoderShape.Types.Kind.StateBackedIterable }];
 
     private static List<(int Id, T Saved)> Match<T>(
         IEnumerable<(int Id, Identity Identity)> current,

@@ -10,7 +10,8 @@ namespace JobServer.Execution.Checkpoints;
 /// <summary>A manifest's name and bytes: a mark, the format's version, a checksum, and the message. A torn one fails the checksum.</summary>
 internal static class ManifestFormat
 {
-    public const int Version = 1;
+    /// <summary>Format 2 adds stored groups, freed side windows, and side inputs that are stored by key. It reads format 1 as it is.</summary>
+    public const int Version = 2;
 
     private const string Prefix = "checkpoint-";
     private const int HeaderBytes = 20;
@@ -44,9 +45,9 @@ internal static class ManifestFormat
         }
 
         var version = BinaryPrimitives.ReadInt32BigEndian(bytes[8..]);
-        if (version != Version)
+        if (version is < 1 or > Version)
         {
-            throw FailureException.Fatal($"The checkpoint has format {version}, and this release reads format {Version}. Resume it with the release that wrote it, or a later one.");
+            throw FailureException.Fatal($"The checkpoint has format {version}, and this release reads formats 1 to {Version}. Resume it with the release that wrote it, or a later one.");
         }
 
         try

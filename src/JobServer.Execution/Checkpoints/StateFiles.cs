@@ -7,6 +7,7 @@ internal static class StateFiles
 {
     public static IEnumerable<FileRange> Ranges(RoundState state) => state.Stages
         .SelectMany(stage => stage.KeyGroups.SelectMany(group => group.Runs).Concat(stage.Parked.Select(parked => parked.Blocks)))
+        .Concat(state.Stages.SelectMany(stage => stage.Parked).SelectMany(parked => parked.Groups))
         .Concat(state.Views.Values.SelectMany(view => view.Runs));
 
     public static HashSet<string> Names(RoundState state) => [.. Ranges(state).Select(range => range.File)];

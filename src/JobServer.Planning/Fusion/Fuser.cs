@@ -45,7 +45,7 @@ internal sealed class Fuser(PipelineGraph graph)
             }
         }
 
-        foreach (var stage in _places.OfType<StageDraft>().Where(stage => stage is { Kind: Kind.Groups, ExportsRoot: true, Environment.ForwardsGroups: false }).ToList())
+        foreach (var stage in _places.OfType<StageDraft>().Where(ShouldDetachGrouping).ToList())
         {
             DetachGrouping(stage);
         }
@@ -57,6 +57,24 @@ internal sealed class Fuser(PipelineGraph graph)
     private static bool IsCopiedToConsumers(Node node) =>
         node is { Kind: NodeKind.Sdk, Outputs.Count: 1, SideInputs.Count: 0, Input.Coder.IsEncodable: true, Output.Coder.IsEncodable: false, IsStateful: false }
         && node.Spec.Urn == Urns.ParDo;
+
+    /// <summary>Whether a GroupByKey's other readers should get its groups from the runner, and not through the harness of its own stage.</summary>
+    private static bool ShouldDetachGrouping(StageDraft stage)
+    {
+        if (stage is not { Kind: Kind.Groups, ExportsRoot: true, Environment: { } environment })
+        {
+            return false;
+        }
+
+        if (!environment.ForwardsGroups)
+        {
+            return true;
+        }
+
+        // A harness passes a group on whole, however large. A stage with side inputs stays as it is, since a checkpoint may have its
+        // waiting panes under the GroupByKey's name.
+        return !stage.Recodes && stage.Views.Count == 0 && environment.PagesGroupsFor(stage.NodesThatReadRoot);
+    }
 
     private StageDraft AddRunnerStage(Kind kind, Node node, Collection root, CoderRef coder)
     {

@@ -32,9 +32,10 @@ internal sealed class PlanWriter
     {
         _counted.UnionWith(drafts.SelectMany(draft => draft.Nodes).SelectMany(node => node.Outputs).Select(edge => edge.Collection));
         drafts.ForEach(AddStage);
+        var paging = new GroupPaging(drafts, _plan, _channels);
         foreach (var (draft, stage) in drafts.Zip(_plan.Stages))
         {
-            AddProgram(draft, stage);
+            AddProgram(draft, stage, paging.IsPaged(draft));
         }
 
         foreach (var outputs in drafts.Index().Where(entry => entry.Item.Kind == Kind.TestStream).GroupBy(entry => entry.Item.Starter))
@@ -162,12 +163,12 @@ internal sealed class PlanWriter
         }
     }
 
-    private void AddProgram(StageDraft draft, Stage stage)
+    private void AddProgram(StageDraft draft, Stage stage, bool paged)
     {
         var outputs = _channels.OutputsOf(draft);
         var environment = draft.Environment ?? (draft.Recodes && outputs.Count > 0 ? draft.Root.Owner : null);
         var value = draft.InputCoder;
-        if (draft.Kind == Kind.Groups && environment is not null && environment.PagesGroupsFor(draft.NodesThatReadRoot))
+        if (paged)
         {
             value = _graph.Coders.Kv(value.Parts[0], _graph.Coders.Make(Urns.Coders.StateBackedIterable, value.Parts[1].Parts[0]));
         }

@@ -34,7 +34,7 @@ internal sealed class BundleHandler(Attempt attempt, SideInputReader views) : IB
 
     public byte[]? OnStateGet(StateKey key, ReadOnlySpan<byte> continuation, ByteBuffer page) => key.TypeCase switch
     {
-        KeyCase.Runner => Need(Groups, "a paged group").Read(key.Runner.Key.Span, continuation, page),
+        KeyCase.Runner => ReadGroup(key.Runner.Key.Span, continuation, page),
         KeyCase.IterableSideInput or KeyCase.MultimapSideInput or KeyCase.MultimapKeysSideInput or KeyCase.MultimapKeysValuesSideInput =>
             views.Read(key, continuation, page),
         _ => Need(State, "user state").Read(key, continuation, page),
@@ -45,4 +45,14 @@ internal sealed class BundleHandler(Attempt attempt, SideInputReader views) : IB
     public void OnStateClear(StateKey key) => Need(State, "user state").Clear(key);
 
     private static T Need<T>(T? part, string what) => part ?? throw FailureException.Fatal($"The harness used {what}, which this stage does not have.");
+
+    private byte[]? ReadGroup(ReadOnlySpan<byte> token, ReadOnlySpan<byte> continuation, ByteBuffer page)
+    {
+        if (StoredGroups.FileOf(token) is { } file)
+        {
+            return StoredGroups.ReadPage(attempt, file, continuation, page);
+        }
+
+        return Need(Groups, "a paged group").Read(token, continuation, page);
+    }
 }

@@ -9,6 +9,8 @@ namespace JobServer.Worker.Groups;
 /// <summary>Groups too large for one message, which the harness reads from disk through the state API.</summary>
 internal sealed class PagedGroups
 {
+    public const int TokenBytes = 16;
+
     private readonly ConcurrentDictionary<Guid, List<StoredValues>> _groups = new();
 
     /// <returns>The token that stands for them. SDKs cache by it, so it is never used again.</returns>
@@ -21,7 +23,7 @@ internal sealed class PagedGroups
 
     public byte[]? Read(ReadOnlySpan<byte> token, ReadOnlySpan<byte> continuation, ByteBuffer page)
     {
-        if (token.Length != 16 || !_groups.TryGetValue(new Guid(token), out var values))
+        if (token.Length != TokenBytes || !_groups.TryGetValue(new Guid(token), out var values))
         {
             throw FailureException.Fatal("The harness read a large group's values outside the bundle that it came in.");
         }

@@ -1,7 +1,6 @@
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Model.Triggers;
-using JobServer.Protocol;
 using JobServer.Shuffle;
 using JobServer.Shuffle.Grouping;
 using JobServer.Worker.Bundles;
@@ -19,8 +18,7 @@ internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate
     /// <summary>This much makes a message by itself, and so is not copied into one.</summary>
     private const int SendBytes = 256 << 10;
 
-    /// <summary>A pane that may have to wait for a side input outlives the task, and so cannot be a token.</summary>
-    private readonly bool _canPage = attempt.Stage.Program is not null && gate.IsOpen && attempt.Coder.Value.Parts[1].Kind == CoderShape.Types.Kind.StateBackedIterable;
+    private readonly bool _canPage = GroupToken.IsAllowedBy(attempt.Coder);
     private readonly ByteBuffer _values = new();
     private readonly ByteBuffer _panes = new();
     private List<StoredValues>? _onDisk;
@@ -66,10 +64,18 @@ internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate
         }
 
         MoveToDisk();
-        _panes.WriteInt32(-1);
-        _panes.WriteVarint(-1);
-        _panes.WriteLengthPrefixed(paged.Add(_onDisk));
+        var values = _onDisk;
         _onDisk = null;
+
+        // A pane that goes to another stage, or may have to wait for a side input, outlives this task and its local files.
+        if (attempt.Stage.Program is null || !gate.IsOpen)
+        {
+            GroupToken.Write(_panes, StoredGroups.Write(attempt, values));
+            Flush();
+            return;
+        }
+
+        GroupToken.Write(_panes, paged.Add(values));
         feed.WriteUnshareable(_panes.Span);
         _panes.Clear();
     }

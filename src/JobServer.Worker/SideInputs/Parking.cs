@@ -4,6 +4,7 @@ using JobServer.Protocol;
 using JobServer.Shuffle;
 using JobServer.Shuffle.Blocks;
 using JobServer.Worker.Files;
+using JobServer.Worker.Groups;
 using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.SideInputs;
@@ -62,6 +63,11 @@ internal sealed class Parking(Attempt attempt) : IDisposable
 
         _block.Write(element.Bytes);
         _current.Elements++;
+        if (GroupToken.IsAllowedBy(attempt.Coder) && StoredGroups.FileOf(GroupToken.Read(element.Value)) is { } group)
+        {
+            _current.Groups.Add(group);
+        }
+
         _current.MinTimestamp = Math.Min(_current.MinTimestamp, element.Timestamp);
         if (wait is var (channel, until))
         {

@@ -26,7 +26,7 @@ public sealed class ManifestTests
     {
         var bytes = ManifestFormat.Write(Sample().Manifest);
         bytes[11]++;
-        Assert.Contains("has format 2, and this release reads format 1", Assert.Throws<FailureException>(() => ManifestFormat.Read(bytes)).Message);
+        Assert.Contains("has format 3, and this release reads formats 1 to 2", Assert.Throws<FailureException>(() => ManifestFormat.Read(bytes)).Message);
     }
 
     [Fact]

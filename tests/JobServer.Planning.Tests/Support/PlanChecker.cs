@@ -27,7 +27,7 @@ public static class PlanChecker
                 foreach (var channel in output.Channels)
                 {
                     Assert.False(read.Contains(channel), "A channel is written after it is read.");
-                    Assert.True(plan.Channels[channel].Shape.Equals(output.Shape), "A channel has writers of different shapes.");
+                    Assert.True(Fits(output.Shape, plan.Channels[channel].Shape), "A channel has writers of different shapes.");
                 }
             }
 
@@ -49,6 +49,20 @@ public static class PlanChecker
     }
 
     public static CoderShape Of(Shape kind, params CoderShape[] parts) => new() { Kind = kind, Parts = { parts } };
+
+    /// <summary>The shape with a group's tokens taken out, which is how a harness writes the group.</summary>
+    public static ElementShape Whole(ElementShape shape)
+    {
+        var whole = shape.Clone();
+        if (whole.Value.Kind == Shape.Kv && whole.Value.Parts[1].Kind == Shape.StateBackedIterable)
+        {
+            whole.Value.Parts[1].Kind = Shape.Iterable;
+        }
+
+        return whole;
+    }
+
+    private static bool Fits(ElementShape written, ElementShape channel) => written.Equals(channel) || written.Equals(Whole(channel));
 
     private static void CheckInput(Plan plan, Stage stage)
     {
@@ -75,12 +89,15 @@ public static class PlanChecker
         if (stage.Kind == StageKind.Groups)
         {
             var pages = stage.InputShape.Value.Parts[1].Kind == Shape.StateBackedIterable;
-            Assert.True(!pages || stage.Program.Bundle.Environments[stage.Program.EnvironmentId].Capabilities.Contains("beam:coder:state_backed_iterable:v1"));
             var values = Of(pages ? Shape.StateBackedIterable : Shape.Iterable, expected.Value.Parts[1]);
             expected = new ElementShape { Window = expected.Window, Value = Of(Shape.Kv, expected.Value.Parts[0], values) };
         }
 
         Assert.Equal(expected, stage.InputShape);
+        if (stage.Program is { } program && !stage.InputShape.Equals(Whole(stage.InputShape)))
+        {
+            Assert.Contains("beam:coder:state_backed_iterable:v1", program.Bundle.Environments[program.EnvironmentId].Capabilities);
+        }
     }
 
     private static void CheckHelpers(Plan plan, Stage stage)

@@ -40,7 +40,7 @@ public static class ProgramChecker
             {
                 Assert.Equal(program.Root(), input);
                 Assert.Single(bundle.Transforms.Values, other => other.Inputs.Values.Contains(input));
-                Assert.Equal(stage.InputShape, CollectionShape(program, input));
+                Assert.Equal(PlanChecker.Whole(stage.InputShape), CollectionShape(program, input));
             }
 
             foreach (var (family, spec) in parDo.TimerFamilySpecs)

@@ -1,0 +1,118 @@
+using System.Buffers.Binary;
+using Google.Protobuf;
+using JobServer.Model;
+using JobServer.Protocol;
+using JobServer.Shuffle;
+using JobServer.Shuffle.Grouping;
+using JobServer.Worker.Bundles;
+using JobServer.Worker.Files;
+using JobServer.Worker.Tasks;
+
+namespace JobServer.Worker.Groups;
+
+/// <summary>
+/// Large groups that another task reads: one of a later stage, or of a later round. Each is a file in the job's store, and its token is
+/// the file's <see cref="FileRange"/>. The file is a series of pages of whole values, each after its length and its checksum.
+/// </summary>
+internal static class StoredGroups
+{
+    private const int PageHeaderBytes = sizeof(int) + sizeof(ulong);
+
+    /// <returns>The token that stands for the values.</returns>
+    public static byte[] Write(Attempt attempt, List<StoredValues> values)
+    {
+        var name = StoreNames.New("group");
+        var file = DataFile.Create(attempt.Scratch);
+        try
+        {
+            using var page = new ByteBuffer();
+            foreach (var part in values)
+            {
+                part.CopyTo(page);
+                if (page.Length >= BundleHandler.PageBytes)
+                {
+                    AppendPage(file, page);
+                }
+            }
+
+            AppendPage(file, page);
+            attempt.Host.Store.Upload(file.Path, name);
+        }
+        catch
+        {
+            file.Dispose();
+            throw;
+        }
+
+        attempt.Worker.Files.Keep(name, file, []);
+        attempt.Report.GroupFiles.Add(name);
+        return new FileRange { File = name, Length = file.Length }.ToByteArray();
+    }
+
+    /// <summary>The file that a token names, or null if it is not the token of a stored group.</summary>
+    public static FileRange? FileOf(ReadOnlySpan<byte> token)
+    {
+        if (token.Length <= PagedGroups.TokenBytes)
+        {
+            return null;
+        }
+
+        try
+        {
+            var range = FileRange.Parser.ParseFrom(token);
+            return StoreNames.IsData(range.File) ? range : null;
+        }
+        catch (InvalidProtocolBufferException)
+        {
+            return null;
+        }
+    }
+
+    /// <returns>The continuation token of the next page, which is its offset, or null after the last.</returns>
+    public static byte[]? ReadPage(Attempt attempt, FileRange group, ReadOnlySpan<byte> continuation, ByteBuffer page)
+    {
+        var file = attempt.Worker.Files.Get(group.File, attempt.Host.Store.Download);
+        var offset = continuation.IsEmpty ? 0 : new ByteReader(continuation).ReadVarint();
+        Span<byte> header = stackalloc byte[PageHeaderBytes];
+        file.Read(offset, header);
+        var length = BinaryPrimitives.ReadInt32BigEndian(header);
+        var end = offset + PageHeaderBytes + length;
+        if (length < 0 || end > group.Length)
+        {
+            throw Damaged(group);
+        }
+
+        var values = page.Extend(length);
+        file.Read(offset + PageHeaderBytes, values);
+        if (KeyHash.Of(values) != BinaryPrimitives.ReadUInt64BigEndian(header[sizeof(int)..]))
+        {
+            throw Damaged(group);
+        }
+
+        if (end == group.Length)
+        {
+            return null;
+        }
+
+        using var next = new ByteBuffer();
+        next.WriteVarint(end);
+        return next.ToArray();
+    }
+
+    private static void AppendPage(DataFile file, ByteBuffer page)
+    {
+        if (page.Length == 0)
+        {
+            return;
+        }
+
+        Span<byte> header = stackalloc byte[PageHeaderBytes];
+        BinaryPrimitives.WriteInt32BigEndian(header, page.Length);
+        BinaryPrimitives.WriteUInt64BigEndian(header[sizeof(int)..], KeyHash.Of(page.Span));
+        file.Append(header);
+        file.Append(page.Span);
+        page.Clear();
+    }
+
+    private static InvalidDataException Damaged(FileRange group) => new($"The file {group.File} is damaged.");
+}
