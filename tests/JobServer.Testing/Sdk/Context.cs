@@ -128,6 +128,15 @@ public class Context
     /// <summary>In a splittable DoFn: promises that later output is not before this time.</summary>
     public void AdvanceWatermark(long time) => Call.Tracker!.Advance(time);
 
+    /// <summary>Blocks, as a slow element would, until the runner has taken some of the bundle's work away.</summary>
+    public void WaitForSplit()
+    {
+        if (!Bundle.Splitter.WasSplit.Wait(Eventually.Deadline, Stopping))
+        {
+            throw new TimeoutException("The runner did not split the bundle.");
+        }
+    }
+
     /// <summary>Runs when the runner finalizes the bundle.</summary>
     public void OnCommit(Action action) => Bundle.Finalizers.Add(action);
 

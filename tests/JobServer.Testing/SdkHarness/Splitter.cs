@@ -7,9 +7,12 @@ namespace JobServer.Testing.SdkHarness;
 internal sealed class Splitter
 {
     private readonly Lock _lock = new();
+    private readonly TaskCompletionSource _wasSplit = new();
     private long _index = -1;
     private long _stop = long.MaxValue;
     private Invocation? _running;
+
+    public Task WasSplit => _wasSplit.Task;
 
     /// <returns>False if the next element has been given back to the runner.</returns>
     public bool TryStartElement()
@@ -67,6 +70,7 @@ internal sealed class Splitter
             void Cut(long lastPrimary, long firstResidual)
             {
                 _stop = firstResidual;
+                _wasSplit.TrySetResult();
                 response.ChannelSplits.Add(new ProcessBundleSplitResponse.Types.ChannelSplit { TransformId = sourceId, LastPrimaryElement = lastPrimary, FirstResidualElement = firstResidual });
             }
         }

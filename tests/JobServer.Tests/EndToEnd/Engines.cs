@@ -8,6 +8,7 @@ namespace JobServer.Tests.EndToEnd;
 public abstract class SharedServer : IAsyncLifetime
 {
     public const int MemoryLimit = 8 << 20;
+    public const int MaxElementSize = 4 * MemoryLimit;
 
     private ServerProcess? _server;
     private string? _reasonToSkip;
@@ -29,7 +30,7 @@ public abstract class SharedServer : IAsyncLifetime
     {
         try
         {
-            _server = await ServerProcess.StartAsync([$"--memory-limit={MemoryLimit}", .. Flags]);
+            _server = await ServerProcess.StartAsync([$"--memory-limit={MemoryLimit}", $"--max-element-size={MaxElementSize}", .. Flags]);
         }
         catch (SkipException skip)
         {

@@ -132,7 +132,7 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
     }
 
     [SkippableFact]
-    public async Task Stable_input_is_the_same_in_every_attempt()
+    public async Task Stable_input_is_the_same_after_a_harness_dies()
     {
         var seen = new ConcurrentQueue<string>();
         Pipeline.Impulse().Map(_ => Guid.NewGuid().ToString()).ParDo("Write", new DoFn<string, bool>((id, c) =>
@@ -144,6 +144,40 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
         await RunAsync();
         Assert.Equal(2, seen.Count);
         Assert.Single(seen.Distinct());
+    }
+
+    [SkippableTheory]
+    [InlineData(true, 1)]
+    [InlineData(false, 2)]
+    public async Task Stable_input_is_the_same_after_a_resume_that_would_compute_it_again(bool stableInput, int distinctIds)
+    {
+        using var checkpoints = new TempFolder();
+        var seen = new ConcurrentQueue<string>();
+
+        Assert.Contains("the sink is down", await (await Client.SubmitAsync(WriteRandomId(fails: true))).FailsAsync());
+        var attemptsBefore = seen.Count;
+        var resumed = await Client.SubmitAsync(WriteRandomId(fails: false));
+        await resumed.UntilAsync(() => seen.Count > attemptsBefore);
+        await resumed.CancelAsync();
+        await resumed.EndsAsync(State.Cancelled);
+
+        Assert.Equal(distinctIds, seen.Distinct().Count());
+
+        ScriptedPipeline WriteRandomId(bool fails)
+        {
+            var pipeline = new ScriptedPipeline();
+            pipeline.Options["checkpoint_dir"] = checkpoints.Path;
+            var write = new DoFn<string, bool>((id, _) =>
+            {
+                seen.Enqueue(id);
+                if (fails)
+                {
+                    throw new IOException("the sink is down");
+                }
+            });
+            pipeline.Ticks(tick => tick < 1).Map(_ => Guid.NewGuid().ToString()).Reshuffle().ParDo("Write", write with { StableInput = stableInput });
+            return pipeline;
+        }
     }
 
     [SkippableFact]

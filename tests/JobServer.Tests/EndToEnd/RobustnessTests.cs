@@ -110,7 +110,8 @@ public sealed class RobustnessTests(ITestOutputHelper output)
         }
     });
 
-    private sealed record Usage(long ResidentMegabytes, int Threads, int Descriptors, int Sockets, int Files)
+    /// <summary>What can be counted exactly. The benchmark of many jobs measures memory.</summary>
+    private sealed record Usage(int Threads, int Descriptors, int Sockets, int Files)
     {
         public static Usage Of(ServerProcess server)
         {
@@ -118,7 +119,6 @@ public sealed class RobustnessTests(ITestOutputHelper output)
             process.Refresh();
             var open = Directory.GetFileSystemEntries($"/proc/{process.Id}/fd").Select(descriptor => new FileInfo(descriptor).LinkTarget ?? "").ToList();
             return new(
-                process.WorkingSet64 >> 20,
                 process.Threads.Count,
                 open.Count,
                 open.Count(target => target.StartsWith("socket:", StringComparison.Ordinal)),

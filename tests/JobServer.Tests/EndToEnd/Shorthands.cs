@@ -26,6 +26,12 @@ internal static class Shorthands
         pipeline.Options.TryAdd("batch_interval_millis", 20);
         return pipeline.Impulse().ParDo(name, new DoFn<byte[], long>((_, c) =>
         {
+            // A checkpoint may have come between the last tick and its watermark.
+            if (c.Restriction.From > 0)
+            {
+                c.AdvanceWatermark(c.Restriction.From);
+            }
+
             foreach (var tick in c.Claims(available, resumeMillis))
             {
                 c.EmitAt(tick, tick);

@@ -119,12 +119,39 @@ public abstract class StreamingTests(SharedServer server) : EngineTests(server)
     }
 
     [SkippableFact]
+    public async Task A_bounded_restriction_does_not_wait_for_the_delay_that_another_asked_for()
+    {
+        var read = Pipeline.Create(0L, 3_600_000L).ParDo("Poll", new DoFn<long, long>((delay, c) =>
+        {
+            // Each call takes one offset, and then asks to be resumed.
+            var from = c.Restriction.From;
+            foreach (var offset in c.Claims(next => next == from, resumeMillis: delay))
+            {
+                c.Emit(delay + offset);
+            }
+        })
+        { Restriction = _ => new(0, 5) }).Collect();
+
+        var job = await SubmitAsync();
+
+        await job.UntilAsync(() => read.Values.Count == 6);
+        Assert.Equal([0, 1, 2, 3, 4, 3_600_000], read.Sorted);
+    }
+
+    [SkippableFact]
     public async Task A_job_with_a_timeout_ends_as_done()
     {
+        // The first round always runs, and reads all ten. The source never ends, so only the timeout can end the job.
         Pipeline.Options["streaming_timeout_ms"] = 500;
-        var ticks = Pipeline.Ticks(tick => tick < 10).Collect();
+        Pipeline.Options["batch_interval_millis"] = 60_000;
+        var ticks = Pipeline.Ticks(tick => tick < 10);
+        var read = ticks.Collect();
+        var sums = ticks.Map(tick => ("k", tick)).WindowInto(Windowing.Fixed(6)).SumPerKey().Collect();
+
         await RunAsync();
-        Assert.Equal(Shorthands.Numbers(ticks.Values.Count), ticks.Sorted);
+
+        Assert.Equal(Shorthands.Numbers(10), read.Sorted);
+        Assert.Equal(["[0, 6) (k, 15)"], sums.InWindows());
     }
 
     [SkippableFact]

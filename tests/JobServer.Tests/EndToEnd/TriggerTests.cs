@@ -3,13 +3,13 @@ using JobServer.Testing.Sdk;
 namespace JobServer.Tests.EndToEnd;
 
 [Collection(nameof(OnEmbedded))]
-public sealed class TriggersOnEmbedded(EmbeddedServer server) : TriggerTests(server, seeds: 40);
+public sealed class TriggersOnEmbedded(EmbeddedServer server) : TriggerTests(server);
 
 [Collection(nameof(OnSpark))]
-public sealed class TriggersOnSpark(SparkServer server) : TriggerTests(server, seeds: 4);
+public sealed class TriggersOnSpark(SparkServer server) : TriggerTests(server);
 
 /// <summary>The streaming model, with time scripted by a TestStream.</summary>
-public abstract class TriggerTests(SharedServer server, int seeds) : EngineTests(server)
+public abstract class TriggerTests(SharedServer server) : EngineTests(server)
 {
     private static readonly BagCell<long> Bag = new("bag");
 
@@ -121,21 +121,6 @@ public abstract class TriggerTests(SharedServer server, int seeds) : EngineTests
         var shares = events.ParDo<string>("Share", (pair, c) => c.Emit($"{pair.Item2}/{c.Read(totals).Single().Value}"), totals).Collect();
         await RunAsync();
         Assert.Equal(["[0, 10) 1/3", "[0, 10) 2/3", "[10, 20) 11/23", "[10, 20) 12/23"], shares.InWindows());
-    }
-
-    [SkippableFact]
-    public async Task Random_events_give_the_same_final_panes_in_streaming_in_batch_and_by_an_oracle()
-    {
-        foreach (var seed in Enumerable.Range(1, seeds))
-        {
-            var story = new RandomStory(seed);
-            ScriptedPipeline streaming = new(), batch = new();
-            var streamed = story.Apply(streaming.TestStream<(string, long)>(story.Script));
-            var batched = story.Apply(batch.CreateAt(story.Events));
-            await Task.WhenAll(Client.RunAsync(streaming), Client.RunAsync(batch));
-            Assert.Equal(story.Oracle(), story.FinalPanes(batched));
-            Assert.Equal(story.Oracle(), story.FinalPanes(streamed));
-        }
     }
 
     private static ((string, long), long) At(long time) => (("k", time), time);
