@@ -120,9 +120,12 @@ public sealed class JobRun : IJobRun
 
         _tracker.Resumed(state);
         await job.Views.RestoreAsync(state.Views.Values, cancel);
-        if (_graph.Plan.Stages.All(stage => stage.Kind == Stage.Types.Kind.Elements || state.Stages[stage.Id].OutputWatermark >= EventTime.Max))
+        var essential = _graph.Plan.Stages.Where(stage => stage.Kind != Stage.Types.Kind.Elements);
+        if (essential.All(stage => state.Stages[stage.Id].OutputWatermark >= EventTime.Max))
         {
-            job.Log.Warn("The checkpoint is of a job that had run to its end, so there is nothing left to do. To run it again, give an empty checkpoint_dir.");
+            job.Log.Warn(
+                "The checkpoint is of a job that had run to its end, so there is nothing left to do. " +
+                "To run it again, give an empty checkpoint_dir.");
         }
 
         return state;
@@ -186,7 +189,10 @@ public sealed class JobRun : IJobRun
         if (millis > 0)
         {
             await using var alarm = _time.CreateTimer(
-                _ => _wakeUps.Writer.TryWrite(true), null, TimeSpan.FromMilliseconds(Math.Min(millis, LongestSleep.TotalMilliseconds)), Timeout.InfiniteTimeSpan);
+                _ => _wakeUps.Writer.TryWrite(true),
+                null,
+                TimeSpan.FromMilliseconds(Math.Min(millis, LongestSleep.TotalMilliseconds)),
+                Timeout.InfiniteTimeSpan);
             await _wakeUps.Reader.ReadAsync(cancel);
         }
     }
@@ -195,6 +201,7 @@ public sealed class JobRun : IJobRun
     {
         var waiting = Progress().Stages.Where(stage => stage.HeldBy.Length > 0).Take(MostStagesExplained)
             .Select(stage => $"\n- '{stage.Name}' is held at {EventTime.Describe(stage.OutputWatermark)} by {stage.HeldBy}.");
-        return FailureException.Fatal($"The job can make no progress: no source has more to give, and no timer is due.{string.Concat(waiting)}");
+        return FailureException.Fatal(
+            $"The job can make no progress: no source has more to give, and no timer is due.{string.Concat(waiting)}");
     }
 }

@@ -10,7 +10,8 @@ internal static class Shapes
 {
     public static ElementShape Pairs => new() { Window = Of(Kind.IntervalWindow), Value = Of(Kind.Kv, Of(Kind.Varint), Of(Kind.Varint)) };
 
-    public static ElementShape Groups => new() { Window = Of(Kind.IntervalWindow), Value = Of(Kind.Kv, Of(Kind.Varint), Of(Kind.Iterable, Of(Kind.Varint))) };
+    public static ElementShape Groups =>
+        new() { Window = Of(Kind.IntervalWindow), Value = Of(Kind.Kv, Of(Kind.Varint), Of(Kind.Iterable, Of(Kind.Varint))) };
 
     public static CoderShape Of(Kind kind, params CoderShape[] parts) => new() { Kind = kind, Parts = { parts } };
 

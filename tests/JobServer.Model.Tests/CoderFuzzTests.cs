@@ -31,13 +31,14 @@ public class CoderFuzzTests
     });
 
     [Fact]
-    public void Damaged_bytes_give_a_position_within_them_or_invalid_data() => Gen.Select(Encodings.Values(3), Damage.Shifting).Holds(5 * Cases, sample =>
-    {
-        var (value, damage) = sample;
-        var bytes = damage.ApplyTo(value.Bytes);
+    public void Damaged_bytes_give_a_position_within_them_or_invalid_data() =>
+        Gen.Select(Encodings.Values(3), Damage.Shifting).Holds(5 * Cases, sample =>
+        {
+            var (value, damage) = sample;
+            var bytes = damage.ApplyTo(value.Bytes);
 
-        AllowInvalidData(() => Assert.InRange(new WireCoder(value.Shape).Skip(bytes, 0), WireCoder.Incomplete, bytes.Length));
-    });
+            AllowInvalidData(() => Assert.InRange(new WireCoder(value.Shape).Skip(bytes, 0), WireCoder.Incomplete, bytes.Length));
+        });
 
     [Fact]
     public void An_elements_parts_are_found_and_it_explodes_into_one_for_each_window() => Elements.Holds(Cases, whole =>

@@ -20,7 +20,8 @@ internal static class Encodings
     public static readonly Gen<CoderShape> WindowShapes =
         Property.Pick(Of(Kind.GlobalWindow), Of(Kind.IntervalWindow), Of(Kind.CustomWindow, Of(Kind.LengthPrefixed)));
 
-    public static readonly Gen<Pane> Panes = Gen.Select(Gen.Enum<PaneTiming>(), Gen.OneOf(Gen.Const(0), Gen.Int[0, 400]), Gen.Int[0, 400], Gen.Bool, MakePane);
+    public static readonly Gen<Pane> Panes =
+        Gen.Select(Gen.Enum<PaneTiming>(), Gen.OneOf(Gen.Const(0), Gen.Int[0, 400]), Gen.Int[0, 400], Gen.Bool, MakePane);
 
     private static readonly Gen<byte[]> Nothing = Gen.Const<byte[]>([]);
     private static readonly Gen<byte[]> EightBytes = Gen.Byte.Array[8];
@@ -31,7 +32,8 @@ internal static class Encodings
     private static readonly Gen<byte[]> LengthPrefixed = Gen.Frequency<byte[]>((19, Gen.Byte.Array[0, 4]), (1, Gen.Byte.Array[130]))
         .Select(bytes => Written(output => output.WriteLengthPrefixed(bytes)));
 
-    public static Gen<Encoded> Values(int depth) => Shapes(depth).SelectMany(shape => ValuesOf(shape).Select(bytes => new Encoded(shape, bytes)));
+    public static Gen<Encoded> Values(int depth) =>
+        Shapes(depth).SelectMany(shape => ValuesOf(shape).Select(bytes => new Encoded(shape, bytes)));
 
     public static Gen<byte[]> ValuesOf(CoderShape shape) => shape.Kind switch
     {
@@ -70,7 +72,11 @@ internal static class Encodings
             (6, leaves),
             (5, Gen.Select(wrappers, inner, (kind, part) => Of(kind, part))),
             (1, Gen.Select(inner, inner, (key, value) => Of(Kind.Kv, key, value))),
-            (2, Gen.Select(Property.Pick(Kind.Timer, Kind.WindowedValue), inner, WindowShapes, (kind, value, window) => Of(kind, value, window))));
+            (2, Gen.Select(
+                Property.Pick(Kind.Timer, Kind.WindowedValue),
+                inner,
+                WindowShapes,
+                (kind, value, window) => Of(kind, value, window))));
     }
 
     /// <summary>An iterable has its count first, or comes in blocks that each have theirs.</summary>

@@ -18,13 +18,17 @@ public class PropertyTests
         });
 
     [Fact]
-    public void A_damaged_graph_is_refused_or_plans_soundly() => Fuzz(Gen.Select(GraphRecipe.Any, Property.Pick(false, false, true)), sample =>
-    {
-        var (recipe, hasTestStream) = sample;
-        var sketch = new RandomGraph(recipe).Sketch;
-        sketch.ParDo("Use", hasTestStream ? TestStreamTests.Stream(sketch, "varint", "varint", TestStreamTests.Add("", "01")) : sketch.Impulse());
-        return sketch.Pipeline;
-    });
+    public void A_damaged_graph_is_refused_or_plans_soundly() =>
+        Fuzz(Gen.Select(GraphRecipe.Any, Property.Pick(false, false, true)), sample =>
+        {
+            var (recipe, hasTestStream) = sample;
+            var sketch = new RandomGraph(recipe).Sketch;
+            var source = hasTestStream
+                ? TestStreamTests.Stream(sketch, "varint", "varint", TestStreamTests.Add("", "01"))
+                : sketch.Impulse();
+            sketch.ParDo("Use", source);
+            return sketch.Pipeline;
+        });
 
     [SkippableFact]
     public void A_damaged_Go_or_Java_graph_is_refused_or_plans_soundly()

@@ -28,7 +28,9 @@ public class ScaleTests
             "chain of groupings" => half.Aggregate(first, (input, i) => graph.ParDo($"P{i}", graph.Group($"G{i}", input), Sketch.Pairs)),
             "fan-out of groupings" => steps.Select(i => graph.Group($"G{i}", first)).ToList()[0],
             "chain of side inputs" => steps.Aggregate(first, (side, i) => graph.ParDo($"P{i}", first, sides: [side])),
-            "chain of flattens" => graph.ParDo("Last", half.Aggregate(first, (input, i) => graph.Flatten($"F{i}", [input, graph.Stateful($"S{i}", first)]))),
+            "chain of flattens" => graph.ParDo(
+                "Last",
+                half.Aggregate(first, (input, i) => graph.Flatten($"F{i}", [input, graph.Stateful($"S{i}", first)]))),
             _ => half.Select(i => graph.Group($"G{i}", shared)).ToList()[0],
         };
         return graph.Pipeline;
@@ -47,10 +49,15 @@ public class ScaleTests
     {
         var plan = Planner.Plan(Build(shape, Size));
 
-        Assert.Equal((stages, connections), (plan.Stages.Count, plan.Stages.SelectMany(stage => stage.Outputs).Sum(output => output.Channels.Count)));
+        Assert.Equal(
+            (stages, connections),
+            (plan.Stages.Count, plan.Stages.SelectMany(stage => stage.Outputs).Sum(output => output.Channels.Count)));
     }
 
-    /// <summary>Allocation stands for work, since it does not depend on the machine's load. A quadratic planner would show a factor of 16.</summary>
+    /// <summary>
+    /// Allocation stands for work, since it does not depend on the machine's load. A quadratic planner would show a factor of
+    /// 16.
+    /// </summary>
     [Theory]
     [InlineData("chain")]
     [InlineData("fan-out")]

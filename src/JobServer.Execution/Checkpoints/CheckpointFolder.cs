@@ -57,7 +57,8 @@ internal sealed class CheckpointFolder(JobContext job, FolderLock held, Cleanup 
         // Before its first checkpoint a job has promised nothing, so only that one can be torn without loss.
         if (_lastNumber > 1)
         {
-            throw FailureException.Fatal($"{string.Join(' ', faults)} Restore the folder, or give an empty checkpoint_dir to start afresh.");
+            throw FailureException.Fatal(
+                $"{string.Join(' ', faults)} Restore the folder, or give an empty checkpoint_dir to start afresh.");
         }
 
         faults.ForEach(fault => job.Log.Warn($"{fault} It is the first, so the job starts afresh."));
@@ -112,9 +113,12 @@ internal sealed class CheckpointFolder(JobContext job, FolderLock held, Cleanup 
 
     public ValueTask DisposeAsync() => held.DisposeAsync();
 
-    private bool Keeps(string name) => _kept.Any(manifest => manifest.Files.ContainsKey(name) || ManifestFormat.Name(manifest.Number) == name);
+    private bool Keeps(string name) =>
+        _kept.Any(manifest => manifest.Files.ContainsKey(name) || ManifestFormat.Name(manifest.Number) == name);
 
-    /// <summary>Manifests go first, so that none is left naming a file that is gone. This also finds the files of failed attempts.</summary>
+    /// <summary>
+    /// Manifests go first, so that none is left naming a file that is gone. This also finds the files of failed attempts.
+    /// </summary>
     private void RemoveOldFiles()
     {
         // If another job has taken the folder during the upload, its files would look like old ones.
@@ -137,7 +141,10 @@ internal sealed class CheckpointFolder(JobContext job, FolderLock held, Cleanup 
             bytes = File.ReadAllBytes(path);
         });
         var manifest = ManifestFormat.Read(bytes);
-        var missing = manifest.Files.Where(file => files.GetValueOrDefault(file.Key, -1) < file.Value).Select(file => file.Key).FirstOrDefault();
+        var missing = manifest.Files
+            .Where(file => files.GetValueOrDefault(file.Key, -1) < file.Value)
+            .Select(file => file.Key)
+            .FirstOrDefault();
         if (missing is not null)
         {
             throw new InvalidDataException($"its file {missing} is missing or cut short");

@@ -26,7 +26,12 @@ internal sealed class FolderLock : IAsyncDisposable
     private FolderLock(IFileStore store, string emptyFile) => (_store, _emptyFile) = (store, emptyFile);
 
     /// <exception cref="FailureException">Another job has the folder.</exception>
-    public static async Task<FolderLock> TakeAsync(IFileStore store, string workFolder, JobLog log, TimeProvider time, CancellationToken cancel)
+    public static async Task<FolderLock> TakeAsync(
+        IFileStore store,
+        string workFolder,
+        JobLog log,
+        TimeProvider time,
+        CancellationToken cancel)
     {
         var taken = new FolderLock(store, Path.Combine(workFolder, "lease"));
         try
@@ -130,7 +135,9 @@ internal sealed class FolderLock : IAsyncDisposable
         var seen = _store.List().Keys.Where(IsForeign).ToHashSet();
         if (seen.Count > 0)
         {
-            log.Info($"{_store.Location} is leased to another job. Waiting up to {Abandoned.TotalSeconds:0} s to see whether that job is still alive.");
+            log.Info(
+                $"{_store.Location} is leased to another job. " +
+                $"Waiting up to {Abandoned.TotalSeconds:0} s to see whether that job is still alive.");
         }
 
         for (var waited = TimeSpan.Zero; seen.Count > 0 && waited < Abandoned; waited += Renewal / 3)
@@ -176,5 +183,6 @@ internal sealed class FolderLock : IAsyncDisposable
     }
 
     private FailureException InUse() =>
-        FailureException.Fatal($"The checkpoint folder {_store.Location} is in use by another job. Stop that job, or give this one its own checkpoint_dir.");
+        FailureException.Fatal(
+            $"The checkpoint folder {_store.Location} is in use by another job. Stop that job, or give this one its own checkpoint_dir.");
 }

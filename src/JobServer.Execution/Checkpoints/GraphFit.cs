@@ -64,7 +64,10 @@ internal sealed class GraphFit(PlanGraph graph)
         return state;
     }
 
-    /// <summary>The names of the windowed side inputs whose windowing the checkpoint does not record, as those of release d72e173 do not.</summary>
+    /// <summary>
+    /// The names of the windowed side inputs whose windowing the checkpoint does not record, as those of release d72e173 do
+    /// not.
+    /// </summary>
     public IEnumerable<string> SideInputsOfUnknownWindowing(Manifest manifest)
     {
         var unknown = manifest.Views.Values

@@ -15,7 +15,9 @@ internal static class Identities
     public const string Coder = "coder";
     public const string Windowing = "windowing";
 
-    /// <summary>Tells apart coders that <see cref="Coder"/> cannot, since their values end alike: a string and a pickle, for example.</summary>
+    /// <summary>
+    /// Tells apart coders that <see cref="Coder"/> cannot, since their values end alike: a string and a pickle, for example.
+    /// </summary>
     private const string CoderType = "type of coder";
 
     public static Identity Of(Plan plan, Stage stage)
@@ -123,7 +125,9 @@ internal static class Identities
         }
     }
 
-    /// <summary>Whether a harness pages through groups depends on the transforms that read them, and changes nothing that is stored.</summary>
+    /// <summary>
+    /// Whether a harness pages through groups depends on the transforms that read them, and changes nothing that is stored.
+    /// </summary>
     /// <returns>Null if the text is not a shape.</returns>
     private static ElementShape? StoredShape(string encoded)
     {

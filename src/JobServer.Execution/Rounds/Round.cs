@@ -11,7 +11,9 @@ internal sealed class Round(JobContext job, RoundStart start)
 {
     private const int MostRecoveries = 100;
 
-    /// <summary>With these, an element reads no side window that ends before its own. A custom WindowFn may look back any distance.</summary>
+    /// <summary>
+    /// With these, an element reads no side window that ends before its own. A custom WindowFn may look back any distance.
+    /// </summary>
     private static readonly string[] ForwardMappingWindowFns = ["beam:window_fn:fixed_windows:v1", "beam:window_fn:sliding_windows:v1"];
 
     private readonly Task<StageOutcome>?[] _stages = new Task<StageOutcome>?[job.Plan.Stages.Count];
@@ -64,13 +66,26 @@ internal sealed class Round(JobContext job, RoundStart start)
 
     private List<Task<StageOutcome>> Writers(int channel) => [.. job.Graph.Writers[channel].Select(writer => _stages[writer.Id]!)];
 
-    private Task<View> ViewTask(int channel, FailFastScope scope) => _views.TryGetValue(channel, out var view)
-        ? view
-        : _views[channel] = scope.Watch(RunViewAsync(job.Plan.Channels[channel], Writers(channel), scope.Token), e => e is ChangedInputException);
-
-    private async Task<StageOutcome> RunStageAsync(Stage stage, List<Task<StageOutcome>> writers, List<Task<View>> views, CancellationToken cancel)
+    private Task<View> ViewTask(int channel, FailFastScope scope)
     {
-        var input = start.Sources.TryGetValue(stage.Id, out var source) ? new ChannelInput([], source.Watermark) : await InputAsync(stage.InputChannel, writers);
+        if (!_views.TryGetValue(channel, out var view))
+        {
+            view = scope.Watch(RunViewAsync(job.Plan.Channels[channel], Writers(channel), scope.Token), e => e is ChangedInputException);
+            _views[channel] = view;
+        }
+
+        return view;
+    }
+
+    private async Task<StageOutcome> RunStageAsync(
+        Stage stage,
+        List<Task<StageOutcome>> writers,
+        List<Task<View>> views,
+        CancellationToken cancel)
+    {
+        var input = start.Sources.TryGetValue(stage.Id, out var source)
+            ? new ChannelInput([], source.Watermark)
+            : await InputAsync(stage.InputChannel, writers);
         var run = new StageRun(job, start, stage, input, await Task.WhenAll(views));
         var outcome = await run.RunAsync(_adopted.TryGetValue(stage.Id, out var step) ? step : null, cancel);
         job.Tracker.StageEnded(stage.Id, outcome);
@@ -80,13 +95,24 @@ internal sealed class Round(JobContext job, RoundStart start)
 
     private async Task<View> RunViewAsync(Channel channel, List<Task<StageOutcome>> writers, CancellationToken cancel)
     {
-        var expiredBefore = !ForwardMappingWindowFns.Contains(channel.Windowing?.WindowFn?.Urn) ? EventTime.Min : job.Graph.Readers[channel.Id]
+        var input = await InputAsync(channel.Id, writers);
+        var view = await job.Views.UpdateAsync(channel, start.State.Views[channel.Id], input, ExpiredBefore(channel), cancel);
+        DoneReading(channel.Id, writers);
+        return view;
+    }
+
+    /// <summary>No reader of the side input will ask for a window that ends before this.</summary>
+    private long ExpiredBefore(Channel view)
+    {
+        if (!ForwardMappingWindowFns.Contains(view.Windowing?.WindowFn?.Urn))
+        {
+            return EventTime.Min;
+        }
+
+        return job.Graph.Readers[view.Id]
             .Select(reader => start.State.Stages[reader.Id].OutputWatermark - EventTime.Clamp(reader.Windowing?.AllowedLateness ?? 0))
             .DefaultIfEmpty(EventTime.Min)
             .Min();
-        var view = await job.Views.UpdateAsync(channel, start.State.Views[channel.Id], await InputAsync(channel.Id, writers), expiredBefore, cancel);
-        DoneReading(channel.Id, writers);
-        return view;
     }
 
     private static async Task<ChannelInput> InputAsync(int channel, List<Task<StageOutcome>> writers)
@@ -111,37 +137,58 @@ internal sealed class Round(JobContext job, RoundStart start)
         }
     }
 
+    /// <summary>Forgets each outcome that rests on output which has changed, so that the next try runs its stage again.</summary>
     private void Recover(HashSet<long> changed, int recoveries)
     {
-        var stale = new HashSet<int>();
+        var staleChannels = new HashSet<int>();
         _adopted.Clear();
         foreach (var stage in job.Plan.Stages)
         {
-            var steps = _stages[stage.Id] is { IsCompletedSuccessfully: true } done ? done.Result.Steps : null;
-            var derived = stale.Contains(stage.InputChannel) || PlanGraph.ViewsOf(stage).Any(stale.Contains);
-            if (steps is not null && !derived && !steps.Any(step => changed.Contains(step.Id)))
+            if (_stages[stage.Id] is { IsCompletedSuccessfully: true } done)
             {
-                continue;
+                var steps = done.Result.Steps;
+                var readStaleInput = staleChannels.Contains(stage.InputChannel) || PlanGraph.ViewsOf(stage).Any(staleChannels.Contains);
+                if (readStaleInput)
+                {
+                    Release(steps);
+                }
+                else if (steps.Any(step => changed.Contains(step.Id)))
+                {
+                    // The later steps did what the first one's old attempts left over, and its new attempts may leave something else.
+                    ReportChange(stage, recoveries);
+                    _adopted[stage.Id] = steps[0].Id;
+                    Release(steps.Skip(1));
+                }
+                else
+                {
+                    continue;
+                }
             }
 
-            if (steps is not null && !derived)
-            {
-                _adopted[stage.Id] = steps[0].Id;
-                var text = $"Output of '{stage.Name}' was lost, and came out differently when it was computed again.";
-                job.Log.Warn(recoveries < MostRecoveries
-                    ? $"{text} The stages that depend on it run again."
-                    : throw new FailureException(Failure.Types.Kind.Lost, $"{text} That has happened {recoveries} times in one round: the cluster keeps losing executors."));
-            }
-
-            Release(steps?.Skip(derived ? 0 : 1) ?? []);
             _stages[stage.Id] = null;
-            stale.UnionWith(job.Graph.Outputs[stage.Id]);
+            staleChannels.UnionWith(job.Graph.Outputs[stage.Id]);
         }
 
-        foreach (var channel in _views.Where(view => stale.Contains(view.Key) || !view.Value.IsCompletedSuccessfully).Select(view => view.Key).ToList())
+        foreach (var (channel, view) in _views.ToList())
         {
-            _views.Remove(channel);
+            if (staleChannels.Contains(channel) || !view.IsCompletedSuccessfully)
+            {
+                _views.Remove(channel);
+            }
         }
+    }
+
+    private void ReportChange(Stage stage, int recoveries)
+    {
+        var text = $"Output of '{stage.Name}' was lost, and came out differently when it was computed again.";
+        if (recoveries >= MostRecoveries)
+        {
+            throw new FailureException(
+                Failure.Types.Kind.Lost,
+                $"{text} That has happened {recoveries} times in one round: the cluster keeps losing executors.");
+        }
+
+        job.Log.Warn($"{text} The stages that depend on it run again.");
     }
 
     private void Release(IEnumerable<StepResult> steps)

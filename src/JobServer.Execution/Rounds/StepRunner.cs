@@ -94,7 +94,12 @@ internal sealed class StepRunner(JobContext job, Stage stage, TaskSpec common)
         }
     }
 
-    private async Task<IReadOnlyList<TaskReport>> RunStepAsync(long id, List<TaskSpec> tasks, bool adopt, Action<HandOff> onHandOff, CancellationToken cancel)
+    private async Task<IReadOnlyList<TaskReport>> RunStepAsync(
+        long id,
+        List<TaskSpec> tasks,
+        bool adopt,
+        Action<HandOff> onHandOff,
+        CancellationToken cancel)
     {
         if (adopt)
         {

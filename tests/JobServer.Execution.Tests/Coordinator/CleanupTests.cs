@@ -177,7 +177,8 @@ public sealed class CleanupTests : IDisposable
 
         public Task<IReadOnlyList<TaskReport>> RunAsync(Step step, CancellationToken cancel) => _job.RunAsync(step, cancel);
 
-        public Task<IReadOnlyList<TaskReport>> RereadReportsAsync(long step, CancellationToken cancel) => _job.RereadReportsAsync(step, cancel);
+        public Task<IReadOnlyList<TaskReport>> RereadReportsAsync(long step, CancellationToken cancel) =>
+            _job.RereadReportsAsync(step, cancel);
 
         public Task CollectAsync(IReadOnlyList<BucketRead> buckets, Action<ReadOnlySpan<byte>> consume, CancellationToken cancel) =>
             _job.CollectAsync(buckets, consume, cancel);

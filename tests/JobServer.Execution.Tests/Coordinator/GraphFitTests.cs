@@ -24,7 +24,9 @@ public sealed class GraphFitTests
         ["side coder"] = (new() { SideCoder = Codecs.Opaque(typeof(string)) }, "side input .* type of coder"),
         ["group window"] = (new() { Grouped = Windowing.Fixed(20) }, "'Group' .* windowing"),
         ["group accumulation"] = (new() { Grouped = Tens with { Accumulating = true } }, "'Group' .* accumulation mode"),
-        ["group timestamps"] = (new() { Grouped = Tens with { OutputTime = OutputTime.Types.Enum.EarliestInPane } }, "'Group' .* timestamp combiner"),
+        ["group timestamps"] = (
+            new() { Grouped = Tens with { OutputTime = OutputTime.Types.Enum.EarliestInPane } },
+            "'Group' .* timestamp combiner"),
         ["group key coder"] = (new() { KeyCoder = Codecs.Opaque(typeof(string)) }, "'Group' .* type of coder"),
         ["state key coder"] = (new() { KeyCoder = Codecs.Opaque(typeof(string)) }, "'Keep' .* type of coder"),
         ["state coder"] = (new() { State = [new BagCell<string>("total")] }, "'Keep' .* state 'total'"),
@@ -52,7 +54,8 @@ public sealed class GraphFitTests
         var custom = Windowing.Custom((time, _) => [new TimeWindow(time, time + 1)]);
         var checkpoint = new Design { Grouped = custom }.Checkpoint();
 
-        var refusal = Assert.Throws<FailureException>(() => new Design { Grouped = custom with { Merges = true } }.Fit().Restore(checkpoint, "folder"));
+        var refusal = Assert.Throws<FailureException>(
+            () => new Design { Grouped = custom with { Merges = true } }.Fit().Restore(checkpoint, "folder"));
 
         Assert.Contains("way of merging windows", refusal.Message);
     }

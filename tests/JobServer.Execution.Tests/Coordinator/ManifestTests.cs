@@ -18,7 +18,9 @@ public sealed class ManifestTests
         var bytes = ManifestFormat.Write(manifest);
 
         Assert.Equal(manifest.State.Stages, fit.Restore(ManifestFormat.Read(bytes), "folder").Stages);
-        Assert.All(Enumerable.Range(0, bytes.Length), length => Assert.Throws<InvalidDataException>(() => ManifestFormat.Read(bytes.AsSpan(0, length))));
+        Assert.All(
+            Enumerable.Range(0, bytes.Length),
+            length => Assert.Throws<InvalidDataException>(() => ManifestFormat.Read(bytes.AsSpan(0, length))));
     }
 
     [Fact]
@@ -26,7 +28,9 @@ public sealed class ManifestTests
     {
         var bytes = ManifestFormat.Write(Sample().Manifest);
         bytes[11]++;
-        Assert.Contains("has format 3, and this release reads formats 1 to 2", Assert.Throws<FailureException>(() => ManifestFormat.Read(bytes)).Message);
+        Assert.Contains(
+            "has format 3, and this release reads formats 1 to 2",
+            Assert.Throws<FailureException>(() => ManifestFormat.Read(bytes)).Message);
     }
 
     [Fact]
@@ -62,6 +66,8 @@ public sealed class ManifestTests
         var grouping = state.Stages[graph.Plan.Stages.First(stage => stage.Kind == Stage.Types.Kind.Groups).Id];
         grouping.KeyGroups.Add(new KeyGroup { Id = 3, Runs = { new FileRange { File = "data-1.state", Offset = 5, Length = 70 } } });
         grouping.Parked.Add(new Parked { Blocks = new FileRange { File = "data-2.parked", Length = 9 } });
-        return (new Manifest { Number = 1, State = state, Stages = { fit.Stages }, Views = { fit.Views }, Files = { StateFiles.Lengths(state) } }, fit);
+        var manifest = new Manifest { Number = 1, State = state, Stages = { fit.Stages }, Views = { fit.Views } };
+        manifest.Files.Add(StateFiles.Lengths(state));
+        return (manifest, fit);
     }
 }

@@ -15,7 +15,9 @@ public sealed class BlockTests
     public void The_checksum_depends_on_the_elements_but_not_on_their_order_or_blocks()
     {
         var (_, reports) = Write(Pairs, memory: 1 << 30);
-        var reads = reports.Select(bucket => new BucketRead { Step = 5, Bucket = bucket.Bucket, Checksum = bucket.Checksum, Elements = bucket.Elements }).ToList();
+        var reads = reports
+            .Select(bucket => new BucketRead { Step = 5, Bucket = bucket.Bucket, Checksum = bucket.Checksum, Elements = bucket.Elements })
+            .ToList();
 
         Assert.Empty(Changed(reads, Write(Enumerable.Reverse(Pairs), memory: 0).Blocks));
         Assert.Equal([5], Changed(reads, Write([.. Pairs[1..], Pairs[0] with { Value = -1 }], memory: 0).Blocks));
@@ -60,7 +62,9 @@ public sealed class BlockTests
     private static (List<byte[]> Blocks, List<BucketReport> Reports) Write(IEnumerable<Pair> pairs, long memory)
     {
         var blocks = new List<byte[]>();
-        using var sink = new BlockSink(new TaskSpec { Step = 5, Checksums = true, Compress = true }, (_, block) => blocks.Add(block.ToArray()));
+        using var sink = new BlockSink(
+            new TaskSpec { Step = 5, Checksums = true, Compress = true },
+            (_, block) => blocks.Add(block.ToArray()));
         var channel = new Channel { Kind = Channel.Types.Kind.Keyed, Shape = Shapes.Pairs };
         using var writer = new ChannelWriter(channel, new ChannelBuckets { Count = 4 }, sink, memory, elementsAreHeavy: false, producer: 0);
         writer.Write(Shapes.Encode(pairs));

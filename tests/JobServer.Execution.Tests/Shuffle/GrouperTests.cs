@@ -49,7 +49,9 @@ public sealed class GrouperTests
 
         var groups = Read(grouper).OrderBy(group => group.Id).ToList();
 
-        Assert.Equal(pairs.GroupBy(pair => pair.Key, pair => pair.Value).Select(values => values.ToArray()), groups.Select(group => group.Values.Order().ToArray()));
+        Assert.Equal(
+            pairs.GroupBy(pair => pair.Key, pair => pair.Value).Select(values => values.ToArray()),
+            groups.Select(group => group.Values.Order().ToArray()));
         Assert.Equal([0, 2_000, 100_001], groups.Select(group => group.Earliest));
         Assert.Equal(0, grouper.SpilledBytes);
     }

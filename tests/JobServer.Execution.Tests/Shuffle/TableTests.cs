@@ -36,7 +36,8 @@ public sealed class TableTests : IDisposable
         // Few different bytes, so that keys repeat and share prefixes.
         var keys = Gen.Int[0, 5].Select(digit => (byte)(digit * 51)).Array[2, 4];
         var values = Gen.Select(Gen.Byte, Gen.Frequency<int>((19, Gen.Int[0, 8]), (1, Gen.Const(5_000))), (fill, length) => (fill, length));
-        var verbs = Gen.Frequency((110, Verb.Put), (40, Verb.Get), (40, Verb.Delete), (2, Verb.DeleteAll), (8, Verb.Scan), (2, Verb.SaveAndReopen));
+        var verbs = Gen.Frequency(
+            (110, Verb.Put), (40, Verb.Get), (40, Verb.Delete), (2, Verb.DeleteAll), (8, Verb.Scan), (2, Verb.SaveAndReopen));
         var operations = Gen.Select(verbs, keys, values, (verb, key, value) => new Operation(verb, key, value.fill, value.length));
 
         Gen.OneOf(operations.Array[0, 20], operations.Array[0, 4_000]).Holds(20, sequence => CompareWithSortedMap(sequence, memory));
@@ -45,7 +46,10 @@ public sealed class TableTests : IDisposable
     [Fact]
     public void Keys_that_share_long_prefixes_or_differ_only_in_trailing_zeros_are_saved_in_order()
     {
-        var stretches = Gen.Select(Property.Pick<byte>(0, 255), Property.Pick(1, 9, 9, 9), (value, length) => Enumerable.Repeat(value, length));
+        var stretches = Gen.Select(
+            Property.Pick<byte>(0, 255),
+            Property.Pick(1, 9, 9, 9),
+            (value, length) => Enumerable.Repeat(value, length));
         var anyKey = stretches.Array[0, 8].Select(parts => parts.SelectMany(part => part).ToArray());
         Gen.OneOf(anyKey.List[0, 20], anyKey.List[0, 20_000]).Holds(10, keys =>
         {
@@ -210,7 +214,9 @@ public sealed class TableTests : IDisposable
                 model.Keys.Where(other => other.AsSpan().StartsWith(key)).ToList().ForEach(other => model.Remove(other));
                 break;
             case Verb.Scan:
-                Assert.Equal(model.Keys.Where(other => other[0] == key[0] && BytesComparer.Instance.Compare(other, key) >= 0), Keys(table, key, 1));
+                Assert.Equal(
+                    model.Keys.Where(other => other[0] == key[0] && BytesComparer.Instance.Compare(other, key) >= 0),
+                    Keys(table, key, 1));
                 break;
             case Verb.Get:
                 Assert.Equal(model.GetValueOrDefault(key), table.Get(key));

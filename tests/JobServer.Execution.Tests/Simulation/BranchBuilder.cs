@@ -35,7 +35,8 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
     public static string HistoryOf(string name) => $"{name} history";
 
     /// <summary>A sliding window would read another side window than its own, which the model does not follow.</summary>
-    public static WindowKind WindowsOf(Branch branch) => branch is { Kind: BranchKind.Join, Windows: WindowKind.Sliding } ? WindowKind.Fixed : branch.Windows;
+    public static WindowKind WindowsOf(Branch branch) =>
+        branch is { Kind: BranchKind.Join, Windows: WindowKind.Sliding } ? WindowKind.Fixed : branch.Windows;
 
     public void AddTo(List<Pairs> trunk)
     {
@@ -67,7 +68,8 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
         var windows = WindowsOf(branch) switch
         {
             WindowKind.Fixed => Windowing.Fixed(Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
-            WindowKind.Sliding => Windowing.Sliding(2 * Scenario.WindowMillis, Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
+            WindowKind.Sliding =>
+                Windowing.Sliding(2 * Scenario.WindowMillis, Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
             _ => Windowing.Global,
         };
         var firesEarly = branch is { Early: true, Kind: BranchKind.Group or BranchKind.Combine };

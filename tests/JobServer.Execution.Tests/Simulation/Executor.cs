@@ -24,7 +24,8 @@ internal sealed class Executor : IArtifactSource, IAsyncDisposable
         _store = store;
         _broadcasts = broadcasts;
         var options = new WorkerOptions(MemoryLimit: 64 << 20, Slots: 1, [job.WorkFolder], new FnApiSettings());
-        _worker = new JobWorker(new WorkerRuntime(options, world.WorkerClock), job.Spec, this, news => _events.Add(news), new InMemoryHarness());
+        var runtime = new WorkerRuntime(options, world.WorkerClock);
+        _worker = new JobWorker(runtime, job.Spec, this, news => _events.Add(news), new InMemoryHarness());
     }
 
     public bool IsDead { get; private set; }

@@ -31,7 +31,10 @@ internal enum Fault
     Drain,
 }
 
-/// <summary>What faults and scenarios are meant to lead to. The tests require each, so that the simulation cannot lose its effect unseen.</summary>
+/// <summary>
+/// What faults and scenarios are meant to lead to. The tests require each, so that the simulation cannot lose its effect
+/// unseen.
+/// </summary>
 internal enum Situation
 {
     OutputChanged,
@@ -68,5 +71,6 @@ internal static class FaultRates
     };
 
     /// <summary>After such a fault the job is submitted again, which only a job with checkpoints can survive.</summary>
-    public static bool EndsTheJob(this Fault fault) => fault is Fault.FailCoordinatorStoreCall or Fault.FailStep or Fault.Crash or Fault.Suspend;
+    public static bool EndsTheJob(this Fault fault) =>
+        fault is Fault.FailCoordinatorStoreCall or Fault.FailStep or Fault.Crash or Fault.Suspend;
 }

@@ -3,7 +3,10 @@ using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>The store as one process sees it. A call that fails, or during which the server crashes, may or may not have had its effect.</summary>
+/// <summary>
+/// The store as one process sees it. A call that fails, or during which the server crashes, may or may not have had its
+/// effect.
+/// </summary>
 /// <param name="failure">The fault that fails a call.</param>
 internal sealed class FaultyStore(World world, Server server, Fault failure) : IFileStore
 {

@@ -11,14 +11,20 @@ using ScriptedBundle = JobServer.Testing.SdkHarness.Bundle;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>The scripted SDK without sockets or threads. A bundle runs on the worker's thread, once all its input has been written.</summary>
+/// <summary>
+/// The scripted SDK without sockets or threads. A bundle runs on the worker's thread, once all its input has been written.
+/// </summary>
 internal sealed class InMemoryHarness : IHarnessPool, IHarness
 {
     public long MaxBundleBytes => long.MaxValue;
 
     public IHarness Lease(string environmentId, CancellationToken cancel) => this;
 
-    public IBundle StartBundle(SdkProgram program, IReadOnlyList<CacheToken> cacheTokens, IBundleHandler handler, CancellationToken cancel) =>
+    public IBundle StartBundle(
+        SdkProgram program,
+        IReadOnlyList<CacheToken> cacheTokens,
+        IBundleHandler handler,
+        CancellationToken cancel) =>
         new InMemoryBundle(program, handler);
 
     public void Dispose()
@@ -64,7 +70,8 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
             return new BundleResult(response.MonitoringInfos, response.ResidualRoots, response.RequiresFinalization ? FinalizeAsync : null);
         }
 
-        public Task<IReadOnlyList<MonitoringInfo>?> ProgressAsync() => Task.FromResult<IReadOnlyList<MonitoringInfo>?>(_bundle.Metrics.ToInfos());
+        public Task<IReadOnlyList<MonitoringInfo>?> ProgressAsync() =>
+            Task.FromResult<IReadOnlyList<MonitoringInfo>?>(_bundle.Metrics.ToInfos());
 
         public Task<ProcessBundleSplitResponse?> TrySplitAsync(double fractionOfRemainder, long inputElements)
         {
@@ -112,7 +119,10 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
 
             using var page = new ByteBuffer();
             var token = _handler.OnStateGet(request.StateKey, request.Get.ContinuationToken.Span, page);
-            return new StateResponse { Get = new() { Data = ByteString.CopyFrom(page.Span), ContinuationToken = ByteString.CopyFrom(token ?? []) } };
+            return new StateResponse
+            {
+                Get = new() { Data = ByteString.CopyFrom(page.Span), ContinuationToken = ByteString.CopyFrom(token ?? []) },
+            };
         }
 
         public void Log(LogEntry entry) => throw new NotSupportedException("No DoFn of the simulation logs.");

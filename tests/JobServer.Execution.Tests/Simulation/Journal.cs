@@ -9,7 +9,8 @@ namespace JobServer.Execution.Tests.Simulation;
 internal sealed record Result(string Transform, long Key, TimeWindow Window, long[] Values, long[]? Side = null)
 {
     public override string ToString() =>
-        $"{Transform}: key {Key} in [{Window.Start}, {Window.End}) has [{string.Join(' ', Values)}] {string.Join(' ', Side ?? [])}".TrimEnd();
+        $"{Transform}: key {Key} in [{Window.Start}, {Window.End}) has [{string.Join(' ', Values)}]"
+        + (Side is null ? "" : $" and sees [{string.Join(' ', Side)}]");
 }
 
 /// <summary>
@@ -43,7 +44,9 @@ internal sealed class Journal(World world)
         }
     }
 
-    /// <summary>For a DoFn that requires stable input. Its effects last whether or not its attempt counts, so all attempts must agree.</summary>
+    /// <summary>
+    /// For a DoFn that requires stable input. Its effects last whether or not its attempt counts, so all attempts must agree.
+    /// </summary>
     public void RecordStable(string transform, long message, long value)
     {
         _stableValues.TryAdd((transform, message), value);
@@ -97,7 +100,9 @@ internal sealed class Journal(World world)
         }
 
         var newest = world.Store.WholeManifests().FirstOrDefault();
-        var isHeld = newest is not null && Numbers(newest.State.Metrics).Contains(number) && newest.Files.Keys.All(world.Store.Files.ContainsKey);
+        var isHeld = newest is not null
+            && Numbers(newest.State.Metrics).Contains(number)
+            && newest.Files.Keys.All(world.Store.Files.ContainsKey);
         world.Require(isHeld, $"Result {number} was finalized before a checkpoint held it. It is {_results[number]}");
     }
 }

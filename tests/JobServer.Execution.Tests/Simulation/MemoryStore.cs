@@ -4,7 +4,10 @@ using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>A store like S3's, so a job takes a lease on it. It lists files in the order of their upload, since their names are random.</summary>
+/// <summary>
+/// A store like S3's, so a job takes a lease on it. It lists files in the order of their upload, since their names are
+/// random.
+/// </summary>
 internal sealed class MemoryStore : IFileStore
 {
     private readonly Dictionary<string, int> _numbers = [];

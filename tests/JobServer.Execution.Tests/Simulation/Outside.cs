@@ -1,6 +1,8 @@
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>What DoFns reach beyond their pipeline. The scripted SDK keeps each DoFn for good, so disposing this lets go of the run.</summary>
+/// <summary>
+/// What DoFns reach beyond their pipeline. The scripted SDK keeps each DoFn for good, so disposing this lets go of the run.
+/// </summary>
 internal sealed class Outside(World world, Journal journal) : IDisposable
 {
     /// <summary>A little more than a worker waits before it hands work off.</summary>

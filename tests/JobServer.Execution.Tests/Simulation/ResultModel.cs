@@ -135,7 +135,8 @@ internal sealed class ResultModel(Scenario scenario, Input input, IEnumerable<Re
     {
         foreach (var group in expected.Where(each => IsOnTime(each.Message, each.Window)).GroupBy(each => (each.Key, each.Window)))
         {
-            var panes = _results[name].Where(pane => pane.Window == group.Key.Window && group.Any(each => pane.Values.Contains(each.Value)));
+            var panes = _results[name]
+                .Where(pane => pane.Window == group.Key.Window && group.Any(each => pane.Values.Contains(each.Value)));
             Require(panes.Count() == 1, $"A window fired before the watermark had passed it: {string.Join("; ", panes)}.");
         }
     }
@@ -155,7 +156,10 @@ internal sealed class ResultModel(Scenario scenario, Input input, IEnumerable<Re
         }
     }
 
-    /// <summary>Each window that had a value ends with all its timers in order, and then its callback. Each sees the state of those before.</summary>
+    /// <summary>
+    /// Each window that had a value ends with all its timers in order, and then its callback. Each sees the state of those
+    /// before.
+    /// </summary>
     private void CheckClosing(Branch branch, string name)
     {
         var steps = Enum.GetValues<Closing>().Where(step => branch.Extended || step != Closing.ExpirationCallback).ToList();
@@ -164,9 +168,13 @@ internal sealed class ResultModel(Scenario scenario, Input input, IEnumerable<Re
         var used = _results[name].Select(result => (result.Key, result.Window));
         foreach (var cell in used.Union(histories.Select(history => history.Key)))
         {
-            var seen = histories[cell].OrderBy(result => result.Values.Length).Select(result => string.Join(", ", result.Values.Select(step => (Closing)step)));
+            var seen = histories[cell]
+                .OrderBy(result => result.Values.Length)
+                .Select(result => string.Join(", ", result.Values.Select(step => (Closing)step)));
             var actual = string.Join("; ", seen);
-            Require(actual == expected, $"{name} closed key {cell.Key} of [{cell.Window.Start}, {cell.Window.End}) with [{actual}], not [{expected}].");
+            Require(
+                actual == expected,
+                $"{name} closed key {cell.Key} of [{cell.Window.Start}, {cell.Window.End}) with [{actual}], not [{expected}].");
         }
     }
 

@@ -45,7 +45,9 @@ internal sealed record SourceEvent(int Partition, bool IsWatermark, int Offset)
 /// <summary>An end of the pipeline.</summary>
 /// <param name="Level">After how many hops it reads the trunk, or after all if there are fewer.</param>
 /// <param name="Early">A grouping has early panes, and a batch is also flushed by a processing-time timer.</param>
-/// <param name="Extended">Batches have a window expiration callback and are grouped again. A join's side input is the end of the trunk.</param>
+/// <param name="Extended">
+/// Batches have a window expiration callback and are grouped again. A join's side input is the end of the trunk.
+/// </param>
 /// <param name="Finalizes">It asks for its bundles to be finalized.</param>
 internal sealed record Branch(BranchKind Kind, int Level, WindowKind Windows, int Lateness, bool Early, bool Extended, bool Finalizes);
 
@@ -81,7 +83,8 @@ internal sealed record Scenario(
         Gen.Bool,
         Gen.Bool,
         Gen.Bool,
-        (kind, level, windows, lateness, early, extended, finalizes) => new Branch(kind, level, windows, lateness, early, extended, finalizes));
+        (kind, level, windows, lateness, early, extended, finalizes) =>
+            new Branch(kind, level, windows, lateness, early, extended, finalizes));
 
     private static readonly Gen<Settings> AnySettings = Gen.Select(
         Pick(true, true, true, false),
@@ -105,7 +108,9 @@ internal sealed record Scenario(
 
     public override string ToString()
     {
-        var faults = Enum.GetValues<Fault>().Where(fault => FaultLevels[(int)fault] > 0).Select(fault => $"{fault} x{FaultLevels[(int)fault]}");
+        var faults = Enum.GetValues<Fault>()
+            .Where(fault => FaultLevels[(int)fault] > 0)
+            .Select(fault => $"{fault} x{FaultLevels[(int)fault]}");
         return $"""
             Source: {Source}, with {string.Join(", ", Events.AsEnumerable())}
             Hops: {string.Join(", ", Hops)}; variants: {Variants}

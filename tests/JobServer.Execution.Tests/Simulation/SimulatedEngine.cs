@@ -5,7 +5,9 @@ using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>The engine as the coordinator sees it. It checks that the coordinator keeps to the contract of <see cref="IEngineJob"/>.</summary>
+/// <summary>
+/// The engine as the coordinator sees it. It checks that the coordinator keeps to the contract of <see cref="IEngineJob"/>.
+/// </summary>
 internal sealed class SimulatedEngine : IEngineJob
 {
     private readonly World _world;

@@ -23,7 +23,9 @@ internal static class SimulatedPipeline
     public static Plan Plan(Scenario scenario, Input input, Outside outside)
     {
         var pipeline = new ScriptedPipeline();
-        var messages = scenario.Source == SourceKind.TestStream ? ReadTestStream(pipeline, input, outside) : ReadQueue(pipeline, scenario, input, outside);
+        var messages = scenario.Source == SourceKind.TestStream
+            ? ReadTestStream(pipeline, input, outside)
+            : ReadQueue(pipeline, scenario, input, outside);
         List<Pairs> trunk = [Stamp(messages, level: 0, scenario.Variants, outside)];
         foreach (var hop in scenario.Hops)
         {
@@ -92,19 +94,21 @@ internal static class SimulatedPipeline
 
             if (entry is { IsWatermark: false } && !outside.IsAcknowledged(entry.Id))
             {
-                outside.Journal.Record(c, new Result(Source, 0, c.Window, [entry.Id]), unbounded ? () => outside.Acknowledge(entry.Id) : null);
+                Action? acknowledge = unbounded ? () => outside.Acknowledge(entry.Id) : null;
+                outside.Journal.Record(c, new Result(Source, 0, c.Window, [entry.Id]), acknowledge);
                 c.EmitAt((0, entry.Id), entry.Time);
             }
         }
     }
 
-    private static Pairs Stamp(Pairs input, int level, int variants, Outside outside) => input.ParDo<(long, long)>(StampName(level), (pair, c) =>
-    {
-        outside.Work();
-        var value = (pair.Value * 10) + outside.World.Dice.Next(variants);
-        outside.Journal.Record(c, new Result(StampName(level), KeyOf(value), c.Window, [value]));
-        c.Emit((KeyOf(value), value));
-    });
+    private static Pairs Stamp(Pairs input, int level, int variants, Outside outside) =>
+        input.ParDo<(long, long)>(StampName(level), (pair, c) =>
+        {
+            outside.Work();
+            var value = (pair.Value * 10) + outside.World.Dice.Next(variants);
+            outside.Journal.Record(c, new Result(StampName(level), KeyOf(value), c.Window, [value]));
+            c.Emit((KeyOf(value), value));
+        });
 
     /// <param name="digits">How many the trunk has appended so far.</param>
     private static Pairs Move(Pairs input, Hop hop, int digits, Outside outside)

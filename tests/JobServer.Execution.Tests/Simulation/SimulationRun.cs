@@ -47,7 +47,9 @@ internal sealed class SimulationRun
         };
         var (ending, metrics) = World.Loop.Run(() => FinishAsync(job));
 
-        var dropped = metrics.Where(metric => metric.Labels.GetValueOrDefault("NAME") == "droppedDueToLateness").Sum(metric => SubmittedJob.Numbers(metric)[0]);
+        var dropped = metrics
+            .Where(metric => metric.Labels.GetValueOrDefault("NAME") == "droppedDueToLateness")
+            .Sum(metric => SubmittedJob.Numbers(metric)[0]);
         if (dropped > 0)
         {
             World.Seen.Add(Situation.LateDataDropped);
@@ -69,7 +71,8 @@ internal sealed class SimulationRun
             {
                 var metrics = server.Run.Metrics().Committed;
                 World.Require(ending == JobEnding.Done || World.Seen.Contains(Fault.Drain), "The job drained unasked.");
-                _journal.CheckFinalizations(metrics, mayBeMissed: World.Seen.Overlaps(new Enum[] { Fault.Crash, Fault.LoseExecutor, Fault.FailStep, Fault.FailCoordinatorStoreCall }));
+                Enum[] endProcesses = [Fault.Crash, Fault.LoseExecutor, Fault.FailStep, Fault.FailCoordinatorStoreCall];
+                _journal.CheckFinalizations(metrics, mayBeMissed: World.Seen.Overlaps(endProcesses));
                 CheckLastCheckpoint(metrics);
                 return (ending.Value, metrics);
             }
@@ -117,7 +120,8 @@ internal sealed class SimulationRun
         }
 
         var manifests = World.Store.WholeManifests().ToList();
-        var isComplete = manifests.Count > 0 && _journal.Counted(manifests[0].State.Metrics).ToHashSet().SetEquals(_journal.Counted(metrics));
+        var isComplete = manifests.Count > 0
+            && _journal.Counted(manifests[0].State.Metrics).ToHashSet().SetEquals(_journal.Counted(metrics));
         World.Require(isComplete, "The last checkpoint does not hold the job's results.");
         if (!isComplete || World.Seen.Contains(Fault.FailCoordinatorStoreCall))
         {
@@ -131,6 +135,8 @@ internal sealed class SimulationRun
             .Where(name => StoreNames.IsData(name) && !manifests.Any(manifest => manifest.Files.ContainsKey(name)))
             .Select(World.Store.Alias)
             .ToList();
-        World.Require(manifests.Count <= 2 && unused.Count == 0, $"{manifests.Count} manifests are left, and these files: {string.Join(", ", unused)}.");
+        World.Require(
+            manifests.Count <= 2 && unused.Count == 0,
+            $"{manifests.Count} manifests are left, and these files: {string.Join(", ", unused)}.");
     }
 }

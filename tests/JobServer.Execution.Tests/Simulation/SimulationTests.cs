@@ -20,7 +20,9 @@ public sealed class SimulationTests(ITestOutputHelper output)
 
         var first = Property.Setting("SIMULATION_FIRST", 1);
         var count = Property.Setting("SIMULATION_SEEDS", UsualSeeds);
-        var seedsWith = Enum.GetValues<Fault>().Cast<Enum>().Concat(Enum.GetValues<Situation>().Cast<Enum>()).ToDictionary(what => what, _ => 0);
+        var seedsWith = Enum.GetValues<Fault>().Cast<Enum>()
+            .Concat(Enum.GetValues<Situation>().Cast<Enum>())
+            .ToDictionary(what => what, _ => 0);
         for (var number = first; number < first + count; number++)
         {
             foreach (var what in RunOrShrink(number).Seen)

@@ -19,10 +19,13 @@ public enum TransformKind
 /// <param name="NamePrefix">So that the order of names is not that of the graph.</param>
 public sealed record TransformRecipe(TransformKind Kind, int[] Inputs, int[] Sides, string Coder, string Sdk, int NamePrefix)
 {
-    public override string ToString() => $"{Kind}([{string.Join(' ', Inputs)}], sides [{string.Join(' ', Sides)}], {Coder}, {Sdk}, {NamePrefix})";
+    public override string ToString() =>
+        $"{Kind}([{string.Join(' ', Inputs)}], sides [{string.Join(' ', Sides)}], {Coder}, {Sdk}, {NamePrefix})";
 }
 
-/// <summary>Describes a <see cref="RandomGraph"/>. Any list of transforms gives a sound graph, so a failure can shrink to a short one.</summary>
+/// <summary>
+/// Describes a <see cref="RandomGraph"/>. Any list of transforms gives a sound graph, so a failure can shrink to a short one.
+/// </summary>
 /// <param name="Mixed">Each transform has its own SDK. Otherwise all have the first one's.</param>
 public sealed record GraphRecipe(string Windows, bool Mixed, bool Streaming, TransformRecipe[] Transforms)
 {
@@ -42,5 +45,6 @@ public sealed record GraphRecipe(string Windows, bool Mixed, bool Streaming, Tra
         Property.Pick(false, false, true),
         (transforms, windows, mixed, streaming) => new GraphRecipe(windows, mixed, streaming, transforms));
 
-    public override string ToString() => $"{Windows} windows, mixed: {Mixed}, streaming: {Streaming}\n{string.Join('\n', Transforms.AsEnumerable())}";
+    public override string ToString() =>
+        $"{Windows} windows, mixed: {Mixed}, streaming: {Streaming}\n{string.Join('\n', Transforms.AsEnumerable())}";
 }

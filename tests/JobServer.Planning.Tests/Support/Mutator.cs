@@ -4,13 +4,20 @@ using Google.Protobuf.Reflection;
 
 namespace JobServer.Planning.Tests.Support;
 
-/// <summary>Picks one of the changes that a pipeline allows, and what it changes to. Both wrap around, so any mutation fits any pipeline.</summary>
+/// <summary>
+/// Picks one of the changes that a pipeline allows, and what it changes to. Both wrap around, so any mutation fits any
+/// pipeline.
+/// </summary>
 public sealed record Mutation(int Change, int Choice)
 {
-    public static Gen<Mutation> Any { get; } = Gen.Select(Gen.Int[0, 1 << 20], Gen.Int[0, 1 << 20], (change, choice) => new Mutation(change, choice));
+    public static Gen<Mutation> Any { get; } =
+        Gen.Select(Gen.Int[0, 1 << 20], Gen.Int[0, 1 << 20], (change, choice) => new Mutation(change, choice));
 }
 
-/// <summary>Damages a pipeline field by field, payloads too. New strings come from the pipeline, so that many ids and URNs still mean something.</summary>
+/// <summary>
+/// Damages a pipeline field by field, payloads too. New strings come from the pipeline, so that many ids and URNs still mean
+/// something.
+/// </summary>
 public sealed class Mutator
 {
     private readonly List<Action> _changes = [];
@@ -34,7 +41,8 @@ public sealed class Mutator
 
     private void Visit(IMessage message, Action save)
     {
-        foreach (var field in message.Descriptor.Fields.InFieldNumberOrder().Where(field => field.Name is not ("display_data" or "annotations" or "capabilities")))
+        var fields = message.Descriptor.Fields.InFieldNumberOrder();
+        foreach (var field in fields.Where(field => field.Name is not ("display_data" or "annotations" or "capabilities")))
         {
             var value = field.Accessor.GetValue(message);
             if (value is IDictionary map)
@@ -84,7 +92,8 @@ public sealed class Mutator
                 Visit(message, save);
                 break;
             case string text:
-                var kind = field.Name is "inputs" or "outputs" ? "collection" : field.Name.Contains("coder", StringComparison.Ordinal) ? "coder"
+                var kind = field.Name is "inputs" or "outputs" ? "collection"
+                    : field.Name.Contains("coder", StringComparison.Ordinal) ? "coder"
                     : field.Name == "urn" ? string.Join(':', text.Split(':').Take(2)) : field.Name;
                 _strings.TryAdd(kind, []);
                 var pool = _strings[kind];
@@ -95,10 +104,18 @@ public sealed class Mutator
                 Add(() => set(ByteString.CopyFrom(bytes.Span[..Choose(bytes.Length)])), save);
                 break;
             case Enum or int or long or bool:
-                Add(() => set(value switch { Enum => Enum.ToObject(value.GetType(), Choose(5)), int => -1, long => long.MinValue, _ => !(bool)value }), save);
+                Add(() => set(OtherThan(value)), save);
                 break;
         }
     }
+
+    private object OtherThan(object value) => value switch
+    {
+        Enum => Enum.ToObject(value.GetType(), Choose(5)),
+        int => -1,
+        long => long.MinValue,
+        _ => !(bool)value,
+    };
 
     private int Choose(int options) => _choice % options;
 

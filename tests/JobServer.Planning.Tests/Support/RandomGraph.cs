@@ -46,7 +46,8 @@ public sealed class RandomGraph
 
             foreach (var (index, output) in stage.Outputs.Index())
             {
-                output.Channels.ToList().ForEach(channel => channels[channel] += stage.Program is null ? input : counts[stage.Program.SinkIds[index]]);
+                var count = stage.Program is null ? input : counts[stage.Program.SinkIds[index]];
+                output.Channels.ToList().ForEach(channel => channels[channel] += count);
             }
         }
 

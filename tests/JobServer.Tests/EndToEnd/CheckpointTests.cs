@@ -40,8 +40,12 @@ public abstract class CheckpointTests(SharedServer server) : EngineTests(server)
         var sum = new RunningSum(_folder.Path, available: 20);
         var (alarm, factors) = (new TimerFamily("alarm"), Shorthands.Numbers(3).Select(n => (n, 10 * n)).ToArray());
         var (table, totals) = (sum.Pipeline.Create(factors).AsMultimap(), sum.Ticks.Map(tick => tick, "Side").AsIterable());
-        var looked = sum.Ticks.ParDo("Look up", new DoFn<long, long>((tick, c) => c.Emit(c.Read(table, tick % 3).Single())) { Sides = [table] }).Collect();
-        var waited = sum.Ticks.ParDo("Wait", new DoFn<long, (long, long)>((tick, c) => c.Emit((tick, c.Read(totals).Sum()))) { Sides = [totals] }).Collect();
+        var looked = sum.Ticks
+            .ParDo("Look up", new DoFn<long, long>((tick, c) => c.Emit(c.Read(table, tick % 3).Single())) { Sides = [table] })
+            .Collect();
+        var waited = sum.Ticks
+            .ParDo("Wait", new DoFn<long, (long, long)>((tick, c) => c.Emit((tick, c.Read(totals).Sum()))) { Sides = [totals] })
+            .Collect();
         var fired = sum.Ticks.Map(tick => (tick, tick), "Key").ParDo("Set", new DoFn<(long, long), long>((_, c) => c.Set(alarm, 1_000))
         { Timers = [alarm], OnTimer = c => c.Emit(c.Key<long>()) }).Collect();
 
@@ -82,7 +86,8 @@ public abstract class CheckpointTests(SharedServer server) : EngineTests(server)
         var second = new RunningSum(_folder.Path, available: 20);
         var job = await Client.SubmitAsync(second.Pipeline);
         await second.DrainAsync(job);
-        Assert.Contains($"Checkpoint {Path.GetFileName(newest)["checkpoint-".Length..].TrimStart('0')} in {_folder.Path} cannot be used", job.Log);
+        var number = Path.GetFileName(newest)["checkpoint-".Length..].TrimStart('0');
+        Assert.Contains($"Checkpoint {number} in {_folder.Path} cannot be used", job.Log);
         Assert.DoesNotContain(0, second.Committed.Values);
         Assert.Equal([190], second.StateTotal.Values);
     }
@@ -162,7 +167,8 @@ internal sealed class RunningSum
         var ticks = Ticks = Pipeline.Ticks(tick => tick < Available);
         var keyed = ticks.Map(tick => ("k", tick)).WindowInto(Windowing.Fixed(1_000_000));
         (Read, Committed, WindowTotal) = (ticks.Collect(), ticks.Collect(onCommit: true), keyed.SumPerKey().Collect());
-        StateTotal = keyed.ParDo(statefulName, new DoFn<(string, long Tick), long>((pair, c) => c.Write(total, c.Read(total).Sum() + pair.Tick))
+        StateTotal = keyed.ParDo(statefulName, new DoFn<(string, long Tick), long>(
+            (pair, c) => c.Write(total, c.Read(total).Sum() + pair.Tick))
         { State = [total], OnWindowExpiration = c => c.Emit(c.Read(total).Single()) }).Collect();
     }
 
