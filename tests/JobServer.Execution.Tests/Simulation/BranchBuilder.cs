@@ -40,7 +40,7 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
 
     public void AddTo(List<Pairs> trunk)
     {
-        var input = trunk[Math.Min(branch.Level, trunk.Count - 1)].WindowInto(Strategy());
+        var input = branch.InputFrom(trunk).WindowInto(Strategy());
         switch (branch.Kind)
         {
             case BranchKind.Group:
@@ -55,7 +55,7 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
                     $"{_name} combine"));
                 break;
             case BranchKind.Join:
-                AddJoin(input, trunk[branch.Extended ? ^1 : 0].WindowInto(Strategy()));
+                AddJoin(input, branch.SideInputFrom(trunk).WindowInto(Strategy()));
                 break;
             default:
                 AddBatching(input);
@@ -90,6 +90,9 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
 
     private void AddJoin(Pairs main, Pairs side)
     {
+        // A second reader can find that the side input has changed after it was indexed.
+        side.Reshuffle().Map(pair => pair.Value, $"{_name} second reader");
+
         var view = side.AsIterable();
         var join = new DoFn<(long Key, long Value), long>((pair, c) =>
         {

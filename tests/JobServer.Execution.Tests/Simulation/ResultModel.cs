@@ -88,7 +88,7 @@ internal sealed class ResultModel(Scenario scenario, Input input, IEnumerable<Re
 
     private void CheckBranch(Branch branch, string name)
     {
-        var values = _trunk[Math.Min(branch.Level, _trunk.Count - 1)];
+        var values = branch.InputFrom(_trunk);
         var expected = values
             .SelectMany(entry => WindowsOf(entry.Key, branch).Select(window => new Windowed(entry.Key, entry.Value, window)))
             .ToList();
@@ -144,7 +144,7 @@ internal sealed class ResultModel(Scenario scenario, Input input, IEnumerable<Re
     /// <summary>An element that is on time sees all of its window's side values that are on time. It may see late ones.</summary>
     private void CheckSideInputs(Branch branch, string name, List<Windowed> main)
     {
-        var side = _trunk[branch.Extended ? ^1 : 0];
+        var side = branch.SideInputFrom(_trunk);
         foreach (var result in _results[name])
         {
             var mainIsOnTime = IsOnTime(main.Single(each => each.Value == result.Values[0]).Message, result.Window);

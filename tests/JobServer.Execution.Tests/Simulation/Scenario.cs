@@ -46,10 +46,18 @@ internal sealed record SourceEvent(int Partition, bool IsWatermark, int Offset)
 /// <param name="Level">After how many hops it reads the trunk, or after all if there are fewer.</param>
 /// <param name="Early">A grouping has early panes, and a batch is also flushed by a processing-time timer.</param>
 /// <param name="Extended">
-/// Batches have a window expiration callback and are grouped again. A join's side input is the end of the trunk.
+/// Batches have a window expiration callback and are grouped again. A join reads the start of the trunk, with the end as its side
+/// input, so that the side input can change while the main input does not.
 /// </param>
 /// <param name="Finalizes">It asks for its bundles to be finalized.</param>
-internal sealed record Branch(BranchKind Kind, int Level, WindowKind Windows, int Lateness, bool Early, bool Extended, bool Finalizes);
+internal sealed record Branch(BranchKind Kind, int Level, WindowKind Windows, int Lateness, bool Early, bool Extended, bool Finalizes)
+{
+    /// <param name="trunk">One item for each level.</param>
+    public T InputFrom<T>(List<T> trunk) => Kind == BranchKind.Join && Extended ? trunk[0] : trunk[Math.Min(Level, trunk.Count - 1)];
+
+    /// <inheritdoc cref="InputFrom"/>
+    public T SideInputFrom<T>(List<T> trunk) => Extended ? trunk[^1] : trunk[0];
+}
 
 internal sealed record Settings(bool Distributed, int Slots, int KeyGroups, bool Checkpoints, int CheckpointMillis);
 
@@ -76,7 +84,7 @@ internal sealed record Scenario(
         Gen.Select(Gen.Int[0, 1], Pick(0, 0, 0, 0, -1, 1, 4), (partition, offset) => new SourceEvent(partition, IsWatermark: true, offset));
 
     private static readonly Gen<Branch> AnyBranch = Gen.Select(
-        Pick(BranchKind.Group, BranchKind.Batch, BranchKind.Batch, BranchKind.Join, BranchKind.Combine),
+        Pick(BranchKind.Group, BranchKind.Batch, BranchKind.Batch, BranchKind.Join, BranchKind.Join, BranchKind.Combine),
         Gen.Int[0, 2],
         Pick(WindowKind.Fixed, WindowKind.Fixed, WindowKind.Global, WindowKind.Sliding),
         Pick(0, 0, WindowMillis),
