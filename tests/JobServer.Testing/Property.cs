@@ -12,6 +12,9 @@ public static class Property
     /// <summary>CsCheck runs only those that are smaller than the smallest failure so far.</summary>
     private const int ShrinkingCandidates = 20_000;
 
+    /// <summary>A rare failure seldom shrinks, and would otherwise run most of the candidates before it is reported.</summary>
+    private const int MostShrinkingRuns = 1_500;
+
     public static void Holds<T>(this Gen<T> cases, int count, Action<T> assert)
     {
         if (Environment.GetEnvironmentVariable("CsCheck_Seed") is { Length: > 0 } replayed)
@@ -41,8 +44,20 @@ public static class Property
     public static T At<T>(this Gen<T> cases, string seed) => cases.Generate(PCG.Parse(seed), null, out _);
 
     /// <exception cref="CsCheckException">Describes the smallest failure that was found, starting from this seed.</exception>
-    public static void Shrink<T>(this Gen<T> cases, string seed, Action<T> assert) =>
-        cases.Sample(assert, seed: seed, iter: ShrinkingCandidates, threads: 1);
+    public static void Shrink<T>(this Gen<T> cases, string seed, Action<T> assert)
+    {
+        var runs = 0;
+        cases.Sample(AssertWithinLimit, seed: seed, iter: ShrinkingCandidates, threads: 1);
+
+        void AssertWithinLimit(T candidate)
+        {
+            runs++;
+            if (runs <= MostShrinkingRuns)
+            {
+                assert(candidate);
+            }
+        }
+    }
 
     /// <summary>Multiplying by 2^64 over the golden ratio keeps neighbouring numbers from giving similar cases.</summary>
     public static string SeedOf(int number) => new PCG(1, (ulong)number * 0x9E3779B97F4A7C15).ToString();
