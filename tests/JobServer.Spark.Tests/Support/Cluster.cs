@@ -50,7 +50,8 @@ public sealed class Cluster : IAsyncDisposable
     public async Task NothingIsLeftAsync()
     {
         await Eventually.TrueAsync(() => TestSpark.ProcessesUnder(Folder).Keys.All(id => id == Server.Child.Process.Id));
-        await Eventually.TrueAsync(() => !Directory.Exists(LocalFolder) || Directory.GetFileSystemEntries(LocalFolder, "beam-*").Length == 0);
+        await Eventually.TrueAsync(
+            () => !Directory.Exists(LocalFolder) || Directory.GetFileSystemEntries(LocalFolder, "beam-*").Length == 0);
     }
 
     public async ValueTask DisposeAsync()

@@ -53,7 +53,8 @@ internal sealed class StandaloneCluster : IDisposable
         RestUrl = $"http://127.0.0.1:{restPort}";
 
         // One core for a driver, and one for its executor.
-        var worker = StartDaemon("org.apache.spark.deploy.worker.Worker", "--cores", "2", "--memory", "2g", "--work-dir", folder["work"], Master);
+        var worker = StartDaemon(
+            "org.apache.spark.deploy.worker.Worker", "--cores", "2", "--memory", "2g", "--work-dir", folder["work"], Master);
         await worker.WaitForAsync("(Successfully registered) with master");
     }
 
