@@ -36,6 +36,7 @@ internal sealed class SdkHarness
         Control = new ControlChannel(this);
         Data = new DataChannel(this);
         ShortIds = new ShortIds(Control);
+        StartEnded = Task.WhenAny(Control.Connected, _ending.Task);
         _running = launcher.Create(this);
     }
 
@@ -57,6 +58,9 @@ internal sealed class SdkHarness
 
     /// <summary>The last lines of the harness's output, and the last errors that it logged.</summary>
     public OutputTail Output { get; } = new();
+
+    /// <summary>Completes when the harness has connected, or has ended without doing so.</summary>
+    public Task StartEnded { get; }
 
     public bool IsAlive => !_ending.Task.IsCompleted;
 
@@ -137,6 +141,7 @@ internal sealed class SdkHarness
             Job.Say(Severity.Warn, Tell($"could not be cleared up: {e.Message}"));
         }
 
+        Job.Registry.PoolTurns.End(this);
         Job.Registry.Harnesses.TryRemove(Id, out _);
         Job.Registry.InstructionSecrets.TryRemove(InstructionSecret, out _);
         await _closed.CancelAsync().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
@@ -223,6 +228,7 @@ internal sealed class SdkHarness
         {
             StartupStep.Requested => $"The pool has not answered StartWorker, which gave it {address}. {advice}",
             StartupStep.Started => $"It was started, but has not called {address}. {advice}",
+            StartupStep.Queued => "It waits while the harness of another job starts in the same pool.",
             StartupStep.Provisioned => $"It got its provision info from {address}, but has not opened the control stream. {proxyAdvice}",
             _ => $"It fetched artifacts from {address}, but has not opened the control stream. It may be installing them. {proxyAdvice}",
         };
@@ -236,6 +242,7 @@ internal enum StartupStep
 {
     Requested,
     Started,
+    Queued,
     Provisioned,
     FetchedArtifacts,
 }

@@ -40,6 +40,8 @@ internal sealed class ExternalLauncher : Launcher
         }).Build();
     }
 
+    public string Url => _url;
+
     public override string Description => $"worker pool at {_url}";
 
     public override string Address

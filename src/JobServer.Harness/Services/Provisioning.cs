@@ -1,6 +1,7 @@
 using System.Buffers;
 using Google.Protobuf.WellKnownTypes;
 using Grpc.Core;
+using JobServer.Harness.Environments;
 using JobServer.Harness.Transport;
 using JobServer.Model;
 using JobServer.Protocol.Fn;
@@ -28,6 +29,11 @@ internal static class Provisioning
     public static async Task GetInfoAsync(GrpcCall call, SdkHarness harness)
     {
         await call.ReadOneAsync(GetProvisionInfoRequest.Parser, limit: 4096);
+        if (harness.Launcher is ExternalLauncher pool)
+        {
+            await harness.Job.Registry.PoolTurns.TakeAsync(pool.Url, harness);
+        }
+
         harness.Reached(StartupStep.Provisioned);
         var endpoint = new ApiServiceDescriptor { Url = harness.Launcher.Address };
         var info = new ProvisionInfo

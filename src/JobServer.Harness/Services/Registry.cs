@@ -18,6 +18,8 @@ internal sealed class Registry
     /// <summary>Each descriptor as a gRPC frame, with the job that it belongs to.</summary>
     public ConcurrentDictionary<string, (JobContext Job, byte[] Frame)> Descriptors { get; } = new();
 
+    public PoolTurns PoolTurns { get; } = new();
+
     public static string NewSecret() => RandomNumberGenerator.GetHexString(32, lowercase: true);
 
     /// <summary>The number that starts an instruction's id.</summary>
