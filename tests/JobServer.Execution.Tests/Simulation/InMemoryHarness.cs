@@ -73,12 +73,14 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
         public Task<IReadOnlyList<MonitoringInfo>?> ProgressAsync() =>
             Task.FromResult<IReadOnlyList<MonitoringInfo>?>(_bundle.Metrics.ToInfos());
 
-        public Task<ProcessBundleSplitResponse?> TrySplitAsync(double fractionOfRemainder, long inputElements)
+        public Task<ProcessBundleSplitResponse?> TrySplitAsync(
+            double fractionOfRemainder, long inputElements, IReadOnlyList<long>? allowedPoints = null)
         {
             var desired = new ProcessBundleSplitRequest.Types.DesiredSplit
             {
                 FractionOfRemainder = fractionOfRemainder,
                 EstimatedInputElements = inputElements,
+                AllowedSplitPoints = { allowedPoints ?? [] },
             };
             var split = _bundle.Splitter.Split(_program.SourceId, desired);
             return Task.FromResult(split.ChannelSplits.Count > 0 ? split : null);
