@@ -118,4 +118,7 @@ class Stream(beam.coders.coder_impl.create_OutputStream):
 
 
 if __name__ == "__main__":
-    {"graphs": write_graphs, "load": load_descriptors}[sys.argv[1]](Path(sys.argv[2]))
+    # Beam 2.60's dill cannot pickle a WindowFn by value, as it would one in __main__. One in a module goes by name.
+    import python_sdk
+
+    {"graphs": python_sdk.write_graphs, "load": python_sdk.load_descriptors}[sys.argv[1]](Path(sys.argv[2]))

@@ -121,7 +121,8 @@ internal sealed class ResultModel(Scenario scenario, Input input, IEnumerable<Re
 
         foreach (var lost in missing)
         {
-            var mayBeDropped = branch.Kind != BranchKind.Join && lost.Message.WatermarkBefore >= lost.Window.End + branch.Lateness;
+            // A join drops such a value too, once the window of its side input has been freed.
+            var mayBeDropped = lost.Message.WatermarkBefore >= lost.Window.End + branch.Lateness;
             Require(mayBeDropped, $"{name} lost the value {lost.Value} of [{lost.Window.Start}, {lost.Window.End}), which was not late.");
         }
 

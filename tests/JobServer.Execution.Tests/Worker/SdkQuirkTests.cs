@@ -51,7 +51,8 @@ public sealed class SdkQuirkTests : ITaskHost, IArtifactSource, IAsyncLifetime, 
         var plan = new Plan { Stages = { _stage }, Channels = { new Channel { Shape = Shape, Multimap = true } } };
         var runtime = new WorkerRuntime(new WorkerOptions(64 << 20, 1, [_folder.Path], new FnApiSettings()), TimeProvider.System);
         _worker = runtime.OpenJob(new JobSpec { Plan = plan }, this, _ => { });
-        _attempt = new Attempt(_worker, new TaskSpec { KeyGroupCount = 1, KeyGroups = { KeyGroups.Empty(0) } }, this, CancellationToken.None);
+        var task = new TaskSpec { KeyGroupCount = 1, KeyGroups = { KeyGroups.Empty(0) }, Clocks = new Clocks() };
+        _attempt = new Attempt(_worker, task, this, CancellationToken.None);
         _keyed = new KeyedState(_attempt, 1 << 30);
         _state = new UserState(_attempt, _keyed);
     }
