@@ -1,10 +1,13 @@
+using JobServer.Model.Logging;
+using Microsoft.Extensions.Logging;
+
 namespace JobServer.Execution;
 
 /// <summary>
 /// Removes files that a job no longer needs. One that cannot be removed changes no result, so it gives a warning, and neither
 /// fails the job nor hides the reason why it failed.
 /// </summary>
-internal sealed class Cleanup(JobLog log)
+internal sealed class Cleanup(ILogger log)
 {
     /// <summary>A stream tries again in every round, and one warning says enough.</summary>
     private readonly HashSet<string> _warnedOf = [];

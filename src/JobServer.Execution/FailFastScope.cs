@@ -3,7 +3,7 @@ using System.Runtime.ExceptionServices;
 namespace JobServer.Execution;
 
 /// <summary>Work that runs side by side, where the first failure cancels the rest and is the one reported.</summary>
-internal sealed class FailFastScope(CancellationToken outer) : IDisposable
+public sealed class FailFastScope(CancellationToken outer) : IDisposable
 {
     private readonly CancellationTokenSource _cancel = CancellationTokenSource.CreateLinkedTokenSource(outer);
     private Exception? _first;

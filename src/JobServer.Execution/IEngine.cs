@@ -1,6 +1,7 @@
+using JobServer.Model.Plans;
 using JobServer.Protocol;
-using JobServer.Protocol.Pipelines;
-using JobServer.Worker;
+using JobServer.Protocol.Monitoring;
+using JobServer.Storage;
 
 namespace JobServer.Execution;
 
@@ -10,7 +11,7 @@ public interface IEngine : IAsyncDisposable
     /// <summary>Gets ready to run a job's tasks. While that takes long, it says why through <paramref name="events"/>.</summary>
     /// <param name="events">Takes the logs and progress of the job's tasks, and the engine's own messages, from any thread.</param>
     /// <exception cref="Model.FailureException">The engine cannot start.</exception>
-    Task<IEngineJob> OpenAsync(JobDefinition job, Action<WorkerEvent> events, CancellationToken cancel);
+    Task<IEngineJob> OpenAsync(ExecutionRequest job, Action<WorkerEvent> events, CancellationToken cancel);
 }
 
 /// <summary>One job on an engine. Calls may overlap. Disposing it stops the job's tasks and harnesses, and frees all it holds.</summary>
@@ -21,7 +22,7 @@ public interface IEngineJob : IAsyncDisposable
     /// <summary>How many tasks can run at once, just now.</summary>
     int Slots { get; }
 
-    /// <summary>The job's <c>checkpoint_dir</c>, or else its <see cref="JobDefinition.StoreFolder"/>. Tasks see the same store.</summary>
+    /// <summary>The job's <c>checkpoint_dir</c>, or else its <see cref="ExecutionRequest.StoreFolder"/>. Tasks see the same store.</summary>
     IFileStore Store { get; }
 
     /// <summary>Runs each task, retrying as the engine does, and keeps the output until the step is released.</summary>

@@ -57,7 +57,7 @@ public sealed class FnApiServer : IAsyncDisposable
     public IHarnessPool CreatePool(JobSpec job, IArtifactSource artifacts, int slots, string scratchFolder, Action<LogLine> log, TimeProvider time)
     {
         ObjectDisposedException.ThrowIf(_disposed != 0, this);
-        return new HarnessPool(new JobContext(job, artifacts, slots, scratchFolder, log, time, _registry, _listener, _variable));
+        return new HarnessPool(new HarnessContext(job, artifacts, slots, scratchFolder, log, time, _registry, _listener, _variable));
     }
 
     public async ValueTask DisposeAsync()
@@ -81,7 +81,7 @@ public sealed class FnApiServer : IAsyncDisposable
             kestrel.AddServerHeader = false;
             kestrel.Listen(listener.EndPoint, listen => listen.Protocols = HttpProtocols.Http2);
             var limits = kestrel.Limits;
-            limits.MaxConcurrentConnections = ThreadTransport.MostConnections;
+            limits.MaxConcurrentConnections = ThreadTransport.MaxConnections;
             limits.MaxRequestBodySize = null;
             limits.MinRequestBodyDataRate = null;
             limits.MinResponseDataRate = null;

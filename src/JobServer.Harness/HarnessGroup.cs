@@ -1,6 +1,7 @@
 using JobServer.Harness.Bundles;
 using JobServer.Harness.Environments;
 using JobServer.Model;
+using JobServer.Model.Logging;
 using JobServer.Protocol;
 using JobServer.Protocol.Fn;
 using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
@@ -12,7 +13,7 @@ namespace JobServer.Harness;
 /// An any-of environment has several choices, and the first that starts is kept.
 /// </summary>
 /// <param name="first">How many to start for the first lease.</param>
-internal sealed class HarnessGroup(JobContext job, ProgramCatalog programs, IReadOnlyList<Launcher> choices, int first)
+internal sealed class HarnessGroup(HarnessContext job, ProgramCatalog programs, IReadOnlyList<Launcher> choices, int first)
 {
     private readonly object _lock = new();
     private readonly List<Member> _members = [];
@@ -91,12 +92,12 @@ internal sealed class HarnessGroup(JobContext job, ProgramCatalog programs, IRea
         }
 
         var starting = _members.Count(member => member.Starting);
-        if (ready.Count + starting >= choices[_choice].MostHarnesses)
+        if (ready.Count + starting >= choices[_choice].MaxHarnesses)
         {
             return starting == 0 ? best : null;
         }
 
-        var wanted = Math.Min(_proven ? _waiting : Math.Max(_waiting, first), choices[_choice].MostHarnesses - ready.Count);
+        var wanted = Math.Min(_proven ? _waiting : Math.Max(_waiting, first), choices[_choice].MaxHarnesses - ready.Count);
         for (; starting < wanted; starting++)
         {
             var member = new Member(new SdkHarness(job, choices[_choice]));
@@ -158,7 +159,7 @@ internal sealed class HarnessGroup(JobContext job, ProgramCatalog programs, IRea
 
         if (fallsBack)
         {
-            job.Say(Severity.Warn, $"{failure.Message}\nTrying the environment's next alternative.");
+            job.Log.Warn($"{failure.Message}\nTrying the environment's next alternative.");
         }
     }
 
@@ -187,7 +188,7 @@ internal sealed class HarnessGroup(JobContext job, ProgramCatalog programs, IRea
         var change = ++member.Changes;
         if (job.Settings.IdleMillis > 0 && member.IsIdle && member.Harness.IsAlive)
         {
-            member.Idle = job.Time.CreateTimer(_ => Expire(member, change), null, JobContext.Span(job.Settings.IdleMillis), Timeout.InfiniteTimeSpan);
+            member.Idle = job.Time.CreateTimer(_ => Expire(member, change), null, HarnessContext.Span(job.Settings.IdleMillis), Timeout.InfiniteTimeSpan);
         }
     }
 
@@ -243,8 +244,8 @@ internal sealed class HarnessGroup(JobContext job, ProgramCatalog programs, IRea
 
         public long MaxBundleBytes => member.Harness.Launcher.Sdk == Sdk.TypeScript ? BundleInput.TypeScriptBundleBytes : long.MaxValue;
 
-        public IBundle StartBundle(
-            SdkProgram program, IReadOnlyList<ProcessBundleRequest.Types.CacheToken> cacheTokens, IBundleHandler handler, CancellationToken cancel)
+        public IRemoteBundle StartBundle(
+            BundleDescriptor program, IReadOnlyList<ProcessBundleRequest.Types.CacheToken> cacheTokens, IHarnessRequestHandler handler, CancellationToken cancel)
         {
             ObjectDisposedException.ThrowIf(_ended != 0, this);
             cancel.ThrowIfCancellationRequested();

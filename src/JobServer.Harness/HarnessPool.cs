@@ -7,15 +7,15 @@ namespace JobServer.Harness;
 /// <summary>A job's harnesses, in a group for each environment.</summary>
 internal sealed class HarnessPool : IHarnessPool
 {
-    private const int MostStartedAhead = 4;
+    private const int MaxStartedAhead = 4;
 
     private readonly Lock _lock = new();
     private readonly Dictionary<string, HarnessGroup> _groups = [];
-    private readonly JobContext _job;
+    private readonly HarnessContext _job;
     private readonly ProgramCatalog _programs;
     private Task? _disposal;
 
-    public HarnessPool(JobContext job)
+    public HarnessPool(HarnessContext job)
     {
         _job = job;
         _programs = new ProgramCatalog(job);
@@ -53,7 +53,7 @@ internal sealed class HarnessPool : IHarnessPool
 
     /// <summary>A harness takes seconds to start. A splittable DoFn will soon want several, so they need not start one after the other.</summary>
     private int FirstHarnesses(string environmentId) =>
-        _job.Spec.Plan.Stages.Any(stage => stage.Splittable is not null && stage.Program.EnvironmentId == environmentId) ? Math.Min(_job.Slots, MostStartedAhead) : 1;
+        _job.Spec.Plan.Stages.Any(stage => stage.Splittable is not null && stage.BundleDescriptor.EnvironmentId == environmentId) ? Math.Min(_job.Slots, MaxStartedAhead) : 1;
 
     private async Task StopAsync()
     {

@@ -17,10 +17,10 @@ public interface IHarness : IDisposable
     long MaxBundleBytes { get; }
 
     /// <summary>Starts a bundle. Several may be open on one loan.</summary>
-    IBundle StartBundle(
-        SdkProgram program,
+    IRemoteBundle StartBundle(
+        BundleDescriptor program,
         IReadOnlyList<Protocol.Fn.ProcessBundleRequest.Types.CacheToken> cacheTokens,
-        IBundleHandler handler,
+        IHarnessRequestHandler handler,
         CancellationToken cancel);
 }
 

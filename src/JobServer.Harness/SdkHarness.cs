@@ -4,6 +4,8 @@ using JobServer.Harness.Bundles;
 using JobServer.Harness.Environments;
 using JobServer.Harness.Services;
 using JobServer.Model;
+using JobServer.Model.Logging;
+using JobServer.Platform;
 using JobServer.Protocol;
 using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
@@ -29,7 +31,7 @@ internal sealed class SdkHarness
     private volatile StartupStep _step;
     private bool _connected;
 
-    public SdkHarness(JobContext job, Launcher launcher)
+    public SdkHarness(HarnessContext job, Launcher launcher)
     {
         Job = job;
         Launcher = launcher;
@@ -46,7 +48,7 @@ internal sealed class SdkHarness
     /// <summary>The secret in its instruction ids, which admits only a state stream. SDKs show those ids to user code.</summary>
     public string InstructionSecret { get; } = Registry.NewSecret();
 
-    public JobContext Job { get; }
+    public HarnessContext Job { get; }
 
     public Launcher Launcher { get; }
 
@@ -122,7 +124,7 @@ internal sealed class SdkHarness
         _verdict = cause is Disconnection ? await ExplainAsync(cause.Message) : cause;
         if (_connected && _bundles.IsEmpty && _verdict is FailureException)
         {
-            Job.Say(Severity.Warn, _verdict.Message);
+            Job.Log.Warn(_verdict.Message);
         }
 
         foreach (var bundle in _bundles.Values)
@@ -138,7 +140,7 @@ internal sealed class SdkHarness
         }
         catch (Exception e)
         {
-            Job.Say(Severity.Warn, Tell($"could not be cleared up: {e.Message}"));
+            Job.Log.Warn(Tell($"could not be cleared up: {e.Message}"));
         }
 
         Job.Registry.PoolTurns.End(this);
@@ -197,7 +199,7 @@ internal sealed class SdkHarness
         if (Job.Wants(severity) && !Closed.IsCancellationRequested)
         {
             var millis = time ?? Job.Time.GetUtcNow().ToUnixTimeMilliseconds();
-            Job.Write(new LogLine { Time = millis, Severity = severity, Text = Redact(text), Source = "harness", TransformId = transformId });
+            Job.Write(new LogLine { Time = millis, Severity = severity, Text = Redact(text), Source = LogSources.Harness, TransformId = transformId });
         }
     }
 
@@ -214,8 +216,7 @@ internal sealed class SdkHarness
 
     private string Tell(string what) => Redact($"The SDK harness ({Launcher.Description}) {what}{Output.Quote()}");
 
-    private void Remind(long began) => Job.Say(
-        Severity.Warn, $"Still waiting for the SDK harness ({Launcher.Description}) after {Job.Time.GetElapsedTime(began).TotalSeconds:0} s. {Whereabouts()}");
+    private void Remind(long began) => Job.Log.Warn($"Still waiting for the SDK harness ({Launcher.Description}) after {Job.Time.GetElapsedTime(began).TotalSeconds:0} s. {Whereabouts()}");
 
     private string Whereabouts()
     {

@@ -7,11 +7,11 @@ public static class BufferPool
 {
     public static LargeArrayPool Large { get; } = new();
 
-    public static byte[] Rent(int length) => length > LargeArrayPool.LongestSmall ? Large.Rent(length) : ArrayPool<byte>.Shared.Rent(length);
+    public static byte[] Rent(int length) => length > LargeArrayPool.MaxSmall ? Large.Rent(length) : ArrayPool<byte>.Shared.Rent(length);
 
     public static void Return(byte[] array)
     {
-        if (array.Length > LargeArrayPool.LongestSmall)
+        if (array.Length > LargeArrayPool.MaxSmall)
         {
             Large.Return(array);
         }

@@ -9,12 +9,12 @@ namespace JobServer.Model;
 /// </summary>
 public sealed class LargeArrayPool
 {
-    public const int LongestSmall = 64 << 10;
+    public const int MaxSmall = 64 << 10;
 
-    private const int LongestKept = 64 << 20;
+    private const int MaxKept = 64 << 20;
 
     /// <summary>By the logarithm of the arrays' length.</summary>
-    private readonly Shelf[] _shelves = [.. Enumerable.Range(0, BitOperations.Log2(LongestKept) + 1).Select(_ => new Shelf())];
+    private readonly Shelf[] _shelves = [.. Enumerable.Range(0, BitOperations.Log2(MaxKept) + 1).Select(_ => new Shelf())];
     private readonly Lock _lock = new();
     private long _rentals;
     private long _kept;
@@ -24,7 +24,7 @@ public sealed class LargeArrayPool
 
     public byte[] Rent(int length)
     {
-        if (length <= LongestKept)
+        if (length <= MaxKept)
         {
             length = (int)BitOperations.RoundUpToPowerOf2((uint)length);
             lock (_lock)
@@ -44,7 +44,7 @@ public sealed class LargeArrayPool
 
     public void Return(byte[] array)
     {
-        if (array.Length > Math.Min(LongestKept, Limit))
+        if (array.Length > Math.Min(MaxKept, Limit))
         {
             return;
         }

@@ -32,10 +32,10 @@ public static class PlanPrinter
             yield return ("views", Describe(plan.Channels[channel]));
         }
 
-        if (stage.Program is { } program)
+        if (stage.BundleDescriptor is { } program)
         {
             yield return ("in", $"{program.EnvironmentId} ({plan.Environments[program.EnvironmentId].Urn})");
-            foreach (var transform in program.Bundle.Transforms.Values.Where(transform => transform.Spec.Urn is not (Urns.Source or Urns.Sink)))
+            foreach (var transform in program.ProcessBundle.Transforms.Values.Where(transform => transform.Spec.Urn is not (Urns.Source or Urns.Sink)))
             {
                 yield return ("runs", transform.UniqueName);
             }

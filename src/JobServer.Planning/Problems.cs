@@ -5,12 +5,12 @@ namespace JobServer.Planning;
 /// <summary>Gathers what is wrong with a pipeline, so that one refusal can name it all.</summary>
 internal sealed class Problems
 {
-    private const int LongestQuote = 300;
+    private const int MaxQuote = 300;
 
     private readonly List<string> _found = [];
     private readonly HashSet<string> _seen = [];
 
-    public static string Quote(string text) => $"'{Text.Shorten(text, LongestQuote)}'";
+    public static string Quote(string text) => $"'{Text.Shorten(text, MaxQuote)}'";
 
     public void AddForPipeline(string problem) => Record($"The pipeline {problem}");
 

@@ -1,3 +1,5 @@
+using JobServer.Model.Coders;
+
 namespace JobServer.Planning;
 
 /// <summary>The names by which Beam's graphs say what a thing is.</summary>
@@ -61,14 +63,5 @@ internal static class Urns
         public const string CustomWindow = "beam:coder:custom_window:v1";
         public const string Row = "beam:coder:row:v1";
         public const string GoCoGbkList = "beam:go:coder:cogbklist:v1";
-    }
-
-    public static class Environments
-    {
-        public const string Docker = "beam:env:docker:v1";
-        public const string Process = "beam:env:process:v1";
-        public const string External = "beam:env:external:v1";
-        public const string AnyOf = "beam:env:anyof:v1";
-        public const string PythonSubprocess = "beam:env:harness_subprocess_python:v1";
     }
 }

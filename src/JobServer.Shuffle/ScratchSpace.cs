@@ -1,3 +1,5 @@
+using JobServer.Platform;
+
 namespace JobServer.Shuffle;
 
 /// <summary>Hands out paths for temporary files, in turn from several disks. Its folders are made when first needed, and go with it.</summary>
@@ -10,15 +12,7 @@ public sealed class ScratchSpace(IReadOnlyList<string> parents) : IDisposable
     {
         var number = (uint)Interlocked.Increment(ref _next);
         var folder = Path.Combine(parents[(int)(number % parents.Count)], _name);
-        if (OperatingSystem.IsWindows())
-        {
-            Directory.CreateDirectory(folder);
-        }
-        else
-        {
-            Directory.CreateDirectory(folder, UnixFileMode.UserRead | UnixFileMode.UserWrite | UnixFileMode.UserExecute);
-        }
-
+        Folders.CreatePrivate(folder);
         return Path.Combine(folder, $"{number}.tmp");
     }
 

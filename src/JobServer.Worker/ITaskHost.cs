@@ -1,4 +1,5 @@
 using JobServer.Model;
+using JobServer.Storage;
 
 namespace JobServer.Worker;
 

@@ -8,9 +8,9 @@ namespace JobServer.Worker;
 /// <summary>What all jobs in one process share: the Fn API's port, and the memory budget.</summary>
 public sealed class WorkerRuntime : IAsyncDisposable
 {
-    private const long LeastTaskMemory = 2 << 20;
-    private const long MostTaskMemory = 1 << 30;
-    private const long LeastPooled = 32 << 20;
+    private const long MinTaskMemory = 2 << 20;
+    private const long MaxTaskMemory = 1 << 30;
+    private const long MinPooled = 32 << 20;
 
     private readonly Lock _lock = new();
     private FnApiServer? _fnApi;
@@ -19,7 +19,7 @@ public sealed class WorkerRuntime : IAsyncDisposable
     public WorkerRuntime(WorkerOptions options, TimeProvider time)
     {
         (Options, Time, Runs) = (options, time, new RunCache(options.MemoryLimit / 8));
-        BufferPool.Large.Limit = Math.Max(LeastPooled, options.MemoryLimit / 2);
+        BufferPool.Large.Limit = Math.Max(MinPooled, options.MemoryLimit / 2);
     }
 
     internal WorkerOptions Options { get; }
@@ -28,7 +28,7 @@ public sealed class WorkerRuntime : IAsyncDisposable
 
     internal RunCache Runs { get; }
 
-    public JobWorker OpenJob(JobSpec job, IArtifactSource artifacts, Action<WorkerEvent> events) => new(this, job, artifacts, events);
+    public TaskRunner OpenJob(JobSpec job, IArtifactSource artifacts, Action<WorkerEvent> events) => new(this, job, artifacts, events);
 
     public ValueTask DisposeAsync() => _fnApi?.DisposeAsync() ?? ValueTask.CompletedTask;
 
@@ -37,7 +37,7 @@ public sealed class WorkerRuntime : IAsyncDisposable
     /// The rest is for the engine's blocks, messages in flight, and the garbage collector's slack.
     /// </summary>
     internal long TaskStarted() =>
-        Math.Clamp(Options.MemoryLimit / 2 / Math.Max(Interlocked.Increment(ref _running), Options.Slots), LeastTaskMemory, MostTaskMemory);
+        Math.Clamp(Options.MemoryLimit / 2 / Math.Max(Interlocked.Increment(ref _running), Options.Slots), MinTaskMemory, MaxTaskMemory);
 
     internal void TaskEnded() => Interlocked.Decrement(ref _running);
 

@@ -2,7 +2,7 @@ using System.CommandLine;
 using JobServer.Commands;
 using JobServer.Configuration;
 using JobServer.Hosting;
-using JobServer.Spark.Executors;
+using JobServer.Spark.Executor;
 
 namespace JobServer;
 

@@ -1,4 +1,5 @@
 using JobServer.Harness.Bundles;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Harness.Tests;
@@ -301,7 +302,7 @@ public class BundleTests
         await FailsAsync(Kind.Lost, result.Finalize(default));
     }
 
-    private static Task WriteForEverAsync(IBundle bundle) => Blocking(() =>
+    private static Task WriteForEverAsync(IRemoteBundle bundle) => Blocking(() =>
     {
         for (var block = new byte[1 << 20]; ;)
         {

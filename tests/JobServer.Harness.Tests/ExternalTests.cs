@@ -37,7 +37,7 @@ public class ExternalTests
     {
         await using var rig = await Rig.StartAsync();
         rig.Job.Harness.Parallelism = parallelism;
-        rig.Job.Plan.Stages.Add(new Stage { Splittable = new(), Program = new() { EnvironmentId = environment } });
+        rig.Job.Plan.Stages.Add(new Stage { Splittable = new(), BundleDescriptor = new() { EnvironmentId = environment } });
         await rig.ConnectAsync();
         await Eventually.TrueAsync(() => rig.Workers.Started.Count == expected);
 

@@ -18,7 +18,7 @@ public class NetworkNamespaceTests
                     ip -n {name} addr add {far}/30 dev eth0; ip -n {name} link set eth0 up; ip -n {name} link set lo up
                     """),
                 "This kernel cannot make a veth pair.");
-            using var pool = new ChildProcess("ip", ["netns", "exec", name, Scripted.BootProgram, $"--pool={far}:0"], new() { ["no_proxy"] = near });
+            using var pool = new TestProcess("ip", ["netns", "exec", name, Scripted.BootProgram, $"--pool={far}:0"], new() { ["no_proxy"] = near });
             var external = Scripted.External(await pool.WaitForAsync(@"listening on (\S+)"));
 
             await using var rig = await Rig.StartAsync(settings: new() { BindHost = near });
@@ -42,7 +42,7 @@ public class NetworkNamespaceTests
 
     private static async Task<bool> ShellAsync(string script)
     {
-        using var shell = new ChildProcess("sh", ["-ec", script]);
+        using var shell = new TestProcess("sh", ["-ec", script]);
         return await shell.WaitAsync() == 0;
     }
 }

@@ -9,7 +9,7 @@ public class RealPythonTests
 
     private static readonly Lazy<Task<bool>> HasBeam = new(async () =>
     {
-        using var probe = new ChildProcess("sh", ["-c", "\"$0\" -c 'import importlib.util as u; exit(not u.find_spec(\"apache_beam\"))'", Interpreter]);
+        using var probe = new TestProcess("sh", ["-c", "\"$0\" -c 'import importlib.util as u; exit(not u.find_spec(\"apache_beam\"))'", Interpreter]);
         return await probe.WaitAsync() == 0;
     });
 
@@ -32,7 +32,7 @@ public class RealPythonTests
             while running(): time.sleep(0.01)
             server.stop(1).wait()
             """;
-        using var python = new ChildProcess(Interpreter, ["-c", Pool]);
+        using var python = new TestProcess(Interpreter, ["-c", Pool]);
         await using var rig = await Rig.StartAsync();
         var address = await python.WaitForAsync(@"pool at (\S+)");
         rig.Environment = Scripted.External(address);

@@ -1,4 +1,5 @@
 using Google.Protobuf.WellKnownTypes;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Harness.Tests;
@@ -6,7 +7,7 @@ namespace JobServer.Harness.Tests;
 /// <summary>What each SDK's harness does differently, played by a fake.</summary>
 public class SdkQuirkTests
 {
-    private static readonly SdkProgram WithTimers = Copy(("t", "a"), ("u", "c"), ("t", "b"));
+    private static readonly BundleDescriptor WithTimers = Copy(("t", "a"), ("u", "c"), ("t", "b"));
 
     public static TheoryData<Sdk> JavaAndPython => [Sdk.Java, Sdk.Python];
 

@@ -1,3 +1,5 @@
+using JobServer.Model;
+
 namespace JobServer.Harness.Tests;
 
 public class StateTests

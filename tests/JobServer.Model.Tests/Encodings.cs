@@ -1,4 +1,5 @@
 using CsCheck;
+using JobServer.Model.Coders;
 using JobServer.Protocol;
 using JobServer.Testing;
 using Kind = JobServer.Protocol.CoderShape.Types.Kind;

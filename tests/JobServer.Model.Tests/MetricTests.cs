@@ -1,5 +1,6 @@
 using Google.Protobuf;
 using JobServer.Model.Metrics;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Model.Tests;

@@ -14,8 +14,8 @@ public class ExpansionTests
         _graph.Combine("Sum", _graph.Create("Pairs"));
 
         var plan = _graph.Plan();
-        Assert.Equal("kv(string_utf8,lp(java_custom))", plan.Stages[0].Program.Writes());
-        var steps = plan.Stages.SelectMany(stage => stage.Program.Bundle.Transforms).Where(step => step.Value.Spec.Urn.Contains("combine", StringComparison.Ordinal)).ToList();
+        Assert.Equal("kv(string_utf8,lp(java_custom))", plan.Stages[0].BundleDescriptor.Writes());
+        var steps = plan.Stages.SelectMany(stage => stage.BundleDescriptor.ProcessBundle.Transforms).Where(step => step.Value.Spec.Urn.Contains("combine", StringComparison.Ordinal)).ToList();
         Assert.Equal(
             [Sketch.Urn("combine_per_key_precombine"), Sketch.Urn("combine_per_key_merge_accumulators"), Sketch.Urn("combine_per_key_extract_outputs")],
             steps.Select(step => step.Value.Spec.Urn));
@@ -64,7 +64,7 @@ public class ExpansionTests
         _graph.Combine("Sum", _graph.Create("Pairs", windows: "counted"));
         _graph.Parts.Transforms["Sum"].Subtransforms.Clear();
 
-        Assert.Equal(Sketch.Urn("combine_per_key_convert_to_accumulators"), _graph.Plan().Stages[0].Program.Step("Sum/Precombine").Spec.Urn);
+        Assert.Equal(Sketch.Urn("combine_per_key_convert_to_accumulators"), _graph.Plan().Stages[0].BundleDescriptor.Step("Sum/Precombine").Spec.Urn);
     }
 
     [Fact]
@@ -74,8 +74,8 @@ public class ExpansionTests
 
         var plan = _graph.Plan();
         Assert.Equal(["Files", "Read/PairWithRestriction", "Read/SplitAndSize"], plan.Stages[0].Steps());
-        Assert.Equal("kv(string_utf8,java_custom)", plan.Stages[0].Program.CoderOf("Read/PairWithRestriction.out"));
-        Assert.Equal("kv(kv(string_utf8,lp(java_custom)),double)", plan.Stages[1].Program.Reads());
+        Assert.Equal("kv(string_utf8,java_custom)", plan.Stages[0].BundleDescriptor.CoderOf("Read/PairWithRestriction.out"));
+        Assert.Equal("kv(kv(string_utf8,lp(java_custom)),double)", plan.Stages[1].BundleDescriptor.Reads());
         Assert.Equal(new Splittable { TransformId = "Read" }, plan.Stages[1].Splittable);
     }
 
@@ -88,7 +88,7 @@ public class ExpansionTests
         var (split, process) = (plan.StageOf("Read/SplitAndSize"), plan.Only(StageKind.Splittable));
         Assert.Equal(["Read/PairWithRestriction", "Read/SplitAndSize"], split.Steps());
         Assert.Equal((2, 1, true), (split.SideInputs.Count, process.SideInputs.Count, plan.Unbounded));
-        var truncate = process.Splittable.Truncate.Bundle.Transforms[process.SideInputs[0].TransformId];
+        var truncate = process.Splittable.Truncate.ProcessBundle.Transforms[process.SideInputs[0].TransformId];
         Assert.Equal((Sketch.Urn("sdf_truncate_sized_restrictions"), 2), (truncate.Spec.Urn, truncate.Inputs.Count));
     }
 

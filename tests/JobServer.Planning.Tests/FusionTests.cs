@@ -50,7 +50,7 @@ public class FusionTests
         var twice = _graph.Group("Second", _graph.Group("First", _graph.Create("Pairs")));
         _graph.ParDo("Use", _graph.Impulse(), sides: [twice]);
 
-        Assert.Equal([null, null], _graph.Plan().Stages.Where(stage => stage.Kind == StageKind.Groups).Select(stage => stage.Program));
+        Assert.Equal([null, null], _graph.Plan().Stages.Where(stage => stage.Kind == StageKind.Groups).Select(stage => stage.BundleDescriptor));
     }
 
     [Fact]
@@ -58,7 +58,7 @@ public class FusionTests
     {
         _graph.Group("Second", _graph.Group("First", _graph.Create("Pairs"), "kv(custom,custom)"));
 
-        var program = _graph.Plan().Stages[1].Program;
+        var program = _graph.Plan().Stages[1].BundleDescriptor;
         Assert.Equal(("kv(string_utf8,state_backed_iterable(varint))", "kv(lp(java_custom),lp(java_custom))"), (program.Reads(), program.Writes()));
     }
 
@@ -153,7 +153,7 @@ public class FusionTests
         var pairs = _graph.Create("Pairs");
         _graph.ParDo("Use", _graph.Group("Group", _graph.Stateful("Count", pairs)));
 
-        var ids = _graph.Plan().Stages.SelectMany(stage => stage.Program.Bundle.Pcollections.Keys).ToList();
+        var ids = _graph.Plan().Stages.SelectMany(stage => stage.BundleDescriptor.ProcessBundle.Pcollections.Keys).ToList();
         Assert.All(_graph.Parts.Pcollections.Keys, id => Assert.Single(ids, id));
     }
 
@@ -167,7 +167,7 @@ public class FusionTests
         _graph.ParDo("B", twin);
 
         var plan = _graph.Plan();
-        Assert.Equal([("java", "Pairs,Twin"), ("python", "A,B")], plan.Stages.Select(stage => (stage.Program.EnvironmentId, string.Join(',', stage.Steps()))));
+        Assert.Equal([("java", "Pairs,Twin"), ("python", "A,B")], plan.Stages.Select(stage => (stage.BundleDescriptor.EnvironmentId, string.Join(',', stage.Steps()))));
     }
 
     [Fact]

@@ -12,7 +12,7 @@ public class GoSdkTests
         _graph.Parts.Pcollections["second"] = _graph.Parts.Pcollections["Use.out"].Clone();
         _graph.Parts.Transforms["Use"].Outputs["i1"] = "second";
 
-        var program = _graph.Plan().StageOf("Use").Program;
+        var program = _graph.Plan().StageOf("Use").BundleDescriptor;
         var use = program.Step("Use");
         Assert.Equal(["bytes", "bool", "varint"], Enumerable.Range(0, 3).Select(i => program.CoderOf(use.Inputs[$"i{i}"])));
         Assert.Equal(("Use.out", "second"), (use.Outputs["i0"], use.Outputs["i1"]));
@@ -23,7 +23,7 @@ public class GoSdkTests
     {
         _graph.Group("Group", _graph.Create("Pairs", "kv(lp(custom),nullable(row))"));
 
-        Assert.Equal("kv(lp(go_custom),nullable(lp(row)))", _graph.Plan().Stages[0].Program.Writes());
+        Assert.Equal("kv(lp(go_custom),nullable(lp(row)))", _graph.Plan().Stages[0].BundleDescriptor.Writes());
     }
 
     [Fact]
@@ -55,7 +55,7 @@ public class GoSdkTests
         _graph.ParDo("Second", joined, "bytes", [streaming ? _graph.Unbounded(_graph.Create("Side")) : first]);
 
         var plan = _graph.Plan();
-        Assert.Null(plan.Only(StageKind.Groups).Program);
+        Assert.Null(plan.Only(StageKind.Groups).BundleDescriptor);
         Assert.Equal(["Expand", "First"], plan.StageOf("First").Steps());
         Assert.Equal(["Expand", "Second"], plan.StageOf("Second").Steps());
     }
@@ -73,7 +73,7 @@ public class GoSdkTests
     {
         _graph.ParDo("Use", _graph.Group("Group", _graph.Create("Pairs", "kv(varint,iterable(bool))")), "bytes");
 
-        var program = _graph.Plan().Only(StageKind.Groups).Program;
+        var program = _graph.Plan().Only(StageKind.Groups).BundleDescriptor;
         Assert.Equal(program.Root(), program.Step("Use").Inputs["i0"]);
         Assert.Equal("kv(varint,state_backed_iterable(iterable(bool)))", program.Reads());
     }
@@ -86,7 +86,7 @@ public class GoSdkTests
         _graph.ParDo("View", _graph.Impulse(), sides: [groups]);
 
         var plan = _graph.Plan();
-        Assert.Null(plan.Only(StageKind.Groups).Program);
+        Assert.Null(plan.Only(StageKind.Groups).BundleDescriptor);
         Assert.Empty(plan.StageOf("Use").Outputs);
     }
 
@@ -108,7 +108,7 @@ public class GoSdkTests
         var pairs = _graph.Create("Pairs");
         _graph.ParDo("Use", pairs, sides: [pairs]);
 
-        Assert.Distinct(_graph.Plan().StageOf("Use").Program.Step("Use").Inputs.Values);
+        Assert.Distinct(_graph.Plan().StageOf("Use").BundleDescriptor.Step("Use").Inputs.Values);
     }
 
     [Fact]
@@ -118,7 +118,7 @@ public class GoSdkTests
         _graph.Combine("Sum", _graph.Create("Pairs", windows: "sessions"), "varint");
 
         var stage = _graph.Plan().Only(StageKind.Groups);
-        Assert.Equal((Sketch.Urn("pardo"), Grouping.Types.Merging.Sessions), (stage.Program.Step("Sum/Values").Spec.Urn, stage.Grouping.Merging));
+        Assert.Equal((Sketch.Urn("pardo"), Grouping.Types.Merging.Sessions), (stage.BundleDescriptor.Step("Sum/Values").Spec.Urn, stage.Grouping.Merging));
     }
 
     [Fact]
@@ -140,7 +140,7 @@ public class GoSdkTests
     {
         _graph.Stateful("Sort", _graph.Create("Pairs"), payload => payload.StateSpecs["list"] = new() { OrderedListSpec = new() { ElementCoderId = _graph.Coder(declared) } });
 
-        var program = _graph.Plan().Only(StageKind.Stateful).Program;
+        var program = _graph.Plan().Only(StageKind.Stateful).BundleDescriptor;
         Assert.Equal(expected, program.Describe(program.Step("Sort").ParDo().StateSpecs["list"].OrderedListSpec.ElementCoderId));
     }
 

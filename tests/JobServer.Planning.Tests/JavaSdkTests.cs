@@ -20,7 +20,7 @@ public class JavaSdkTests
         var side = _graph.Create("Side", "kv(custom,row)");
         _graph.Stateful("Count", _graph.Create("Pairs", "kv(kv(custom,varint),custom)"), sides: [side]);
 
-        var program = _graph.Plan().Only(StageKind.Stateful).Program;
+        var program = _graph.Plan().Only(StageKind.Stateful).BundleDescriptor;
         var count = program.Step("Count");
         Assert.Equal("kv(kv(lp(java_custom),varint),lp(java_custom))", program.CoderOf(count.Inputs["i0"]));
         Assert.Equal("kv(lp(java_custom),lp(row))", program.CoderOf(count.Inputs["i1"]));
@@ -32,7 +32,7 @@ public class JavaSdkTests
     {
         _graph.ParDo("Use", _graph.Reshuffle("Shuffle", _graph.Create("Rows", "row")));
 
-        var program = _graph.Plan().Stages[0].Program;
+        var program = _graph.Plan().Stages[0].BundleDescriptor;
         Assert.Equal(("row", "lp(row)"), (program.CoderOf("Rows.out"), program.Writes()));
     }
 
@@ -43,7 +43,7 @@ public class JavaSdkTests
 
         var plan = _graph.Plan();
         Assert.Equal(["B", "Both/Recode"], plan.StageOf("B").Steps());
-        Assert.All(plan.Writers(0), stage => Assert.Equal("nullable(varint)", stage.Program.Writes()));
+        Assert.All(plan.Writers(0), stage => Assert.Equal("nullable(varint)", stage.BundleDescriptor.Writes()));
     }
 
     [Theory]
@@ -55,7 +55,7 @@ public class JavaSdkTests
         _graph.Stateful("Count", _graph.Create("Pairs", windows: "odd"));
 
         var stage = _graph.Plan().Only(StageKind.Stateful);
-        Assert.Equal(($"custom_window(lp({sdk}_custom))", bare), (stage.Program.PortWindow(stage.Program.SourceId), stage.BareWindowKeys));
+        Assert.Equal(($"custom_window(lp({sdk}_custom))", bare), (stage.BundleDescriptor.PortWindow(stage.BundleDescriptor.SourceId), stage.BareWindowKeys));
     }
 
     [Fact]
@@ -74,7 +74,7 @@ public class JavaSdkTests
     {
         _graph.Use(sdk).ParDo("Use", _graph.Group("Group", _graph.Create("Pairs")));
 
-        var program = _graph.Plan().Only(StageKind.Groups).Program;
+        var program = _graph.Plan().Only(StageKind.Groups).BundleDescriptor;
         Assert.Equal((port, "kv(string_utf8,iterable(varint))"), (program.Reads(), program.CoderOf(program.Root())));
     }
 
@@ -83,7 +83,7 @@ public class JavaSdkTests
     {
         _graph.Stateful("Batch", _graph.Create("Pairs", "kv(sharded_key(custom),param_windowed_value(varint,global_window))"));
 
-        Assert.Equal("kv(sharded_key(lp(java_custom)),lp(param_windowed_value(varint,global_window)))", _graph.Plan().Stages[0].Program.Writes());
+        Assert.Equal("kv(sharded_key(lp(java_custom)),lp(param_windowed_value(varint,global_window)))", _graph.Plan().Stages[0].BundleDescriptor.Writes());
     }
 
     [Fact]
@@ -95,7 +95,7 @@ public class JavaSdkTests
             payload.OnWindowExpirationTimerFamilySpec = "expiry";
         });
 
-        var families = _graph.Plan().Only(StageKind.Stateful).Program.TimerFamilies;
+        var families = _graph.Plan().Only(StageKind.Stateful).BundleDescriptor.TimerFamilies;
         Assert.Equal([("expiry", true), ("timer", false)], families.Select(family => (family.FamilyId, family.OnWindowExpiration)));
     }
 
@@ -104,7 +104,7 @@ public class JavaSdkTests
     {
         _graph.ParDo("Use", _graph.Impulse(), sides: [_graph.Add("View", "create_view", null, [_graph.Group("Group", _graph.Create("Pairs"))])]);
 
-        Assert.Null(_graph.Plan().Only(StageKind.Groups).Program);
+        Assert.Null(_graph.Plan().Only(StageKind.Groups).BundleDescriptor);
     }
 
     [Fact]
@@ -113,6 +113,6 @@ public class JavaSdkTests
         _graph.Add("Start", "impulse", new FunctionSpec { Urn = "ignored" }, []);
         _graph.Parts.Transforms["Start"].EnvironmentId = "java";
 
-        Assert.Null(_graph.Plan().Only(StageKind.Impulse).Program);
+        Assert.Null(_graph.Plan().Only(StageKind.Impulse).BundleDescriptor);
     }
 }

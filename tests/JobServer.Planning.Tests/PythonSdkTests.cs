@@ -24,7 +24,7 @@ public class PythonSdkTests
             PlanChecker.Check(plan);
             foreach (var program in plan.Stages.SelectMany(stage => stage.Programs()))
             {
-                File.WriteAllBytes(folder[$"{name}-{program.Bundle.Id}.descriptor"], program.Bundle.ToByteArray());
+                File.WriteAllBytes(folder[$"{name}-{program.ProcessBundle.Id}.descriptor"], program.ProcessBundle.ToByteArray());
             }
         }
 
@@ -32,17 +32,17 @@ public class PythonSdkTests
         Assert.Contains(plans["batch"].Stages, stage => stage.Grouping?.MergeWindows is not null);
         Assert.Contains(plans["fused"].Stages, stage => stage.Kind == StageKind.Stateful);
         Assert.True(plans["streaming"].Only(StageKind.Splittable).Splittable.Unbounded);
-        var added = plans["hidden_keys"].Scripts.Single().Events[0].Elements;
+        var added = plans["hidden_keys"].TestStreams.Single().Events[0].Elements;
         var stream = plans["hidden_keys"].Stages[added.Stage];
         var mapper = plans["streaming"].StageOf("Use").SideInputs.Single().MapWindows;
-        File.WriteAllBytes(folder[$"hidden_keys-{stream.Program.Bundle.Id}.in"], added.Encoded.ToByteArray());
-        File.WriteAllBytes(folder[$"streaming-{mapper.Bundle.Id}.in"], WindowQuestion());
+        File.WriteAllBytes(folder[$"hidden_keys-{stream.BundleDescriptor.ProcessBundle.Id}.in"], added.Encoded.ToByteArray());
+        File.WriteAllBytes(folder[$"streaming-{mapper.ProcessBundle.Id}.in"], WindowQuestion());
 
         await RunAsync("load", folder);
 
-        var keys = Keys(stream.Outputs.Single().Shape, File.ReadAllBytes(folder[$"hidden_keys-{stream.Program.Bundle.Id}.out"]));
+        var keys = Keys(stream.Outputs.Single().Shape, File.ReadAllBytes(folder[$"hidden_keys-{stream.BundleDescriptor.ProcessBundle.Id}.out"]));
         Assert.Equal([true, false, true], keys.Select(key => key == keys[0]));
-        Assert.Equal(WindowQuestion()[8..], File.ReadAllBytes(folder[$"streaming-{mapper.Bundle.Id}.out"])[8..]);
+        Assert.Equal(WindowQuestion()[8..], File.ReadAllBytes(folder[$"streaming-{mapper.ProcessBundle.Id}.out"])[8..]);
     }
 
     private static byte[] WindowQuestion()
@@ -67,7 +67,7 @@ public class PythonSdkTests
 
     private static async Task RunAsync(string command, TempFolder folder)
     {
-        using var python = new ChildProcess(Interpreter, [Path.Combine(AppContext.BaseDirectory, "python_sdk.py"), command, folder.Path]);
+        using var python = new TestProcess(Interpreter, [Path.Combine(AppContext.BaseDirectory, "python_sdk.py"), command, folder.Path]);
         Assert.True(await python.WaitAsync() == 0, python.Output);
     }
 
@@ -75,7 +75,7 @@ public class PythonSdkTests
     {
         try
         {
-            using var python = new ChildProcess(Interpreter, ["-c", "import importlib.util, sys; sys.exit(not importlib.util.find_spec('apache_beam'))"]);
+            using var python = new TestProcess(Interpreter, ["-c", "import importlib.util, sys; sys.exit(not importlib.util.find_spec('apache_beam'))"]);
             return await python.WaitAsync() == 0;
         }
         catch (Win32Exception)

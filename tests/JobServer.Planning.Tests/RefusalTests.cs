@@ -91,7 +91,7 @@ public class RefusalTests
         _graph.Parts.Environments["unused"] = new Environment { Urn = "magic" };
         _graph.ParDo("Sum", _graph.Group("Group", "Use.out"));
 
-        Assert.Contains("state_backed", Planner.Plan(_graph.Pipeline).Stages[1].Program.Reads(), StringComparison.Ordinal);
+        Assert.Contains("state_backed", Planner.Plan(_graph.Pipeline).Stages[1].BundleDescriptor.Reads(), StringComparison.Ordinal);
     }
 
     [Fact]

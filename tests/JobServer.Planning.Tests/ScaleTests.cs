@@ -6,7 +6,7 @@ public class ScaleTests
     private const int Size = 10_000;
 
     /// <summary>About twice what the costliest shape allocates.</summary>
-    private const int MostBytesPerTransform = 40_000;
+    private const int MaxBytesPerTransform = 40_000;
 
     public static Pipeline Build(string shape, int size)
     {
@@ -77,7 +77,7 @@ public class ScaleTests
         var large = BytesAllocatedToPlan(shape, 4 * Small);
 
         Assert.InRange((double)large / small, 3, 5);
-        Assert.InRange(large / (4 * Small), 1, MostBytesPerTransform);
+        Assert.InRange(large / (4 * Small), 1, MaxBytesPerTransform);
     }
 
     [Fact]

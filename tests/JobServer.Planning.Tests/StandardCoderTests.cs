@@ -37,7 +37,7 @@ public class StandardCoderTests
         graph.ParDo("Use", graph.Impulse(), sides: [graph.Create("Values", outer ? $"lp({description})" : description)]);
         var plan = Planner.Plan(graph.Pipeline);
         var shape = plan.Channels.Single().Shape.Value.Clone();
-        var prefixed = plan.StageOf("Values").Program.Writes().StartsWith("lp(", StringComparison.Ordinal);
+        var prefixed = plan.StageOf("Values").BundleDescriptor.Writes().StartsWith("lp(", StringComparison.Ordinal);
 
         // A channel holds whole iterables. Only a group on its way to a harness ends in a token.
         if (description.StartsWith("state_backed", StringComparison.Ordinal) && !outer)

@@ -22,8 +22,8 @@ public class TestStreamTests
         graph.ParDo("Use", Stream(graph, payload, output, Add(sdk == "python" ? "None" : "", element)));
 
         var plan = graph.Plan();
-        Assert.Equal(port, plan.Stages.Single().Program.Reads());
-        Assert.Equal(Header + expected, Convert.ToHexString(plan.Scripts.Single().Events.Single().Elements.Encoded.Span));
+        Assert.Equal(port, plan.Stages.Single().BundleDescriptor.Reads());
+        Assert.Equal(Header + expected, Convert.ToHexString(plan.TestStreams.Single().Events.Single().Elements.Encoded.Span));
     }
 
     [Fact]
@@ -32,7 +32,7 @@ public class TestStreamTests
         var graph = new Sketch("python");
         graph.Stateful("Count", Stream(graph, "custom", "kv(custom,custom)", Add("None", "00")));
 
-        var program = graph.Plan().Only(StageKind.TestStream).Program;
+        var program = graph.Plan().Only(StageKind.TestStream).BundleDescriptor;
         Assert.Equal(("lp(python_custom)", "kv(lp(python_custom),lp(python_custom))"), (program.Reads(), program.Writes()));
     }
 
@@ -43,7 +43,7 @@ public class TestStreamTests
         var stream = Stream(graph, "custom", "string_utf8");
         graph.Use("java").ParDo("Use", stream);
 
-        Assert.Equal([("python", "lp(python_custom)"), ("java", "string_utf8")], graph.Plan().Stages.Select(stage => (stage.Program.EnvironmentId, stage.Program.Reads())));
+        Assert.Equal([("python", "lp(python_custom)"), ("java", "string_utf8")], graph.Plan().Stages.Select(stage => (stage.BundleDescriptor.EnvironmentId, stage.BundleDescriptor.Reads())));
     }
 
     [Fact]
@@ -58,7 +58,7 @@ public class TestStreamTests
         (outputs["None"], outputs["numbers"]) = (main, "numbers");
 
         var plan = graph.Plan();
-        var events = plan.Scripts.Single().Events;
+        var events = plan.TestStreams.Single().Events;
         Assert.Equal(("numbers", main), (plan.Stages[events[0].Elements.Stage].Key, plan.Stages[events[1].Watermark.Stage].Key));
         Assert.Equal((Model.EventTime.Max, 7, true), (events[1].Watermark.Millis, events[2].AdvanceProcessingMillis, plan.Unbounded));
     }

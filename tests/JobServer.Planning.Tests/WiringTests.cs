@@ -41,7 +41,7 @@ public class WiringTests
         var java = _graph.Create("Java", "string_utf8");
         _graph.Use("python").ParDo("Use", _graph.Flatten("Both", [_graph.Create("Python", "custom"), java]));
 
-        var program = _graph.Plan().StageOf("Both/Recode").Program;
+        var program = _graph.Plan().StageOf("Both/Recode").BundleDescriptor;
         Assert.Equal(("python", "string_utf8", "lp(python_custom)"), (program.EnvironmentId, program.Reads(), program.Writes()));
     }
 
@@ -51,7 +51,7 @@ public class WiringTests
         _graph.ParDo("Use", _graph.Flatten("Both", [_graph.Create("A", "custom"), _graph.Impulse()]));
 
         var stage = _graph.Plan().StageOf("Both/Recode");
-        Assert.Equal((StageKind.Impulse, "bytes", "lp(java_custom)"), (stage.Kind, stage.Program.Reads(), stage.Program.Writes()));
+        Assert.Equal((StageKind.Impulse, "bytes", "lp(java_custom)"), (stage.Kind, stage.BundleDescriptor.Reads(), stage.BundleDescriptor.Writes()));
     }
 
     [Fact]

@@ -3,10 +3,10 @@ using JobServer.Execution;
 using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Protocol.Bridge;
-using JobServer.Spark.Applications;
-using JobServer.Spark.Jobs;
+using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Engine.Applications;
+using JobServer.Spark.Engine.Jobs;
 using JobServer.Spark.Tests.Support;
-using JobServer.Spark.Wire;
 using JobServer.Testing;
 using Microsoft.Extensions.Time.Testing;
 
@@ -19,14 +19,14 @@ public sealed class CoordinationTests : IAsyncLifetime, IDisposable
     private readonly ScriptedDriver driver = new();
     private readonly FakeTimeProvider time = new();
     private readonly ConcurrentQueue<string> messages = new();
-    private SparkJob job = null!;
+    private SparkEngineJob job = null!;
     private string key = "";
 
     public async Task InitializeAsync()
     {
-        var application = await SparkApplication.StartAsync(driver.Connection, new Wishes(new Dictionary<string, string>(), null, null, new()), time, default);
-        var definition = new JobDefinition(new JobSpec(), new Dictionary<string, string>(), folder.Path);
-        job = await SparkJob.OpenAsync(application, definition, new JobVoice(news => messages.Enqueue(news.Log.Text), time), () => { }, default);
+        var application = await SparkApplication.StartAsync(driver.Connection, new RequestedSparkConf(new Dictionary<string, string>(), null, null, new()), time, default);
+        var definition = new ExecutionRequest(new JobSpec(), new Dictionary<string, string>(), folder.Path);
+        job = await SparkEngineJob.OpenAsync(application, definition, news => messages.Enqueue(news.Log.Text), () => { }, default);
         key = application.Workers.Jobs.Keys.Single();
     }
 
@@ -44,7 +44,7 @@ public sealed class CoordinationTests : IAsyncLifetime, IDisposable
         _ = await StartStepAsync();
         for (var tick = 0; tick < 10; tick++)
         {
-            await driver.HearAsync("worker", new FromWorker { Running = { [key] = 1 } });
+            await driver.HearAsync("worker", new WorkerMessageBatch { Running = { [key] = 1 } });
             time.Advance(TimeSpan.FromSeconds(5));
         }
 
@@ -58,23 +58,23 @@ public sealed class CoordinationTests : IAsyncLifetime, IDisposable
     {
         var step = await StartStepAsync();
         var failure = new Failure { Kind = Failure.Types.Kind.Fatal, Message = "No such image.", TransformId = "read" };
-        await driver.HearAsync("worker", new FromWorker { Letters = { new WorkerLetter { Job = key, Failed = new() { Step = 1, Failure = failure } } } });
+        await driver.HearAsync("worker", new WorkerMessageBatch { Messages = { new WorkerMessage { Job = key, Failed = new() { Step = 1, Failure = failure } } } });
 
         Assert.Equal(failure, (await Assert.ThrowsAsync<FailureException>(() => step.WaitAsync(Eventually.Deadline))).Failure);
-        await Eventually.TrueAsync(() => driver.Commands.Contains(Command.Release));
-        Assert.Equal([Command.Cancel, Command.Release], driver.Commands.Where(command => command is Command.Cancel or Command.Release));
+        await Eventually.TrueAsync(() => driver.Commands.Contains(DriverCommand.Release));
+        Assert.Equal([DriverCommand.Cancel, DriverCommand.Release], driver.Commands.Where(command => command is DriverCommand.Cancel or DriverCommand.Release));
     }
 
     [Fact]
     public async Task A_job_ends_when_its_live_workers_have_answered_and_the_rest_have_been_silent()
     {
-        var status = new FromWorker { Running = { [key] = 0 } };
+        var status = new WorkerMessageBatch { Running = { [key] = 0 } };
         await driver.HearAsync("killed", status);
         await driver.HearAsync("slow", status);
         await job.CommitAsync(new Commit { DeadFiles = { "old" } }, default).WaitAsync(Eventually.Deadline);
 
         var ending = job.DisposeAsync().AsTask();
-        await Eventually.TrueAsync(() => driver.Letters.Count(each => each.Letter.End) == 2);
+        await Eventually.TrueAsync(() => driver.Messages.Count(each => each.Letter.End) == 2);
         for (var second = 0; second < 20; second++)
         {
             await driver.HearAsync("slow", status);
@@ -82,8 +82,8 @@ public sealed class CoordinationTests : IAsyncLifetime, IDisposable
         }
 
         Assert.False(ending.IsCompleted);
-        var question = driver.Letters.Single(each => each.Worker == "slow" && each.Letter.End).Letter;
-        await driver.HearAsync("slow", new FromWorker { Letters = { new WorkerLetter { Id = question.Id, Outcome = new() } } });
+        var question = driver.Messages.Single(each => each.Worker == "slow" && each.Letter.End).Letter;
+        await driver.HearAsync("slow", new WorkerMessageBatch { Messages = { new WorkerMessage { Id = question.Id, Outcome = new() } } });
         await Eventually.TrueAsync(() =>
         {
             time.Advance(TimeSpan.FromMilliseconds(2));
@@ -92,13 +92,13 @@ public sealed class CoordinationTests : IAsyncLifetime, IDisposable
 
         // A task that outlived the job opens it on another executor.
         await driver.HearAsync("late", status);
-        await Eventually.TrueAsync(() => driver.Letters.Any(each => each is { Worker: "late", Letter.End: true }));
+        await Eventually.TrueAsync(() => driver.Messages.Any(each => each is { Worker: "late", Letter.End: true }));
     }
 
     private async Task<Task> StartStepAsync()
     {
         var step = job.RunAsync(new Step(1, "Read", 1, [new TaskSpec()]), default);
-        await Eventually.TrueAsync(() => driver.Commands.Contains(Command.Collect));
+        await Eventually.TrueAsync(() => driver.Commands.Contains(DriverCommand.Collect));
         return step;
     }
 }

@@ -69,7 +69,7 @@ public sealed class JobJarTests : IDisposable
               }
             }
             """);
-        await new ChildProcess("javac", ["-proc:none", "-cp", $"{Jar}:{Tools.Spark}/jars/*", folder["Host.java"]]).SucceedsAsync();
+        await new TestProcess("javac", ["-proc:none", "-cp", $"{Jar}:{Tools.Spark}/jars/*", folder["Host.java"]]).SucceedsAsync();
         using (var jar = ZipFile.Open(Jar, ZipArchiveMode.Update))
         {
             jar.CreateEntryFromFile(folder["Host.class"], "Host.class");
@@ -84,8 +84,8 @@ public sealed class JobJarTests : IDisposable
     public async Task The_server_that_java_starts_ends_when_java_is_killed()
     {
         TestSpark.NeedBridge();
-        await new ChildProcess(ServerProcess.Executable, ["write-jar", folder["server.jar"]]).SucceedsAsync();
-        using var java = new ChildProcess("java", [
+        await new TestProcess(ServerProcess.Executable, ["write-jar", folder["server.jar"]]).SucceedsAsync();
+        using var java = new TestProcess("java", [
             "-jar", $"-Djava.io.tmpdir={folder["tmp"]}", folder["server.jar"],
             "--job-port", "0", "--artifact-port", "0", "--expansion-port", "0", "--ui-port", "-1", "--data-dir", folder["data"]]);
         await java.WaitForAsync("Job API (listening)");
@@ -104,5 +104,5 @@ public sealed class JobJarTests : IDisposable
         await server.Client.RunAsync(pipeline);
     }
 
-    private ChildProcess Submit(params string[] arguments) => TestSpark.Submit(folder["tmp"], arguments);
+    private TestProcess Submit(params string[] arguments) => TestSpark.Submit(folder["tmp"], arguments);
 }

@@ -1,4 +1,4 @@
-using JobServer.Spark.Jobs;
+using JobServer.Spark.Engine.Jobs;
 
 namespace JobServer.Spark.Tests;
 

@@ -57,7 +57,7 @@ public sealed class PythonWordCountTests : IDisposable
         variables["BEAM_JOB_SERVER_UI_PORT"] = "-1";
 
         var serverJar = folder["beam-job-server.jar"];
-        await new ChildProcess(ServerProcess.Executable, ["write-jar", serverJar]).SucceedsAsync();
+        await new TestProcess(ServerProcess.Executable, ["write-jar", serverJar]).SucceedsAsync();
         await File.WriteAllTextAsync(folder["input.txt"], "to be or\nnot to be\n");
         string[] arguments =
         [
@@ -68,7 +68,7 @@ public sealed class PythonWordCountTests : IDisposable
             $"--spark_job_server_jar={serverJar}",
             .. options,
         ];
-        await new ChildProcess(Tools.Python, arguments, variables, folder.Path).SucceedsAsync();
+        await new TestProcess(Tools.Python, arguments, variables, folder.Path).SucceedsAsync();
     }
 
     private void AssertCounts() =>

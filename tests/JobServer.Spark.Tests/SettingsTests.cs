@@ -1,5 +1,6 @@
 using JobServer.Model;
-using JobServer.Spark.Applications;
+using JobServer.Spark.Engine;
+using JobServer.Spark.Engine.Applications;
 using JobServer.Spark.Tests.Support;
 
 namespace JobServer.Spark.Tests;
@@ -65,7 +66,7 @@ public sealed class SettingsTests
                 "--conf", "spark.executor.cores=2", "--conf", "spark.executor.memory=4g", "--conf", "spark.x=a=1,b=2", "--conf", "spark.yarn.maxAppAttempts=1",
                 "the.jar", "host", "99",
             ],
-            new Submission(server, SparkJobOptions.Read(job)).Arguments("the.jar", null, "host", 99));
+            new SubmitArguments(server, SparkJobOptions.Read(job)).Arguments("the.jar", null, "host", 99));
     }
 
     [Theory]
@@ -79,7 +80,7 @@ public sealed class SettingsTests
     [InlineData("spark.kubernetes.authenticate.submission.oauthTokenFile", false)]
     public void A_secret_stays_off_the_command_line(string key, bool secret)
     {
-        var submission = new Submission(new() { Master = "yarn" }, SparkJobOptions.Read(Sent.Options(("spark_conf", $"{key}=hunter2"))));
+        var submission = new SubmitArguments(new() { Master = "yarn" }, SparkJobOptions.Read(Sent.Options(("spark_conf", $"{key}=hunter2"))));
         Assert.Equal(secret, submission.Secrets.ContainsKey(key));
         Assert.Equal(!secret, submission.Arguments("jar", null, "host", 1).Contains($"{key}=hunter2"));
     }
@@ -87,7 +88,7 @@ public sealed class SettingsTests
     [Fact]
     public void Jobs_share_an_application_only_if_all_their_settings_agree()
     {
-        static string Key(params string[] conf) => new Submission(new(), SparkJobOptions.Read(Sent.Options([.. conf.Select(each => ("spark_conf", each))]))).Key;
+        static string Key(params string[] conf) => new SubmitArguments(new(), SparkJobOptions.Read(Sent.Options([.. conf.Select(each => ("spark_conf", each))]))).Key;
 
         Assert.Equal(Key("spark.a=1", "spark.b=2"), Key("spark.b=2", "spark.a=1"));
         Assert.NotEqual(Key("spark.a=1"), Key("spark.a=2"));

@@ -1,6 +1,7 @@
 using JobServer.Execution;
 using JobServer.Model;
 using JobServer.Protocol;
+using JobServer.Spark.Engine;
 using JobServer.Spark.Tests.Support;
 using JobServer.Testing;
 using Microsoft.Extensions.Time.Testing;
@@ -106,5 +107,5 @@ public sealed class StartTests : IDisposable
     }
 
     private Task<IEngineJob> Open(SparkEngine engine, CancellationToken cancel = default) =>
-        engine.OpenAsync(new JobDefinition(new JobSpec(), new Dictionary<string, string>(), folder["work"]), news => messages.Enqueue(news.Log.Text), cancel);
+        engine.OpenAsync(new ExecutionRequest(new JobSpec(), new Dictionary<string, string>(), folder["work"]), news => messages.Enqueue(news.Log.Text), cancel);
 }

@@ -1,9 +1,12 @@
 using System.Net;
 using System.Net.Sockets;
 using JobServer.Protocol;
-using JobServer.Spark.Jobs;
-using JobServer.Spark.Stores;
-using JobServer.Spark.Wire;
+using JobServer.Spark.Bridge;
+using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Stores;
+using JobServer.Spark.Engine.Applications;
+using JobServer.Spark.Engine.Jobs;
+using JobServer.Storage;
 using JobServer.Testing;
 using JobServer.Worker;
 using Kind = JobServer.Protocol.Failure.Types.Kind;
@@ -24,7 +27,7 @@ public sealed class TransferTests : IDisposable
     public void A_file_goes_to_the_coordinators_folder_and_back(int length)
     {
         using var server = new StoreServer(new LocalFileStore(folder["store"]), folder["transfers"]);
-        var store = new RemoteFileStore("/elsewhere", request => new FieldReader(server.Serve(new FieldReader(request.Body)).Body));
+        var store = new RemoteFileStore("/elsewhere", request => new PayloadReader(server.Serve(new PayloadReader(request.Body)).Body));
         var content = new byte[length];
         new Random(length).NextBytes(content);
         File.WriteAllBytes(folder["up"], content);
@@ -67,7 +70,7 @@ public sealed class TransferTests : IDisposable
             gathering.Append("lost", [9, 9, 9]);
             gathering.Append("won", blocks.Span[..6]);
             var reply = new Fields().Add("won").Bytes(blocks.Span[6..]).Add("small").Bytes(new Fields().Bytes([5]).Body.Span);
-            gathering.Deliver(new FieldReader(reply.Body), block => collected.Add(block.ToArray()), default);
+            gathering.Deliver(new PayloadReader(reply.Body), block => collected.Add(block.ToArray()), default);
         }
 
         Assert.Equal([[1, 2, 3], [4], [5]], collected);
@@ -116,7 +119,7 @@ public sealed class TransferTests : IDisposable
     [InlineData("guessed", false)]
     public void A_doorway_admits_only_the_secrets_that_it_expects(string secret, bool admitted)
     {
-        using var doorway = new Doorway(IPAddress.Loopback, 0);
+        using var doorway = new BridgeListener(IPAddress.Loopback, 0);
         foreach (var each in new[] { "issued", "revoked" })
         {
             doorway.Expect(each, (stream, _) => stream.Write(7, []));
@@ -125,7 +128,7 @@ public sealed class TransferTests : IDisposable
         doorway.Revoke("revoked");
         using var client = new TcpClient("127.0.0.1", doorway.Port) { ReceiveTimeout = 60_000 };
         using var frames = new FrameStream(client.GetStream());
-        frames.Write(0, new Fields().Add(secret).Add(Doorway.Protocol).Body.Span);
+        frames.Write(0, new Fields().Add(secret).Add(BridgeListener.Protocol).Body.Span);
         Assert.Equal(admitted ? 7 : -1, client.GetStream().ReadByte());
     }
 }

@@ -13,7 +13,7 @@ public static class Property
     private const int ShrinkingCandidates = 20_000;
 
     /// <summary>A rare failure seldom shrinks, and would otherwise run most of the candidates before it is reported.</summary>
-    private const int MostShrinkingRuns = 1_500;
+    private const int MaxShrinkingRuns = 1_500;
 
     public static void Holds<T>(this Gen<T> cases, int count, Action<T> assert)
     {
@@ -52,7 +52,7 @@ public static class Property
         void AssertWithinLimit(T candidate)
         {
             runs++;
-            if (runs <= MostShrinkingRuns)
+            if (runs <= MaxShrinkingRuns)
             {
                 assert(candidate);
             }

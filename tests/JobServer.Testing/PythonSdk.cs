@@ -24,7 +24,7 @@ public static partial class PythonSdk
     };
 
     /// <summary>Starts a Python of its own with these arguments.</summary>
-    public static ChildProcess Start(params string[] arguments) => new(Tools.Python, arguments, Variables);
+    public static TestProcess Start(params string[] arguments) => new(Tools.Python, arguments, Variables);
 
     /// <summary>The names of the <c>test_</c> functions of <c>tests/pipelines/TOPIC.py</c>, as a theory's data.</summary>
     public static IEnumerable<object[]> Tests(string topic)

@@ -16,7 +16,7 @@ public sealed class ServerProcess : IAsyncDisposable
     /// <summary>Holds the server's <c>data</c>, <c>artifacts</c> and <c>tmp</c> folders.</summary>
     public TempFolder Folder { get; } = new();
 
-    public ChildProcess Child { get; private set; } = null!;
+    public TestProcess Child { get; private set; } = null!;
 
     /// <summary>Of the Job API, as <c>host:port</c>.</summary>
     public string Address { get; private set; } = "";

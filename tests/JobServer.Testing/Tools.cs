@@ -55,7 +55,7 @@ public static class Tools
 
     private static string? FindInCache(string tool)
     {
-        using var script = new ChildProcess(Path.Combine(Repository.Root, "scripts", "install"), ["--find", tool]);
+        using var script = new TestProcess(Path.Combine(Repository.Root, "scripts", "install"), ["--find", tool]);
         script.Process.WaitForExit();
         return script.Process.ExitCode == 0 ? script.Output : null;
     }

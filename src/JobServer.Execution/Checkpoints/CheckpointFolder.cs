@@ -1,8 +1,8 @@
 using JobServer.Execution.Rounds;
 using JobServer.Model;
+using JobServer.Model.Logging;
 using JobServer.Protocol;
-using JobServer.Worker;
-using JobServer.Worker.Files;
+using JobServer.Storage;
 
 namespace JobServer.Execution.Checkpoints;
 
@@ -10,16 +10,16 @@ namespace JobServer.Execution.Checkpoints;
 /// A job's checkpoints. Tasks have already stored their files, so taking one is writing its manifest, last. The newest two are kept,
 /// with the files that they name, so that a torn one has another to fall back to.
 /// </summary>
-internal sealed class CheckpointFolder(JobContext job, FolderLock held, Cleanup cleanup) : IAsyncDisposable
+internal sealed class CheckpointFolder(RoundContext job, FolderLock held, Cleanup cleanup) : IAsyncDisposable
 {
     private const int Kept = 2;
 
     private readonly IFileStore _store = job.Engine.Store;
-    private readonly GraphFit _fit = new(job.Graph);
+    private readonly CheckpointCompatibility _fit = new(job.Graph);
     private readonly Queue<Manifest> _kept = new();
     private long _lastNumber;
 
-    public static async Task<CheckpointFolder> OpenAsync(JobContext job, Cleanup cleanup, CancellationToken cancel) =>
+    public static async Task<CheckpointFolder> OpenAsync(RoundContext job, Cleanup cleanup, CancellationToken cancel) =>
         new(job, await FolderLock.TakeAsync(job.Engine.Store, job.Job.WorkFolder, job.Log, job.Time, cancel), cleanup);
 
     /// <returns>The state in the newest whole checkpoint, or null if the job is to start afresh.</returns>

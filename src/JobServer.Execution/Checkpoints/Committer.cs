@@ -6,7 +6,7 @@ namespace JobServer.Execution.Checkpoints;
 
 /// <summary>Makes rounds count: takes checkpoints when they are due, has bundles finalized after them, and lets go of dead files.</summary>
 /// <param name="folder">Null if the job has none, in which case a round is as durable as it gets once it has run.</param>
-internal sealed class Committer(JobContext job, CheckpointFolder? folder, Cleanup cleanup, RoundState initial)
+internal sealed class Committer(RoundContext job, CheckpointFolder? folder, Cleanup cleanup, RoundState initial)
 {
     private readonly List<string> _toFinalize = [];
     private HashSet<string> _files = StateFiles.Names(initial);

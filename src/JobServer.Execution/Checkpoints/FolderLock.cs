@@ -1,5 +1,7 @@
 using JobServer.Model;
-using JobServer.Worker;
+using JobServer.Model.Logging;
+using JobServer.Storage;
+using Microsoft.Extensions.Logging;
 
 namespace JobServer.Execution.Checkpoints;
 
@@ -29,7 +31,7 @@ internal sealed class FolderLock : IAsyncDisposable
     public static async Task<FolderLock> TakeAsync(
         IFileStore store,
         string workFolder,
-        JobLog log,
+        ILogger log,
         TimeProvider time,
         CancellationToken cancel)
     {
@@ -130,7 +132,7 @@ internal sealed class FolderLock : IAsyncDisposable
         }
     }
 
-    private async Task LeaseAsync(JobLog log, TimeProvider time, CancellationToken cancel)
+    private async Task LeaseAsync(ILogger log, TimeProvider time, CancellationToken cancel)
     {
         var seen = _store.List().Keys.Where(IsForeign).ToHashSet();
         if (seen.Count > 0)

@@ -62,10 +62,10 @@ internal static class ManifestFormat
     }
 
     private static bool IsCoherent(Manifest manifest) =>
-        manifest.State is { KeyGroupCount: > 0 and <= StreamingSettings.MostKeyGroups } state
+        manifest.State is { KeyGroupCount: > 0 and <= StreamingSettings.MaxKeyGroups } state
         && state.Stages.Count == manifest.Stages.Count
         && state.Views.Keys.ToHashSet().SetEquals(manifest.Views.Keys)
-        && state.ScriptPositions.All(position => position >= 0)
-        && state.Stages.All(stage => stage.Parked.All(parked => parked.Blocks is not null) && stage.KeyGroups.All(group => (uint)group.Id < state.KeyGroupCount))
+        && state.TestStreamPositions.All(position => position >= 0)
+        && state.Stages.All(stage => stage.PushedBack.All(parked => parked.Blocks is not null) && stage.KeyGroups.All(group => (uint)group.Id < state.KeyGroupCount))
         && StateFiles.Ranges(state).All(range => range.Offset >= 0 && range.Length >= 0 && range.Length <= manifest.Files.GetValueOrDefault(range.File, -1) - range.Offset);
 }

@@ -6,8 +6,8 @@ namespace JobServer.Execution.Checkpoints;
 internal static class StateFiles
 {
     public static IEnumerable<FileRange> Ranges(RoundState state) => state.Stages
-        .SelectMany(stage => stage.KeyGroups.SelectMany(group => group.Runs).Concat(stage.Parked.Select(parked => parked.Blocks)))
-        .Concat(state.Stages.SelectMany(stage => stage.Parked).SelectMany(parked => parked.Groups))
+        .SelectMany(stage => stage.KeyGroups.SelectMany(group => group.Runs).Concat(stage.PushedBack.Select(parked => parked.Blocks)))
+        .Concat(state.Stages.SelectMany(stage => stage.PushedBack).SelectMany(parked => parked.Groups))
         .Concat(state.Views.Values.SelectMany(view => view.Runs));
 
     public static HashSet<string> Names(RoundState state) => [.. Ranges(state).Select(range => range.File)];

@@ -1,6 +1,6 @@
 using JobServer.Model;
+using JobServer.Model.Metrics;
 using JobServer.Protocol;
-using JobServer.Worker.Bundles;
 
 namespace JobServer.Execution.Rounds;
 
@@ -9,9 +9,8 @@ namespace JobServer.Execution.Rounds;
 /// that a batch stays one round. A source's residuals wait for a later round. So do those of a DoFn that may be waiting for its bundle
 /// to be finalized, and those whose delay would hold up a stream.
 /// </summary>
-internal sealed class ResidualQueue(JobContext job, RoundStart round, Stage stage, bool isSource)
+internal sealed class ResidualQueue(RoundContext job, RoundStart round, Stage stage, bool isSource)
 {
-    /// <summary>Their <c>ResumeAt</c> is an instant.</summary>
     private readonly List<Residual> _waiting = [];
     private bool _awaitsFinalization;
     private bool _someAreDelayed;
@@ -19,7 +18,7 @@ internal sealed class ResidualQueue(JobContext job, RoundStart round, Stage stag
     /// <summary>What is left for a later round, once <see cref="TakeDueAsync"/> has returned nothing.</summary>
     public IReadOnlyList<Residual> Left => _waiting;
 
-    /// <summary>Takes the residuals of a step's reports, where <c>ResumeAt</c> is a delay.</summary>
+    /// <summary>Takes the residuals of a step's reports, and works out when each resumes.</summary>
     public void Add(IReadOnlyList<TaskReport> reports)
     {
         var now = job.Now;
@@ -27,9 +26,10 @@ internal sealed class ResidualQueue(JobContext job, RoundStart round, Stage stag
         foreach (var reported in reports.SelectMany(report => report.Residuals))
         {
             var residual = reported.Clone();
-            residual.ResumeAt = Math.Max(earliest, now + reported.ResumeAt);
+            residual.ResumeAt = Math.Max(earliest, now + reported.ResumeDelayMillis);
+            residual.ResumeDelayMillis = 0;
             _waiting.Add(residual);
-            _someAreDelayed |= reported.ResumeAt > 0;
+            _someAreDelayed |= reported.ResumeDelayMillis > 0;
         }
 
         _awaitsFinalization |= reports.Any(report => report.NeedsFinalization);

@@ -1,4 +1,6 @@
 using JobServer.Model;
+using JobServer.Model.Logging;
+using JobServer.Model.Plans;
 using JobServer.Protocol;
 
 namespace JobServer.Execution.Rounds;
@@ -7,14 +9,9 @@ namespace JobServer.Execution.Rounds;
 /// Runs each stage once its inputs are there, side by side where it can. Nothing counts until the whole round has: if the engine
 /// recomputed lost output and it came out differently, the new output is adopted and all that was derived from the old runs again.
 /// </summary>
-internal sealed class Round(JobContext job, RoundStart start)
+internal sealed class Round(RoundContext job, RoundStart start)
 {
-    private const int MostRecoveries = 100;
-
-    /// <summary>
-    /// With these, an element reads no side window that ends before its own. A custom WindowFn may look back any distance.
-    /// </summary>
-    private static readonly string[] ForwardMappingWindowFns = ["beam:window_fn:fixed_windows:v1", "beam:window_fn:sliding_windows:v1"];
+    private const int MaxRecoveries = 100;
 
     private readonly Task<StageOutcome>?[] _stages = new Task<StageOutcome>?[job.Plan.Stages.Count];
     private readonly Dictionary<int, Task<View>> _views = [];
@@ -37,8 +34,8 @@ internal sealed class Round(JobContext job, RoundStart start)
             KeyGroupCount = start.State.KeyGroupCount,
             Stages = { outcomes.Select(outcome => outcome.State) },
             Views = { _views.ToDictionary(view => view.Key, view => view.Value.Result) },
-            ScriptPositions = { start.State.ScriptPositions },
-            ScriptMillis = start.State.ScriptMillis,
+            TestStreamPositions = { start.State.TestStreamPositions },
+            TestStreamMillis = start.State.TestStreamMillis,
             Draining = start.State.Draining,
         };
         outcomes.ForEach(outcome => Release(outcome.Steps));
@@ -104,13 +101,13 @@ internal sealed class Round(JobContext job, RoundStart start)
     /// <summary>No reader of the side input will ask for a window that ends before this.</summary>
     private long ExpiredBefore(Channel view)
     {
-        if (!ForwardMappingWindowFns.Contains(view.Windowing?.WindowFn?.Urn))
+        if (!PlanWindowing.MapsWindowsForward(view))
         {
             return EventTime.Min;
         }
 
         return job.Graph.Readers[view.Id]
-            .Select(reader => start.State.Stages[reader.Id].OutputWatermark - EventTime.Clamp(reader.Windowing?.AllowedLateness ?? 0))
+            .Select(reader => start.State.Stages[reader.Id].OutputWatermark - PlanWindowing.AllowedLateness(reader))
             .DefaultIfEmpty(EventTime.Min)
             .Min();
     }
@@ -181,7 +178,7 @@ internal sealed class Round(JobContext job, RoundStart start)
     private void ReportChange(Stage stage, int recoveries)
     {
         var text = $"Output of '{stage.Name}' was lost, and came out differently when it was computed again.";
-        if (recoveries >= MostRecoveries)
+        if (recoveries >= MaxRecoveries)
         {
             throw new FailureException(
                 Failure.Types.Kind.Lost,

@@ -7,7 +7,7 @@ using Kind = JobServer.Protocol.Stage.Types.Kind;
 namespace JobServer.Execution.Rounds;
 
 /// <summary>Says when the next round is due, and what its sources and clocks give it. A TestStream event is a round.</summary>
-internal sealed class RoundSchedule(JobContext job)
+internal sealed class RoundSchedule(RoundContext job)
 {
     private static readonly ByteString Impulse = EncodeImpulse();
 
@@ -18,7 +18,7 @@ internal sealed class RoundSchedule(JobContext job)
         KeyGroupCount = keyGroups,
         Stages = { graph.Plan.Stages.Select(_ => new StageState { InputWatermark = EventTime.Min, OutputWatermark = EventTime.Min }) },
         Views = { graph.Views.ToDictionary(channel => channel.Id, channel => new View { Channel = channel.Id, Watermark = EventTime.Min, CacheToken = ByteString.CopyFromUtf8($"empty-{Guid.NewGuid():N}") }) },
-        ScriptPositions = { graph.Plan.Scripts.Select(_ => 0) },
+        TestStreamPositions = { graph.Plan.TestStreams.Select(_ => 0) },
     };
 
     public static bool IsFinished(RoundState state) => state.Stages.All(stage => stage.OutputWatermark >= EventTime.Max);
@@ -34,7 +34,7 @@ internal sealed class RoundSchedule(JobContext job)
 
         var timers = state.Stages.SelectMany(stage => stage.KeyGroups).Select(group => group.NextProcessingTimer).Where(time => time != EventTime.Never);
         return state.Stages.SelectMany(stage => stage.Residuals).Select(residual => residual.ResumeAt)
-            .Concat(timers.Select(time => time - state.ScriptMillis))
+            .Concat(timers.Select(time => time - state.TestStreamMillis))
             .DefaultIfEmpty(EventTime.Never)
             .Min();
     }
@@ -46,8 +46,8 @@ internal sealed class RoundSchedule(JobContext job)
             KeyGroupCount = before.KeyGroupCount,
             Stages = { before.Stages },
             Views = { before.Views },
-            ScriptPositions = { before.ScriptPositions },
-            ScriptMillis = before.ScriptMillis,
+            TestStreamPositions = { before.TestStreamPositions },
+            TestStreamMillis = before.TestStreamMillis,
             Draining = before.Draining || draining,
         };
         var sources = job.Plan.Stages.Where(stage => stage.InputChannel < 0).ToDictionary(stage => stage.Id, stage =>
@@ -55,37 +55,37 @@ internal sealed class RoundSchedule(JobContext job)
             var watermark = state.Stages[stage.Id].InputWatermark;
             return stage.Kind == Kind.Impulse ? new SourceInput(watermark < EventTime.Max ? Impulse : ByteString.Empty, EventTime.Max) : new SourceInput(ByteString.Empty, watermark);
         });
-        foreach (var (index, script) in job.Plan.Scripts.Index())
+        foreach (var (index, script) in job.Plan.TestStreams.Index())
         {
             Play(script, index, state, sources);
         }
 
         // A TestStream's clock stands still between its events, so that triggers are repeatable. Timers cannot use that clock,
         // since the SDK sets them by the real one.
-        var (now, scripted, ended) = (job.Now, job.Plan.Scripts.Count > 0, ScriptsEnded(state));
+        var (now, scripted, ended) = (job.Now, job.Plan.TestStreams.Count > 0, ScriptsEnded(state));
         var clocks = new Clocks
         {
-            TimerTime = now + state.ScriptMillis,
-            TimerOffset = state.ScriptMillis,
-            TriggerTime = (ended ? now : _opened) + state.ScriptMillis,
+            TimerTime = now + state.TestStreamMillis,
+            TimerOffset = state.TestStreamMillis,
+            TriggerTime = (ended ? now : _opened) + state.TestStreamMillis,
             FastForward = state.Draining || (scripted ? ended : !job.Plan.Unbounded && !job.Settings.RealTime),
         };
         if (!ended)
         {
-            clocks.ScriptTime = state.ScriptMillis;
+            clocks.TestStreamTime = state.TestStreamMillis;
         }
 
         return new RoundStart(state, now, clocks, sources);
     }
 
-    private static void Play(TestScript script, int index, RoundState state, Dictionary<int, SourceInput> sources)
+    private static void Play(TestStreamEvents script, int index, RoundState state, Dictionary<int, SourceInput> sources)
     {
-        var position = state.Draining ? script.Events.Count : state.ScriptPositions[index];
-        state.ScriptPositions[index] = position + 1;
+        var position = state.Draining ? script.Events.Count : state.TestStreamPositions[index];
+        state.TestStreamPositions[index] = position + 1;
         switch (position < script.Events.Count ? script.Events[position] : null)
         {
             case null:
-                state.ScriptPositions[index] = script.Events.Count + 1;
+                state.TestStreamPositions[index] = script.Events.Count + 1;
                 foreach (var stage in script.Stages)
                 {
                     sources[stage] = new SourceInput(ByteString.Empty, EventTime.Max);
@@ -99,7 +99,7 @@ internal sealed class RoundSchedule(JobContext job)
                 sources[watermark.Stage] = sources[watermark.Stage] with { Watermark = EventTime.Clamp(watermark.Millis) };
                 break;
             case var advance:
-                state.ScriptMillis = EventTime.Clamp(state.ScriptMillis + Math.Clamp(advance.AdvanceProcessingMillis, 0, EventTime.Max));
+                state.TestStreamMillis = EventTime.Clamp(state.TestStreamMillis + Math.Clamp(advance.AdvanceProcessingMillis, 0, EventTime.Max));
                 break;
         }
     }
@@ -113,5 +113,5 @@ internal sealed class RoundSchedule(JobContext job)
     }
 
     /// <summary>A script ends in the round after its last event.</summary>
-    private bool ScriptsEnded(RoundState state) => job.Plan.Scripts.Zip(state.ScriptPositions).All(pair => pair.Second > pair.First.Events.Count);
+    private bool ScriptsEnded(RoundState state) => job.Plan.TestStreams.Zip(state.TestStreamPositions).All(pair => pair.Second > pair.First.Events.Count);
 }

@@ -1,13 +1,12 @@
 using JobServer.Model;
+using JobServer.Model.Plans;
 using JobServer.Protocol;
-using JobServer.Worker.SideInputs;
-using JobServer.Worker.State;
 using Kind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Execution.Rounds;
 
 /// <summary>One stage's part in one round: what there is to do, the steps that do it, and the state that results.</summary>
-internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, ChannelInput input, IReadOnlyList<View> views)
+internal sealed class StageRun(RoundContext job, RoundStart round, Stage stage, ChannelInput input, IReadOnlyList<View> views)
 {
     private readonly StageState _before = round.State.Stages[stage.Id];
     private readonly List<StepResult> _steps = [];
@@ -40,7 +39,7 @@ internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, Ch
 
         var outcome = new StageOutcome(after, _steps);
         after.Residuals.Add(residuals.Left);
-        after.Parked.Add(outcome.Reports.SelectMany(report => report.Parked));
+        after.PushedBack.Add(outcome.Reports.SelectMany(report => report.PushedBack));
         var changed = outcome.Reports.SelectMany(report => report.KeyGroups);
         after.KeyGroups.Add(changed.UnionBy(_before.KeyGroups, group => group.Id).Where(group => group.Runs.Count > 0).OrderBy(group => group.Id));
         Watermarks.Settle(stage, _before, after, common.Clocks.Watermark);
@@ -61,7 +60,7 @@ internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, Ch
             Compress = distributed,
 
             // The embedded engine never computes a block twice, so without checkpoints its input is stable already.
-            ParkInput = stage.StableInput && (distributed || job.Settings.CheckpointDir is not null),
+            PushBackInput = stage.StableInput && (distributed || job.Settings.CheckpointDir is not null),
             Draining = round.State.Draining && stage.Kind == Kind.Stateful,
             CheckpointAfterMillis = IsSource ? Math.Max(1, (long)job.Settings.BatchInterval.TotalMilliseconds) : 0,
         };
@@ -83,7 +82,7 @@ internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, Ch
     {
         var residuals = _before.Residuals.ToLookup(residual => round.State.Draining || residual.ResumeAt <= round.Started);
         after.Residuals.Add(residuals[false]);
-        var woken = _before.Parked.Where(MayBeReady).ToList();
+        var woken = _before.PushedBack.Where(MayBeReady).ToList();
         var keyed = stage.Kind is Kind.Groups or Kind.Stateful;
         List<TaskSpec> tasks = [];
         if (keyed)
@@ -94,13 +93,13 @@ internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, Ch
                 .ToHashSet();
 
             // What a group has parked keeps its timers from firing, so it goes wherever the group does.
-            woken = [.. _before.Parked.Where(parked => parked.KeyGroup < 0 ? MayBeReady(parked) : ids.Contains(parked.KeyGroup))];
+            woken = [.. _before.PushedBack.Where(parked => parked.KeyGroup < 0 ? MayBeReady(parked) : ids.Contains(parked.KeyGroup))];
             var stored = _before.KeyGroups.ToDictionary(group => group.Id);
             var groups = ids.Order().Select(id => stored.GetValueOrDefault(id) ?? KeyGroups.Empty(id)).ToList();
             tasks = sizing.Keyed(groups, round.State.KeyGroupCount, input.Buckets, woken, steady: stored.Count > 0 || clocks.Watermark < EventTime.Max);
         }
 
-        after.Parked.Add(_before.Parked.Except(woken, ReferenceEqualityComparer.Instance).Cast<Parked>());
+        after.PushedBack.Add(_before.PushedBack.Except(woken, ReferenceEqualityComparer.Instance).Cast<PushedBack>());
         tasks.AddRange(sizing.Plain(keyed ? [] : input.Buckets, [.. residuals[true]], [.. woken.Where(parked => parked.KeyGroup < 0)]));
         if (round.Sources.GetValueOrDefault(stage.Id) is { Elements.IsEmpty: false } source)
         {
@@ -118,7 +117,7 @@ internal sealed class StageRun(JobContext job, RoundStart round, Stage stage, Ch
         return tasks;
     }
 
-    private bool MayBeReady(Parked parked) => parked.WaitsOnlyToBeStable() || views.Any(view =>
+    private bool MayBeReady(PushedBack parked) => parked.WaitsOnlyToBeStable() || views.Any(view =>
         parked.Waits.TryGetValue(view.Channel, out var until)
-        && (view.Watermark > until || (view.CacheToken != round.State.Views[view.Channel].CacheToken && ViewBuilder.IsTriggered(job.Plan.Channels[view.Channel]))));
+        && (view.Watermark > until || (view.CacheToken != round.State.Views[view.Channel].CacheToken && PlanWindowing.FiresEarly(job.Plan.Channels[view.Channel]))));
 }

@@ -1,4 +1,4 @@
-using JobServer.Harness;
+using JobServer.Model.WorkSharing;
 using JobServer.Protocol;
 
 namespace JobServer.Execution.Rounds;
@@ -8,11 +8,12 @@ namespace JobServer.Execution.Rounds;
 /// and is thrown away unless the attempt that said so is the one that counts.
 /// </summary>
 /// <param name="common">What all the stage's tasks are told.</param>
-internal sealed class StepRunner(JobContext job, Stage stage, TaskSpec common)
+internal sealed class StepRunner(RoundContext job, Stage stage, TaskSpec common)
 {
-    public TaskSizing Sizing => new(stage, Math.Max(1, job.Engine.Slots), job.Engine.Traits.Distributed, OnOneCore);
+    public TaskSizing Sizing => new(stage, CountPolicy);
 
-    private bool OnOneCore => stage.Program is { } program && HarnessCores.AreOne(job.Job.Spec, program.EnvironmentId);
+    private TaskCountPolicy CountPolicy =>
+        new(Math.Max(1, job.Engine.Slots), job.Engine.Traits.Distributed, PythonProcesses.IsSingleProcess(job.Job.Spec, stage));
 
     /// <param name="adopted">A step that already ran these tasks, and part of whose output has been computed again since.</param>
     /// <returns>The steps that count, this one first. If it throws, none is kept.</returns>
@@ -114,13 +115,15 @@ internal sealed class StepRunner(JobContext job, Stage stage, TaskSpec common)
 
         var step = new Step(id, stage.Name, common.Writes.Sum(write => write.Count), tasks);
         IReadOnlyList<TaskReport>? reports = null;
-        job.Tracker.StepStarted(stage.Id, step, onHandOff);
+        job.Tracker.StepStarted(stage.Id, step);
+        job.HandOffs.Register(id, onHandOff);
         try
         {
             return reports = [.. (await job.Engine.RunAsync(step, cancel)).OrderBy(report => report.Index)];
         }
         finally
         {
+            job.HandOffs.Unregister(id);
             job.Tracker.StepEnded(id, reports, failed: reports is null && !cancel.IsCancellationRequested);
         }
     }

@@ -1,21 +1,14 @@
+using JobServer.Model.WorkSharing;
 using JobServer.Protocol;
 using Kind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Execution.Rounds;
 
 /// <summary>Divides a stage's work into tasks, by how much there is and how many slots there are.</summary>
-/// <param name="oneCore">All the tasks would take turns on one core, so a second gains only while the first waits.</param>
-internal sealed class TaskSizing(Stage stage, int slots, bool distributed, bool oneCore)
+internal sealed class TaskSizing(Stage stage, TaskCountPolicy policy)
 {
-    /// <summary>Less than this starts as one task, which hands work off if it turns out to be slow.</summary>
-    private const long SmallInput = 64 << 10;
-    private const long HandOffAfterMillis = 1000;
-
-    /// <summary>On a cluster, more tasks than slots are what makes dynamic allocation add executors.</summary>
-    private readonly long _bytesPerTask = distributed ? 64L << 20 : 1L << 30;
-
     /// <summary>Tasks for elements that need no key group.</summary>
-    public List<TaskSpec> Plain(IReadOnlyList<BucketInput> buckets, IReadOnlyList<Residual> residuals, IReadOnlyList<Parked> parked)
+    public List<TaskSpec> Plain(IReadOnlyList<BucketInput> buckets, IReadOnlyList<Residual> residuals, IReadOnlyList<PushedBack> parked)
     {
         var places = buckets.GroupBy(bucket => bucket.Place).OrderBy(place => place.Key).ToList();
         var bytes = buckets.Sum(bucket => bucket.Bytes) + parked.Sum(part => part.Blocks.Length);
@@ -26,35 +19,37 @@ internal sealed class TaskSizing(Stage stage, int slots, bool distributed, bool 
         List<(long, Action<TaskSpec>)> pieces =
         [
             .. residuals.Select(residual => Piece(usual, task => task.Residuals.Add(residual))),
-            .. parked.Select(part => Piece(usual, task => task.Parked.Add(part))),
+            .. parked.Select(part => Piece(usual, task => task.PushedBack.Add(part))),
             .. places.Select(place => Piece(place.Sum(bucket => restrictions ? bucket.Read.Elements : bucket.Bytes), task => task.Reads.Add(place.Select(bucket => bucket.Read)))),
         ];
 
-        var count = restrictions ? CountForRestrictions(places.Count, bytes, residuals.Count > 0) : residuals.Count > 0 ? slots : CountFor(bytes);
+        var count = restrictions
+            ? policy.ForRestrictions(stage.Splittable, places.Count, bytes, residuals.Count > 0)
+            : policy.ForElements(bytes, residuals.Count > 0);
         return Deal(pieces, count, mayHandOff: !restrictions && residuals.Count == 0);
     }
 
     /// <summary>Tasks for key groups, which are in ascending order.</summary>
     /// <param name="steady">Groups have state, and so should go to the same task, and the same worker, round after round.</param>
-    public List<TaskSpec> Keyed(IReadOnlyList<KeyGroup> groups, int groupCount, IReadOnlyList<BucketInput> buckets, IReadOnlyList<Parked> parked, bool steady)
+    public List<TaskSpec> Keyed(IReadOnlyList<KeyGroup> groups, int groupCount, IReadOnlyList<BucketInput> buckets, IReadOnlyList<PushedBack> parked, bool steady)
     {
         var bucketsOf = buckets.ToLookup(bucket => bucket.Place);
         var parkedOf = parked.ToLookup(part => part.KeyGroup);
         var bytes = buckets.Sum(bucket => bucket.Bytes);
         if (steady)
         {
-            var ranges = Math.Max(slots, CountFor(bytes));
+            var ranges = policy.ForState(bytes);
             return [.. groups.GroupBy(group => (long)group.Id * ranges / groupCount).Select(range => Task(range.Select(Filler)))];
         }
 
         var pieces = groups.Select(group => Piece(1 + bucketsOf[group.Id].Sum(bucket => bucket.Bytes), Filler(group))).ToList();
-        return stage.Kind == Kind.Stateful ? Deal(pieces, Math.Max(slots, CountFor(bytes)), mayHandOff: false) : Deal(pieces, CountFor(bytes), mayHandOff: true);
+        return stage.Kind == Kind.Stateful ? Deal(pieces, policy.ForState(bytes), mayHandOff: false) : Deal(pieces, policy.ForBytes(bytes), mayHandOff: true);
 
         Action<TaskSpec> Filler(KeyGroup group) => task =>
         {
             task.KeyGroups.Add(group);
             task.Reads.Add(bucketsOf[group.Id].Select(bucket => bucket.Read));
-            task.Parked.Add(parkedOf[group.Id]);
+            task.PushedBack.Add(parkedOf[group.Id]);
         };
     }
 
@@ -71,17 +66,6 @@ internal sealed class TaskSizing(Stage stage, int slots, bool distributed, bool 
         return task;
     }
 
-    private int CountFor(long bytes) => bytes < SmallInput ? 1 : (int)Math.Max(slots, bytes / _bytesPerTask);
-
-    private int CountForRestrictions(int places, long bytes, bool resumed) => stage.Splittable switch
-    {
-        // An unbounded source's tasks each take a whole interval, so they must all run at once.
-        { Unbounded: true } => slots,
-        _ when distributed => Math.Max(slots, places),
-        { Finalizes: false } when oneCore && !resumed => CountFor(bytes),
-        _ => slots,
-    };
-
     /// <summary>Cuts the pieces, in order, into at most this many tasks of about equal weight.</summary>
     private List<TaskSpec> Deal(List<(long Weight, Action<TaskSpec> Fill)> pieces, int count, bool mayHandOff)
     {
@@ -92,10 +76,12 @@ internal sealed class TaskSizing(Stage stage, int slots, bool distributed, bool 
             .Select(Task)
             .ToList();
 
-        // The embedded engine lends idle slots to running tasks. A cluster cannot, so there a task is told beforehand.
-        foreach (var task in distributed && mayHandOff && tasks.Count < slots ? tasks : [])
+        if (mayHandOff && policy.HandOffAfterMillis(tasks.Count) is { } millis)
         {
-            task.HandOffAfterMillis = HandOffAfterMillis;
+            foreach (var task in tasks)
+            {
+                task.HandOffAfterMillis = millis;
+            }
         }
 
         return tasks;

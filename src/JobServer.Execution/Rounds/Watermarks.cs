@@ -11,7 +11,7 @@ internal static class Watermarks
     public static void Settle(Stage stage, StageState before, StageState after, long inputWatermark)
     {
         // A stateful DoFn has not seen its parked elements, so for it they are still to come.
-        var unseen = stage.Kind == Stage.Types.Kind.Stateful ? Least(after.Parked.Select(parked => parked.MinTimestamp)) : EventTime.Never;
+        var unseen = stage.Kind == Stage.Types.Kind.Stateful ? Least(after.PushedBack.Select(parked => parked.MinTimestamp)) : EventTime.Never;
         after.InputWatermark = Math.Max(before.InputWatermark, Math.Min(inputWatermark, unseen));
         after.OutputWatermark = Math.Max(before.OutputWatermark, Math.Min(inputWatermark, Least(Holds(stage, after).Select(hold => hold.Time))));
     }
@@ -27,7 +27,7 @@ internal static class Watermarks
 
         if (Holds(stage, state).Where(hold => hold.Time <= state.OutputWatermark).Select(hold => hold.What).FirstOrDefault() is { } what)
         {
-            var views = state.Parked.SelectMany(parked => parked.Waits.Keys).Distinct().Select(channel => $"'{graph.Plan.Channels[channel].Name}'");
+            var views = state.PushedBack.SelectMany(parked => parked.Waits.Keys).Distinct().Select(channel => $"'{graph.Plan.Channels[channel].Name}'");
             return what == WaitingInput ? $"{what} {string.Join(" and ", views.DefaultIfEmpty("a checkpoint"))}" : what;
         }
 
@@ -42,7 +42,7 @@ internal static class Watermarks
     private static IEnumerable<(long Time, string What)> Holds(Stage stage, StageState state) => new (long Time, string What)[]
         {
             (Least(state.Residuals.Select(residual => residual.Watermark)), "the watermark that its source reports"),
-            (Least(state.Parked.Select(parked => parked.MinTimestamp)), WaitingInput),
+            (Least(state.PushedBack.Select(parked => parked.MinTimestamp)), WaitingInput),
             (Least(state.KeyGroups.Select(group => group.Hold)), stage.Kind == Stage.Types.Kind.Groups ? "a pane that has not fired" : "a timer's output time"),
             (Least(state.KeyGroups.Select(group => group.NextSorted)), "elements that wait to be processed in order"),
             (state.KeyGroups.Any(group => group.NextProcessingTimer != EventTime.Never) ? EventTime.Max : EventTime.Never, "a processing-time timer"),

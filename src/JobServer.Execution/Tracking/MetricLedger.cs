@@ -1,7 +1,6 @@
 using JobServer.Model.Metrics;
 using JobServer.Protocol;
-using JobServer.Protocol.Jobs;
-using JobServer.Protocol.Pipelines;
+using JobServer.Protocol.Monitoring;
 
 namespace JobServer.Execution.Tracking;
 
@@ -21,7 +20,7 @@ internal sealed class MetricLedger(Plan plan)
         _attempted.Add(committed);
     }
 
-    public void TaskSaid(TaskProgress news, bool stepIsRunning)
+    public void OnTaskProgress(TaskProgress news, bool stepIsRunning)
     {
         if (news.Failed)
         {
@@ -59,11 +58,9 @@ internal sealed class MetricLedger(Plan plan)
         return _committed.ToInfos();
     }
 
-    public MetricResults Results() => new()
-    {
-        Attempted = { Sum(_attempted, _live.Values.SelectMany(news => news.Metrics)) },
-        Committed = { Sum(_committed, _thisRound.Values.SelectMany(infos => infos)) },
-    };
+    public JobMetrics Results() => new(
+        Attempted: Sum(_attempted, _live.Values.SelectMany(news => news.Metrics)),
+        Committed: Sum(_committed, _thisRound.Values.SelectMany(infos => infos)));
 
     private IReadOnlyList<MonitoringInfo> Sum(MetricSet settled, IEnumerable<MonitoringInfo> unsettled)
     {

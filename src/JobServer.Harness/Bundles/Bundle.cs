@@ -4,18 +4,19 @@ using JobServer.Harness.Services;
 using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Protocol.Fn;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Harness.Bundles;
 
 /// <summary>One ProcessBundle instruction, from its request to its response and last output.</summary>
-internal sealed class Bundle : IBundle
+internal sealed class Bundle : IRemoteBundle
 {
     /// <summary>How long an abandoned bundle may go on, before it counts as stuck.</summary>
     internal static readonly TimeSpan AbandonedGrace = TimeSpan.FromSeconds(30);
 
     /// <summary>Python queues this many entries for a bundle, and then stops reading the stream that all bundles share.</summary>
-    private const int SmallestQueue = 5;
+    private const int MinQueue = 5;
 
     private readonly Lock _lock = new();
     private readonly SdkHarness _harness;
@@ -34,7 +35,7 @@ internal sealed class Bundle : IBundle
     private bool _released;
     private int _disposed;
 
-    public Bundle(SdkHarness harness, BoundProgram program, IBundleHandler handler, Func<Action> holdForFinalization)
+    public Bundle(SdkHarness harness, BoundProgram program, IHarnessRequestHandler handler, Func<Action> holdForFinalization)
     {
         (_harness, _program, _holdForFinalization) = (harness, program, holdForFinalization);
         Number = harness.Job.Registry.NextInstruction();
@@ -317,7 +318,7 @@ internal sealed class Bundle : IBundle
     /// <summary>The Fn API cannot cancel a bundle. The nearest thing is to split off all its work and end its input.</summary>
     private void Abandon()
     {
-        if (_input.Entries >= SmallestQueue - 1)
+        if (_input.Entries >= MinQueue - 1)
         {
             Watch(AbandonedGrace, () => _harness.Condemn(Failure.Types.Kind.Lost, "was stopped: a cancelled bundle is stuck in it, with input that holds up other bundles."));
         }

@@ -5,7 +5,7 @@ using JobServer.Protocol.Fn;
 namespace JobServer.Harness.Bundles;
 
 /// <summary>Guards a bundle's handler: calls come one at a time and stop for good at the first failure. Counts terminators.</summary>
-internal sealed class BundleOutput(BoundProgram program, IBundleHandler handler, Action<Exception> fail)
+internal sealed class BundleOutput(BoundProgram program, IHarnessRequestHandler handler, Action<Exception> fail)
 {
     private readonly Lock _dataLock = new();
     private readonly Lock _stateLock = new();

@@ -9,13 +9,13 @@ using JobServer.Protocol.Pipelines;
 namespace JobServer.Harness.Bundles;
 
 /// <summary>Gives each of a job's programs its URLs and a secret id, once, and publishes its descriptor.</summary>
-internal sealed class ProgramCatalog(JobContext job) : IDisposable
+internal sealed class ProgramCatalog(HarnessContext job) : IDisposable
 {
     private readonly Lock _lock = new();
     private readonly Dictionary<(string Id, string Address), BoundProgram> _bound = [];
     private bool _disposed;
 
-    public BoundProgram Bind(SdkProgram program, string address)
+    public BoundProgram Bind(BundleDescriptor program, string address)
     {
         lock (_lock)
         {
@@ -24,11 +24,11 @@ internal sealed class ProgramCatalog(JobContext job) : IDisposable
                 throw SdkHarness.JobEnded();
             }
 
-            if (!_bound.TryGetValue((program.Bundle.Id, address), out var bound))
+            if (!_bound.TryGetValue((program.ProcessBundle.Id, address), out var bound))
             {
                 var descriptor = Complete(program, new ApiServiceDescriptor { Url = address });
                 job.Registry.Descriptors[descriptor.Id] = (job, Wire.Frame(descriptor));
-                _bound[(program.Bundle.Id, address)] = bound = new BoundProgram(program, descriptor.Id);
+                _bound[(program.ProcessBundle.Id, address)] = bound = new BoundProgram(program, descriptor.Id);
             }
 
             return bound;
@@ -47,9 +47,9 @@ internal sealed class ProgramCatalog(JobContext job) : IDisposable
         }
     }
 
-    private static ProcessBundleDescriptor Complete(SdkProgram program, ApiServiceDescriptor endpoint)
+    private static ProcessBundleDescriptor Complete(BundleDescriptor program, ApiServiceDescriptor endpoint)
     {
-        var descriptor = program.Bundle.Clone();
+        var descriptor = program.ProcessBundle.Clone();
         descriptor.Id = $"{descriptor.Id}-{Registry.NewSecret()}";
         descriptor.StateApiServiceDescriptor = endpoint;
         descriptor.TimerApiServiceDescriptor = program.TimerFamilies.Count > 0 ? endpoint : null;
@@ -68,7 +68,7 @@ internal sealed class ProgramCatalog(JobContext job) : IDisposable
 }
 
 /// <summary>A program with its published descriptor, and its names as they are on the wire.</summary>
-internal sealed class BoundProgram(SdkProgram program, string descriptorId)
+internal sealed class BoundProgram(BundleDescriptor program, string descriptorId)
 {
     public string DescriptorId { get; } = descriptorId;
 

@@ -1,6 +1,8 @@
 using System.ComponentModel;
 using System.Net;
 using JobServer.Harness.Services;
+using JobServer.Model.Logging;
+using JobServer.Platform;
 using JobServer.Protocol;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
@@ -8,7 +10,7 @@ using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 namespace JobServer.Harness.Environments;
 
 /// <summary>An environment whose harness lives as long as a command of ours runs.</summary>
-internal abstract class CommandLauncher(JobContext job, Environment environment, Sdk sdk) : Launcher(job, environment, sdk)
+internal abstract class CommandLauncher(HarnessContext job, Environment environment, Sdk sdk) : Launcher(job, environment, sdk)
 {
     /// <summary>How long an idle harness has to run its DoFns' teardown and exit by itself.</summary>
     private static readonly TimeSpan Teardown = TimeSpan.FromSeconds(5);
@@ -20,7 +22,7 @@ internal abstract class CommandLauncher(JobContext job, Environment environment,
 
     /// <param name="workerId">The harness's secret.</param>
     /// <param name="ownFolder">Makes a private folder, which goes with the harness.</param>
-    protected abstract Command CommandFor(string workerId, Func<string> ownFolder);
+    protected abstract ChildCommand CommandFor(string workerId, Func<string> ownFolder);
 
     protected string[] BootFlags(string workerId, string? semiPersistDir) => string.IsNullOrEmpty(semiPersistDir)
         ? [$"--id={workerId}", $"--provision_endpoint={Address}"]
@@ -82,7 +84,7 @@ internal abstract class CommandLauncher(JobContext job, Environment environment,
             {
                 Directory.CreateDirectory(launcher.Job.ScratchFolder);
                 _folder = Path.GetFullPath(Path.Combine(launcher.Job.ScratchFolder, $"harness-{Registry.NewSecret()[..12]}"));
-                PrivateFolder.Create(_folder);
+                Folders.CreatePrivate(_folder);
             }
 
             return _folder;
@@ -90,12 +92,10 @@ internal abstract class CommandLauncher(JobContext job, Environment environment,
 
         private string NewWorkingFolder()
         {
-            _workingFolder = new WorkingFolder(Path.Combine(OwnFolder(), "work"), JobContext.WorkerFolder);
+            _workingFolder = new WorkingFolder(Path.Combine(OwnFolder(), "work"), HarnessContext.WorkerFolder);
             if (_workingFolder.Create() is { } problem)
             {
-                launcher.Job.Say(
-                    Severity.Warn,
-                    $"The SDK harness ({launcher.Description}) cannot reach the worker's files by relative paths: {problem}");
+                launcher.Job.Log.Warn($"The SDK harness ({launcher.Description}) cannot reach the worker's files by relative paths: {problem}");
             }
 
             return _workingFolder.Location;
@@ -113,12 +113,12 @@ internal abstract class CommandLauncher(JobContext job, Environment environment,
                     var names = string.Join(", ", entries.Select(entry => entry.Name).Order(StringComparer.Ordinal).Take(5));
                     wrote += entries.Count > 5 ? $" ({names} and {entries.Count - 5} more)" : $" ({names})";
                     var kept = _workingFolder.Keep(entries, $"beam-{Path.GetFileName(_folder)}");
-                    launcher.Job.Say(Severity.Warn, $"{wrote}. That is now in {kept} on {Dns.GetHostName()}. {Advice}");
+                    launcher.Job.Log.Warn($"{wrote}. That is now in {kept} on {Dns.GetHostName()}. {Advice}");
                 }
             }
             catch (Exception e) when (e is IOException or UnauthorizedAccessException)
             {
-                launcher.Job.Say(Severity.Warn, $"{wrote}. That could not be kept: {e.Message} {Advice}");
+                launcher.Job.Log.Warn($"{wrote}. That could not be kept: {e.Message} {Advice}");
             }
         }
 

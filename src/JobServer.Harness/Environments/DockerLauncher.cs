@@ -3,6 +3,8 @@ using System.ComponentModel;
 using System.Diagnostics.CodeAnalysis;
 using JobServer.Harness.Services;
 using JobServer.Model;
+using JobServer.Model.Logging;
+using JobServer.Platform;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
@@ -12,7 +14,7 @@ namespace JobServer.Harness.Environments;
 
 /// <summary>DOCKER. <c>docker run</c> stays attached, which gives the container's output and exit status without polling.</summary>
 [SuppressMessage("Design", "CA1001", Justification = "It is disposed asynchronously.")]
-internal sealed class DockerLauncher(JobContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
+internal sealed class DockerLauncher(HarnessContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
 {
     private static readonly TimeSpan Reminder = TimeSpan.FromSeconds(30);
     private static readonly TimeSpan InspectTimeout = TimeSpan.FromSeconds(30);
@@ -50,7 +52,7 @@ internal sealed class DockerLauncher(JobContext job, Environment environment, Sd
         await base.DisposeAsync();
     }
 
-    protected override Command CommandFor(string workerId, Func<string> ownFolder)
+    protected override ChildCommand CommandFor(string workerId, Func<string> ownFolder)
     {
         var settings = Job.Settings;
         var name = $"beam-harness-{Registry.NewSecret()[..12]}";
@@ -77,7 +79,7 @@ internal sealed class DockerLauncher(JobContext job, Environment environment, Sd
         // These come last, since they extend any list that the operator's options set.
         run.AddRange(_proxyBypass.Select(variable => $"--env={variable.Key}={variable.Value}"));
         run.AddRange([_image, .. BootFlags(workerId, settings.SemiPersistDir)]);
-        return new Command(run) { CleanUp = settings.RetainDockerContainers ? [_docker, "kill", name] : [_docker, "rm", "--force", "--volumes", name] };
+        return new ChildCommand(run) { CleanUp = settings.RetainDockerContainers ? [_docker, "kill", name] : [_docker, "rm", "--force", "--volumes", name] };
     }
 
     private async Task PrepareImageAsync()
@@ -102,7 +104,7 @@ internal sealed class DockerLauncher(JobContext job, Environment environment, Sd
     private async Task<IEnumerable<string>> ImageVariablesAsync()
     {
         var lines = new ConcurrentQueue<string>();
-        var command = new Command([_docker, "image", "inspect", "--format={{range .Config.Env}}{{println .}}{{end}}", _image]);
+        var command = new ChildCommand([_docker, "image", "inspect", "--format={{range .Config.Env}}{{println .}}{{end}}", _image]);
         var inspect = ChildProcess.Start(command, lines.Enqueue);
         Task ended = Task.WhenAny(inspect.Exit, _disposed.Task);
         await ended.WaitAsync(InspectTimeout, Job.Time).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
@@ -116,12 +118,12 @@ internal sealed class DockerLauncher(JobContext job, Environment environment, Sd
         var latest = "";
         var began = Job.Time.GetTimestamp();
         using var reminder = Job.Time.CreateTimer(
-            _ => Job.Say(Severity.Warn, $"Still pulling image '{_image}' after {Job.Time.GetElapsedTime(began).TotalSeconds:0} s. {latest}"), null, Reminder, Reminder);
+            _ => Job.Log.Warn($"Still pulling image '{_image}' after {Job.Time.GetElapsedTime(began).TotalSeconds:0} s. {latest}"), null, Reminder, Reminder);
         ChildProcess pull;
         try
         {
-            Job.Say(Severity.Info, $"Pulling image '{_image}'.");
-            pull = ChildProcess.Start(new Command([_docker, "pull", _image]), line => latest = line);
+            Job.Log.Info($"Pulling image '{_image}'.");
+            pull = ChildProcess.Start(new ChildCommand([_docker, "pull", _image]), line => latest = line);
         }
         catch (Win32Exception e)
         {
@@ -137,7 +139,7 @@ internal sealed class DockerLauncher(JobContext job, Environment environment, Sd
 
         if (status != 0)
         {
-            Job.Say(Severity.Info, $"Image '{_image}' could not be pulled, so a local copy will be tried. {latest}");
+            Job.Log.Info($"Image '{_image}' could not be pulled, so a local copy will be tried. {latest}");
         }
     }
 

@@ -21,7 +21,7 @@ internal sealed class ExternalLauncher : Launcher
     private readonly Lazy<GrpcChannel> _channel;
     private readonly ResiliencePipeline _retry;
 
-    public ExternalLauncher(JobContext job, Environment environment, Sdk sdk)
+    public ExternalLauncher(HarnessContext job, Environment environment, Sdk sdk)
         : base(job, environment, sdk)
     {
         _payload = ExternalPayload.Parser.ParseFrom(environment.Payload);
@@ -66,7 +66,7 @@ internal sealed class ExternalLauncher : Launcher
     public override bool OwnsProcess => false;
 
     /// <summary>Each Go or Java worker takes over the logging of its whole process.</summary>
-    public override int MostHarnesses => Sdk is Sdk.Go or Sdk.Java ? 1 : Math.Max(1, Job.Settings.Parallelism);
+    public override int MaxHarnesses => Sdk is Sdk.Go or Sdk.Java ? 1 : Math.Max(1, Job.Settings.Parallelism);
 
     private BeamFnExternalWorkerPool.BeamFnExternalWorkerPoolClient Client => new(_channel.Value);
 

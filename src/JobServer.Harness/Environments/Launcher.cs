@@ -1,5 +1,6 @@
 using Google.Protobuf;
 using JobServer.Model;
+using JobServer.Model.Environments;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
@@ -7,20 +8,13 @@ using Environment = JobServer.Protocol.Pipelines.Environment;
 namespace JobServer.Harness.Environments;
 
 /// <summary>Knows how to start harnesses in one environment.</summary>
-internal abstract class Launcher(JobContext job, Environment environment, Sdk sdk) : IAsyncDisposable
+internal abstract class Launcher(HarnessContext job, Environment environment, Sdk sdk) : IAsyncDisposable
 {
-    public const string External = "beam:env:external:v1";
-
-    private const string Process = "beam:env:process:v1";
-    private const string Subprocess = "beam:env:harness_subprocess_python:v1";
-    private const string Docker = "beam:env:docker:v1";
-    private const string AnyOf = "beam:env:anyof:v1";
-    private const int DeepestAnyOf = 8;
-
     /// <summary>In order of preference.</summary>
-    private static readonly string[] Kinds = [External, Process, Subprocess, Docker];
+    private static readonly string[] Kinds =
+        [EnvironmentUrns.External, EnvironmentUrns.Process, EnvironmentUrns.PythonSubprocess, EnvironmentUrns.Docker];
 
-    public JobContext Job { get; } = job;
+    public HarnessContext Job { get; } = job;
 
     public Environment Environment { get; } = environment;
 
@@ -35,21 +29,21 @@ internal abstract class Launcher(JobContext job, Environment environment, Sdk sd
     /// <summary>Its harnesses are our child processes, so their exit status can be known.</summary>
     public virtual bool OwnsProcess => true;
 
-    public virtual int MostHarnesses => Job.Settings.Parallelism > 0 ? Job.Settings.Parallelism : Math.Max(1, Job.Slots);
+    public virtual int MaxHarnesses => Job.Settings.Parallelism > 0 ? Job.Settings.Parallelism : Math.Max(1, Job.Slots);
 
     /// <returns>The ways to run an environment, best first. Only any-of has several.</returns>
-    public static IReadOnlyList<Launcher> Choices(JobContext job, string id, Environment environment)
+    public static IReadOnlyList<Launcher> Choices(HarnessContext job, string id, Environment environment)
     {
         try
         {
             var sdk = job.Spec.Plan.Sdks.GetValueOrDefault(id);
-            var all = Alternatives(environment, 0).ToList();
+            var all = EnvironmentTree.Alternatives(environment);
             var known = all.Where(one => Kinds.Contains(one.Urn)).OrderBy(one => Array.IndexOf(Kinds, one.Urn)).Select(one => For(job, one, sdk)).ToList();
             return known.Count > 0 ? known : throw FailureException.Fatal(
                 $"Environment '{id}' is of a kind that cannot be started: {string.Join(", ", all.Select(one => $"'{one.Urn}'").DefaultIfEmpty("an empty any-of"))}. "
                 + "Set environment_type to LOOPBACK, EXTERNAL, PROCESS or DOCKER.");
         }
-        catch (InvalidProtocolBufferException e)
+        catch (Exception e) when (e is InvalidProtocolBufferException or InvalidDataException)
         {
             throw FailureException.Fatal($"Environment '{id}' has a payload that cannot be read: {e.Message}", e);
         }
@@ -63,36 +57,13 @@ internal abstract class Launcher(JobContext job, Environment environment, Sdk sd
 
     public virtual ValueTask DisposeAsync() => ValueTask.CompletedTask;
 
-    private static Launcher For(JobContext job, Environment environment, Sdk sdk) => environment.Urn switch
+    private static Launcher For(HarnessContext job, Environment environment, Sdk sdk) => environment.Urn switch
     {
-        External => new ExternalLauncher(job, environment, sdk),
-        Process => new ProcessLauncher(job, environment, sdk),
-        Subprocess => new SubprocessLauncher(job, environment, sdk),
+        EnvironmentUrns.External => new ExternalLauncher(job, environment, sdk),
+        EnvironmentUrns.Process => new ProcessLauncher(job, environment, sdk),
+        EnvironmentUrns.PythonSubprocess => new SubprocessLauncher(job, environment, sdk),
         _ => new DockerLauncher(job, environment, sdk),
     };
-
-    private static IEnumerable<Environment> Alternatives(Environment environment, int depth)
-    {
-        if (environment.Urn != AnyOf || depth == DeepestAnyOf)
-        {
-            return [environment];
-        }
-
-        return AnyOfEnvironmentPayload.Parser.ParseFrom(environment.Payload).Environments.SelectMany(alternative =>
-        {
-            if (alternative.Capabilities.Count == 0)
-            {
-                alternative.Capabilities.Add(environment.Capabilities);
-            }
-
-            if (alternative.Dependencies.Count == 0)
-            {
-                alternative.Dependencies.Add(environment.Dependencies);
-            }
-
-            return Alternatives(alternative, depth + 1);
-        });
-    }
 }
 
 /// <summary>The process, container or pool's worker behind one harness.</summary>

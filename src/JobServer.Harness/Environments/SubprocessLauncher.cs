@@ -2,6 +2,7 @@ using System.Text;
 using System.Text.Json;
 using Google.Protobuf.WellKnownTypes;
 using JobServer.Harness.Services;
+using JobServer.Platform;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
@@ -9,16 +10,16 @@ using Environment = JobServer.Protocol.Pipelines.Environment;
 namespace JobServer.Harness.Environments;
 
 /// <summary>Python's subprocess environment: a shell command that runs the SDK with no boot program, so we do a boot program's part.</summary>
-internal sealed class SubprocessLauncher(JobContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
+internal sealed class SubprocessLauncher(HarnessContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
 {
     /// <summary>Linux refuses a variable of over 128 kB.</summary>
-    private const int LongestVariable = 100_000;
+    private const int MaxVariable = 100_000;
 
     private readonly string _command = environment.Payload.ToStringUtf8();
 
     public override string Description => $"command '{_command}'";
 
-    protected override Command CommandFor(string workerId, Func<string> ownFolder)
+    protected override ChildCommand CommandFor(string workerId, Func<string> ownFolder)
     {
         var folder = ownFolder();
         LinkStagedFiles(Path.Combine(folder, "staged"));
@@ -31,7 +32,7 @@ internal sealed class SubprocessLauncher(JobContext job, Environment environment
             ["SEMI_PERSISTENT_DIRECTORY"] = folder,
         };
         var options = ToJson(Job.Spec.Options ?? new Struct());
-        if (options.Length <= LongestVariable)
+        if (options.Length <= MaxVariable)
         {
             variables["PIPELINE_OPTIONS"] = Encoding.UTF8.GetString(options);
         }
@@ -40,7 +41,7 @@ internal sealed class SubprocessLauncher(JobContext job, Environment environment
             File.WriteAllBytes(variables["PIPELINE_OPTIONS_FILE"] = Path.Combine(folder, "pipeline_options.json"), options);
         }
 
-        return new Command(OperatingSystem.IsWindows() ? ["cmd.exe", "/c", _command] : ["/bin/sh", "-c", _command]) { Variables = variables };
+        return new ChildCommand(OperatingSystem.IsWindows() ? ["cmd.exe", "/c", _command] : ["/bin/sh", "-c", _command]) { Variables = variables };
     }
 
     /// <summary>Protobuf's own formatter needs reflection.</summary>

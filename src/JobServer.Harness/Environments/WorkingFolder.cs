@@ -1,3 +1,5 @@
+using JobServer.Platform;
+
 namespace JobServer.Harness.Environments;
 
 /// <summary>
@@ -57,7 +59,7 @@ internal sealed class WorkingFolder
     public string Keep(IEnumerable<FileSystemInfo> entries, string name)
     {
         var kept = Path.Combine(_workerFolder, name);
-        PrivateFolder.Create(kept);
+        Folders.CreatePrivate(kept);
         foreach (var entry in entries)
         {
             Move(entry, kept);

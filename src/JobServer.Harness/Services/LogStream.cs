@@ -7,7 +7,7 @@ namespace JobServer.Harness.Services;
 /// <summary>Forwards a harness's log entries. It may have several such streams: its boot program opens one too.</summary>
 internal static class LogStream
 {
-    private const int MostCharacters = 64 << 10;
+    private const int MaxCharacters = 64 << 10;
 
     public static async Task ServeAsync(GrpcCall call, SdkHarness harness)
     {
@@ -29,9 +29,9 @@ internal static class LogStream
     {
         var severity = entry.Severity == Severity.Unspecified ? Severity.Info : entry.Severity;
         var text = harness.Redact(entry.Trace.Length > 0 ? $"{entry.Message}\n{entry.Trace}" : entry.Message);
-        if (text.Length > MostCharacters)
+        if (text.Length > MaxCharacters)
         {
-            text = $"{text.AsSpan(0, MostCharacters)} [and {text.Length - MostCharacters:N0} more characters]";
+            text = $"{text.AsSpan(0, MaxCharacters)} [and {text.Length - MaxCharacters:N0} more characters]";
         }
 
         // Boot programs say why they give up here, and not on their standard error. So do Go and Java as they crash.

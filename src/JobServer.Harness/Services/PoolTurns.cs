@@ -1,3 +1,4 @@
+using JobServer.Model.Logging;
 using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
 namespace JobServer.Harness.Services;
@@ -9,14 +10,14 @@ namespace JobServer.Harness.Services;
 internal sealed class PoolTurns
 {
     /// <summary>A pool does not report a boot program that has died, so one job's failure must not hold up others for long.</summary>
-    private static readonly TimeSpan LongestWait = TimeSpan.FromMinutes(2);
+    private static readonly TimeSpan MaxWait = TimeSpan.FromMinutes(2);
 
     private readonly Lock _lock = new();
     private readonly Dictionary<SdkHarness, string> _starting = [];
 
     public async Task TakeAsync(string pool, SdkHarness harness)
     {
-        var patience = TimeSpan.FromTicks(Math.Min(LongestWait.Ticks, harness.Job.ConnectTimeout.Ticks / 2));
+        var patience = TimeSpan.FromTicks(Math.Min(MaxWait.Ticks, harness.Job.ConnectTimeout.Ticks / 2));
         while (TryTake(pool, harness) is { } other)
         {
             harness.Reached(StartupStep.Queued);
@@ -48,8 +49,8 @@ internal sealed class PoolTurns
             var warning = $"Job {next.Job.Spec.JobId} is starting a harness in the worker pool at {pool}, although one of job "
                 + $"{slow.Job.Spec.JobId} has not connected yet. If the pool runs both in one folder, they may get each other's "
                 + "options and staged files. Give jobs that are slow to start a pool each.";
-            slow.Job.Say(Severity.Warn, warning);
-            next.Job.Say(Severity.Warn, warning);
+            slow.Job.Log.Warn(warning);
+            next.Job.Log.Warn(warning);
         }
     }
 

@@ -82,12 +82,12 @@ internal static class Provisioning
     }
 
     /// <returns>The local file of a staged artifact. Only its digest counts: the path is never opened, and boot programs rewrite the role.</returns>
-    public static string? Locate(ArtifactInformation artifact, JobContext job) =>
+    public static string? Locate(ArtifactInformation artifact, HarnessContext job) =>
         artifact.TypeUrn == FileType && ArtifactFilePayload.Parser.ParseFrom(artifact.TypePayload).Sha256 is { Length: > 0 } sha256 && sha256.All(char.IsAsciiLetterOrDigit)
             ? job.Artifacts.Find(sha256)
             : null;
 
-    private static Stream Open(ArtifactInformation artifact, JobContext job) => artifact.TypeUrn switch
+    private static Stream Open(ArtifactInformation artifact, HarnessContext job) => artifact.TypeUrn switch
     {
         FileType => File.OpenRead(Locate(artifact, job) ?? throw new RpcException(new Status(StatusCode.NotFound, "The job has no artifact with that sha256."))),
         EmbeddedType => new MemoryStream(EmbeddedFilePayload.Parser.ParseFrom(artifact.TypePayload).Data.ToByteArray()),

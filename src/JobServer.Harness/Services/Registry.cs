@@ -16,7 +16,7 @@ internal sealed class Registry
     public ConcurrentDictionary<string, SdkHarness> InstructionSecrets { get; } = new();
 
     /// <summary>Each descriptor as a gRPC frame, with the job that it belongs to.</summary>
-    public ConcurrentDictionary<string, (JobContext Job, byte[] Frame)> Descriptors { get; } = new();
+    public ConcurrentDictionary<string, (HarnessContext Job, byte[] Frame)> Descriptors { get; } = new();
 
     public PoolTurns PoolTurns { get; } = new();
 

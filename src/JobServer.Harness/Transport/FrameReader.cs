@@ -7,7 +7,7 @@ namespace JobServer.Harness.Transport;
 /// <summary>Cuts a byte stream into gRPC messages. A message that arrived in one piece is not copied.</summary>
 internal sealed class FrameReader(long limit) : IDisposable
 {
-    private const int MostKept = 32 << 20;
+    private const int MaxKept = 32 << 20;
 
     private byte[] _gathered = [];
     private int _filled;
@@ -22,7 +22,7 @@ internal sealed class FrameReader(long limit) : IDisposable
         message = default;
         if (!InMessage)
         {
-            if (_gathered.Length > MostKept)
+            if (_gathered.Length > MaxKept)
             {
                 Dispose();
             }

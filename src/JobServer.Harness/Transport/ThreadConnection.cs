@@ -14,7 +14,7 @@ namespace JobServer.Harness.Transport;
 /// </summary>
 internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
 {
-    private const int MostBuffered = 1 << 20;
+    private const int MaxBuffered = 1 << 20;
 
     private readonly CancellationTokenSource _closed = new();
     private readonly Socket _socket;
@@ -28,8 +28,8 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
     {
         (_socket, LocalEndPoint, RemoteEndPoint) = (socket, socket.LocalEndPoint, socket.RemoteEndPoint);
         _direct = new DirectSocket(socket);
-        _input = new Pipe(new PipeOptions(memory, PipeScheduler.Inline, PipeScheduler.ThreadPool, MostBuffered, MostBuffered / 2, useSynchronizationContext: false));
-        _output = new Pipe(new PipeOptions(memory, PipeScheduler.Inline, PipeScheduler.ThreadPool, MostBuffered, MostBuffered / 2, useSynchronizationContext: false));
+        _input = new Pipe(new PipeOptions(memory, PipeScheduler.Inline, PipeScheduler.ThreadPool, MaxBuffered, MaxBuffered / 2, useSynchronizationContext: false));
+        _output = new Pipe(new PipeOptions(memory, PipeScheduler.Inline, PipeScheduler.ThreadPool, MaxBuffered, MaxBuffered / 2, useSynchronizationContext: false));
         Features.Set<IMemoryPoolFeature>(this);
         (MemoryPool, ConnectionClosed) = (memory, _closed.Token);
         Transport = new Duplex(_input.Reader, Trampoline.Wrap(_output.Writer));

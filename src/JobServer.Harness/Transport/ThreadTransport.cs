@@ -9,7 +9,7 @@ namespace JobServer.Harness.Transport;
 internal sealed class ThreadTransport(Listener listener, MemoryPool<byte> memory) : IConnectionListenerFactory, IConnectionListener
 {
     /// <summary>Each costs a thread before it has shown a worker id. A harness makes about six.</summary>
-    public const int MostConnections = 4096;
+    public const int MaxConnections = 4096;
 
     private volatile bool _unbound;
 

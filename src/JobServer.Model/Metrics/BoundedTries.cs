@@ -1,3 +1,4 @@
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Model.Metrics;

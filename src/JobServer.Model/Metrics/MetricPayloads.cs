@@ -2,6 +2,7 @@ using System.Buffers.Binary;
 using Google.Protobuf;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Model.Metrics;

@@ -1,4 +1,5 @@
 using Google.Protobuf;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Model.Metrics;

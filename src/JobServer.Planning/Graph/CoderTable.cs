@@ -7,10 +7,10 @@ namespace JobServer.Planning.Graph;
 internal sealed class CoderTable(Dictionary<string, Coder> declared, IdSource ids, PlannerLimits limits, Problems problems)
 {
     // Protobuf parsers stop at 100 levels, so a plan could not carry a much deeper shape.
-    private const int DeepestShape = 64;
+    private const int MaxShape = 64;
 
     // Coders are walked recursively, here and in every SDK.
-    private const int DeepestCoder = 500;
+    private const int MaxCoder = 500;
 
     private readonly Dictionary<string, CoderRef> _resolved = [];
     private readonly HashSet<string> _refused = [];
@@ -19,7 +19,7 @@ internal sealed class CoderTable(Dictionary<string, Coder> declared, IdSource id
     private readonly Dictionary<CoderRef, CoderRef> _wire = [];
     private string _fault = "";
 
-    private int MaxDepth => Math.Min(limits.MaxCoderDepth, DeepestCoder);
+    private int MaxDepth => Math.Min(limits.MaxCoderDepth, MaxCoder);
 
     /// <returns><see cref="CoderRef.Broken"/>, with a problem recorded the first time, if the coder is not sound.</returns>
     public CoderRef Get(string id, string transformName)
@@ -87,7 +87,7 @@ internal sealed class CoderTable(Dictionary<string, Coder> declared, IdSource id
     private static (string, ByteString, string) Key(string urn, ByteString payload, CoderRef[] parts) =>
         (urn, payload, string.Concat(parts.Select(part => $"{part.Canonical.Id.Length}:{part.Canonical.Id}")));
 
-    private CoderRef WirePart(CoderRef part) => part.Depth > DeepestShape ? LengthPrefixed(part) : Wire(part);
+    private CoderRef WirePart(CoderRef part) => part.Depth > MaxShape ? LengthPrefixed(part) : Wire(part);
 
     private CoderRef? Resolve(string id)
     {
@@ -149,7 +149,7 @@ internal sealed class CoderTable(Dictionary<string, Coder> declared, IdSource id
     {
         if (depth > MaxDepth)
         {
-            Fail($"is nested more than {MaxDepth} deep. The server's --max-coder-depth sets that limit, up to {DeepestCoder}.");
+            Fail($"is nested more than {MaxDepth} deep. The server's --max-coder-depth sets that limit, up to {MaxCoder}.");
         }
         else if (size > limits.MaxCoderSize)
         {

@@ -1,5 +1,6 @@
 using Google.Protobuf;
 using Google.Protobuf.Collections;
+using JobServer.Model.Environments;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
@@ -10,7 +11,6 @@ namespace JobServer.Planning.Graph;
 internal sealed class SdkEnvironment
 {
     private const string VersionCapability = "beam:version:sdk_base:";
-    private const int DeepestAnyOf = 4;
     private const string Advice = "Set environment_type to LOOPBACK to run in the submitting process, or to DOCKER, PROCESS or EXTERNAL.";
 
     private readonly bool _pagesIterables;
@@ -20,13 +20,13 @@ internal sealed class SdkEnvironment
         Id = id;
         Proto = proto;
         var alternatives = new List<Environment>();
-        Fault = Check(proto, alternatives, 0);
+        Fault = Check(proto, alternatives);
         var capabilities = proto.Capabilities.Count > 0 || alternatives.Count == 0
             ? proto.Capabilities
             : alternatives.Select(one => one.Capabilities.AsEnumerable()).Aggregate((common, next) => [.. common.Intersect(next)]);
         Summary = new Environment { Urn = proto.Urn, Capabilities = { capabilities } };
         _pagesIterables = Summary.Capabilities.Contains(Urns.Coders.StateBackedIterable);
-        Sdk = proto.Urn == Urns.Environments.PythonSubprocess ? Sdk.Python : FromCapabilities(Summary.Capabilities);
+        Sdk = proto.Urn == EnvironmentUrns.PythonSubprocess ? Sdk.Python : FromCapabilities(Summary.Capabilities);
     }
 
     public string Id { get; }
@@ -93,33 +93,54 @@ internal sealed class SdkEnvironment
         };
     }
 
-    private static string? Check(Environment environment, List<Environment> usable, int depth)
+    /// <param name="usable">Receives the alternatives in which a harness can be started.</param>
+    private static string? Check(Environment environment, List<Environment> usable)
     {
         try
         {
-            var payload = environment.Payload;
-            var fault = environment.Urn switch
-            {
-                Urns.Environments.Docker => DockerPayload.Parser.ParseFrom(payload).ContainerImage == "" ? "names no container image. Set environment_config to one." : null,
-                Urns.Environments.Process => ProcessPayload.Parser.ParseFrom(payload).Command == "" ? "names no command. Give one in environment_config." : null,
-                Urns.Environments.External => ExternalPayload.Parser.ParseFrom(payload).Endpoint is null ? "names no worker pool. Set environment_config to its host:port." : null,
-                Urns.Environments.PythonSubprocess => payload.IsEmpty ? "names no command. Set environment_config to one." : null,
-                Urns.Environments.AnyOf when depth < DeepestAnyOf =>
-                    AnyOfEnvironmentPayload.Parser.ParseFrom(payload).Environments.Select(one => Check(one, usable, depth + 1)).ToList().TrueForAll(one => one is not null)
-                        ? $"offers no alternative that this runner can start. {Advice}"
-                        : null,
-                _ => $"is of the type {Problems.Quote(environment.Urn)}, which this runner cannot start. {Advice}",
-            };
-            if (fault is null && environment.Urn != Urns.Environments.AnyOf)
-            {
-                usable.Add(environment);
-            }
+            usable.AddRange(EnvironmentTree.Alternatives(environment).Where(alternative => FaultOf(alternative) is null));
+        }
+        catch (Exception e) when (e is InvalidProtocolBufferException or InvalidDataException)
+        {
+            return InvalidPayload(environment);
+        }
 
-            return fault;
+        if (usable.Count > 0)
+        {
+            return null;
+        }
+
+        if (environment.Urn == EnvironmentUrns.AnyOf)
+        {
+            return $"offers no alternative that this runner can start. {Advice}";
+        }
+
+        return FaultOf(environment);
+    }
+
+    private static string? FaultOf(Environment alternative)
+    {
+        var payload = alternative.Payload;
+        try
+        {
+            return alternative.Urn switch
+            {
+                EnvironmentUrns.Docker when DockerPayload.Parser.ParseFrom(payload).ContainerImage == "" =>
+                    "names no container image. Set environment_config to one.",
+                EnvironmentUrns.Process when ProcessPayload.Parser.ParseFrom(payload).Command == "" =>
+                    "names no command. Give one in environment_config.",
+                EnvironmentUrns.External when ExternalPayload.Parser.ParseFrom(payload).Endpoint is null =>
+                    "names no worker pool. Set environment_config to its host:port.",
+                EnvironmentUrns.PythonSubprocess when payload.IsEmpty => "names no command. Set environment_config to one.",
+                EnvironmentUrns.Docker or EnvironmentUrns.Process or EnvironmentUrns.External or EnvironmentUrns.PythonSubprocess => null,
+                _ => $"is of the type {Problems.Quote(alternative.Urn)}, which this runner cannot start. {Advice}",
+            };
         }
         catch (InvalidProtocolBufferException)
         {
-            return $"has a payload that is not valid for {environment.Urn}.";
+            return InvalidPayload(alternative);
         }
     }
+
+    private static string InvalidPayload(Environment environment) => $"has a payload that is not valid for {environment.Urn}.";
 }

@@ -7,7 +7,7 @@ namespace JobServer.Planning.Reading;
 /// <summary>Walks the tree of transforms down to those that become nodes: leaves, and the composites that the runner does better itself.</summary>
 internal sealed class CompositeWalker(PipelineGraph graph)
 {
-    private const int LongestTopName = 40;
+    private const int MaxTopName = 40;
 
     private readonly NodeReader _reader = new(graph);
     private readonly List<Node> _nodes = [];
@@ -47,7 +47,7 @@ internal sealed class CompositeWalker(PipelineGraph graph)
     private static string FirstPart(string name) => name.Split('/', 2)[0];
 
     private static Origin OriginOf(string id, string name, string topName, IReadOnlyList<string> leaves) =>
-        new(new TransformOrigin { TransformId = id, UniqueName = name }, Text.Shorten(topName == "" ? name : topName, LongestTopName), leaves);
+        new(new TransformOrigin { TransformId = id, UniqueName = name }, Text.Shorten(topName == "" ? name : topName, MaxTopName), leaves);
 
     /// <summary>A Python combine that has side inputs has no URN of its own, and is known only by its class.</summary>
     private static bool CombinesValues(PTransform composite) =>

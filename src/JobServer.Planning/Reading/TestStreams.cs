@@ -68,20 +68,20 @@ internal static class TestStreams
         }
     }
 
-    public static TestScript Script(PipelineGraph graph, Node node, Func<Collection, int> stageOf)
+    public static TestStreamEvents Script(PipelineGraph graph, Node node, Func<Collection, int> stageOf)
     {
-        var script = new TestScript { Stages = { node.Outputs.Select(edge => stageOf(edge.Collection)) } };
+        var script = new TestStreamEvents { Stages = { node.Outputs.Select(edge => stageOf(edge.Collection)) } };
         var outputs = ByTag(node, output => (Stage: stageOf(output), Encoding(graph, node, output).Prefix));
         foreach (var step in node.TestStream!.Events)
         {
             script.Events.Add(step switch
             {
-                { ElementEvent: { } added } => new TestScript.Types.Event { Elements = Elements(added, outputs[added.Tag].Stage, outputs[added.Tag].Prefix) },
-                { WatermarkEvent: { } advance } => new TestScript.Types.Event
+                { ElementEvent: { } added } => new TestStreamEvents.Types.Event { Elements = Elements(added, outputs[added.Tag].Stage, outputs[added.Tag].Prefix) },
+                { WatermarkEvent: { } advance } => new TestStreamEvents.Types.Event
                 {
-                    Watermark = new TestScript.Types.Watermark { Stage = outputs[advance.Tag].Stage, Millis = EventTime.Clamp(advance.NewWatermark) },
+                    Watermark = new TestStreamEvents.Types.Watermark { Stage = outputs[advance.Tag].Stage, Millis = EventTime.Clamp(advance.NewWatermark) },
                 },
-                _ => new TestScript.Types.Event { AdvanceProcessingMillis = step.ProcessingTimeEvent.AdvanceDuration },
+                _ => new TestStreamEvents.Types.Event { AdvanceProcessingMillis = step.ProcessingTimeEvent.AdvanceDuration },
             });
         }
 
@@ -101,7 +101,7 @@ internal static class TestStreams
         return outputs;
     }
 
-    private static TestScript.Types.Elements Elements(Event.Types.AddElements added, int stage, bool prefix)
+    private static TestStreamEvents.Types.Elements Elements(Event.Types.AddElements added, int stage, bool prefix)
     {
         using var encoded = new ByteBuffer();
         foreach (var element in added.Elements)
@@ -115,7 +115,7 @@ internal static class TestStreams
             encoded.Write(element.EncodedElement.Span);
         }
 
-        return new TestScript.Types.Elements { Stage = stage, Encoded = Google.Protobuf.ByteString.CopyFrom(encoded.Span) };
+        return new TestStreamEvents.Types.Elements { Stage = stage, Encoded = Google.Protobuf.ByteString.CopyFrom(encoded.Span) };
     }
 
     private static bool IsOneValue(WireCoder coder, ReadOnlySpan<byte> bytes)

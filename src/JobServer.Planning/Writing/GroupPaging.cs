@@ -13,7 +13,7 @@ internal sealed class GroupPaging
     private readonly HashSet<StageDraft> _paged = [];
 
     /// <param name="drafts">In the order of the plan's stages, all of whose channels have been added.</param>
-    public GroupPaging(List<StageDraft> drafts, Plan plan, ChannelWriter channels)
+    public GroupPaging(List<StageDraft> drafts, Plan plan, ChannelPlanner channels)
     {
         var readers = plan.Stages.Where(stage => stage.InputChannel >= 0).ToDictionary(stage => stage.InputChannel, stage => drafts[stage.Id]);
         foreach (var grouping in drafts.Where(draft => draft.Kind == Kind.Groups))

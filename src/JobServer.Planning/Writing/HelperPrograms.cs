@@ -12,10 +12,10 @@ internal sealed class HelperPrograms(PipelineGraph graph, Plan plan)
 {
     private readonly CoderTable _coders = graph.Coders;
 
-    public SdkProgram MapWindows(string id, Node reader, SideInputEdge side) =>
+    public BundleDescriptor MapWindows(string id, Node reader, SideInputEdge side) =>
         AboutWindows(id, reader, reader.Environment!, Urns.MapWindows, side.Spec.WindowMappingFn, reader.Input.Windowing.Coder, side.Collection.Windowing.Coder);
 
-    public SdkProgram MergeWindows(string id, Node group)
+    public BundleDescriptor MergeWindows(string id, Node group)
     {
         var windowing = group.Input.Windowing;
         var windows = _coders.Iterable(windowing.Coder);
@@ -24,7 +24,7 @@ internal sealed class HelperPrograms(PipelineGraph graph, Plan plan)
     }
 
     /// <summary>Its step has the id of the process step, so that the stage's side inputs serve it too.</summary>
-    public SdkProgram Truncate(string id, Node process)
+    public BundleDescriptor Truncate(string id, Node process)
     {
         var name = $"{process.Name}/Truncate";
         return OneStep(id, new Node(NodeKind.Sdk, process.Id, name, process.Origin)
@@ -52,7 +52,7 @@ internal sealed class HelperPrograms(PipelineGraph graph, Plan plan)
             : new FunctionSpec { Urn = windowFn.Urn, Payload = ByteString.CopyFrom([.. payload[..last], (byte)(payload[last] | 0x80), 0, .. payload[(last + 1)..]]) };
     }
 
-    private SdkProgram AboutWindows(string id, Node user, SdkEnvironment environment, string urn, FunctionSpec function, CoderRef question, CoderRef answer)
+    private BundleDescriptor AboutWindows(string id, Node user, SdkEnvironment environment, string urn, FunctionSpec function, CoderRef question, CoderRef answer)
     {
         return OneStep(id, new Node(NodeKind.Sdk, graph.Ids.Fresh(id), Text.Under(user.Name, urn == Urns.MapWindows ? "MapWindows" : "MergeWindows"), user.Origin)
         {
@@ -67,12 +67,12 @@ internal sealed class HelperPrograms(PipelineGraph graph, Plan plan)
             new Collection(graph.Ids.Fresh(name), name, _coders.Kv(_coders.Make(Urns.Coders.Bytes), value), graph.GlobalWindowing, false));
     }
 
-    private SdkProgram OneStep(string id, Node step)
+    private BundleDescriptor OneStep(string id, Node step)
     {
         var builder = new ProgramBuilder(graph, plan, id, step.Environment!);
         builder.AddSource(step.Input, graph.Ids.Fresh($"{id}.source"), _coders.Wire(step.Input.Coder), step.Input.Windowing.Coder, step.Origin);
         builder.AddNode(step);
         builder.AddSink(step.Output, step.Origin);
-        return builder.Program;
+        return builder.BundleDescriptor;
     }
 }

@@ -11,11 +11,11 @@ namespace JobServer.Planning.Writing;
 /// <summary>Writes fused stages out as a plan.</summary>
 internal sealed class PlanWriter
 {
-    private const int MostNames = 4;
+    private const int MaxNames = 4;
 
     private readonly PipelineGraph _graph;
     private readonly Plan _plan;
-    private readonly ChannelWriter _channels;
+    private readonly ChannelPlanner _channels;
     private readonly HelperPrograms _helpers;
     private readonly IdSource _keys = new();
     private readonly HashSet<Collection> _counted = [];
@@ -24,7 +24,7 @@ internal sealed class PlanWriter
     {
         _graph = graph;
         _plan = new Plan { Unbounded = graph.Unbounded };
-        _channels = new ChannelWriter(graph, _plan);
+        _channels = new ChannelPlanner(graph, _plan);
         _helpers = new HelperPrograms(graph, _plan);
     }
 
@@ -41,7 +41,7 @@ internal sealed class PlanWriter
         foreach (var outputs in drafts.Index().Where(entry => entry.Item.Kind == Kind.TestStream).GroupBy(entry => entry.Item.Starter))
         {
             var stages = outputs.ToDictionary(entry => entry.Item.Root, entry => entry.Index);
-            _plan.Scripts.Add(TestStreams.Script(_graph, outputs.Key, output => stages[output]));
+            _plan.TestStreams.Add(TestStreams.Script(_graph, outputs.Key, output => stages[output]));
         }
 
         return _plan;
@@ -74,9 +74,9 @@ internal sealed class PlanWriter
     private static string Name(IEnumerable<Origin> origins)
     {
         var names = origins.Select(origin => origin.TopName).Distinct().ToList();
-        if (names.Count > MostNames)
+        if (names.Count > MaxNames)
         {
-            names = [.. names.Take(MostNames - 2), "…", names[^1]];
+            names = [.. names.Take(MaxNames - 2), "…", names[^1]];
         }
 
         return string.Join(" → ", names);
@@ -191,7 +191,7 @@ internal sealed class PlanWriter
             builder.AddSink(output, output.Producer!.Origin);
         }
 
-        stage.Program = builder.Program;
+        stage.BundleDescriptor = builder.BundleDescriptor;
         stage.BareWindowKeys = environment.WritesBareWindowKeys;
     }
 }

@@ -26,12 +26,12 @@ internal sealed class ProgramBuilder
             StateApiServiceDescriptor = new ApiServiceDescriptor(),
             Environments = { [environment.Id] = environment.Summary },
         };
-        Program = new SdkProgram { EnvironmentId = environment.Id, Bundle = _bundle };
+        BundleDescriptor = new BundleDescriptor { EnvironmentId = environment.Id, ProcessBundle = _bundle };
         plan.Environments[environment.Id] = environment.Proto;
         plan.Sdks[environment.Id] = environment.Sdk;
     }
 
-    public SdkProgram Program { get; }
+    public BundleDescriptor BundleDescriptor { get; }
 
     /// <param name="rootId">The id of the root in this descriptor.</param>
     public void AddSource(Collection root, string rootId, CoderRef value, CoderRef window, Origin origin)
@@ -39,14 +39,14 @@ internal sealed class ProgramBuilder
         // State keys and residuals are encoded with the collection's coder, not the port's.
         _root = (root, rootId);
         AddCollection(rootId, root, _graph.Coders.Wire(root.Coder));
-        Program.SourceId = _graph.Ids.Fresh($"{_bundle.Id}-source");
-        AddPort(Program.SourceId, Urns.Source, "Source", value, window, origin).Outputs[Expansion.Tag] = rootId;
+        BundleDescriptor.SourceId = _graph.Ids.Fresh($"{_bundle.Id}-source");
+        AddPort(BundleDescriptor.SourceId, Urns.Source, "Source", value, window, origin).Outputs[Expansion.Tag] = rootId;
     }
 
     public void AddSink(Collection collection, Origin origin)
     {
-        var id = _graph.Ids.Fresh($"{_bundle.Id}-sink-{Program.SinkIds.Count}");
-        Program.SinkIds.Add(id);
+        var id = _graph.Ids.Fresh($"{_bundle.Id}-sink-{BundleDescriptor.SinkIds.Count}");
+        BundleDescriptor.SinkIds.Add(id);
         AddPort(id, Urns.Sink, "Sink", _graph.Coders.Wire(collection.Coder), collection.Windowing.Coder, origin).Inputs[Expansion.Tag] = IdOf(collection);
     }
 
@@ -56,7 +56,7 @@ internal sealed class ProgramBuilder
         {
             UniqueName = node.Name,
             Spec = PythonSideInputs.WithRefreshing(node, node.IsStateful ? StatefulSpec(node) : node.Spec),
-            EnvironmentId = Program.EnvironmentId,
+            EnvironmentId = BundleDescriptor.EnvironmentId,
         };
         if (node.Annotations is { Count: > 0 })
         {
@@ -102,7 +102,7 @@ internal sealed class ProgramBuilder
         {
             family.TimerFamilyCoderId = AddCoder(coders.Make(Urns.Coders.Timer, coders.Wire(node.Input.Coder).Parts[0], node.Input.Windowing.Coder));
             _bundle.TimerApiServiceDescriptor = new ApiServiceDescriptor();
-            Program.TimerFamilies.Add(new TimerFamily
+            BundleDescriptor.TimerFamilies.Add(new TimerFamily
             {
                 TransformId = node.Id,
                 FamilyId = id,

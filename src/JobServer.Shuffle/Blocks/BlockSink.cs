@@ -6,7 +6,7 @@ namespace JobServer.Shuffle.Blocks;
 /// <summary>Seals a task's blocks, passes them on, and tallies each bucket.</summary>
 public sealed class BlockSink(TaskSpec task, Action<int, ReadOnlySpan<byte>> output) : IDisposable
 {
-    private const int SmallestWorthCompressing = 1024;
+    private const int MinWorthCompressing = 1024;
     private const int BlocksSkippedAfterFailure = 16;
 
     private readonly Dictionary<int, BucketReport> _buckets = [];
@@ -21,7 +21,7 @@ public sealed class BlockSink(TaskSpec task, Action<int, ReadOnlySpan<byte>> out
     public void Send(int bucket, Span<byte> block, int elements, ulong checksum)
     {
         BlockFormat.Seal(block, new BlockHeader(task.Step, bucket, elements, checksum));
-        var tried = task.Compress && block.Length >= SmallestWorthCompressing && --_skip < 0;
+        var tried = task.Compress && block.Length >= MinWorthCompressing && --_skip < 0;
         var packed = tried && BlockFormat.TryCompress(block, _packed);
         _skip = tried && !packed ? BlocksSkippedAfterFailure : Math.Max(_skip, 0);
         output(bucket, packed ? _packed.Span : block);

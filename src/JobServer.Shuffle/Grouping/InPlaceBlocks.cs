@@ -6,7 +6,7 @@ namespace JobServer.Shuffle.Grouping;
 /// <summary>Blocks that hold one key and window each, and are on disk already. They are grouped where they lie, so a hot key is not written twice.</summary>
 internal sealed class InPlaceBlocks(GroupOrder order, long watermark, long memory) : FragmentCursor
 {
-    private const int SmallestBlock = 32 << 10;
+    private const int MinBlock = 32 << 10;
     private const int BytesPerBlock = 200;
 
     private List<Block> _blocks = [];
@@ -23,7 +23,7 @@ internal sealed class InPlaceBlocks(GroupOrder order, long watermark, long memor
 
     public bool TryAdd(ReadOnlySpan<byte> elements, Extent extent)
     {
-        if (elements.Length < SmallestBlock || _bytes > memory)
+        if (elements.Length < MinBlock || _bytes > memory)
         {
             return false;
         }

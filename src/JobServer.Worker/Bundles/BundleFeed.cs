@@ -13,7 +13,7 @@ internal sealed class BundleFeed(Attempt attempt, BundleHandler handler) : IDisp
     /// <summary>An SDK keeps each key's state in memory until the bundle ends.</summary>
     private const long StatefulBundleBytes = 2 << 20;
 
-    private readonly SdkProgram? _program = attempt.Stage.Program;
+    private readonly BundleDescriptor? _program = attempt.Stage.BundleDescriptor;
     private readonly KeyGroupRuns? _keyGroups = attempt.KeepsKeysTogether ? new KeyGroupRuns(attempt) : null;
     private RunningBundle? _bundle;
     private bool _shareable;
@@ -90,7 +90,7 @@ internal sealed class BundleFeed(Attempt attempt, BundleHandler handler) : IDisp
 
     private void EndBundleIfFull(int bytesToCome)
     {
-        if (_bundle is not null && _bundle.Bytes + bytesToCome > MostBytes(_bundle))
+        if (_bundle is not null && _bundle.Bytes + bytesToCome > MaxBytes(_bundle))
         {
             EndBundle();
         }
@@ -99,11 +99,11 @@ internal sealed class BundleFeed(Attempt attempt, BundleHandler handler) : IDisp
     private RunningBundle Open() => _bundle ??= new RunningBundle(attempt, Handler, Checkpoint, InputWatermark);
 
     /// <summary>Bundles are long, since combiners and file sinks gain from that, unless they may have to be split.</summary>
-    private long MostBytes(RunningBundle bundle)
+    private long MaxBytes(RunningBundle bundle)
     {
         _shareable |= bundle.SlowWhileSlotIdle || attempt.Stage.Kind == Kind.Splittable;
         return Math.Min(
             attempt.Harness(_program!.EnvironmentId).MaxBundleBytes,
-            attempt.Stage.Kind == Kind.Stateful ? StatefulBundleBytes : _shareable ? SplitInput.MostBytes : long.MaxValue);
+            attempt.Stage.Kind == Kind.Stateful ? StatefulBundleBytes : _shareable ? SplitInput.MaxBytes : long.MaxValue);
     }
 }

@@ -12,7 +12,7 @@ using KeyCase = JobServer.Protocol.Fn.StateKey.TypeOneofCase;
 namespace JobServer.Worker.Bundles;
 
 /// <summary>Routes what the harness sends in a task's bundles to the part of the task that deals with it.</summary>
-internal sealed class BundleHandler(Attempt attempt, SideInputReader views) : IBundleHandler
+internal sealed class BundleHandler(Attempt attempt, SideInputReader views) : IHarnessRequestHandler
 {
     /// <summary>How much state goes in one answer, give or take an element.</summary>
     public const int PageBytes = 1 << 20;

@@ -1,13 +1,16 @@
 using JobServer.Harness;
+using JobServer.Model.Logging;
 using JobServer.Model.Metrics;
+using JobServer.Model.WorkSharing;
 using JobServer.Protocol;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.Bundles;
 
 /// <summary>Asks a running bundle for its metrics, passes them on, and speaks up when it has stopped getting anywhere.</summary>
-internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
+internal sealed class BundleProgress(Attempt attempt, IRemoteBundle bundle)
 {
     private const string ReadIndexUrn = "beam:metric:data_channel:read_index:v1";
     private const string TimeUrnPrefix = "beam:metric:pardo_execution_time:";
@@ -65,7 +68,7 @@ internal sealed class BundleProgress(Attempt attempt, IBundle bundle)
         else if (patience > TimeSpan.Zero && elapsed - _advanced >= patience * (1L << _warnings))
         {
             _warnings++;
-            attempt.Worker.Warn(
+            attempt.Worker.Log.Warn(
                 $"Task {attempt.Spec.Index} of stage '{attempt.Stage.Name}' on {System.Environment.MachineName} has made no progress for " +
                 $"{(elapsed - _advanced).TotalSeconds:0} s. {Whereabouts(elapsed)}");
         }

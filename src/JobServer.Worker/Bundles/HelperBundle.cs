@@ -7,10 +7,10 @@ using JobServer.Worker.Tasks;
 namespace JobServer.Worker.Bundles;
 
 /// <summary>Has the SDK do a small job for the runner, such as merging windows, and collects the answer.</summary>
-internal sealed class HelperBundle(ByteBuffer output, IBundleHandler? state) : IBundleHandler
+internal sealed class HelperBundle(ByteBuffer output, IHarnessRequestHandler? state) : IHarnessRequestHandler
 {
     /// <param name="state">Serves side inputs, if the program has any.</param>
-    public static void Run(Attempt attempt, SdkProgram program, ReadOnlySpan<byte> input, ByteBuffer output, IBundleHandler? state = null)
+    public static void Run(Attempt attempt, BundleDescriptor program, ReadOnlySpan<byte> input, ByteBuffer output, IHarnessRequestHandler? state = null)
     {
         using var bundle = attempt.Harness(program.EnvironmentId).StartBundle(program, [], new HelperBundle(output, state), attempt.Cancel);
         bundle.Write(input);

@@ -1,4 +1,5 @@
 using JobServer.Harness;
+using JobServer.Model.WorkSharing;
 using JobServer.Protocol;
 using JobServer.Worker.Tasks;
 
@@ -15,7 +16,7 @@ internal sealed class RunningBundle : IDisposable
 
     private readonly Attempt _attempt;
     private readonly CheckpointRule? _checkpoint;
-    private readonly IBundle _bundle;
+    private readonly IRemoteBundle _bundle;
     private readonly SplitInput _input;
     private readonly BundleProgress _progress;
     private readonly PeriodicTimer _ticks;
@@ -30,7 +31,7 @@ internal sealed class RunningBundle : IDisposable
     public RunningBundle(Attempt attempt, BundleHandler handler, CheckpointRule? checkpoint, long? inputWatermark)
     {
         (_attempt, _checkpoint) = (attempt, checkpoint);
-        var program = attempt.Stage.Program;
+        var program = attempt.Stage.BundleDescriptor;
         _bundle = attempt.Harness(program.EnvironmentId).StartBundle(program, handler.CacheTokens(), handler, attempt.Cancel);
         _input = new SplitInput(attempt, inputWatermark);
         _progress = new BundleProgress(attempt, _bundle);
@@ -120,10 +121,10 @@ internal sealed class RunningBundle : IDisposable
     private bool IsWorthSharing(TimeSpan elapsed) =>
         _attempt.Stage.Splittable is not { Finalizes: true }
         && !(SharesOneCore && _progress.KeepsInterpreterBusy(elapsed))
-        && elapsed - _progress.WorkingSince >= (_attempt.Spec.HandOffAfterMillis > 0 ? TimeSpan.FromMilliseconds(_attempt.Spec.HandOffAfterMillis) : ShareAfter);
+        && elapsed - _progress.WorkingSince >= (_attempt.Spec.HasHandOffAfterMillis ? TimeSpan.FromMilliseconds(_attempt.Spec.HandOffAfterMillis) : ShareAfter);
 
     /// <summary>On a cluster the work would go to another worker's harness.</summary>
-    private bool SharesOneCore => _attempt.Spec.HandOffAfterMillis == 0 && HarnessCores.AreOne(_attempt.Worker.Job, _attempt.Stage.Program.EnvironmentId);
+    private bool SharesOneCore => !_attempt.Spec.HasHandOffAfterMillis && PythonProcesses.IsSingleProcess(_attempt.Worker.Job, _attempt.Stage);
 
     private void TrySetPeriod(TimeSpan period)
     {
@@ -140,14 +141,14 @@ internal sealed class RunningBundle : IDisposable
     private async Task ShareAsync(TimeSpan elapsed)
     {
         using var slot = _attempt.Host.TryBorrowSlot();
-        if (slot is null && _attempt.Spec.HandOffAfterMillis == 0)
+        if (slot is null && !_attempt.Spec.HasHandOffAfterMillis)
         {
             return;
         }
 
         if (!_allWritten || !_input.CanSplit)
         {
-            SlowWhileSlotIdle |= Bytes < SplitInput.MostBytes * elapsed.TotalSeconds;
+            SlowWhileSlotIdle |= Bytes < SplitInput.MaxBytes * elapsed.TotalSeconds;
             return;
         }
 
@@ -163,7 +164,7 @@ internal sealed class RunningBundle : IDisposable
         {
             var handOff = new HandOff { Id = Guid.NewGuid().ToString("N"), Residuals = { residuals } };
             _attempt.Report.HandOffs.Add(handOff);
-            _attempt.Tell(new TaskProgress { HandOff = handOff });
+            _attempt.Worker.Events(new WorkerEvent { HandOff = new HandOffNotice { Step = _attempt.Spec.Step, HandOff = handOff } });
         }
     }
 

@@ -10,10 +10,10 @@ namespace JobServer.Worker.Bundles;
 /// <summary>A copy of a short bundle's input, from which to make residuals of what the harness gives back.</summary>
 internal sealed class SplitInput(Attempt attempt, long? watermark) : IDisposable
 {
-    public const int MostBytes = 2 << 20;
+    public const int MaxBytes = 2 << 20;
 
     /// <summary>Plain elements that are given back are packed into this many residuals at most.</summary>
-    private const int MostPieces = 256;
+    private const int MaxPieces = 256;
 
     private readonly ByteBuffer _bytes = new();
 
@@ -34,7 +34,7 @@ internal sealed class SplitInput(Attempt attempt, long? watermark) : IDisposable
 
     public void Add(ReadOnlySpan<byte> elements)
     {
-        if (!IsRestrictions && _bytes.Length + elements.Length > MostBytes)
+        if (!IsRestrictions && _bytes.Length + elements.Length > MaxBytes)
         {
             Forget();
         }
@@ -76,7 +76,7 @@ internal sealed class SplitInput(Attempt attempt, long? watermark) : IDisposable
     {
         var taken = new List<Residual>();
         var first = (int)Math.Clamp(split.ChannelSplits.Select(cut => cut.FirstResidualElement).DefaultIfEmpty(Count).Min(), 0, Count);
-        var each = IsRestrictions ? 1 : ((Count - first - 1) / MostPieces) + 1;
+        var each = IsRestrictions ? 1 : ((Count - first - 1) / MaxPieces) + 1;
         var start = first;
         while (start < Count)
         {
@@ -108,7 +108,7 @@ internal sealed class SplitInput(Attempt attempt, long? watermark) : IDisposable
             Watermark = application.OutputWatermarks.Values.Select(time => Millis(time.Seconds, time.Nanos)).DefaultIfEmpty(EventTime.Min).Min(),
 
             // The coordinator's clock says when this is, since a worker's may differ.
-            ResumeAt = Math.Max(0, delay),
+            ResumeDelayMillis = Math.Max(0, delay),
         };
     }
 

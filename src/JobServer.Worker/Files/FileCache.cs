@@ -1,7 +1,7 @@
 using System.Collections.Concurrent;
 using JobServer.Protocol;
 using JobServer.Shuffle;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage.Tables;
 
 namespace JobServer.Worker.Files;
 

@@ -1,5 +1,5 @@
 using JobServer.Shuffle;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage.Tables;
 
 namespace JobServer.Worker.Files;
 

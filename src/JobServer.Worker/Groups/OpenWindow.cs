@@ -1,6 +1,6 @@
 using JobServer.Model;
 using JobServer.Model.Triggers;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage.Tables;
 using JobServer.Worker.State;
 
 namespace JobServer.Worker.Groups;

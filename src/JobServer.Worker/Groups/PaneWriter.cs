@@ -12,7 +12,7 @@ namespace JobServer.Worker.Groups;
 /// <summary>Gathers a pane's values and sends it on: whole if it is small, and otherwise as a token for values that stay on disk.</summary>
 internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate gate, PagedGroups paged) : IDisposable
 {
-    private const int LargestWhole = 2 << 20;
+    private const int MaxWhole = 2 << 20;
     private const int StoreBytes = 128 << 10;
 
     /// <summary>This much makes a message by itself, and so is not copied into one.</summary>
@@ -68,7 +68,7 @@ internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate
         _onDisk = null;
 
         // A pane that goes to another stage, or may have to wait for a side input, outlives this task and its local files.
-        if (attempt.Stage.Program is null || !gate.IsOpen)
+        if (attempt.Stage.BundleDescriptor is null || !gate.IsOpen)
         {
             GroupToken.Write(_panes, StoredGroups.Write(attempt, values));
             Flush();
@@ -96,7 +96,7 @@ internal sealed class PaneWriter(Attempt attempt, BundleFeed feed, SideInputGate
 
     private void BoundMemory()
     {
-        if (_values.Length <= (_onDisk is null ? LargestWhole : StoreBytes))
+        if (_values.Length <= (_onDisk is null ? MaxWhole : StoreBytes))
         {
             return;
         }

@@ -4,6 +4,7 @@ using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Shuffle;
 using JobServer.Shuffle.Grouping;
+using JobServer.Storage;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.Files;
 using JobServer.Worker.Tasks;

@@ -1,5 +1,6 @@
 using JobServer.Model;
 using JobServer.Model.Coders;
+using JobServer.Model.Plans;
 using JobServer.Model.Triggers;
 using JobServer.Shuffle.Grouping;
 using JobServer.Worker.State;

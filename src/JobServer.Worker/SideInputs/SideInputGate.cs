@@ -1,4 +1,6 @@
 using JobServer.Model;
+using JobServer.Model.Plans;
+using JobServer.Storage.SideInputs;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.Tasks;
 
@@ -8,9 +10,9 @@ namespace JobServer.Worker.SideInputs;
 /// Lets elements through to the harness if the side inputs are ready for their window, and parks the rest. An element is dropped as late
 /// if its side window has been freed, since it would read that window as empty.
 /// </summary>
-internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Parking parking) : IDisposable
+internal sealed class SideInputGate(Attempt attempt, SideInputReader views, PushbackWriter parking) : IDisposable
 {
-    private const int MostWindowsRemembered = 100_000;
+    private const int MaxWindowsRemembered = 100_000;
 
     /// <summary>The side inputs that lack some window, because it is yet to come or has been freed.</summary>
     private readonly List<SideInput> _partial =
@@ -25,9 +27,9 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
     public bool IsOpen => _partial.TrueForAll(side => side.View.Watermark > EventTime.EndOfGlobalWindow);
 
     /// <summary>Like <see cref="Admit"/>, for input that is new in this round, and so not yet stable.</summary>
-    public ReadOnlySpan<byte> AdmitNew(ReadOnlySpan<byte> elements, int keyGroup = Parking.NoKeyGroup)
+    public ReadOnlySpan<byte> AdmitNew(ReadOnlySpan<byte> elements, int keyGroup = PushbackWriter.NoKeyGroup)
     {
-        if (!attempt.Spec.ParkInput)
+        if (!attempt.Spec.PushBackInput)
         {
             return Admit(elements, keyGroup);
         }
@@ -41,7 +43,7 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
     }
 
     /// <returns>The elements that are ready, valid until the next call.</returns>
-    public ReadOnlySpan<byte> Admit(ReadOnlySpan<byte> elements, int keyGroup = Parking.NoKeyGroup)
+    public ReadOnlySpan<byte> Admit(ReadOnlySpan<byte> elements, int keyGroup = PushbackWriter.NoKeyGroup)
     {
         if (_partial.Count == 0)
         {
@@ -93,13 +95,13 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
     private static bool HasPane(SideInput side, long maxTimestamp, ReadOnlySpan<byte> window)
     {
         using var marker = new ByteBuffer();
-        ViewKeys.WriteMarker(marker, maxTimestamp, side.Coder.Window.Bare(window));
+        SideInputKeys.WriteMarker(marker, maxTimestamp, side.Coder.Window.Bare(window));
         return side.Table.Get(marker.Span) is not null;
     }
 
     private void LearnWindows(ReadOnlySpan<byte> elements)
     {
-        if (_readiness.Count > MostWindowsRemembered)
+        if (_readiness.Count > MaxWindowsRemembered)
         {
             _readiness.Clear();
         }
@@ -121,7 +123,7 @@ internal sealed class SideInputGate(Attempt attempt, SideInputReader views, Park
 
         foreach (var side in _partial)
         {
-            var triggered = ViewBuilder.IsTriggered(side.Channel);
+            var triggered = PlanWindowing.FiresEarly(side.Channel);
             foreach (var (main, mapped) in unknown.Zip(MapWindows(side, unknown)))
             {
                 var end = LastInstantRead(side, main, mapped);

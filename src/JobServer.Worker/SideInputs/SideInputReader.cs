@@ -3,7 +3,8 @@ using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
 using JobServer.Protocol.Fn;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage.SideInputs;
+using JobServer.Storage.Tables;
 using JobServer.Worker.State;
 using JobServer.Worker.Tasks;
 using CacheToken = JobServer.Protocol.Fn.ProcessBundleRequest.Types.CacheToken;
@@ -42,7 +43,7 @@ internal sealed class SideInputReader(Attempt attempt)
         };
         var side = Find(transform, id, multimap: key.TypeCase != KeyCase.IterableSideInput);
         using var address = new ByteBuffer();
-        ViewKeys.WriteWindowPrefix(address, attempt.Stage.BareWindowKeys ? window.Span : side.Coder.Window.Bare(window.Span));
+        SideInputKeys.WriteWindowPrefix(address, attempt.Stage.BareWindowKeys ? window.Span : side.Coder.Window.Bare(window.Span));
         switch (key.TypeCase)
         {
             case KeyCase.MultimapKeysSideInput:

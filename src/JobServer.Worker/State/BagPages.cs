@@ -1,7 +1,7 @@
 using System.Buffers.Binary;
 using JobServer.Model;
 using JobServer.Model.Coders;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage.Tables;
 using JobServer.Worker.Bundles;
 
 namespace JobServer.Worker.State;

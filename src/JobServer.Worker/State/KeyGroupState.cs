@@ -1,5 +1,5 @@
 using JobServer.Protocol;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage.Tables;
 
 namespace JobServer.Worker.State;
 

@@ -1,7 +1,9 @@
 using JobServer.Model;
+using JobServer.Model.Plans;
 using JobServer.Protocol;
 using JobServer.Shuffle;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage;
+using JobServer.Storage.Tables;
 using JobServer.Worker.Files;
 using JobServer.Worker.Tasks;
 

@@ -1,4 +1,5 @@
 using JobServer.Model;
+using JobServer.Model.Plans;
 using JobServer.Protocol;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.SideInputs;
@@ -29,13 +30,13 @@ internal sealed class StatefulTask : IDisposable
         _lateness = EventTime.Clamp(attempt.Stage.Windowing.AllowedLateness);
     }
 
-    public static void Run(Attempt attempt, BundleHandler handler, BundleFeed feed, SideInputGate gate, Parking parking)
+    public static void Run(Attempt attempt, BundleHandler handler, BundleFeed feed, SideInputGate gate, PushbackWriter parking)
     {
         using var task = new StatefulTask(attempt, handler, feed);
         try
         {
             // In the last round all state is dropped at once, so windows need tracking only for the DoFn's own sake.
-            var lastRound = attempt.Clocks is { Watermark: >= EventTime.Max, FastForward: true } && gate.IsOpen && !attempt.Spec.ParkInput;
+            var lastRound = attempt.Clocks is { Watermark: >= EventTime.Max, FastForward: true } && gate.IsOpen && !attempt.Spec.PushBackInput;
             var tracksWindows = HasExpirationCallback(attempt.Stage) || !(lastRound || attempt.Coder.Window.IsGlobal);
             foreach (var group in task._state.Groups)
             {
@@ -72,7 +73,7 @@ internal sealed class StatefulTask : IDisposable
         _cell.Dispose();
     }
 
-    private static bool HasExpirationCallback(Stage stage) => stage.Program.TimerFamilies.Any(family => family.OnWindowExpiration);
+    private static bool HasExpirationCallback(Stage stage) => stage.BundleDescriptor.TimerFamilies.Any(family => family.OnWindowExpiration);
 
     private void Process(KeyGroupState group, ReadOnlySpan<byte> elements, bool tracksWindows)
     {

@@ -1,5 +1,5 @@
 using JobServer.Model;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage.Tables;
 
 namespace JobServer.Worker.State;
 

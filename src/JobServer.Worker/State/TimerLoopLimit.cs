@@ -14,7 +14,7 @@ namespace JobServer.Worker.State;
 internal sealed class TimerLoopLimit(Attempt attempt, UserTimers timers, long watermark)
 {
     /// <summary>How often one cell may set such timers without making its state smaller. This ends a loop that counts its own firings.</summary>
-    private const int MostRepeats = 1000;
+    private const int MaxRepeats = 1000;
 
     private readonly long _lateness = EventTime.Clamp(attempt.Stage.Windowing.AllowedLateness);
 
@@ -90,7 +90,7 @@ internal sealed class TimerLoopLimit(Attempt attempt, UserTimers timers, long wa
             {
                 _repeats.TryAdd(cell, repeats);
             }
-            else if (repeats < MostRepeats && MayFollow(firing, state, name, kind))
+            else if (repeats < MaxRepeats && MayFollow(firing, state, name, kind))
             {
                 _repeats[cell] = repeats + 1;
             }

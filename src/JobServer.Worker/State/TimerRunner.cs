@@ -1,4 +1,5 @@
 using JobServer.Model;
+using JobServer.Model.Plans;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.Tasks;
 
@@ -17,7 +18,7 @@ internal sealed class TimerRunner : IDisposable
     private const int TimersPerBundle = 10_000;
 
     /// <summary>A bundle takes one timer of each cell. This bounds the search for other cells when one has very many.</summary>
-    private const int MostTimersSkipped = 64;
+    private const int MaxTimersSkipped = 64;
 
     /// <summary>After this many bundles of timers in one round, the user is told why the round does not end.</summary>
     private const int BundlesBeforeWarning = 10_000;
@@ -39,8 +40,8 @@ internal sealed class TimerRunner : IDisposable
         _timers = timers;
         _watermark = watermark;
         _loopLimit = new TimerLoopLimit(attempt, timers, watermark);
-        _firings = [.. attempt.Stage.Program.TimerFamilies.Select(_ => new ByteBuffer())];
-        _expirationFamily = attempt.Stage.Program.TimerFamilies.ToList().FindIndex(family => family.OnWindowExpiration);
+        _firings = [.. attempt.Stage.BundleDescriptor.TimerFamilies.Select(_ => new ByteBuffer())];
+        _expirationFamily = attempt.Stage.BundleDescriptor.TimerFamilies.ToList().FindIndex(family => family.OnWindowExpiration);
     }
 
     public void Run()
@@ -108,7 +109,7 @@ internal sealed class TimerRunner : IDisposable
                     skipped++;
                 }
 
-                return cells.Count < TimersPerBundle && skipped < MostTimersSkipped + names.Count;
+                return cells.Count < TimersPerBundle && skipped < MaxTimersSkipped + names.Count;
             });
             foreach (var name in names)
             {

@@ -3,7 +3,7 @@ using Google.Protobuf;
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol.Fn;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage.Tables;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.Tasks;
 using KeyCase = JobServer.Protocol.Fn.StateKey.TypeOneofCase;

@@ -1,5 +1,6 @@
 using System.Text;
 using JobServer.Model;
+using JobServer.Model.Plans;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using JobServer.Worker.Tasks;
@@ -12,8 +13,8 @@ namespace JobServer.Worker.State;
 /// </summary>
 internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposable
 {
-    private readonly TimerFamily[] _families = [.. attempt.Stage.Program.TimerFamilies];
-    private readonly byte[][] _familyIds = [.. attempt.Stage.Program.TimerFamilies.Select(family => Encoding.UTF8.GetBytes(family.FamilyId))];
+    private readonly TimerFamily[] _families = [.. attempt.Stage.BundleDescriptor.TimerFamilies];
+    private readonly byte[][] _familyIds = [.. attempt.Stage.BundleDescriptor.TimerFamilies.Select(family => Encoding.UTF8.GetBytes(family.FamilyId))];
     private readonly ByteBuffer _key = new();
 
     /// <summary>By name, for each timer that was set or cleared while tracking: whether it existed before.</summary>

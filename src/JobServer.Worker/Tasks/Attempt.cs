@@ -2,6 +2,7 @@ using JobServer.Harness;
 using JobServer.Model.Coders;
 using JobServer.Model.Metrics;
 using JobServer.Protocol;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 using JobServer.Shuffle;
 
@@ -18,7 +19,7 @@ internal sealed class Attempt : IDisposable
     private long _afterTrigger;
     private long _droppedTimers;
 
-    public Attempt(JobWorker worker, TaskSpec spec, ITaskHost host, CancellationToken cancel)
+    public Attempt(TaskRunner worker, TaskSpec spec, ITaskHost host, CancellationToken cancel)
     {
         (Worker, Spec, Host, Cancel) = (worker, spec, host, cancel);
         Stage = Plan.Stages[spec.Stage];
@@ -30,7 +31,7 @@ internal sealed class Attempt : IDisposable
         Output = new TaskOutput(this);
     }
 
-    public JobWorker Worker { get; }
+    public TaskRunner Worker { get; }
 
     public TaskSpec Spec { get; }
 

@@ -46,7 +46,7 @@ internal static class AttemptRunner
     private static void Process(Attempt attempt)
     {
         var views = new SideInputReader(attempt);
-        using var parking = new Parking(attempt);
+        using var parking = new PushbackWriter(attempt);
         using var gate = new SideInputGate(attempt, views, parking);
         var handler = new BundleHandler(attempt, views);
         using var feed = new BundleFeed(attempt, handler);
@@ -59,7 +59,7 @@ internal static class AttemptRunner
                 SplittableTask.Run(attempt, feed, gate, parking);
                 break;
             default:
-                parking.ReadEarlier(Parking.NoKeyGroup, elements => feed.Write(gate.Admit(elements)));
+                parking.ReadEarlier(PushbackWriter.NoKeyGroup, elements => feed.Write(gate.Admit(elements)));
                 feed.Write(gate.Admit(attempt.Spec.InlineElements.Span));
                 foreach (var residual in attempt.Spec.Residuals)
                 {

@@ -26,7 +26,7 @@ internal static partial class FailureWording
     /// <summary>Python and Go name the transform in their errors. For the others it is known only if the stage has just one.</summary>
     private static TransformOrigin? Culprit(string error, Stage stage, Plan plan)
     {
-        var candidates = (stage.Program?.Bundle.Transforms ?? [])
+        var candidates = (stage.BundleDescriptor?.ProcessBundle.Transforms ?? [])
             .Where(entry => plan.Origins.ContainsKey(entry.Key) && entry.Value.Spec?.Urn.StartsWith("beam:runner:", StringComparison.Ordinal) != true)
             .Select(entry => (Id: entry.Key, Name: entry.Value.UniqueName, Origin: plan.Origins[entry.Key]))
             .ToList();

@@ -7,17 +7,17 @@ namespace JobServer.Worker.Tasks;
 /// <summary>Feeds restrictions to a splittable DoFn, and sees that an unbounded one gives every restriction a turn.</summary>
 internal static class SplittableTask
 {
-    private const long ShortestTurnMillis = 20;
+    private const long MinTurnMillis = 20;
 
-    public static void Run(Attempt attempt, BundleFeed feed, SideInputGate gate, Parking parking)
+    public static void Run(Attempt attempt, BundleFeed feed, SideInputGate gate, PushbackWriter parking)
     {
         var spec = attempt.Spec;
         var truncate = spec.Draining ? attempt.Stage.Splittable.Truncate : null;
-        var turns = spec.Residuals.Count + (spec.Reads.Count + spec.Parked.Count > 0 ? 1 : 0);
+        var turns = spec.Residuals.Count + (spec.Reads.Count + spec.PushedBack.Count > 0 ? 1 : 0);
         if (spec.CheckpointAfterMillis > 0)
         {
             feed.Checkpoint = new CheckpointRule(
-                TimeSpan.FromMilliseconds(Math.Max(ShortestTurnMillis, spec.CheckpointAfterMillis / Math.Max(1, turns))),
+                TimeSpan.FromMilliseconds(Math.Max(MinTurnMillis, spec.CheckpointAfterMillis / Math.Max(1, turns))),
                 spec.CheckpointAfterElements == 0 ? 0 : Math.Max(1, spec.CheckpointAfterElements / Math.Max(1, turns)));
         }
 
@@ -33,7 +33,7 @@ internal static class SplittableTask
         }
 
         feed.InputWatermark = null;
-        parking.ReadEarlier(Parking.NoKeyGroup, elements => Feed(gate.Admit(elements)));
+        parking.ReadEarlier(PushbackWriter.NoKeyGroup, elements => Feed(gate.Admit(elements)));
         while (attempt.Input.MoveNext())
         {
             Feed(gate.AdmitNew(attempt.Input.Elements));

@@ -8,7 +8,7 @@ internal sealed class TaskOutput : IDisposable
 {
     private readonly Attempt _attempt;
     private readonly BlockSink _sink;
-    private readonly Dictionary<int, ChannelWriter> _writers = [];
+    private readonly Dictionary<int, BucketWriter> _writers = [];
 
     public TaskOutput(Attempt attempt)
     {
@@ -16,7 +16,7 @@ internal sealed class TaskOutput : IDisposable
         _sink = new BlockSink(attempt.Spec, attempt.Host.WriteOutput);
         foreach (var buckets in attempt.Spec.Writes)
         {
-            _writers[buckets.Channel] = new ChannelWriter(
+            _writers[buckets.Channel] = new BucketWriter(
                 attempt.Plan.Channels[buckets.Channel],
                 buckets,
                 _sink,

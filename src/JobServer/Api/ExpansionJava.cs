@@ -5,6 +5,7 @@ using System.Net.Sockets;
 using JobServer.Configuration;
 using JobServer.Harness.Environments;
 using JobServer.Hosting;
+using JobServer.Platform;
 using Microsoft.Extensions.Logging;
 
 namespace JobServer.Api;
@@ -61,7 +62,7 @@ internal sealed class ExpansionJava(string jar, ILogger logger) : IDisposable
         ChildProcess java;
         try
         {
-            java = _java = ChildProcess.Start(new Command([program, "-jar", jar, $"{port}"]), line =>
+            java = _java = ChildProcess.Start(new ChildCommand([program, "-jar", jar, $"{port}"]), line =>
             {
                 logger.ChildOutput("expansion service", line);
                 output.Add(line);

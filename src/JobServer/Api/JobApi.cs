@@ -4,6 +4,7 @@ using Grpc.Core;
 using JobServer.Configuration;
 using JobServer.Hosting;
 using JobServer.Jobs;
+using JobServer.Model;
 using JobServer.Options;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
@@ -107,20 +108,20 @@ internal sealed class JobApi(Admission admission, Preparations preparations, Job
             if (missed > 0)
             {
                 var text = $"{missed} earlier messages were dropped ({Flags.MaxLogLines}).";
-                var gap = new JobLogEntry(entry.Number - 1, new LogLine { Time = entry.Line.Time, Severity = Severity.Warn, Text = text });
+                var gap = new MessageEntry(entry.Number - 1, new LogLine { Time = entry.Line.Time, Severity = Severity.Warn, Text = text });
                 await responseStream.WriteAsync(new() { MessageResponse = Message(gap) }, context.CancellationToken);
             }
 
             await responseStream.WriteAsync(entry.IsMessage ? new() { MessageResponse = Message(entry) } : new() { StateResponse = StateEvent(entry) }, context.CancellationToken);
         }, context.CancellationToken);
 
-    private static DateTimeOffset TimeOf(JobLogEntry entry) =>
+    private static DateTimeOffset TimeOf(MessageEntry entry) =>
         DateTimeOffset.FromUnixTimeMilliseconds(Math.Clamp(entry.Line.Time, 0, DateTimeOffset.MaxValue.ToUnixTimeMilliseconds()));
 
-    private static JobStateEvent StateEvent(JobLogEntry entry) => new() { State = entry.NewState, Timestamp = TimeOf(entry).ToTimestamp() };
+    private static JobStateEvent StateEvent(MessageEntry entry) => new() { State = entry.NewState, Timestamp = TimeOf(entry).ToTimestamp() };
 
     // Clients show the first or the last ERROR as the cause of a failure, so an error that user code merely logs is a warning here.
-    private static JobMessage Message(JobLogEntry entry) => new()
+    private static JobMessage Message(MessageEntry entry) => new()
     {
         MessageId = entry.Number.ToString(CultureInfo.InvariantCulture),
         Time = TimeOf(entry).ToString("yyyy-MM-dd'T'HH:mm:ss.fff'Z'", CultureInfo.InvariantCulture),
@@ -136,7 +137,7 @@ internal sealed class JobApi(Admission admission, Preparations preparations, Job
 
     /// <summary>Replays a job's log, and follows it to its end.</summary>
     /// <param name="send">Takes an entry, and how many before it were dropped.</param>
-    private async Task FollowAsync(string id, bool statesOnly, Func<JobLogEntry, long, Task> send, CancellationToken cancel)
+    private async Task FollowAsync(string id, bool statesOnly, Func<MessageEntry, long, Task> send, CancellationToken cancel)
     {
         var job = Find(id);
         var log = job.Log();

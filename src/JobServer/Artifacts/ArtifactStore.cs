@@ -1,5 +1,6 @@
 using System.Security.Cryptography;
 using JobServer.History;
+using JobServer.Platform;
 
 namespace JobServer.Artifacts;
 

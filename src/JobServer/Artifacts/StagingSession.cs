@@ -4,6 +4,7 @@ using Google.Protobuf.Collections;
 using Grpc.Core;
 using JobServer.Configuration;
 using JobServer.Jobs;
+using JobServer.Model.Environments;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
 

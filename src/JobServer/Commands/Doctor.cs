@@ -5,7 +5,8 @@ using JobServer.Configuration;
 using JobServer.History;
 using JobServer.Hosting;
 using JobServer.Security;
-using JobServer.Spark;
+using JobServer.Spark.Bridge;
+using JobServer.Spark.Engine;
 using JobServer.Spark.Jars;
 
 namespace JobServer.Commands;

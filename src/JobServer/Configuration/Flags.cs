@@ -1,5 +1,5 @@
 using System.Net;
-using JobServer.Spark;
+using JobServer.Spark.Engine;
 using static JobServer.Configuration.FlagValues;
 
 namespace JobServer.Configuration;

@@ -1,6 +1,7 @@
 using JobServer.Planning;
 using JobServer.Protocol;
-using JobServer.Spark;
+using JobServer.Spark.Bridge;
+using JobServer.Spark.Engine;
 
 namespace JobServer.Configuration;
 

@@ -2,6 +2,7 @@ using System.Globalization;
 using System.Text;
 using JobServer.Configuration;
 using JobServer.Hosting;
+using JobServer.Platform;
 using Microsoft.Extensions.Logging;
 
 namespace JobServer.History;

@@ -83,8 +83,8 @@ internal sealed class JobHistory : IDisposable
         where T : class, IMessage<T> =>
         Query(row => (byte[])row[0], "SELECT content FROM parts WHERE job = $0 AND part = $1", id, (int)part).Select(parser.ParseFrom).FirstOrDefault();
 
-    public List<JobLogEntry> ReadLog(string id) => Query(
-        row => new JobLogEntry(row.GetInt64(0), LogLine.Parser.ParseFrom((byte[])row[1]), (State)row.GetInt32(2)),
+    public List<MessageEntry> ReadLog(string id) => Query(
+        row => new MessageEntry(row.GetInt64(0), LogLine.Parser.ParseFrom((byte[])row[1]), (State)row.GetInt32(2)),
         "SELECT number, line, state FROM log WHERE job = $0 ORDER BY number",
         id);
 
@@ -228,9 +228,9 @@ internal sealed class JobHistory : IDisposable
 
         public MetricResults Metrics() => history.Read(id, JobPart.Metrics, MetricResults.Parser) ?? new();
 
-        public JobLog Log()
+        public MessageBuffer Log()
         {
-            var log = new JobLog(int.MaxValue);
+            var log = new MessageBuffer(int.MaxValue);
             log.Close(history.ReadLog(id));
             return log;
         }

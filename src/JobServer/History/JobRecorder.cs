@@ -1,6 +1,7 @@
 using Google.Protobuf;
 using JobServer.Hosting;
 using JobServer.Jobs;
+using JobServer.Model;
 using JobServer.Protocol.Jobs;
 
 namespace JobServer.History;
@@ -32,7 +33,7 @@ internal sealed class JobRecorder(LiveJob job, Submission? resumable, JobService
     }
 
     /// <returns>Whether the history now has all of the job. If not, it is tried again later.</returns>
-    public async Task<bool> SaveEndAsync(JobSummary summary, IReadOnlyList<JobLogEntry> last)
+    public async Task<bool> SaveEndAsync(JobSummary summary, IReadOnlyList<MessageEntry> last)
     {
         var write = Enqueue(snapshot: true, summary, last);
         if (!await write)
@@ -43,7 +44,7 @@ internal sealed class JobRecorder(LiveJob job, Submission? resumable, JobService
         return await write;
     }
 
-    private Task<bool> Enqueue(bool snapshot, JobSummary? ending = null, IReadOnlyList<JobLogEntry>? last = null)
+    private Task<bool> Enqueue(bool snapshot, JobSummary? ending = null, IReadOnlyList<MessageEntry>? last = null)
     {
         lock (_gate)
         {
@@ -57,7 +58,7 @@ internal sealed class JobRecorder(LiveJob job, Submission? resumable, JobService
         }
     }
 
-    private bool Write(JobSummary summary, bool snapshot, IReadOnlyList<JobLogEntry> last)
+    private bool Write(JobSummary summary, bool snapshot, IReadOnlyList<MessageEntry> last)
     {
         try
         {

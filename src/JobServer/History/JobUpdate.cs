@@ -17,7 +17,7 @@ internal enum JobPart
 /// <summary>One write to the history.</summary>
 /// <param name="Entries">New in the job's log.</param>
 /// <param name="OldestMessage">Stored messages numbered below this are removed.</param>
-internal sealed record JobUpdate(JobSummary Summary, IReadOnlyList<JobLogEntry> Entries, long OldestMessage = 0)
+internal sealed record JobUpdate(JobSummary Summary, IReadOnlyList<MessageEntry> Entries, long OldestMessage = 0)
 {
     public bool Draining { get; init; }
 
@@ -25,4 +25,4 @@ internal sealed record JobUpdate(JobSummary Summary, IReadOnlyList<JobLogEntry> 
 }
 
 /// <summary>A job that an earlier server did not see to its end.</summary>
-internal sealed record UnfinishedJob(JobSummary Summary, bool Draining, IReadOnlyList<JobLogEntry> Entries);
+internal sealed record UnfinishedJob(JobSummary Summary, bool Draining, IReadOnlyList<MessageEntry> Entries);

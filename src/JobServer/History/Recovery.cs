@@ -1,6 +1,7 @@
 using JobServer.Artifacts;
 using JobServer.Hosting;
 using JobServer.Jobs;
+using JobServer.Model.Environments;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
 using Microsoft.Data.Sqlite;

@@ -1,12 +1,12 @@
 using JobServer.Configuration;
+using JobServer.Embedded;
 using JobServer.Execution;
-using JobServer.Execution.Embedded;
 using JobServer.Jobs;
 using JobServer.Options;
 using JobServer.Planning;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
-using JobServer.Spark;
+using JobServer.Spark.Engine;
 using JobServer.Worker;
 using Microsoft.Extensions.Logging;
 
@@ -48,10 +48,10 @@ internal sealed class Backend : IJobBackend
     public EngineChoice ChooseEngine(JobOptions options) => EngineChoice.For(
         options.Values.Has("output_executable_path") ? EngineMode.Spark : _settings.Get(Flags.Engine), _sparkSettings, options.Sent);
 
-    public IJobRun CreateRun(Submission submission, JobDefinition definition, Action<LogLine> log) =>
+    public ICoordinator CreateRun(Submission submission, ExecutionRequest definition, Action<LogLine> log) =>
         submission.Options.Values.GetString("output_executable_path") is { } jar
             ? new JobJars.JobJarWrite(jar, submission, definition, log)
-            : new JobRun(definition, (submission.Engine.UseSpark ? _spark : _embedded).Value, log, _time);
+            : new Coordinator(definition, (submission.Engine.UseSpark ? _spark : _embedded).Value, log, _time);
 
     public async ValueTask DisposeAsync()
     {

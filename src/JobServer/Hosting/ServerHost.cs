@@ -5,6 +5,7 @@ using JobServer.Artifacts;
 using JobServer.Configuration;
 using JobServer.History;
 using JobServer.Jobs;
+using JobServer.Platform;
 using JobServer.Security;
 using Microsoft.AspNetCore.Builder;
 using Microsoft.Data.Sqlite;

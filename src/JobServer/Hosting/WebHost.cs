@@ -15,7 +15,7 @@ namespace JobServer.Hosting;
 internal static class WebHost
 {
     // Artifacts arrive in chunks of up to 2 MiB, however small pipelines must be.
-    private const int LeastMessageBytes = 16 << 20;
+    private const int MinMessageBytes = 16 << 20;
 
     public static WebApplication Build(ServerHost server, HttpsConnectionAdapterOptions? tls)
     {
@@ -34,13 +34,13 @@ internal static class WebHost
             .AddSingleton(new ArtifactRetrievalApi(server.Preparations, server.Jobs))
             .AddGrpc(grpc =>
             {
-                grpc.MaxReceiveMessageSize = (int)Math.Max(LeastMessageBytes, server.Settings.Get(Flags.MaxPipelineSize));
+                grpc.MaxReceiveMessageSize = (int)Math.Max(MinMessageBytes, server.Settings.Get(Flags.MaxPipelineSize));
                 grpc.EnableDetailedErrors = true;
                 grpc.Interceptors.Add<Api.HangUpInterceptor>();
             });
 
         var app = builder.Build();
-        var gate = new Gate(server.Settings, server.Listeners);
+        var gate = new RequestFilterMiddleware(server.Settings, server.Listeners);
         app.Use(gate.CheckAsync);
         app.MapWhen(gate.IsUi, ui => ui.Run(new UiSite(server).ServeAsync));
         if (server.Expansion is { } proxy)

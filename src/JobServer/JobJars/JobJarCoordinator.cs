@@ -8,6 +8,7 @@ using JobServer.Model.Metrics;
 using JobServer.Planning;
 using JobServer.Protocol;
 using JobServer.Security;
+using JobServer.Spark.Engine;
 using JobServer.Spark.Jars;
 using Microsoft.Extensions.Logging.Abstractions;
 
@@ -49,7 +50,7 @@ internal sealed class JobJarCoordinator(Submission job, ServerSettings settings)
 
         // In cluster mode this process lives in the driver's memory overhead, which is 384 MiB unless it is set.
         var definition = job.Define(settings, artifacts, Path.Combine(engine.ScratchFolder, "work")) with { MemoryLimit = settings.Get(Flags.MemoryLimit) ?? 64 << 20 };
-        var run = new JobRun(definition, engine, Log, TimeProvider.System);
+        var run = new Coordinator(definition, engine, Log, TimeProvider.System);
         using var cancel = new CancellationTokenSource();
         var running = run.RunAsync(cancel.Token);
         if (await Task.WhenAny(running, engine.Dismissed) != running)
@@ -61,7 +62,7 @@ internal sealed class JobJarCoordinator(Submission job, ServerSettings settings)
         {
             var ending = await running;
             PrintMetrics(run);
-            Print(Severity.Info, $"The job {job.Name} is {(ending == JobEnding.Drained ? "DRAINED" : "DONE")}.");
+            Print(Severity.Info, $"The job {job.Name} is {(ending == RunOutcome.Drained ? "DRAINED" : "DONE")}.");
             return 0;
         }
         catch (Exception error) when (error is FailureException or IOException or OperationCanceledException)
@@ -71,7 +72,7 @@ internal sealed class JobJarCoordinator(Submission job, ServerSettings settings)
         }
     }
 
-    private void PrintMetrics(JobRun run)
+    private void PrintMetrics(Coordinator run)
     {
         var lines = from info in run.Metrics().Committed
                     where info.Labels.ContainsKey("NAME")

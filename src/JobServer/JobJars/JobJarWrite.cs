@@ -1,5 +1,6 @@
 using JobServer.Execution;
 using JobServer.Jobs;
+using JobServer.Model.Metrics;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
 using JobServer.Spark.Jars;
@@ -7,9 +8,9 @@ using JobServer.Spark.Jars;
 namespace JobServer.JobJars;
 
 /// <summary>What a job with <c>output_executable_path</c> does in place of running.</summary>
-internal sealed class JobJarWrite(string path, Submission job, JobDefinition definition, Action<LogLine> log) : IJobRun
+internal sealed class JobJarWrite(string path, Submission job, ExecutionRequest definition, Action<LogLine> log) : ICoordinator
 {
-    public async Task<JobEnding> RunAsync(CancellationToken cancel)
+    public async Task<RunOutcome> RunAsync(CancellationToken cancel)
     {
         await Task.Run(() => JobJar.Write(path, job.Name, job.Pipeline, job.Options.Sent, definition.Artifacts), cancel);
         if (string.Equals(job.Options.Values.GetString("environment_type"), "LOOPBACK", StringComparison.OrdinalIgnoreCase))
@@ -18,7 +19,7 @@ internal sealed class JobJarWrite(string path, Submission job, JobDefinition def
         }
 
         Say(Severity.Notice, $"Nothing was run. The job is in {Path.GetFullPath(path)} on the server's machine, for spark-submit.");
-        return JobEnding.Done;
+        return RunOutcome.Done;
     }
 
     public void Drain()
@@ -33,7 +34,7 @@ internal sealed class JobJarWrite(string path, Submission job, JobDefinition def
 
     public JobProgress Progress() => new();
 
-    public MetricResults Metrics() => new();
+    public JobMetrics Metrics() => new([], []);
 
     private void Say(Severity severity, string text) => log(new LogLine { Severity = severity, Text = text, Source = "server" });
 }

@@ -6,7 +6,7 @@ using JobServer.Options;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using JobServer.Security;
-using JobServer.Spark;
+using JobServer.Spark.Engine;
 
 namespace JobServer.Jobs;
 

@@ -2,6 +2,7 @@ using JobServer.Execution;
 using JobServer.Options;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
+using JobServer.Spark.Engine;
 
 namespace JobServer.Jobs;
 
@@ -14,7 +15,7 @@ internal interface IJobBackend : IAsyncDisposable
     string Print(Plan plan);
 
     /// <exception cref="Model.FailureException">The options name no engine that exists.</exception>
-    Spark.EngineChoice ChooseEngine(JobOptions options);
+    EngineChoice ChooseEngine(JobOptions options);
 
-    IJobRun CreateRun(Submission submission, JobDefinition definition, Action<LogLine> log);
+    ICoordinator CreateRun(Submission submission, ExecutionRequest definition, Action<LogLine> log);
 }

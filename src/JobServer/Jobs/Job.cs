@@ -26,7 +26,7 @@ internal interface IJobContent
 
     MetricResults Metrics();
 
-    JobLog Log();
+    MessageBuffer Log();
 }
 
 /// <summary>
@@ -55,7 +55,7 @@ internal sealed class Job(JobSummary summary, IJobContent content)
 
     public MetricResults Metrics() => _content.Metrics();
 
-    public JobLog Log() => _content.Log();
+    public MessageBuffer Log() => _content.Log();
 
     /// <summary>Completes when the job has ended, or has been suspended by a server that is stopping.</summary>
     public Task Finished => (_content as LiveJob)?.Finished ?? Task.CompletedTask;

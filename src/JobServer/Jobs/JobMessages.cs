@@ -19,12 +19,12 @@ internal sealed partial class JobMessages(Submission submission, Secrets secrets
     private readonly Lock _gate = new();
     private bool _ended;
 
-    public JobLog Log { get; } = new(services.Settings.Get(Flags.MaxLogLines));
+    public MessageBuffer Log { get; } = new(services.Settings.Get(Flags.MaxLogLines));
 
     /// <summary>The entries that end a job's log. The failure comes first: Go's client stops at FAILED once it has seen an error.</summary>
-    public static List<JobLogEntry> Ending(JobSummary summary, long after)
+    public static List<MessageEntry> Ending(JobSummary summary, long after)
     {
-        var entries = new List<JobLogEntry>();
+        var entries = new List<MessageEntry>();
         if (summary.Error is { } error)
         {
             var line = new LogLine
@@ -32,7 +32,7 @@ internal sealed partial class JobMessages(Submission submission, Secrets secrets
                 Time = summary.Changed.ToUnixTimeMilliseconds(),
                 Severity = Severity.Error,
                 Text = error.Message,
-                Source = JobLogEntry.FailureSource,
+                Source = MessageEntry.FailureSource,
                 TransformId = error.TransformId,
             };
             entries.Add(new(++after, line));
@@ -87,7 +87,7 @@ internal sealed partial class JobMessages(Submission submission, Secrets secrets
 
     /// <summary>Takes no more lines.</summary>
     /// <returns>The entries with which to close the log.</returns>
-    public List<JobLogEntry> End(JobSummary summary)
+    public List<MessageEntry> End(JobSummary summary)
     {
         lock (_gate)
         {
@@ -125,7 +125,7 @@ internal sealed partial class JobMessages(Submission submission, Secrets secrets
         {
             Time = original.Time != 0 ? original.Time : services.Time.GetUtcNow().ToUnixTimeMilliseconds(),
             Text = Texts.Shorten(secrets.Hide(original.Text), MaxLineLength),
-            Source = original.Source == JobLogEntry.FailureSource ? Source : original.Source,
+            Source = original.Source == MessageEntry.FailureSource ? Source : original.Source,
             TransformId = submission.Plan.Origins.GetValueOrDefault(original.TransformId)?.TransformId ?? Texts.Shorten(original.TransformId, 1000),
         };
         lock (_gate)

@@ -5,6 +5,7 @@ using JobServer.Execution;
 using JobServer.History;
 using JobServer.Hosting;
 using JobServer.Model;
+using JobServer.Model.Metrics;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
@@ -29,7 +30,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
     private readonly Secrets _secrets;
     private readonly JobMessages _messages;
     private readonly JobRecorder _recorder;
-    private volatile IJobRun? _run;
+    private volatile ICoordinator? _run;
     private volatile bool _draining;
     private bool _serverStopping;
     private bool _ending;
@@ -66,9 +67,13 @@ internal sealed class LiveJob : IJobContent, IDisposable
 
     public JobProgress Progress() => _run?.Progress() ?? new();
 
-    public MetricResults Metrics() => _secrets.Hide(_run?.Metrics() ?? new MetricResults());
+    public MetricResults Metrics()
+    {
+        var metrics = _run?.Metrics() ?? new JobMetrics([], []);
+        return _secrets.Hide(new MetricResults { Attempted = { metrics.Attempted }, Committed = { metrics.Committed } });
+    }
 
-    public JobLog Log() => _messages.Log;
+    public MessageBuffer Log() => _messages.Log;
 
     public void Say(Severity severity, string text) => _messages.Say(severity, text);
 
@@ -131,8 +136,8 @@ internal sealed class LiveJob : IJobContent, IDisposable
                 await turn.WaitAsync(_cancel.Token);
                 state = await Start().RunAsync(_cancel.Token) switch
                 {
-                    JobEnding.Done => State.Done,
-                    JobEnding.Drained => State.Drained,
+                    RunOutcome.Done => State.Done,
+                    RunOutcome.Drained => State.Drained,
                     _ => State.Stopped,
                 };
             }
@@ -176,7 +181,7 @@ internal sealed class LiveJob : IJobContent, IDisposable
 
     public void Dispose() => _cancel.Dispose();
 
-    private IJobRun Start()
+    private ICoordinator Start()
     {
         _messages.SayOpening();
         var definition = _submission.Define(_services.Settings, Artifacts.Files, Path.Combine(_services.Data.Work, "jobs", _submission.Id));

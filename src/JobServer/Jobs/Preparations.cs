@@ -3,6 +3,7 @@ using Grpc.Core;
 using JobServer.Artifacts;
 using JobServer.Configuration;
 using JobServer.Hosting;
+using JobServer.Model.Environments;
 using Microsoft.Extensions.Logging;
 
 namespace JobServer.Jobs;

@@ -1,5 +1,5 @@
 using JobServer.Configuration;
-using JobServer.Spark;
+using JobServer.Spark.Engine;
 
 namespace JobServer.Options;
 

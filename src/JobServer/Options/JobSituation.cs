@@ -1,4 +1,5 @@
 using JobServer.Protocol;
+using JobServer.Spark.Jars;
 
 namespace JobServer.Options;
 

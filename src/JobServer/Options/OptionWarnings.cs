@@ -1,9 +1,10 @@
 using System.Text.RegularExpressions;
 using JobServer.Configuration;
 using JobServer.Jobs;
+using JobServer.Model.Environments;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
-using JobServer.Spark;
+using JobServer.Spark.Engine;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Options;
@@ -77,9 +78,9 @@ internal sealed partial class OptionWarnings(JobSituation job)
             "sdk_worker_parallelism" when _options.SdkWorkerParallelism <= 1 => null,
             "sdk_worker_parallelism" or "harnesses_per_worker" when _options.Harness.Parallelism > 1 && HasOnlyGoOrJavaPools() =>
                 "a Go or Java worker pool runs one harness, which works on many bundles at once.",
-            "retain_docker_containers" when !HasEnvironment(EnvironmentTree.Docker) =>
+            "retain_docker_containers" when !HasEnvironment(EnvironmentUrns.Docker) =>
                 "this job has no DOCKER environment.",
-            "semi_persist_dir" when !HasEnvironment(EnvironmentTree.Docker) && !HasEnvironment(EnvironmentTree.Process) =>
+            "semi_persist_dir" when !HasEnvironment(EnvironmentUrns.Docker) && !HasEnvironment(EnvironmentUrns.Process) =>
                 "this job has no DOCKER or PROCESS environment.",
             "spark_master_url" when _options.IsChosen("spark_master") && !SameText("spark_master", "spark_master_url") =>
                 "spark_master overrides it.",
@@ -160,7 +161,7 @@ internal sealed partial class OptionWarnings(JobSituation job)
 
     // Python sets sdk_container_image itself when it builds an image, and then uses that image.
     private bool NamesAnImageInUse(string name) => _environments
-        .Where(environment => environment.Urn == EnvironmentTree.Docker)
+        .Where(environment => environment.Urn == EnvironmentUrns.Docker)
         .Any(environment => DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage == _options.Values.GetString(name));
 
     private bool HidesOverriddenLogLevel()
@@ -174,5 +175,5 @@ internal sealed partial class OptionWarnings(JobSituation job)
     private bool HasEnvironment(string urn) => _environments.Exists(environment => environment.Urn == urn);
 
     private bool HasOnlyGoOrJavaPools() => job.Plan.Environments.Count > 0 && job.Plan.Environments.All(entry =>
-        entry.Value.Urn == EnvironmentTree.External && job.Plan.Sdks.GetValueOrDefault(entry.Key) is Sdk.Go or Sdk.Java);
+        entry.Value.Urn == EnvironmentUrns.External && job.Plan.Sdks.GetValueOrDefault(entry.Key) is Sdk.Go or Sdk.Java);
 }

@@ -10,11 +10,11 @@ namespace JobServer.Security;
 internal sealed partial class DecodedText
 {
     // An option may be JSON inside a string that a boot program quotes, in an error that Python quotes again.
-    private const int MostLayers = 5;
+    private const int MaxLayers = 5;
 
     // Each reading is a copy of the text.
-    private const int MostReadings = 48;
-    private const int MostCharacters = 16 << 20;
+    private const int MaxReadings = 48;
+    private const int MaxCharacters = 16 << 20;
 
     private static readonly (Regex Escape, Func<Match, string> Decode)[] Escapings =
     [
@@ -44,8 +44,8 @@ internal sealed partial class DecodedText
     public static List<DecodedText> Readings(string text)
     {
         List<DecodedText> readings = [new(text, null, [])];
-        var mostReadings = Math.Min(MostReadings, MostCharacters / Math.Max(1, text.Length));
-        for (var next = 0; next < readings.Count && readings[next]._layers < MostLayers; next++)
+        var mostReadings = Math.Min(MaxReadings, MaxCharacters / Math.Max(1, text.Length));
+        for (var next = 0; next < readings.Count && readings[next]._layers < MaxLayers; next++)
         {
             foreach (var (escape, decode) in Escapings)
             {

@@ -3,6 +3,7 @@ using Google.Protobuf;
 using JobServer.Artifacts;
 using JobServer.Configuration;
 using JobServer.Jobs;
+using JobServer.Model.Environments;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 
@@ -20,7 +21,7 @@ internal sealed class EnvironmentPolicy(ServerSettings settings)
             try
             {
                 var all = EnvironmentTree.Flatten(environment);
-                var alternatives = all.Where(each => each.Urn != EnvironmentTree.AnyOf).Select(Objection).ToList();
+                var alternatives = all.Where(each => each.Urn != EnvironmentUrns.AnyOf).Select(Objection).ToList();
                 var objections = alternatives.Contains(null) ? [] : alternatives;
                 problems.AddRange(objections.Concat(all.SelectMany(each => each.Dependencies).Select(StagedNames.Problem))
                     .OfType<string>().Distinct().Select(problem => $"Environment '{id}': {problem}"));
@@ -39,16 +40,16 @@ internal sealed class EnvironmentPolicy(ServerSettings settings)
         !text.Contains("..", StringComparison.Ordinal)
         && Regex.IsMatch(text, $@"\A{Regex.Escape(pattern).Replace(@"\*", "[A-Za-z0-9_./:@+-]*")}\z", RegexOptions.None, TimeSpan.FromSeconds(5)));
 
-    private bool IsAllowed(Environment environment) => environment.Urn == EnvironmentTree.AnyOf ? !environment.Payload.IsEmpty : Objection(environment) is null;
+    private bool IsAllowed(Environment environment) => environment.Urn == EnvironmentUrns.AnyOf ? !environment.Payload.IsEmpty : Objection(environment) is null;
 
     private string? Objection(Environment environment)
     {
         var (type, list, subject) = environment.Urn switch
         {
-            EnvironmentTree.Docker => ("docker", Flags.AllowImage, DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage),
-            EnvironmentTree.Process => ("process", Flags.AllowCommand, ProcessPayload.Parser.ParseFrom(environment.Payload).Command),
-            EnvironmentTree.Subprocess => ("subprocess", Flags.AllowCommand, environment.Payload.ToStringUtf8()),
-            EnvironmentTree.External => ("external", null, ExternalPayload.Parser.ParseFrom(environment.Payload).Endpoint?.Url ?? ""),
+            EnvironmentUrns.Docker => ("docker", Flags.AllowImage, DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage),
+            EnvironmentUrns.Process => ("process", Flags.AllowCommand, ProcessPayload.Parser.ParseFrom(environment.Payload).Command),
+            EnvironmentUrns.PythonSubprocess => ("subprocess", Flags.AllowCommand, environment.Payload.ToStringUtf8()),
+            EnvironmentUrns.External => ("external", null, ExternalPayload.Parser.ParseFrom(environment.Payload).Endpoint?.Url ?? ""),
             _ => (environment.Urn, (Flag<string[]>?)null, ""),
         };
 

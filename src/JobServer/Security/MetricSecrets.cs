@@ -4,6 +4,7 @@ using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Security;

@@ -1,11 +1,12 @@
 using System.Text.RegularExpressions;
+using JobServer.Model;
 
 namespace JobServer.Security;
 
 /// <summary>Recognises secrets by their names: alone, or in the settings, JSON and URLs that an option's text may hold.</summary>
 internal static partial class SecretAssignments
 {
-    public static bool IsSecretName(string name) => SecretName().IsMatch(name);
+    public static bool IsSecretName(string name) => SecretNames.IsSecret(name);
 
     /// <returns>The value of each secret in the text, from left to right.</returns>
     public static IEnumerable<Group> Find(string text)
@@ -43,12 +44,6 @@ internal static partial class SecretAssignments
             _ => PlainValue(),
         };
     }
-
-    [GeneratedRegex(
-        "secret|passw(or)?d|passphrase|credentials?(?![a-z_.-]*(class|provider|factory|file|path))|token(?![a-z])"
-        + "|(access|api|private|account)[._-]?key|connection[._-]?string|authorization",
-        RegexOptions.IgnoreCase)]
-    private static partial Regex SecretName();
 
     // One of name=, name=", "name": ", the same with single quotes, or the user of scheme://user:password@host.
     [GeneratedRegex(

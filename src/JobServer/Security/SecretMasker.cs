@@ -9,10 +9,10 @@ internal sealed class SecretMasker
     public const string Mask = "********";
 
     // Masking every "true" or "1234" in a log would ruin it.
-    private const int ShortestValue = 6;
+    private const int MinValue = 6;
 
     // Long lines are cut before they get here, which can leave only the start or the end of a value.
-    private const int ShortestPart = 12;
+    private const int MinPart = 12;
 
     private readonly HashSet<string> _values = [];
     private readonly HashSet<string> _shortLines = [];
@@ -21,7 +21,7 @@ internal sealed class SecretMasker
     public SecretMasker(IEnumerable<string> secrets)
     {
         // A secret that was found inside JSON or a URL is escaped already, and code prints what it stands for.
-        foreach (var reading in secrets.Where(secret => secret.Length >= ShortestValue).SelectMany(DecodedText.Readings))
+        foreach (var reading in secrets.Where(secret => secret.Length >= MinValue).SelectMany(DecodedText.Readings))
         {
             Add(reading.Text);
         }
@@ -48,9 +48,9 @@ internal sealed class SecretMasker
         return ranges.Count == 0 ? text : Replace(text, ranges);
     }
 
-    private static string Head(string value) => value[..Math.Min(value.Length, ShortestPart)];
+    private static string Head(string value) => value[..Math.Min(value.Length, MinPart)];
 
-    private static string Tail(string value) => value[^Math.Min(value.Length, ShortestPart)..];
+    private static string Tail(string value) => value[^Math.Min(value.Length, MinPart)..];
 
     /// <summary>Each place that has the start or the end of the value, with as much of the rest as is there.</summary>
     private static IEnumerable<(int Start, int End)> Find(string value, string text)
@@ -111,7 +111,7 @@ internal sealed class SecretMasker
 
     private void Add(string value)
     {
-        if (value.Length < ShortestValue)
+        if (value.Length < MinValue)
         {
             return;
         }
@@ -121,7 +121,7 @@ internal sealed class SecretMasker
         // A process's output arrives a line at a time.
         foreach (var line in value.Split(['\r', '\n'], StringSplitOptions.TrimEntries))
         {
-            if (line.Length >= ShortestValue)
+            if (line.Length >= MinValue)
             {
                 _values.Add(line);
             }

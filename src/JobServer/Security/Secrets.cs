@@ -4,6 +4,7 @@ using Google.Protobuf.Collections;
 using Google.Protobuf.WellKnownTypes;
 using JobServer.Jobs;
 using JobServer.Model;
+using JobServer.Model.Environments;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 
@@ -100,20 +101,20 @@ internal sealed class Secrets
     private static Environment RewriteEnvironment(Environment environment, Rewrite rewrite)
     {
         var rewritten = environment.Clone();
-        if (environment.Urn == EnvironmentTree.Process)
+        if (environment.Urn == EnvironmentUrns.Process)
         {
             var process = ProcessPayload.Parser.ParseFrom(environment.Payload);
             RewriteVariables(process.Env, rewrite);
             rewritten.Payload = process.ToByteString();
         }
-        else if (environment.Urn == EnvironmentTree.External)
+        else if (environment.Urn == EnvironmentUrns.External)
         {
             var external = ExternalPayload.Parser.ParseFrom(environment.Payload);
             RewriteVariables(external.Params, rewrite);
             external.Endpoint?.Authentication = null;
             rewritten.Payload = external.ToByteString();
         }
-        else if (environment.Urn == EnvironmentTree.Subprocess)
+        else if (environment.Urn == EnvironmentUrns.PythonSubprocess)
         {
             rewritten.Payload = ByteString.CopyFromUtf8(rewrite(environment.Payload.ToStringUtf8(), isSecret: false));
         }

@@ -6,6 +6,7 @@ using Google.Protobuf;
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Web;

@@ -1,5 +1,6 @@
 using JobServer.Jobs;
 using JobServer.Model.Metrics;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Web;

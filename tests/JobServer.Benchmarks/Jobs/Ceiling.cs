@@ -40,7 +40,7 @@ internal static class Ceiling
 
     private static async Task<double> EchoAsync(List<byte[]> records)
     {
-        using var server = new ChildProcess(Environment.ProcessPath!, [PlainGrpc.Command]);
+        using var server = new TestProcess(Environment.ProcessPath!, [PlainGrpc.Command]);
         using var channel = IdlePool.Dial(await server.WaitForAsync(@"Listening on (\S+)"));
         return await Measure.MedianCpuSecondsAsync(server.Process, async () =>
         {

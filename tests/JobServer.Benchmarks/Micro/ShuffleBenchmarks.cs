@@ -45,7 +45,7 @@ public class ShuffleBenchmarks
         var bytes = 0L;
         using var sink = new BlockSink(new TaskSpec(), (_, block) => bytes += block.Length);
         var channel = new Channel { Kind = Channel.Types.Kind.Keyed, Shape = Shape };
-        using var writer = new ChannelWriter(channel, new ChannelBuckets { Count = 32 }, sink, 16 << 20, elementsAreHeavy: false, producer: 0);
+        using var writer = new BucketWriter(channel, new ChannelBuckets { Count = 32 }, sink, 16 << 20, elementsAreHeavy: false, producer: 0);
         _blocks.ForEach(block => writer.Write(block));
         writer.Flush();
         return bytes;

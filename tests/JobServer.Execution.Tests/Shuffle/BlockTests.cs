@@ -66,7 +66,7 @@ public sealed class BlockTests
             new TaskSpec { Step = 5, Checksums = true, Compress = true },
             (_, block) => blocks.Add(block.ToArray()));
         var channel = new Channel { Kind = Channel.Types.Kind.Keyed, Shape = Shapes.Pairs };
-        using var writer = new ChannelWriter(channel, new ChannelBuckets { Count = 4 }, sink, memory, elementsAreHeavy: false, producer: 0);
+        using var writer = new BucketWriter(channel, new ChannelBuckets { Count = 4 }, sink, memory, elementsAreHeavy: false, producer: 0);
         writer.Write(Shapes.Encode(pairs));
         writer.Flush();
         return (blocks, [.. sink.Reports]);

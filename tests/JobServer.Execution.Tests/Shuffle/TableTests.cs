@@ -1,7 +1,7 @@
 using CsCheck;
 using JobServer.Model;
 using JobServer.Shuffle;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage.Tables;
 using JobServer.Testing;
 
 namespace JobServer.Execution.Tests.Shuffle;

@@ -18,7 +18,7 @@ internal enum Closing
 internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
 {
     private const int BatchSize = 3;
-    private const int MostBufferingMillis = 80;
+    private const int MaxBufferingMillis = 80;
 
     private static readonly BagCell<long> Buffer = new("buffer");
     private static readonly BagCell<long> History = new("history");
@@ -134,7 +134,7 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
         }
         else if (size == 1 && branch.Early)
         {
-            c.Set(Buffering, outside.World.Loop.Clock.GetUtcNow().ToUnixTimeMilliseconds() + MostBufferingMillis);
+            c.Set(Buffering, outside.World.Loop.Clock.GetUtcNow().ToUnixTimeMilliseconds() + MaxBufferingMillis);
         }
     }
 

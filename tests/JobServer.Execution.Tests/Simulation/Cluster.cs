@@ -13,13 +13,13 @@ internal sealed class Cluster : IAsyncDisposable
 
     private readonly World _world;
     private readonly Server _server;
-    private readonly JobDefinition _job;
+    private readonly ExecutionRequest _job;
     private readonly Action<WorkerEvent> _events;
     private readonly Dictionary<long, (Step Step, AttemptOutput?[] Outputs)> _steps = [];
     private readonly Dictionary<(long Step, int Task), string> _lastBuckets = [];
     private bool _stopped;
 
-    public Cluster(World world, Server server, JobDefinition job, Action<WorkerEvent> events)
+    public Cluster(World world, Server server, ExecutionRequest job, Action<WorkerEvent> events)
     {
         _world = world;
         _server = server;
@@ -174,7 +174,7 @@ internal sealed class Cluster : IAsyncDisposable
             return;
         }
 
-        if (output.Events.Any(news => news.Progress?.HandOff is not null))
+        if (output.Events.Any(news => news.HandOff is not null))
         {
             _world.Seen.Add(Situation.HandOffAnnounced);
         }

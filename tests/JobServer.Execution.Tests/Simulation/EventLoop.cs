@@ -9,8 +9,8 @@ internal sealed class EventLoop : SynchronizationContext
     private static readonly DateTimeOffset Start = new(2030, 1, 1, 0, 0, 0, TimeSpan.Zero);
 
     /// <summary>No scenario comes near these, unless its job never ends.</summary>
-    private const long MostMillis = 30 * 60 * 1000;
-    private const int MostEvents = 500_000;
+    private const long MaxMillis = 30 * 60 * 1000;
+    private const int MaxEvents = 500_000;
 
     private readonly Random _random;
     private readonly int _thread = Environment.CurrentManagedThreadId;
@@ -51,7 +51,7 @@ internal sealed class EventLoop : SynchronizationContext
             var work = start();
             for (var events = 0; !work.IsCompleted && _violation is null; events++)
             {
-                if (events > MostEvents || Millis > MostMillis || !RunNext())
+                if (events > MaxEvents || Millis > MaxMillis || !RunNext())
                 {
                     Fail("The job never ends, or it waits for work on another thread.");
                 }

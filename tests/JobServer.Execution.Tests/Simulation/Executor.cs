@@ -1,6 +1,7 @@
 using JobServer.Harness;
 using JobServer.Model;
 using JobServer.Protocol;
+using JobServer.Storage;
 using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;
@@ -14,18 +15,18 @@ internal sealed class Executor : IArtifactSource, IAsyncDisposable
     private readonly World _world;
     private readonly IFileStore _store;
     private readonly IReadOnlyDictionary<string, string> _broadcasts;
-    private readonly JobWorker _worker;
+    private readonly TaskRunner _worker;
     private List<WorkerEvent> _events = [];
 
     /// <param name="broadcasts">The local path of each.</param>
-    public Executor(World world, JobDefinition job, IFileStore store, IReadOnlyDictionary<string, string> broadcasts)
+    public Executor(World world, ExecutionRequest job, IFileStore store, IReadOnlyDictionary<string, string> broadcasts)
     {
         _world = world;
         _store = store;
         _broadcasts = broadcasts;
         var options = new WorkerOptions(MemoryLimit: 64 << 20, Slots: 1, [job.WorkFolder], new FnApiSettings());
         var runtime = new WorkerRuntime(options, world.WorkerClock);
-        _worker = new JobWorker(runtime, job.Spec, this, news => _events.Add(news), new InMemoryHarness());
+        _worker = new TaskRunner(runtime, job.Spec, this, news => _events.Add(news), new InMemoryHarness());
     }
 
     public bool IsDead { get; private set; }

@@ -43,7 +43,7 @@ internal enum Situation
     HandOffAnnounced,
     HandOffReported,
     StepCancelled,
-    InputParked,
+    InputPushedBack,
     UploadTorn,
     Resumed,
     ResumedFromOlderCheckpoint,

@@ -1,4 +1,5 @@
 using JobServer.Execution.Checkpoints;
+using JobServer.Storage;
 using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;

@@ -4,6 +4,7 @@ using JobServer.Harness;
 using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Protocol.Fn;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 using JobServer.Testing.SdkHarness;
 using CacheToken = JobServer.Protocol.Fn.ProcessBundleRequest.Types.CacheToken;
@@ -20,10 +21,10 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
 
     public IHarness Lease(string environmentId, CancellationToken cancel) => this;
 
-    public IBundle StartBundle(
-        SdkProgram program,
+    public IRemoteBundle StartBundle(
+        BundleDescriptor program,
         IReadOnlyList<CacheToken> cacheTokens,
-        IBundleHandler handler,
+        IHarnessRequestHandler handler,
         CancellationToken cancel) =>
         new InMemoryBundle(program, handler);
 
@@ -34,14 +35,14 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
 
     public ValueTask DisposeAsync() => ValueTask.CompletedTask;
 
-    private sealed class InMemoryBundle : IBundle, IRunnerStreams
+    private sealed class InMemoryBundle : IRemoteBundle, IRunnerStreams
     {
         private readonly Channel<Chunk> _inbox = System.Threading.Channels.Channel.CreateUnbounded<Chunk>();
-        private readonly SdkProgram _program;
-        private readonly IBundleHandler _handler;
+        private readonly BundleDescriptor _program;
+        private readonly IHarnessRequestHandler _handler;
         private readonly ScriptedBundle _bundle;
 
-        public InMemoryBundle(SdkProgram program, IBundleHandler handler)
+        public InMemoryBundle(BundleDescriptor program, IHarnessRequestHandler handler)
         {
             _program = program;
             _handler = handler;
@@ -66,7 +67,7 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
                 Post(new Chunk(family.TransformId, family.FamilyId, ByteString.Empty, IsLast: true));
             }
 
-            var response = _bundle.Run(_program.Bundle);
+            var response = _bundle.Run(_program.ProcessBundle);
             return new BundleResult(response.MonitoringInfos, response.ResidualRoots, response.RequiresFinalization ? FinalizeAsync : null);
         }
 

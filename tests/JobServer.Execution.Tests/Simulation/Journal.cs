@@ -1,4 +1,5 @@
 using System.Globalization;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 using JobServer.Testing.Sdk;
 

@@ -1,5 +1,6 @@
 using JobServer.Execution.Checkpoints;
 using JobServer.Protocol;
+using JobServer.Storage;
 using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;

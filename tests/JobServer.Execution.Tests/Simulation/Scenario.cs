@@ -1,4 +1,5 @@
 using CsCheck;
+using JobServer.Model.Plans;
 using static JobServer.Testing.Property;
 
 namespace JobServer.Execution.Tests.Simulation;

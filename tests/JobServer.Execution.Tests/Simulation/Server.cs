@@ -6,17 +6,17 @@ namespace JobServer.Execution.Tests.Simulation;
 /// One submission of the job. A process cannot be killed here, so a crash is the moment from which each of its calls to the store
 /// and the engine throws, and has no effect. The job is then cancelled, only to free what it holds.
 /// </summary>
-internal sealed class Server(World world, JobDefinition job) : IEngine, IDisposable
+internal sealed class Server(World world, ExecutionRequest job) : IEngine, IDisposable
 {
     private readonly CancellationTokenSource _cancel = new();
     private SimulatedEngine? _engine;
-    private JobRun? _run;
+    private Coordinator? _run;
 
     public bool HasCrashed { get; private set; }
 
-    public IJobRun Run => _run ??= new JobRun(job, this, OnLog, world.Loop.Clock);
+    public ICoordinator Run => _run ??= new Coordinator(job, this, OnLog, world.Loop.Clock);
 
-    public async Task<JobEnding> RunAsync()
+    public async Task<RunOutcome> RunAsync()
     {
         var ending = await Run.RunAsync(_cancel.Token);
         ThrowIfCrashed();
@@ -24,7 +24,7 @@ internal sealed class Server(World world, JobDefinition job) : IEngine, IDisposa
         return ending;
     }
 
-    public Task<IEngineJob> OpenAsync(JobDefinition definition, Action<WorkerEvent> events, CancellationToken cancel)
+    public Task<IEngineJob> OpenAsync(ExecutionRequest definition, Action<WorkerEvent> events, CancellationToken cancel)
     {
         _engine = new SimulatedEngine(world, this, definition, events);
         return Task.FromResult<IEngineJob>(_engine);

@@ -1,6 +1,8 @@
 using JobServer.Model;
 using JobServer.Protocol;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
+using JobServer.Storage;
 using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;
@@ -12,11 +14,11 @@ internal sealed class SimulatedEngine : IEngineJob
 {
     private readonly World _world;
     private readonly Server _server;
-    private readonly JobDefinition _job;
+    private readonly ExecutionRequest _job;
     private readonly Cluster _cluster;
     private int _running;
 
-    public SimulatedEngine(World world, Server server, JobDefinition job, Action<WorkerEvent> events)
+    public SimulatedEngine(World world, Server server, ExecutionRequest job, Action<WorkerEvent> events)
     {
         _world = world;
         _server = server;
@@ -155,9 +157,9 @@ internal sealed class SimulatedEngine : IEngineJob
             _world.Seen.Add(Situation.HandOffReported);
         }
 
-        if (reports.Any(report => report.Parked.Count > 0))
+        if (reports.Any(report => report.PushedBack.Count > 0))
         {
-            _world.Seen.Add(Situation.InputParked);
+            _world.Seen.Add(Situation.InputPushedBack);
         }
 
         return reports;

@@ -1,7 +1,9 @@
 using JobServer.Execution.Checkpoints;
 using JobServer.Model;
 using JobServer.Protocol;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
+using JobServer.Storage;
 using JobServer.Testing;
 using JobServer.Testing.Sdk;
 using JobServer.Worker.Files;
@@ -31,7 +33,7 @@ internal sealed class SimulationRun
         // Workers spill and cache in real files.
         using var folder = new TempFolder();
         using var outside = new Outside(World, _journal);
-        var job = new JobDefinition(
+        var job = new ExecutionRequest(
             new JobSpec { JobId = "simulated", JobName = "simulated", Plan = SimulatedPipeline.Plan(World.Scenario, _input, outside) },
             new Dictionary<string, string>(),
             folder["work"])
@@ -55,10 +57,10 @@ internal sealed class SimulationRun
             World.Seen.Add(Situation.LateDataDropped);
         }
 
-        new ResultModel(World.Scenario, _input, _journal.Counted(metrics)).Check(drained: ending == JobEnding.Drained, dropped);
+        new ResultModel(World.Scenario, _input, _journal.Counted(metrics)).Check(drained: ending == RunOutcome.Drained, dropped);
     }
 
-    private async Task<(JobEnding Ending, IReadOnlyList<MonitoringInfo> Metrics)> FinishAsync(JobDefinition job)
+    private async Task<(RunOutcome Ending, IReadOnlyList<MonitoringInfo> Metrics)> FinishAsync(ExecutionRequest job)
     {
         for (; ; World.Restarts++)
         {
@@ -67,10 +69,10 @@ internal sealed class SimulationRun
             var ending = await TryRunAsync(server);
             World.Require(!Directory.Exists(job.WorkFolder), "The job left its work folder behind.");
             CheckManifestsHaveTheirFiles();
-            if (ending is JobEnding.Done or JobEnding.Drained)
+            if (ending is RunOutcome.Done or RunOutcome.Drained)
             {
                 var metrics = server.Run.Metrics().Committed;
-                World.Require(ending == JobEnding.Done || World.Seen.Contains(Fault.Drain), "The job drained unasked.");
+                World.Require(ending == RunOutcome.Done || World.Seen.Contains(Fault.Drain), "The job drained unasked.");
                 Enum[] endProcesses = [Fault.Crash, Fault.LoseExecutor, Fault.FailStep, Fault.FailCoordinatorStoreCall];
                 _journal.CheckFinalizations(metrics, mayBeMissed: World.Seen.Overlaps(endProcesses));
                 CheckLastCheckpoint(metrics);
@@ -80,7 +82,7 @@ internal sealed class SimulationRun
     }
 
     /// <returns>Null if a fault ended the job.</returns>
-    private async Task<JobEnding?> TryRunAsync(Server server)
+    private async Task<RunOutcome?> TryRunAsync(Server server)
     {
         try
         {

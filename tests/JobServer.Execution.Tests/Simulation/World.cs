@@ -9,7 +9,7 @@ internal sealed class World
     public const string Injected = "(injected by the simulation)";
 
     /// <summary>After this many, faults that end the job stop, so that it can finish.</summary>
-    private const int MostRestarts = 4;
+    private const int MaxRestarts = 4;
 
     public World(Scenario scenario)
     {
@@ -43,7 +43,7 @@ internal sealed class World
     /// <param name="weight">Makes it more likely, at a point that is rare and delicate.</param>
     public bool Strikes(Fault fault, int weight = 1)
     {
-        if (fault.EndsTheJob() && (!Scenario.Settings.Checkpoints || Restarts >= MostRestarts))
+        if (fault.EndsTheJob() && (!Scenario.Settings.Checkpoints || Restarts >= MaxRestarts))
         {
             return false;
         }

@@ -1,9 +1,11 @@
 using JobServer.Harness;
 using JobServer.Model;
 using JobServer.Model.Coders;
+using JobServer.Model.Plans;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using JobServer.Shuffle.Blocks;
+using JobServer.Storage;
 using JobServer.Testing;
 using JobServer.Worker;
 using JobServer.Worker.State;
@@ -18,7 +20,7 @@ internal sealed class GroupingRig : ITaskHost, IArtifactSource, IAsyncDisposable
     private readonly TempFolder _folder = new();
     private readonly Func<long, (long Start, long End)> _assign;
     private readonly WorkerRuntime _runtime;
-    private readonly JobWorker _worker;
+    private readonly TaskRunner _worker;
     private readonly Clocks _clocks = new() { Watermark = EventTime.Min };
     private readonly List<Emitted> _emitted = [];
     private byte[]? _input;

@@ -2,11 +2,14 @@ using Google.Protobuf;
 using JobServer.Harness;
 using JobServer.Model;
 using JobServer.Model.Coders;
+using JobServer.Model.Plans;
 using JobServer.Protocol;
 using JobServer.Protocol.Fn;
 using JobServer.Protocol.Pipelines;
 using JobServer.Shuffle;
-using JobServer.Shuffle.Keyed;
+using JobServer.Storage;
+using JobServer.Storage.SideInputs;
+using JobServer.Storage.Tables;
 using JobServer.Testing;
 using JobServer.Worker;
 using JobServer.Worker.Bundles;
@@ -38,10 +41,10 @@ public sealed class SdkQuirkTests : ITaskHost, IArtifactSource, IAsyncLifetime, 
         InputShape = Shape,
         BareWindowKeys = true,
         Stateful = new Stateful { States = { ["set"] = new StateShape { OneValuePerKey = true }, ["opaque"] = new StateShape() } },
-        Program = new SdkProgram { TimerFamilies = { new Protocol.TimerFamily { FamilyId = "f", Domain = TimeDomain.Types.Enum.ProcessingTime } } },
+        BundleDescriptor = new BundleDescriptor { TimerFamilies = { new Protocol.TimerFamily { FamilyId = "f", Domain = TimeDomain.Types.Enum.ProcessingTime } } },
     };
 
-    private readonly JobWorker _worker;
+    private readonly TaskRunner _worker;
     private readonly Attempt _attempt;
     private readonly KeyedState _keyed;
     private readonly UserState _state;
@@ -73,7 +76,7 @@ public sealed class SdkQuirkTests : ITaskHost, IArtifactSource, IAsyncLifetime, 
         using var tables = new TableSet(1 << 20, _attempt.Scratch);
         using var file = DataFile.Create(_attempt.Scratch);
         var table = tables.Open([]);
-        using (var builder = new ViewBuilder(_attempt.Plan.Channels[0], table, hasEarlierRounds: false))
+        using (var builder = new SideInputIndexer(_attempt.Plan.Channels[0], table, hasEarlierRounds: false))
         {
             builder.Add([.. Element(Wrapped, 7, 1), .. Element(Wrapped, 8, 2), .. Element(Wrapped, 7, 3)]);
         }

@@ -15,7 +15,7 @@ internal sealed class DoomedWorker : IArtifactSource
     /// <summary>Runs the rig's job in another process, and kills only that process once its harness has connected.</summary>
     public static async Task RunAndKillAsync(Rig rig)
     {
-        using var worker = new ChildProcess(Environment.ProcessPath!, [typeof(DoomedWorker).Assembly.Location, Convert.ToBase64String(rig.Job.ToByteArray()), rig.Scratch]);
+        using var worker = new TestProcess(Environment.ProcessPath!, [typeof(DoomedWorker).Assembly.Location, Convert.ToBase64String(rig.Job.ToByteArray()), rig.Scratch]);
         await worker.WaitForAsync("leased");
         worker.Process.Kill(entireProcessTree: false);
         await worker.WaitAsync();

@@ -68,7 +68,7 @@ internal sealed class FakeHarness(StartWorkerRequest start, string address) : ID
     }
 
     /// <summary>Finishes a bundle from both sides, with no more output.</summary>
-    public async Task<BundleResult> CompleteAsync(IBundle bundle, string id, ProcessBundleResponse? response = null)
+    public async Task<BundleResult> CompleteAsync(IRemoteBundle bundle, string id, ProcessBundleResponse? response = null)
     {
         var finish = Blocking(bundle.Finish);
         await InputAsync();

@@ -1,10 +1,11 @@
 using System.Collections.Concurrent;
 using System.Text;
+using JobServer.Model;
 
 namespace JobServer.Harness.Tests.Support;
 
 /// <summary>A handler that keeps what it is given, and holds one bag of state that it serves in pages.</summary>
-internal sealed class Recorder : IBundleHandler
+internal sealed class Recorder : IHarnessRequestHandler
 {
     public MemoryStream Output { get; } = new();
 

@@ -83,7 +83,7 @@ internal sealed class Rig : IArtifactSource, IAsyncDisposable
     }
 
     /// <summary>Connects a harness and starts a bundle, which the harness has then been told of.</summary>
-    public async Task<(IBundle Bundle, FakeHarness Fake, string Id)> BundleAsync(Recorder? handler = null, SdkProgram? program = null, CancellationToken cancel = default)
+    public async Task<(IRemoteBundle Bundle, FakeHarness Fake, string Id)> BundleAsync(Recorder? handler = null, BundleDescriptor? program = null, CancellationToken cancel = default)
     {
         var (loan, fake) = await ConnectAsync();
         var bundle = loan.StartBundle(program ?? Copy(), [], handler ?? new Recorder(), cancel);

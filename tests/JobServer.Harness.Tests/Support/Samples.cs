@@ -1,4 +1,5 @@
 using System.Text;
+using JobServer.Model;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Harness.Tests.Support;
@@ -9,16 +10,16 @@ internal static class Samples
     public static StateKey Bag { get; } = new() { BagUserState = new() { TransformId = "t", UserStateId = "bag", Key = Text("k") } };
 
     /// <summary>Copies byte strings in the global window from "in" to "out". Real SDKs can run it, if it has no timers.</summary>
-    public static SdkProgram Copy(params (string Transform, string Family)[] timers)
+    public static BundleDescriptor Copy(params (string Transform, string Family)[] timers)
     {
         var port = new RemoteGrpcPort { CoderId = "windowed" }.ToByteString();
-        return new SdkProgram
+        return new BundleDescriptor
         {
             EnvironmentId = "env",
             SourceId = "in",
             SinkIds = { "out" },
             TimerFamilies = { timers.Select(timer => new TimerFamily { TransformId = timer.Transform, FamilyId = timer.Family }) },
-            Bundle = new ProcessBundleDescriptor
+            ProcessBundle = new ProcessBundleDescriptor
             {
                 Id = $"copy{timers.Length}",
                 Transforms =

@@ -12,7 +12,7 @@ public static class PlanChecker
         Assert.Equal(Enumerable.Range(0, plan.Channels.Count), plan.Channels.Select(channel => channel.Id));
         Assert.Equal(plan.Stages.Count, plan.Stages.DistinctBy(stage => stage.Key).Count());
         var programs = plan.Stages.SelectMany(stage => stage.Programs()).ToList();
-        Assert.Equal(programs.Count, programs.DistinctBy(program => program.Bundle.Id).Count());
+        Assert.Equal(programs.Count, programs.DistinctBy(program => program.ProcessBundle.Id).Count());
         Assert.Equal(plan.Environments.Keys.Order(), programs.Select(program => program.EnvironmentId).Distinct().Order());
 
         var read = new HashSet<int>();
@@ -31,7 +31,7 @@ public static class PlanChecker
                 }
             }
 
-            if (stage.Program is null)
+            if (stage.BundleDescriptor is null)
             {
                 Assert.True(stage.Outputs.Count == 0 || stage.Outputs.Single().Shape.Equals(stage.InputShape), "Only a program can change an encoding.");
                 Assert.Empty(stage.SideInputs);
@@ -94,9 +94,9 @@ public static class PlanChecker
         }
 
         Assert.Equal(expected, stage.InputShape);
-        if (stage.Program is { } program && !stage.InputShape.Equals(Whole(stage.InputShape)))
+        if (stage.BundleDescriptor is { } program && !stage.InputShape.Equals(Whole(stage.InputShape)))
         {
-            Assert.Contains("beam:coder:state_backed_iterable:v1", program.Bundle.Environments[program.EnvironmentId].Capabilities);
+            Assert.Contains("beam:coder:state_backed_iterable:v1", program.ProcessBundle.Environments[program.EnvironmentId].Capabilities);
         }
     }
 
@@ -127,9 +127,9 @@ public static class PlanChecker
 
     private static void CheckScripts(Plan plan)
     {
-        Assert.Equal(plan.Stages.Where(stage => stage.Kind == StageKind.TestStream).Select(stage => stage.Id), plan.Scripts.SelectMany(script => script.Stages).Order());
-        Assert.True(plan.Unbounded || plan.Scripts.Count == 0);
-        foreach (var script in plan.Scripts)
+        Assert.Equal(plan.Stages.Where(stage => stage.Kind == StageKind.TestStream).Select(stage => stage.Id), plan.TestStreams.SelectMany(script => script.Stages).Order());
+        Assert.True(plan.Unbounded || plan.TestStreams.Count == 0);
+        foreach (var script in plan.TestStreams)
         {
             foreach (var added in script.Events.Select(step => step.Elements).Where(added => added is not null))
             {

@@ -15,29 +15,29 @@ public static class PlanQueries
 
     /// <summary>The names of the transforms between the ports.</summary>
     public static string[] Steps(this Stage stage) =>
-        [.. stage.Program?.Bundle.Transforms.Values.Where(step => step.Spec.Urn is not (SourceUrn or SinkUrn)).Select(step => step.UniqueName) ?? []];
+        [.. stage.BundleDescriptor?.ProcessBundle.Transforms.Values.Where(step => step.Spec.Urn is not (SourceUrn or SinkUrn)).Select(step => step.UniqueName) ?? []];
 
-    public static PTransform Step(this SdkProgram program, string name) => Assert.Single(program.Bundle.Transforms.Values, step => step.UniqueName == name);
+    public static PTransform Step(this BundleDescriptor program, string name) => Assert.Single(program.ProcessBundle.Transforms.Values, step => step.UniqueName == name);
 
     public static ParDoPayload ParDo(this PTransform transform) => ParDoPayload.Parser.ParseFrom(transform.Spec.Payload);
 
-    public static string Root(this SdkProgram program) => program.Bundle.Transforms[program.SourceId].Outputs.Values.Single();
+    public static string Root(this BundleDescriptor program) => program.ProcessBundle.Transforms[program.SourceId].Outputs.Values.Single();
 
-    public static string PortCoderId(this SdkProgram program, string id) => RemoteGrpcPort.Parser.ParseFrom(program.Bundle.Transforms[id].Spec.Payload).CoderId;
+    public static string PortCoderId(this BundleDescriptor program, string id) => RemoteGrpcPort.Parser.ParseFrom(program.ProcessBundle.Transforms[id].Spec.Payload).CoderId;
 
-    public static string PortValue(this SdkProgram program, string id) => program.Describe(program.Bundle.Coders[program.PortCoderId(id)].ComponentCoderIds[0]);
+    public static string PortValue(this BundleDescriptor program, string id) => program.Describe(program.ProcessBundle.Coders[program.PortCoderId(id)].ComponentCoderIds[0]);
 
-    public static string PortWindow(this SdkProgram program, string id) => program.Describe(program.Bundle.Coders[program.PortCoderId(id)].ComponentCoderIds[1]);
+    public static string PortWindow(this BundleDescriptor program, string id) => program.Describe(program.ProcessBundle.Coders[program.PortCoderId(id)].ComponentCoderIds[1]);
 
-    public static string Reads(this SdkProgram program) => program.PortValue(program.SourceId);
+    public static string Reads(this BundleDescriptor program) => program.PortValue(program.SourceId);
 
-    public static string Writes(this SdkProgram program) => program.PortValue(Assert.Single(program.SinkIds));
+    public static string Writes(this BundleDescriptor program) => program.PortValue(Assert.Single(program.SinkIds));
 
-    public static string CoderOf(this SdkProgram program, string collectionId) => program.Describe(program.Bundle.Pcollections[collectionId].CoderId);
+    public static string CoderOf(this BundleDescriptor program, string collectionId) => program.Describe(program.ProcessBundle.Pcollections[collectionId].CoderId);
 
-    public static string Describe(this SdkProgram program, string coderId)
+    public static string Describe(this BundleDescriptor program, string coderId)
     {
-        var coder = program.Bundle.Coders[coderId];
+        var coder = program.ProcessBundle.Coders[coderId];
         var name = coder.Spec.Urn switch
         {
             "beam:coder:length_prefix:v1" => "lp",
@@ -51,6 +51,6 @@ public static class PlanQueries
     public static Stage[] Writers(this Plan plan, int channel) =>
         [.. plan.Stages.SelectMany(stage => stage.Outputs.SelectMany(output => output.Channels).Where(id => id == channel).Select(_ => stage))];
 
-    public static IEnumerable<SdkProgram> Programs(this Stage stage) =>
-        new[] { stage.Program, stage.Grouping?.MergeWindows, stage.Splittable?.Truncate }.Concat(stage.SideInputs.Select(use => use.MapWindows)).OfType<SdkProgram>();
+    public static IEnumerable<BundleDescriptor> Programs(this Stage stage) =>
+        new[] { stage.BundleDescriptor, stage.Grouping?.MergeWindows, stage.Splittable?.Truncate }.Concat(stage.SideInputs.Select(use => use.MapWindows)).OfType<BundleDescriptor>();
 }

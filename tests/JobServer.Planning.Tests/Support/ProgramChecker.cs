@@ -7,8 +7,8 @@ public static class ProgramChecker
 {
     public static void Check(Plan plan, Stage stage)
     {
-        var program = stage.Program;
-        var bundle = program.Bundle;
+        var program = stage.BundleDescriptor;
+        var bundle = program.ProcessBundle;
         CheckWhole(plan, program);
         Assert.Equal(stage.InputShape, PortShape(program, program.SourceId));
         Assert.Equal(stage.Outputs.Select(output => output.Shape), program.SinkIds.Select(id => PortShape(program, id)));
@@ -55,10 +55,10 @@ public static class ProgramChecker
         Assert.Equal(families.Count > 0, bundle.TimerApiServiceDescriptor is not null);
     }
 
-    public static void CheckHelper(Plan plan, SdkProgram program, ElementShape input, ElementShape output)
+    public static void CheckHelper(Plan plan, BundleDescriptor program, ElementShape input, ElementShape output)
     {
         CheckWhole(plan, program);
-        Assert.Equal(3, program.Bundle.Transforms.Count);
+        Assert.Equal(3, program.ProcessBundle.Transforms.Count);
         Assert.Equal(input, PortShape(program, program.SourceId));
         Assert.Equal(output, PortShape(program, Assert.Single(program.SinkIds)));
     }
@@ -68,10 +68,10 @@ public static class ProgramChecker
     {
         foreach (var (stage, program) in plan.Stages.SelectMany(stage => stage.Programs().Select(program => (stage, program))))
         {
-            var bundle = program.Bundle;
+            var bundle = program.ProcessBundle;
             var version = plan.Environments[program.EnvironmentId].Capabilities.FirstOrDefault(urn => urn.Contains("sdk_base", StringComparison.Ordinal)) ?? "";
             Assert.All(bundle.Pcollections.Keys, id => Assert.DoesNotContain("state_backed", program.CoderOf(id), StringComparison.Ordinal));
-            Assert.True(program != stage.Program || stage.BareWindowKeys == version.Contains("java", StringComparison.Ordinal));
+            Assert.True(program != stage.BundleDescriptor || stage.BareWindowKeys == version.Contains("java", StringComparison.Ordinal));
             if (!version.Contains("_go_", StringComparison.Ordinal))
             {
                 continue;
@@ -101,9 +101,9 @@ public static class ProgramChecker
             : null;
 
     /// <summary>The descriptor refers to nothing outside itself, and every transform is downstream of its one source.</summary>
-    private static void CheckWhole(Plan plan, SdkProgram program)
+    private static void CheckWhole(Plan plan, BundleDescriptor program)
     {
-        var bundle = program.Bundle;
+        var bundle = program.ProcessBundle;
         Assert.NotNull(bundle.StateApiServiceDescriptor);
         Assert.Equal([program.SourceId], bundle.Transforms.Where(entry => entry.Value.Spec.Urn == PlanQueries.SourceUrn).Select(entry => entry.Key));
         Assert.Equal(program.SinkIds, bundle.Transforms.Where(entry => entry.Value.Spec.Urn == PlanQueries.SinkUrn).Select(entry => entry.Key));
@@ -135,27 +135,27 @@ public static class ProgramChecker
         Assert.DoesNotContain(coders, id => !bundle.Coders.ContainsKey(id));
     }
 
-    private static ElementShape PortShape(SdkProgram program, string id)
+    private static ElementShape PortShape(BundleDescriptor program, string id)
     {
         var shape = ShapeOf(program, program.PortCoderId(id));
         Assert.Equal(Shape.WindowedValue, shape.Kind);
         return new ElementShape { Value = shape.Parts[0], Window = shape.Parts[1] };
     }
 
-    private static ElementShape CollectionShape(SdkProgram program, string id)
+    private static ElementShape CollectionShape(BundleDescriptor program, string id)
     {
-        var collection = program.Bundle.Pcollections[id];
+        var collection = program.ProcessBundle.Pcollections[id];
         return new ElementShape
         {
             Value = ShapeOf(program, collection.CoderId),
-            Window = ShapeOf(program, program.Bundle.WindowingStrategies[collection.WindowingStrategyId].WindowCoderId),
+            Window = ShapeOf(program, program.ProcessBundle.WindowingStrategies[collection.WindowingStrategyId].WindowCoderId),
         };
     }
 
     /// <summary>Throws for a coder that the runner cannot read.</summary>
-    private static CoderShape ShapeOf(SdkProgram program, string id)
+    private static CoderShape ShapeOf(BundleDescriptor program, string id)
     {
-        var coder = program.Bundle.Coders[id];
+        var coder = program.ProcessBundle.Coders[id];
         var name = coder.Spec.Urn.Split(':')[2];
         return name is "bytes" or "string_utf8" or "length_prefix"
             ? PlanChecker.Of(Shape.LengthPrefixed)

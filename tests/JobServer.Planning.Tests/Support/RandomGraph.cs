@@ -33,10 +33,10 @@ public sealed class RandomGraph
         {
             var input = stage.InputChannel < 0 ? 1 : channels[stage.InputChannel];
             var counts = new Dictionary<string, long>();
-            foreach (var (id, step) in stage.Program?.Bundle.Transforms ?? [])
+            foreach (var (id, step) in stage.BundleDescriptor?.ProcessBundle.Transforms ?? [])
             {
                 var sides = stage.SideInputs.Where(use => use.TransformId == id).Select(use => channels[use.Channel]);
-                counts[id] = id == stage.Program!.SourceId ? input : step.Inputs.Values.Sum(counts.GetValueOrDefault);
+                counts[id] = id == stage.BundleDescriptor!.SourceId ? input : step.Inputs.Values.Sum(counts.GetValueOrDefault);
                 step.Outputs.Values.ToList().ForEach(output => counts[output] = counts[id]);
                 if (Expected.ContainsKey(id))
                 {
@@ -46,7 +46,7 @@ public sealed class RandomGraph
 
             foreach (var (index, output) in stage.Outputs.Index())
             {
-                var count = stage.Program is null ? input : counts[stage.Program.SinkIds[index]];
+                var count = stage.BundleDescriptor is null ? input : counts[stage.BundleDescriptor.SinkIds[index]];
                 output.Channels.ToList().ForEach(channel => channels[channel] += count);
             }
         }

@@ -3,8 +3,8 @@ using System.Net;
 using System.Net.Sockets;
 using Google.Protobuf;
 using JobServer.Protocol.Bridge;
-using JobServer.Spark.Applications;
-using JobServer.Spark.Wire;
+using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Engine.Applications;
 
 namespace JobServer.Spark.Tests.Support;
 
@@ -24,15 +24,15 @@ internal sealed class ScriptedDriver : IDisposable
 
     public DriverConnection Connection { get; }
 
-    public ConcurrentQueue<Command> Commands { get; } = new();
+    public ConcurrentQueue<DriverCommand> Commands { get; } = new();
 
-    public ConcurrentQueue<(string Worker, CoordinatorLetter Letter)> Letters { get; } = new();
+    public ConcurrentQueue<(string Worker, CoordinatorMessage Letter)> Messages { get; } = new();
 
     /// <summary>Passes on a worker's message, and waits until the coordinator has read it.</summary>
-    public Task HearAsync(string worker, FromWorker message)
+    public Task HearAsync(string worker, WorkerMessageBatch message)
     {
-        stream.Write((byte)DriverFrame.FromWorker, new Fields().Add(worker).Rest(message.ToByteArray()).Body.Span);
-        return Connection.CallAsync(Command.Ping);
+        stream.Write((byte)DriverFrame.WorkerMessageBatch, new Fields().Add(worker).Rest(message.ToByteArray()).Body.Span);
+        return Connection.CallAsync(DriverCommand.Ping);
     }
 
     public void Dispose()
@@ -48,8 +48,8 @@ internal sealed class ScriptedDriver : IDisposable
             while (true)
             {
                 var (type, body) = stream.Read();
-                Answer((Command)type, body.Long(), body);
-                Commands.Enqueue((Command)type);
+                Answer((DriverCommand)type, body.Long(), body);
+                Commands.Enqueue((DriverCommand)type);
             }
         }
         catch (Exception error) when (FrameStream.IsClosure(error))
@@ -58,24 +58,24 @@ internal sealed class ScriptedDriver : IDisposable
         }
     }
 
-    private void Answer(Command command, long call, FieldReader body)
+    private void Answer(DriverCommand command, long call, PayloadReader body)
     {
-        var reply = new Fields().Add(command == Command.Cancel ? body.Long() : call).Add(2).Add(command != Command.Cancel);
+        var reply = new Fields().Add(command == DriverCommand.Cancel ? body.Long() : call).Add(2).Add(command != DriverCommand.Cancel);
         switch (command)
         {
-            case Command.Collect:
+            case DriverCommand.Collect:
                 return;
-            case Command.Post:
-                Letters.Enqueue((body.Text(), CoordinatorLetter.Parser.ParseFrom(body.Rest().Span)));
+            case DriverCommand.Post:
+                Messages.Enqueue((body.Text(), CoordinatorMessage.Parser.ParseFrom(body.Rest().Span)));
                 return;
-            case Command.Describe:
+            case DriverCommand.Describe:
                 reply.Add(false).Add(true);
                 Enumerable.Range(0, body.Int()).ToList().ForEach(_ => reply.Add(body.Text() == "spark.master" ? "yarn" : ""));
                 break;
-            case Command.Start:
+            case DriverCommand.Start:
                 reply.Add("3.5.0").Add("application-1").Add("http://driver.invalid:4040");
                 break;
-            case Command.Cancel:
+            case DriverCommand.Cancel:
                 reply.Add("Job cancelled");
                 break;
             default:

@@ -6,7 +6,7 @@ namespace JobServer.Spark.Tests.Support;
 internal sealed class StandaloneCluster : IDisposable
 {
     private readonly TempFolder folder = new();
-    private readonly List<ChildProcess> daemons = [];
+    private readonly List<TestProcess> daemons = [];
     private readonly string home;
 
     private StandaloneCluster(string home) => this.home = home;
@@ -58,13 +58,13 @@ internal sealed class StandaloneCluster : IDisposable
         await worker.WaitForAsync("(Successfully registered) with master");
     }
 
-    private ChildProcess StartDaemon(string mainClass, params string[] arguments)
+    private TestProcess StartDaemon(string mainClass, params string[] arguments)
     {
         var variables = TestSpark.Variables(home);
         variables["SPARK_LOCAL_DIRS"] = folder["local"];
         variables["SPARK_DAEMON_JAVA_OPTS"] = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC";
         variables["SPARK_MASTER_OPTS"] = "-Dspark.master.rest.enabled=true -Dspark.master.rest.port=0";
-        var daemon = new ChildProcess(
+        var daemon = new TestProcess(
             Path.Combine(home, "bin", "spark-class"), [mainClass, "--host", "127.0.0.1", "--webui-port", "0", .. arguments], variables);
         daemons.Add(daemon);
         return daemon;

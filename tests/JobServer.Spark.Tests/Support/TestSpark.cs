@@ -1,3 +1,4 @@
+using JobServer.Spark.Bridge;
 using JobServer.Testing;
 
 namespace JobServer.Spark.Tests.Support;
@@ -16,14 +17,14 @@ internal static class TestSpark
     }
 
     /// <param name="temporaryFolder">For the JVM's temporary files.</param>
-    public static ChildProcess Submit(string temporaryFolder, params string[] arguments)
+    public static TestProcess Submit(string temporaryFolder, params string[] arguments)
     {
         var variables = Variables(Tools.Spark);
         variables["JAVA_TOOL_OPTIONS"] = $"-Djava.io.tmpdir={Directory.CreateDirectory(temporaryFolder).FullName}";
-        return new ChildProcess(Path.Combine(Tools.Spark, "bin", "spark-submit"), ["--master", Master, .. arguments], variables);
+        return new TestProcess(Path.Combine(Tools.Spark, "bin", "spark-submit"), ["--master", Master, .. arguments], variables);
     }
 
-    public static void NeedBridge() => Tools.Require(Jars.BridgeClasses.Present, "The build had no JDK.");
+    public static void NeedBridge() => Tools.Require(BridgeClasses.Present, "The build had no JDK.");
 
     /// <summary>Makes a Spark home whose <c>spark-submit</c> is this shell script.</summary>
     public static string ScriptedHome(string folder, string script)
@@ -66,7 +67,7 @@ internal static class TestSpark
         return found;
     }
 
-    public static async Task<string> SucceedsAsync(this ChildProcess program)
+    public static async Task<string> SucceedsAsync(this TestProcess program)
     {
         using (program)
         {
@@ -75,7 +76,7 @@ internal static class TestSpark
         }
     }
 
-    public static async Task<string> FailsAsync(this ChildProcess program)
+    public static async Task<string> FailsAsync(this TestProcess program)
     {
         using (program)
         {

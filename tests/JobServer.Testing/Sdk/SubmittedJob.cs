@@ -1,6 +1,7 @@
 using System.Collections.Concurrent;
 using Grpc.Core;
 using JobServer.Protocol.Jobs;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
 

@@ -67,7 +67,7 @@ public sealed partial class DeploymentTests
     {
         using var folder = new TempFolder();
         var printer = "printf '#!/bin/sh\\nprintf \"%%s\\\\n\" \"$@\"\\n' > \"$1\" && chmod +x \"$1\" && exec \"$2\" \"$3\"";
-        using var run = new ChildProcess("sh", ["-c", printer, "sh", folder[program], Path.Combine(Repository.Root, "deploy", script), argument], new()
+        using var run = new TestProcess("sh", ["-c", printer, "sh", folder[program], Path.Combine(Repository.Root, "deploy", script), argument], new()
         {
             ["PATH"] = $"{folder.Path}:{Environment.GetEnvironmentVariable("PATH")}",
             ["HADOOP_CONF_DIR"] = folder.Path,

@@ -74,6 +74,6 @@ public sealed class DemoTests : IDisposable
         Assert.Contains(reason, demo.Output);
     }
 
-    private ChildProcess Demo(string[] arguments, Dictionary<string, string?> variables) =>
+    private TestProcess Demo(string[] arguments, Dictionary<string, string?> variables) =>
         new(Path.Combine(Repository.Root, "scripts/demo"), arguments, variables, _folder.Path);
 }

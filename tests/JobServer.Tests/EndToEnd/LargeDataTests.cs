@@ -61,7 +61,7 @@ public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
         using var checkpoints = new Testing.TempFolder();
         var (first, _) = Build(sideInputIsReady: false);
         var job = await Client.SubmitAsync(first);
-        await job.UntilAsync(() => Directory.GetFiles(checkpoints.Path, "checkpoint-*").Length > 0 && GroupFiles() > 0 && HasParked());
+        await job.UntilAsync(() => Directory.GetFiles(checkpoints.Path, "checkpoint-*").Length > 0 && GroupFiles() > 0 && HasPushedBack());
         var manifests = NewestManifest();
         await job.UntilAsync(() => NewestManifest() > manifests + 1);
         await job.CancelAsync();
@@ -77,7 +77,7 @@ public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
 
         int GroupFiles() => Directory.GetFiles(checkpoints.Path, "*.group").Length;
 
-        bool HasParked() => Directory.GetFiles(checkpoints.Path, "*.parked").Length > 0;
+        bool HasPushedBack() => Directory.GetFiles(checkpoints.Path, "*.parked").Length > 0;
 
         long NewestManifest() => Directory.GetFiles(checkpoints.Path, "checkpoint-*")
             .Select(path => long.Parse(path[^12..], System.Globalization.CultureInfo.InvariantCulture))

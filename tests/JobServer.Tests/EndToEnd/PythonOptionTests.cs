@@ -25,7 +25,7 @@ public sealed class PythonSparkMasterTests
     {
         using var home = new TempFolder();
         await File.WriteAllTextAsync(home["script"], "#!/bin/sh\necho \"$@\"\nexit 1\n");
-        using (var install = new ChildProcess("install", ["-D", home["script"], Path.Combine(home["bin"], "spark-submit")]))
+        using (var install = new TestProcess("install", ["-D", home["script"], Path.Combine(home["bin"], "spark-submit")]))
         {
             Assert.Equal(0, await install.WaitAsync());
         }

@@ -8,10 +8,10 @@ internal static partial class RealSdks
 {
     private static readonly string Modules = Path.Combine(Repository.Root, "examples/typescript/node_modules");
 
-    public static ChildProcess Python(string example, params string[] arguments) =>
+    public static TestProcess Python(string example, params string[] arguments) =>
         PythonSdk.Start([Path.Combine(Repository.Root, "examples/python", example), .. arguments]);
 
-    public static ChildProcess Node(string script, params string[] arguments)
+    public static TestProcess Node(string script, params string[] arguments)
     {
         RequireTypeScript();
         return new("node", [Path.Combine(Repository.Root, script), .. arguments], new() { ["NODE_PATH"] = Modules });
@@ -24,7 +24,7 @@ internal static partial class RealSdks
     }
 
     /// <summary>Waits for success, and returns the lines that look like <c>word: count</c>.</summary>
-    public static async Task<string[]> CountsAsync(this ChildProcess program)
+    public static async Task<string[]> CountsAsync(this TestProcess program)
     {
         Assert.True(await program.WaitAsync() == 0, program.Output);
         return [.. Count().Matches(program.Output).Select(line => line.Value)];

@@ -37,7 +37,7 @@ public sealed class RobustnessTests(ITestOutputHelper output)
     {
         using var disk = new TempFolder();
         string[] onSmallDisk = ["unshare", "--mount", "sh", "-c", """mount -t tmpfs -o size=24m small "$0" && export TMPDIR="$0" && exec "$@" """, disk.Path];
-        using (var probe = new ChildProcess("env", [.. onSmallDisk, "true"]))
+        using (var probe = new TestProcess("env", [.. onSmallDisk, "true"]))
         {
             Skip.If(await probe.WaitAsync() != 0, $"A small private disk cannot be mounted here: {probe.Output}");
         }

@@ -66,7 +66,7 @@ public sealed class InstallTests : IDisposable
         Assert.Single(new DirectoryInfo(Cache).GetDirectories(), folder => folder.LinkTarget is null);
     }
 
-    private ChildProcess Install(string name, params string[] arguments) => new(
+    private TestProcess Install(string name, params string[] arguments) => new(
         Path.Combine(Repository.Root, "scripts", "install"),
         arguments,
         new()
@@ -78,7 +78,7 @@ public sealed class InstallTests : IDisposable
 
     /// <summary>Lets an install succeed.</summary>
     /// <returns>The name of the install that made the Spark whose home it printed.</returns>
-    private async Task<string> FinishAsync(ChildProcess install, string name)
+    private async Task<string> FinishAsync(TestProcess install, string name)
     {
         await File.WriteAllTextAsync(_folder[name], "0");
         Assert.True(await install.WaitAsync() == 0, install.Output);

@@ -2,11 +2,12 @@ using System.Collections.Concurrent;
 using JobServer.Execution;
 using JobServer.Jobs;
 using JobServer.Model;
+using JobServer.Model.Metrics;
 using JobServer.Options;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
-using JobServer.Spark;
+using JobServer.Spark.Engine;
 using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
 namespace JobServer.Tests.Server;
@@ -34,7 +35,7 @@ internal sealed class FakeBackend : IJobBackend
 
     public EngineChoice ChooseEngine(JobOptions options) => EngineChoice.For(EngineMode.Auto, new SparkSettings(), options.Sent);
 
-    public IJobRun CreateRun(Submission submission, JobDefinition definition, Action<LogLine> log) =>
+    public ICoordinator CreateRun(Submission submission, ExecutionRequest definition, Action<LogLine> log) =>
         new FakeRun(definition, log, Slot(submission.Id));
 
     public ValueTask DisposeAsync() => default;
@@ -42,11 +43,11 @@ internal sealed class FakeBackend : IJobBackend
     private TaskCompletionSource<FakeRun> Slot(string id) => _runs.GetOrAdd(id, _ => new(TaskCreationOptions.RunContinuationsAsynchronously));
 }
 
-internal sealed class FakeRun(JobDefinition definition, Action<LogLine> log, TaskCompletionSource<FakeRun> started) : IJobRun
+internal sealed class FakeRun(ExecutionRequest definition, Action<LogLine> log, TaskCompletionSource<FakeRun> started) : ICoordinator
 {
-    private readonly TaskCompletionSource<JobEnding> _ending = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private readonly TaskCompletionSource<RunOutcome> _ending = new(TaskCreationOptions.RunContinuationsAsynchronously);
 
-    public JobDefinition Definition => definition;
+    public ExecutionRequest Definition => definition;
 
     /// <summary>Pays no heed to cancelling, draining or suspending.</summary>
     public bool Stubborn { get; set; }
@@ -63,14 +64,14 @@ internal sealed class FakeRun(JobDefinition definition, Action<LogLine> log, Tas
 
     public void Log(Severity severity, string text) => log(new LogLine { Severity = severity, Text = text, Source = "harness" });
 
-    public void End(JobEnding how = JobEnding.Done) => _ending.TrySetResult(how);
+    public void End(RunOutcome how = RunOutcome.Done) => _ending.TrySetResult(how);
 
     public void Fail(Exception error) => _ending.TrySetException(error);
 
     public void Fail(string message, string transformId = "") =>
         Fail(new FailureException(new Failure { Kind = Failure.Types.Kind.UserCode, Message = message, TransformId = transformId }));
 
-    public async Task<JobEnding> RunAsync(CancellationToken cancel)
+    public async Task<RunOutcome> RunAsync(CancellationToken cancel)
     {
         Cancelled = cancel;
         await using var registration = cancel.Register(() => _ = Stubborn || _ending.TrySetCanceled(cancel));
@@ -85,11 +86,11 @@ internal sealed class FakeRun(JobDefinition definition, Action<LogLine> log, Tas
         Suspended = true;
         if (!Stubborn)
         {
-            End(JobEnding.Suspended);
+            End(RunOutcome.Suspended);
         }
     }
 
     public JobProgress Progress() => Stages;
 
-    public MetricResults Metrics() => Results;
+    public JobMetrics Metrics() => new(Results.Attempted, Results.Committed);
 }

@@ -1,5 +1,5 @@
 using JobServer.Configuration;
-using JobServer.Spark;
+using JobServer.Spark.Engine;
 using static JobServer.Tests.Server.TestServer;
 
 namespace JobServer.Tests.Server;

@@ -2,6 +2,7 @@ using Grpc.Core;
 using JobServer.Configuration;
 using JobServer.Execution;
 using JobServer.Protocol;
+using JobServer.Protocol.Monitoring;
 using JobServer.Testing;
 using Microsoft.Data.Sqlite;
 using static JobServer.Tests.Server.Requests;
@@ -20,7 +21,7 @@ public class HistoryTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync(Pipeline(Docker()), OptionsOf("job_name=nightly"));
-        run.Results = new() { Committed = { new Protocol.Pipelines.MonitoringInfo { Urn = "count" } } };
+        run.Results = new() { Committed = { new MonitoringInfo { Urn = "count" } } };
         run.Stages = new() { Rounds = 3, Stages = { new StageProgress { Name = "Read" } } };
         run.Log(Severity.Warn, "slow");
         server.Time.Advance(TimeSpan.FromSeconds(2));
@@ -149,7 +150,7 @@ public class HistoryTests
         server.ExpectsErrors = true;
         Sql(server, "CREATE TRIGGER full BEFORE INSERT ON log BEGIN SELECT RAISE(ROLLBACK, 'database or disk is full'); END");
         var (id, run) = await server.StartJobAsync();
-        run.End(JobEnding.Done);
+        run.End(RunOutcome.Done);
         Assert.Equal(State.Done, await server.EndOfAsync(id));
         Assert.Contains("disk is full", Assert.Single(await server.MessagesAsync(id)).MessageText);
 

@@ -2,6 +2,7 @@ using Grpc.Core;
 using Grpc.Health.V1;
 using JobServer.Execution;
 using JobServer.Protocol.Jobs;
+using JobServer.Protocol.Monitoring;
 using static JobServer.Tests.Server.Requests;
 using static JobServer.Tests.Server.TestServer;
 using Importance = JobServer.Protocol.Jobs.JobMessage.Types.MessageImportance;
@@ -29,7 +30,7 @@ public class JobApiTests
         var (id, run) = await server.StartJobAsync();
         Assert.Equal(State.Draining, (await server.Jobs.DrainAsync(new() { JobId = id }, InTime)).State);
         Assert.True(run.Draining);
-        run.End(JobEnding.Drained);
+        run.End(RunOutcome.Drained);
         Assert.Equal([State.Starting, State.Running, State.Draining, State.Drained], await server.StatesAsync(id));
     }
 
@@ -111,7 +112,7 @@ public class JobApiTests
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
         using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
-        run.Results = new() { Attempted = { new Protocol.Pipelines.MonitoringInfo { Urn = "so far" } } };
+        run.Results = new() { Attempted = { new MonitoringInfo { Urn = "so far" } } };
         run.Log(Severity.Info, "halfway");
         var message = (await call.ResponseStream.ReadAllAsync().FirstAsync(each => each.MessageResponse is not null)).MessageResponse;
         Assert.Equal(("halfway", Importance.JobMessageBasic, "2026-01-02T03:04:05.000Z"), (message.MessageText, message.Importance, message.Time));

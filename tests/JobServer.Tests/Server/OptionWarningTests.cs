@@ -2,7 +2,7 @@ using Google.Protobuf;
 using Google.Protobuf.WellKnownTypes;
 using JobServer.Options;
 using JobServer.Protocol;
-using JobServer.Spark;
+using JobServer.Spark.Engine;
 using JobServer.Testing;
 using static JobServer.Tests.Server.Requests;
 using static JobServer.Tests.Server.TestServer;

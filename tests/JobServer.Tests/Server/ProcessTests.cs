@@ -22,7 +22,7 @@ public sealed class ProcessTests : IDisposable
     [InlineData("--help", 0, "--spark-master-url <URL>")]
     public async Task The_exit_status_tells_a_bad_command_line(string argument, int status, string text)
     {
-        using var child = new ChildProcess(ServerProcess.Executable, [.. AnyPorts, argument]);
+        using var child = new TestProcess(ServerProcess.Executable, [.. AnyPorts, argument]);
         Assert.Equal(status, await child.WaitAsync());
         Assert.Contains(text, child.Output);
         Assert.DoesNotContain("   at ", child.Output);
@@ -32,7 +32,7 @@ public sealed class ProcessTests : IDisposable
     public async Task A_second_process_on_the_same_folder_exits_and_names_the_first()
     {
         await using var first = await ServerProcess.StartAsync($"--data-dir={_folder["data"]}");
-        using var second = new ChildProcess(ServerProcess.Executable, AnyPorts);
+        using var second = new TestProcess(ServerProcess.Executable, AnyPorts);
         Assert.Equal(1, await second.WaitAsync());
         Assert.Contains($"another server (process {first.Child.Process.Id}) is using it", second.Output);
     }
@@ -40,7 +40,7 @@ public sealed class ProcessTests : IDisposable
     [Fact]
     public async Task The_JSON_log_has_one_event_on_each_line_with_the_job_id()
     {
-        using var child = new ChildProcess(ServerProcess.Executable, [.. AnyPorts, "--log-format=JSON"]);
+        using var child = new TestProcess(ServerProcess.Executable, [.. AnyPorts, "--log-format=JSON"]);
         await using var client = await JobClient.ConnectAsync(await child.WaitForAsync("Job API listening on ([^\"]+)"));
         var pipeline = new ScriptedPipeline();
         pipeline.Create(1L).ParDo("Fail", Library.Fail<long>("two\n\"lines\""));
@@ -58,7 +58,7 @@ public sealed class ProcessTests : IDisposable
     [Fact]
     public async Task A_job_cannot_forge_a_line_of_the_text_log_or_read_the_UI_token()
     {
-        using var child = new ChildProcess(ServerProcess.Executable, [.. AnyPorts, "--log-level=debug"], new() { ["BEAM_JOB_SERVER_UI_TOKEN"] = "hush-token" });
+        using var child = new TestProcess(ServerProcess.Executable, [.. AnyPorts, "--log-level=debug"], new() { ["BEAM_JOB_SERVER_UI_TOKEN"] = "hush-token" });
         await using var client = await JobClient.ConnectAsync(await child.WaitForAsync(@"Job API listening on (\S+)"));
         var pipeline = new ScriptedPipeline(Environments.Process());
         var token = pipeline.Create("BEAM_JOB_SERVER_UI_TOKEN").ParDo("Log", Library.Log<string>("one\n2026 ERROR \u001b[31mforged")).ParDo("Read", Library.ReadVariable()).Collect();
@@ -88,13 +88,13 @@ public sealed class ProcessTests : IDisposable
             if [ "$1" != -jar ] || [ ! -s "$2" ]; then echo "Invalid or corrupt jarfile $2" >&2; exit 3; fi
             exec "$INNER" --job-port=0 --artifact-port=0 --ui-port=-1 --data-dir="$JAVA_HOME/inner" --expansion-port="$3"
             """);
-        using (var chmod = new ChildProcess("chmod", ["+x", java]))
+        using (var chmod = new TestProcess("chmod", ["+x", java]))
         {
             await chmod.WaitAsync();
         }
 
         File.WriteAllText(_folder["io.jar"], "");
-        using var child = new ChildProcess(ServerProcess.Executable, [.. AnyPorts, $"--expansion-jar={_folder["io.jar"]}"], new() { ["JAVA_HOME"] = _folder.Path, ["INNER"] = ServerProcess.Executable });
+        using var child = new TestProcess(ServerProcess.Executable, [.. AnyPorts, $"--expansion-jar={_folder["io.jar"]}"], new() { ["JAVA_HOME"] = _folder.Path, ["INNER"] = ServerProcess.Executable });
         using var channel = GrpcChannel.ForAddress("http://" + await child.WaitForAsync(@"Expansion service listening on (\S+)"), new() { HttpHandler = new SocketsHttpHandler { UseProxy = false } });
         var expansion = new ExpansionService.ExpansionServiceClient(channel);
         var failure = await RefusedAsync(StatusCode.FailedPrecondition, () => expansion.ExpandAsync(new(), InTime).ResponseAsync);
@@ -116,12 +116,12 @@ public sealed class ProcessTests : IDisposable
     {
         // The small disk exists only in the server's own mount namespace.
         string[] onSmallDisk = ["-c", """exec unshare --map-root-user --mount sh -c 'mount -t tmpfs -o size=4m none "$0" && exec "$@"' "$0" "$@" """, _folder.Path];
-        using (var probe = new ChildProcess("sh", [.. onSmallDisk, "true"]))
+        using (var probe = new TestProcess("sh", [.. onSmallDisk, "true"]))
         {
             Skip.If(await probe.WaitAsync() != 0, "This machine does not let a test mount a small disk.");
         }
 
-        using var child = new ChildProcess("sh", [.. onSmallDisk, ServerProcess.Executable, .. AnyPorts]);
+        using var child = new TestProcess("sh", [.. onSmallDisk, ServerProcess.Executable, .. AnyPorts]);
         await using var client = await JobClient.ConnectAsync(await child.WaitForAsync(@"Job API listening on (\S+)"));
         var prepared = await client.PrepareAsync(new ScriptedPipeline { Artifacts = { ["big"] = [] } });
         var refusal = await RefusedAsync(StatusCode.ResourceExhausted, () => new StagingClient { Files = { ["big"] = new string('x', 6 << 20) } }.StageAsync(prepared));

@@ -2,6 +2,7 @@ using Google.Protobuf.WellKnownTypes;
 using Grpc.Core;
 using JobServer.Execution;
 using JobServer.Protocol.Jobs;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 using JobServer.Testing;
 using static JobServer.Tests.Server.Requests;
@@ -167,7 +168,7 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
-        run.End(JobEnding.Drained);
+        run.End(RunOutcome.Drained);
         await server.EndOfAsync(id);
 
         var java = new JobService.JobServiceClient(server.Dial(server.Host.Listeners.Job.Address, new() { HttpHandler = new UserAgent("grpc-java-netty/1.69.0") }));

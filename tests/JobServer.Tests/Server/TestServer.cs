@@ -5,6 +5,7 @@ using Grpc.Core;
 using Grpc.Net.Client;
 using JobServer.Configuration;
 using JobServer.Hosting;
+using JobServer.Model;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
 using JobServer.Testing;

@@ -4,6 +4,7 @@ using System.Text.RegularExpressions;
 using Google.Protobuf;
 using JobServer.Model;
 using JobServer.Protocol;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 using JobServer.Testing;
 using JobServer.Tests.Server;

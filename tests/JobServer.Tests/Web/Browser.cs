@@ -18,7 +18,7 @@ public sealed class Browser : IAsyncLifetime, IDisposable
 
     private readonly TempFolder _profile = new();
     private readonly ClientWebSocket _socket = new() { Options = { Proxy = null } };
-    private ChildProcess? _process;
+    private TestProcess? _process;
     private string? _session;
     private int _lastId;
 

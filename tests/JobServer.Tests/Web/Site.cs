@@ -2,6 +2,7 @@ using System.Net;
 using System.Text.Json.Nodes;
 using Google.Protobuf;
 using JobServer.Model;
+using JobServer.Protocol.Monitoring;
 using JobServer.Protocol.Pipelines;
 using JobServer.Tests.Server;
 

@@ -1,0 +1,167 @@
+using JobServer.Execution.Checkpoints;
+using JobServer.Execution.Rounds;
+using JobServer.Model;
+using JobServer.Planning;
+using JobServer.Protocol;
+using JobServer.Protocol.Pipelines;
+using JobServer.Testing.Sdk;
+
+namespace JobServer.Execution.Tests.Coordination;
+
+/// <summary>Which changes to a pipeline a checkpoint allows.</summary>
+public sealed class CheckpointCompatibilityTests
+{
+    private static readonly Design Original = new();
+    private static readonly Windowing Tens = Windowing.Fixed(10);
+
+    private static readonly Dictionary<string, (Design After, string Problem)> Refused = new()
+    {
+        ["side window size"] = (new() { Side = Windowing.Fixed(20) }, "side input .* windowing"),
+        ["side window kind"] = (new() { Side = Windowing.Sliding(10, 5) }, "side input .* windowing"),
+        ["side trigger"] = (new() { Side = Tens with { Trigger = Triggers.Always } }, "side input .* trigger"),
+        ["side accumulation"] = (new() { Side = Tens with { Accumulating = true } }, "side input .* accumulation mode"),
+        ["side lateness"] = (new() { Side = Tens with { AllowedLateness = 5 } }, "side input .* allowed lateness"),
+        ["side coder"] = (new() { SideCoder = Codecs.Opaque(typeof(string)) }, "side input .* type of coder"),
+        ["group window"] = (new() { Grouped = Windowing.Fixed(20) }, "'Group' .* windowing"),
+        ["group accumulation"] = (new() { Grouped = Tens with { Accumulating = true } }, "'Group' .* accumulation mode"),
+        ["group timestamps"] = (
+            new() { Grouped = Tens with { OutputTime = OutputTime.Types.Enum.EarliestInPane } },
+            "'Group' .* timestamp combiner"),
+        ["group key coder"] = (new() { KeyCoder = Codecs.Opaque(typeof(string)) }, "'Group' .* type of coder"),
+        ["state key coder"] = (new() { KeyCoder = Codecs.Opaque(typeof(string)) }, "'Keep' .* type of coder"),
+        ["state coder"] = (new() { State = [new BagCell<string>("total")] }, "'Keep' .* state 'total'"),
+        ["sorting dropped"] = (new() { TimeSorted = false }, "'Keep' .* time-sorted input"),
+        ["callback added"] = (new() { Expires = true }, "'Keep' .* window expiration callback"),
+        ["streams swapped"] = (new() { StreamsSwapped = true }, "place among the TestStreams"),
+    };
+
+    public static TheoryData<string> RefusedChanges => [.. Refused.Keys];
+
+    [Theory]
+    [MemberData(nameof(RefusedChanges))]
+    public void A_change_that_would_misread_the_checkpoint_is_refused_and_named(string change)
+    {
+        var (after, problem) = Refused[change];
+
+        var refusal = Assert.Throws<FailureException>(() => after.Fit().Restore(Original.Checkpoint(), "folder"));
+
+        Assert.Matches(problem, refusal.Message);
+    }
+
+    [Fact]
+    public void Custom_windows_that_begin_to_merge_are_refused()
+    {
+        var custom = Windowing.Custom((time, _) => [new TimeWindow(time, time + 1)]);
+        var checkpoint = new Design { Grouped = custom }.Checkpoint();
+
+        var refusal = Assert.Throws<FailureException>(
+            () => new Design { Grouped = custom with { Merges = true } }.Fit().Restore(checkpoint, "folder"));
+
+        Assert.Contains("way of merging windows", refusal.Message);
+    }
+
+    [Fact]
+    public void State_cells_and_sorting_may_be_added()
+    {
+        var before = Original with { TimeSorted = false };
+        var after = Original with { State = [.. Original.State, new BagCell<string>("more")] };
+
+        AssertRestored(after.Fit().Restore(before.Checkpoint(), "folder"));
+    }
+
+    [Fact]
+    public void Whether_groups_are_paged_may_change()
+    {
+        var paged = Original.Plan();
+        var unpaged = Original.Plan();
+        var values = unpaged.Stages.Single(stage => stage.Kind == Stage.Types.Kind.Groups).InputShape.Value.Parts[1];
+        Assert.Equal(CoderShape.Types.Kind.StateBackedIterable, values.Kind);
+        values.Kind = CoderShape.Types.Kind.Iterable;
+
+        AssertRestored(new CheckpointCompatibility(new PlanGraph(paged)).Restore(CheckpointOf(unpaged), "folder"));
+        AssertRestored(new CheckpointCompatibility(new PlanGraph(unpaged)).Restore(CheckpointOf(paged), "folder"));
+    }
+
+    [Fact]
+    public void A_checkpoint_that_does_not_record_a_side_inputs_windowing_resumes_and_says_which()
+    {
+        var checkpoint = Original.Checkpoint();
+        Assert.Empty(Original.Fit().SideInputsOfUnknownWindowing(checkpoint));
+        var view = checkpoint.Views.Values.Single();
+        view.Traits.Keys.Where(trait => trait != "coder").ToList().ForEach(trait => view.Traits.Remove(trait));
+
+        AssertRestored(Original.Fit().Restore(checkpoint, "folder"));
+        Assert.Equal([view.Name], Original.Fit().SideInputsOfUnknownWindowing(checkpoint));
+    }
+
+    private static void AssertRestored(RoundState state)
+    {
+        Assert.Equal(2, state.Stages.Count(stage => stage.KeyGroups.Count == 1));
+        Assert.Equal(42, state.Views.Values.Single().Watermark);
+    }
+
+    private static Manifest CheckpointOf(Plan plan)
+    {
+        var graph = new PlanGraph(plan);
+        var fit = new CheckpointCompatibility(graph);
+        var state = RoundSchedule.Initial(graph, keyGroups: 8);
+        state.Views.Values.Single().Watermark = 42;
+        foreach (var stage in plan.Stages.Where(stage => stage.Kind is Stage.Types.Kind.Groups or Stage.Types.Kind.Stateful))
+        {
+            state.Stages[stage.Id].KeyGroups.Add(new KeyGroup { Id = 3 });
+        }
+
+        return new Manifest { Number = 1, State = state, Stages = { fit.Stages }, Views = { fit.Views } };
+    }
+
+    /// <summary>A pipeline with a side input, a GroupByKey and a stateful DoFn.</summary>
+    private sealed record Design
+    {
+        public Windowing Side { get; init; } = Windowing.Fixed(10);
+
+        public Windowing Grouped { get; init; } = Windowing.Fixed(10);
+
+        public Codec SideCoder { get; init; } = Codecs.For<string>();
+
+        public Codec KeyCoder { get; init; } = Codecs.For<string>();
+
+        public Cell[] State { get; init; } = [new BagCell<long>("total")];
+
+        public bool TimeSorted { get; init; } = true;
+
+        public bool Expires { get; init; }
+
+        public bool StreamsSwapped { get; init; }
+
+        public CheckpointCompatibility Fit() => new(new PlanGraph(Plan()));
+
+        public Manifest Checkpoint() => CheckpointOf(Plan());
+
+        public Plan Plan()
+        {
+            var pipeline = new ScriptedPipeline();
+            var words = pipeline.TestStream<string>(script => script.Add(("a", 1)));
+            var others = pipeline.TestStream<string>(script => script.Add(("b", 2)));
+            var side = others.ParDo("Side", Library.Identity<string>(), SideCoder).WindowInto(Side).AsIterable();
+            words.WindowInto(Windowing.Fixed(10)).ParDo<long>("Join", (_, _) => { }, side);
+
+            var pairs = words.ParDo("Pair", Library.PairWithOne<string>(), Codecs.Kv(KeyCoder, Codecs.For<long>()));
+            pairs.WindowInto(Grouped).GroupByKey("Group").Map(group => group.Key);
+            pairs.ParDo("Keep", new DoFn<(string, long), long>((_, _) => { })
+            {
+                State = State,
+                TimeSorted = TimeSorted,
+                OnWindowExpiration = Expires ? _ => { } : null,
+            });
+
+            var plan = Planner.Plan(pipeline.ToProto());
+            if (StreamsSwapped)
+            {
+                plan.TestStreams.Add(plan.TestStreams[0]);
+                plan.TestStreams.RemoveAt(0);
+            }
+
+            return plan;
+        }
+    }
+}

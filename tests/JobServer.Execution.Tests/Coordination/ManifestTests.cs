@@ -1,0 +1,73 @@
+using JobServer.Execution.Checkpoints;
+using JobServer.Execution.Rounds;
+using JobServer.Model;
+using JobServer.Planning;
+using JobServer.Protocol;
+using JobServer.Shuffle;
+using JobServer.Testing;
+using JobServer.Testing.Sdk;
+
+namespace JobServer.Execution.Tests.Coordination;
+
+public sealed class ManifestTests
+{
+    [Fact]
+    public void A_manifest_comes_back_whole_and_any_part_of_it_is_torn()
+    {
+        var (manifest, fit) = Sample();
+        var bytes = ManifestFormat.Write(manifest);
+
+        Assert.Equal(manifest.State.Stages, fit.Restore(ManifestFormat.Read(bytes), "folder").Stages);
+        Assert.All(
+            Enumerable.Range(0, bytes.Length),
+            length => Assert.Throws<InvalidDataException>(() => ManifestFormat.Read(bytes.AsSpan(0, length))));
+    }
+
+    [Fact]
+    public void A_later_format_is_refused_and_not_taken_for_torn()
+    {
+        var bytes = ManifestFormat.Write(Sample().Manifest);
+        bytes[11]++;
+        Assert.Contains(
+            "has format 3, and this release reads formats 1 to 2",
+            Assert.Throws<FailureException>(() => ManifestFormat.Read(bytes)).Message);
+    }
+
+    [Fact]
+    public void Damage_under_a_valid_checksum_gives_a_clear_refusal_or_a_usable_state()
+    {
+        var (manifest, fit) = Sample();
+        var bytes = ManifestFormat.Write(manifest);
+        var refused = 0;
+        Damage.InPlace.Holds(20_000, damage =>
+        {
+            byte[] damaged = [.. bytes[..20], .. damage.ApplyTo(bytes.AsSpan(20))];
+            System.Buffers.Binary.BinaryPrimitives.WriteUInt64BigEndian(damaged.AsSpan(12), KeyHash.Of(damaged.AsSpan(20)));
+            try
+            {
+                Assert.Equal(manifest.Stages.Count, fit.Restore(ManifestFormat.Read(damaged), "folder").Stages.Count);
+            }
+            catch (Exception e) when (e is InvalidDataException or FailureException)
+            {
+                refused++;
+            }
+        });
+
+        Assert.InRange(refused, 10_000, 20_000);
+    }
+
+    private static (Manifest Manifest, CheckpointCompatibility Fit) Sample()
+    {
+        var pipeline = new ScriptedPipeline();
+        var side = pipeline.Create(1L).AsIterable();
+        pipeline.Create(("a", 1L)).SumPerKey().ParDo<long>("Join", (_, _) => { }, side);
+        var graph = new PlanGraph(Planner.Plan(pipeline.ToProto()));
+        var (fit, state) = (new CheckpointCompatibility(graph), RoundSchedule.Initial(graph, 8));
+        var grouping = state.Stages[graph.Plan.Stages.First(stage => stage.Kind == Stage.Types.Kind.Groups).Id];
+        grouping.KeyGroups.Add(new KeyGroup { Id = 3, Runs = { new FileRange { File = "data-1.state", Offset = 5, Length = 70 } } });
+        grouping.PushedBack.Add(new PushedBack { Blocks = new FileRange { File = "data-2.parked", Length = 9 } });
+        var manifest = new Manifest { Number = 1, State = state, Stages = { fit.Stages }, Views = { fit.Views } };
+        manifest.Files.Add(StateFiles.Lengths(state));
+        return (manifest, fit);
+    }
+}
