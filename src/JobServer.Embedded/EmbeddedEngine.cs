@@ -1,11 +1,16 @@
 using JobServer.Execution;
+using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Shuffle.Blocks;
+using JobServer.Storage;
 using JobServer.Worker;
 
 namespace JobServer.Embedded;
 
-/// <summary>Runs tasks on threads of this process. Blocks take a quarter of the memory limit, and beyond that go to disk.</summary>
+/// <summary>
+/// The engine that runs tasks on threads of the server's own process, without Spark. Its jobs share one worker runtime,
+/// one pool of slots and one memory budget. Any thread may call it.
+/// </summary>
 public sealed class EmbeddedEngine(WorkerOptions options, TimeProvider time) : IEngine
 {
     internal WorkerOptions Options { get; } = options;
@@ -16,12 +21,36 @@ public sealed class EmbeddedEngine(WorkerOptions options, TimeProvider time) : I
 
     internal SlotPool Slots { get; } = new(options.Slots);
 
+    /// <summary>The blocks between stages may take a quarter of the memory limit. Beyond that they go to disk.</summary>
     internal MemoryBudget BlockMemory { get; } = new(options.MemoryLimit / 4);
 
-    public Task<IEngineJob> OpenAsync(ExecutionRequest job, Action<WorkerEvent> events, CancellationToken cancel) =>
-        job.Streaming.CheckpointDir?.Contains("://", StringComparison.Ordinal) == true && !job.Streaming.CheckpointDir.StartsWith("file:///", StringComparison.Ordinal)
-            ? throw Model.FailureException.Fatal($"checkpoint_dir is {job.Streaming.CheckpointDir}, which only the Spark engine can reach. Give a local folder, or a Spark master.")
-            : Task.FromResult<IEngineJob>(new EmbeddedEngineJob(this, job, events));
+    public Task<IEngineJob> OpenAsync(ExecutionRequest job, Action<WorkerEvent> events, CancellationToken cancel)
+    {
+        var store = OpenStore(job);
+        return Task.FromResult<IEngineJob>(new EmbeddedEngineJob(this, job, store, events));
+    }
 
     public ValueTask DisposeAsync() => Runtime.DisposeAsync();
+
+    private static LocalFileStore OpenStore(ExecutionRequest job)
+    {
+        var checkpointDir = job.Streaming.CheckpointDir;
+        if (checkpointDir is null)
+        {
+            return new LocalFileStore(job.StoreFolder, durable: false);
+        }
+
+        if (checkpointDir.StartsWith("file:///", StringComparison.Ordinal))
+        {
+            return new LocalFileStore(new Uri(checkpointDir).LocalPath);
+        }
+
+        if (checkpointDir.Contains("://", StringComparison.Ordinal))
+        {
+            throw FailureException.Fatal(
+                $"checkpoint_dir is {checkpointDir}, which only the Spark engine can reach. Give a local folder, or a Spark master.");
+        }
+
+        return new LocalFileStore(checkpointDir);
+    }
 }

@@ -3,7 +3,6 @@ using JobServer.Execution;
 using JobServer.Harness;
 using JobServer.Model;
 using JobServer.Model.Logging;
-using JobServer.Model.Plans;
 using JobServer.Protocol;
 using JobServer.Protocol.Monitoring;
 using JobServer.Shuffle;
@@ -14,29 +13,41 @@ using Microsoft.Extensions.Logging;
 
 namespace JobServer.Embedded;
 
+/// <summary>
+/// One job on the <see cref="EmbeddedEngine"/>. Each task runs on a thread of its own, and its output stays in this
+/// process until its step is released. Output is therefore never lost or computed twice. Any thread may call it.
+/// </summary>
 internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
 {
-    private const int AttemptsWhenLost = 4;
+    /// <summary>The same as Spark's default for <c>spark.task.maxFailures</c>. Only a lost harness leads to a retry.</summary>
+    private const int MaxAttempts = 4;
+
+    private const int MinKeyGroups = 32;
+    private const int KeyGroupsPerSlot = 4;
 
     private readonly EmbeddedEngine _engine;
-    private readonly ExecutionRequest _job;
+    private readonly ExecutionRequest _request;
     private readonly ILogger _log;
-    private readonly TaskRunner _worker;
+    private readonly TaskRunner _taskRunner;
     private readonly ScratchSpace _scratch;
-    private readonly ConcurrentDictionary<long, (TaskReport Report, BlockStore Blocks)[]> _steps = new();
+
+    /// <summary>By step: its tasks, in order.</summary>
+    private readonly ConcurrentDictionary<long, FinishedTask[]> _steps = new();
+
+    /// <summary>By name: the local path of each broadcast.</summary>
     private readonly ConcurrentDictionary<string, string> _broadcasts = new();
 
-    public EmbeddedEngineJob(EmbeddedEngine engine, ExecutionRequest job, Action<WorkerEvent> events)
+    public EmbeddedEngineJob(EmbeddedEngine engine, ExecutionRequest request, IFileStore store, Action<WorkerEvent> events)
     {
         _engine = engine;
-        _job = job;
+        _request = request;
         _log = JobLogger.ForEvents(LogSources.Coordinator, events, engine.Time);
-        _worker = engine.Runtime.OpenJob(job.Spec, this, events);
+        _taskRunner = engine.Runtime.OpenJob(request.Spec, this, events);
         _scratch = new ScratchSpace(engine.Options.ScratchFolders);
-        Store = job.Streaming.CheckpointDir is { } folder
-            ? new LocalFileStore(folder.StartsWith("file:///", StringComparison.Ordinal) ? new Uri(folder).LocalPath : folder)
-            : new LocalFileStore(job.StoreFolder, durable: false);
-        Traits = new EngineTraits("embedded", KeyGroups: Math.Max(32, 4 * Slots), Distributed: false, UiAddress: "");
+        Store = store;
+
+        var keyGroups = Math.Max(MinKeyGroups, KeyGroupsPerSlot * Slots);
+        Traits = new EngineTraits("embedded", keyGroups, Distributed: false, UiAddress: "");
     }
 
     public EngineTraits Traits { get; }
@@ -45,37 +56,35 @@ internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
 
     public IFileStore Store { get; }
 
-    public string? Find(string sha256) => _job.Artifacts.GetValueOrDefault(sha256);
+    public string? Find(string sha256) => _request.Artifacts.GetValueOrDefault(sha256);
 
     public async Task<IReadOnlyList<TaskReport>> RunAsync(Step step, CancellationToken cancel)
     {
         using var scope = new FailFastScope(cancel);
-        var tasks = step.Tasks.Select(spec => scope.Watch(RunTaskAsync(spec, scope.Token))).ToList();
-        await Task.WhenAll((IEnumerable<Task>)tasks).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        _steps[step.Id] = [.. tasks.Where(task => task.IsCompletedSuccessfully).Select(task => task.Result)];
-        if (tasks.Any(task => !task.IsCompletedSuccessfully))
+        var runs = new List<Task<FinishedTask>>();
+        foreach (var spec in step.Tasks)
+        {
+            runs.Add(scope.Watch(RunTaskAsync(spec, scope.Token)));
+        }
+
+        // Wait for every task even after a failure, so that the output of those that succeeded can be freed.
+        Task allEnded = Task.WhenAll(runs);
+        await allEnded.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        _steps[step.Id] = [.. runs.Where(run => run.IsCompletedSuccessfully).Select(run => run.Result)];
+        if (!allEnded.IsCompletedSuccessfully)
         {
             Release(step.Id);
             scope.ThrowIfFailed();
         }
 
-        return await RereadReportsAsync(step.Id, cancel);
+        return ReportsOf(step.Id);
     }
 
     public Task<IReadOnlyList<TaskReport>> RereadReportsAsync(long step, CancellationToken cancel) =>
-        Task.FromResult<IReadOnlyList<TaskReport>>([.. _steps[step].Select(task => task.Report)]);
+        Task.FromResult<IReadOnlyList<TaskReport>>(ReportsOf(step));
 
-    public Task CollectAsync(IReadOnlyList<BucketRead> buckets, Action<ReadOnlySpan<byte>> consume, CancellationToken cancel) => Task.Run(
-        () =>
-        {
-            using var block = new ByteBuffer();
-            for (var reader = new BucketReader(this, buckets); reader.Read(block); block.Clear())
-            {
-                cancel.ThrowIfCancellationRequested();
-                consume(block.Span);
-            }
-        },
-        cancel);
+    public Task CollectAsync(IReadOnlyList<BucketRead> buckets, Action<ReadOnlySpan<byte>> consume, CancellationToken cancel) =>
+        Task.Run(() => Collect(buckets, consume, cancel), cancel);
 
     public Task BroadcastAsync(string name, string localPath, CancellationToken cancel)
     {
@@ -85,9 +94,14 @@ internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
 
     public void Release(long step)
     {
-        foreach (var task in _steps.TryRemove(step, out var tasks) ? tasks : [])
+        if (!_steps.TryRemove(step, out var tasks))
         {
-            task.Blocks.Dispose();
+            return;
+        }
+
+        foreach (var task in tasks)
+        {
+            task.Output.Dispose();
         }
     }
 
@@ -98,12 +112,12 @@ internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
             _broadcasts.TryRemove(name, out _);
         }
 
-        return _worker.CommitAsync(commit, cancel);
+        return _taskRunner.CommitAsync(commit, cancel);
     }
 
     public void PublishMetrics(Func<IReadOnlyList<MonitoringInfo>> metrics)
     {
-        // The server's own monitoring reads them from the job.
+        // This engine has no monitoring of its own. The server reads the metrics from the coordinator.
     }
 
     public async ValueTask DisposeAsync()
@@ -113,63 +127,63 @@ internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
             Release(step);
         }
 
-        await _worker.DisposeAsync();
+        await _taskRunner.DisposeAsync();
         _scratch.Dispose();
     }
 
-    private async Task<(TaskReport Report, BlockStore Blocks)> RunTaskAsync(TaskSpec spec, CancellationToken cancel)
+    private List<TaskReport> ReportsOf(long step) => [.. _steps[step].Select(task => task.Report)];
+
+    private void Collect(IReadOnlyList<BucketRead> buckets, Action<ReadOnlySpan<byte>> consume, CancellationToken cancel)
+    {
+        using var block = new ByteBuffer();
+        var reader = new BucketReader(_steps, buckets);
+        while (reader.Read(block))
+        {
+            cancel.ThrowIfCancellationRequested();
+            consume(block.Span);
+            block.Clear();
+        }
+    }
+
+    private async Task<FinishedTask> RunTaskAsync(TaskSpec spec, CancellationToken cancel)
     {
         using var slot = await _engine.Slots.TakeAsync(this, cancel);
         for (var attempt = 1; ; attempt++)
         {
-            var blocks = new BlockStore(_engine.BlockMemory, _scratch);
             try
             {
-                var host = new Host(this, new BucketReader(this, spec.Reads), blocks);
-                return (await Task.Factory.StartNew(() => _worker.Run(spec, host, cancel), cancel, TaskCreationOptions.LongRunning, TaskScheduler.Default), blocks);
+                return await RunAttemptAsync(spec, cancel);
             }
-            catch (FailureException e) when (e.Failure.Kind == Failure.Types.Kind.Lost && attempt < AttemptsWhenLost)
+            catch (FailureException e) when (e.Failure.Kind == Failure.Types.Kind.Lost && attempt < MaxAttempts)
             {
-                blocks.Dispose();
-                var text = $"Task {spec.Index} is tried again, for attempt {attempt + 1} of {AttemptsWhenLost}. {e.Message}";
-                _log.Warn(text);
-            }
-            catch
-            {
-                blocks.Dispose();
-                throw;
+                _log.Warn($"Task {spec.Index} is tried again, for attempt {attempt + 1} of {MaxAttempts}. {e.Message}");
             }
         }
     }
 
-    /// <summary>Reads buckets in order, and each bucket in the order of the tasks that wrote it.</summary>
-    private sealed class BucketReader(EmbeddedEngineJob job, IReadOnlyList<BucketRead> reads)
+    private async Task<FinishedTask> RunAttemptAsync(TaskSpec spec, CancellationToken cancel)
     {
-        private int _read;
-        private int _task;
-        private int _block;
-        private Extent? _onDisk;
-
-        public Extent? OnDisk => _onDisk;
-
-        public bool Read(ByteBuffer block)
+        var output = new BlockStore(_engine.BlockMemory, _scratch);
+        try
         {
-            for (; _read < reads.Count; _read++, _task = 0)
-            {
-                for (var tasks = job._steps[reads[_read].Step]; _task < tasks.Length; _task++, _block = 0)
-                {
-                    if (tasks[_task].Blocks.TryRead(reads[_read].Bucket, _block++, block, out _onDisk))
-                    {
-                        return true;
-                    }
-                }
-            }
-
-            return false;
+            // An attempt blocks for as long as it runs, so it must not take a thread of the pool.
+            var host = new EmbeddedTaskHost(this, new BucketReader(_steps, spec.Reads), output);
+            var report = await Task.Factory.StartNew(
+                () => _taskRunner.Run(spec, host, cancel),
+                cancel,
+                TaskCreationOptions.LongRunning,
+                TaskScheduler.Default);
+            return new FinishedTask(report, output);
+        }
+        catch
+        {
+            output.Dispose();
+            throw;
         }
     }
 
-    private sealed class Host(EmbeddedEngineJob job, BucketReader input, BlockStore output) : ITaskHost
+    /// <summary>Connects one attempt to its input, its output and the rest of the job.</summary>
+    private sealed class EmbeddedTaskHost(EmbeddedEngineJob job, BucketReader input, BlockStore output) : ITaskHost
     {
         public IFileStore Store => job.Store;
 

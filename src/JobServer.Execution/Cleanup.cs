@@ -4,15 +4,15 @@ using Microsoft.Extensions.Logging;
 namespace JobServer.Execution;
 
 /// <summary>
-/// Removes files that a job no longer needs. One that cannot be removed changes no result, so it gives a warning, and neither
-/// fails the job nor hides the reason why it failed.
+/// Removes files that a job no longer needs. A file that cannot be removed changes no result, so the failure is logged
+/// as a warning. It neither fails the job nor hides the reason why the job failed. Calls must not overlap.
 /// </summary>
 internal sealed class Cleanup(ILogger log)
 {
-    /// <summary>A stream tries again in every round, and one warning says enough.</summary>
-    private readonly HashSet<string> _warnedOf = [];
+    /// <summary>A streaming job tries again in every round, so each kind of failure is logged only once.</summary>
+    private readonly HashSet<string> _alreadyLogged = [];
 
-    /// <param name="what">Completes the sentence "... could not be removed".</param>
+    /// <param name="what">The subject of the sentence "... could not be removed".</param>
     public void Run(string what, Action remove)
     {
         try
@@ -21,7 +21,7 @@ internal sealed class Cleanup(ILogger log)
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException)
         {
-            Warn(what, e);
+            WarnOnce(what, e);
         }
     }
 
@@ -34,13 +34,13 @@ internal sealed class Cleanup(ILogger log)
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException)
         {
-            Warn(what, e);
+            WarnOnce(what, e);
         }
     }
 
-    private void Warn(string what, Exception cause)
+    private void WarnOnce(string what, Exception cause)
     {
-        if (_warnedOf.Add(what))
+        if (_alreadyLogged.Add(what))
         {
             log.Warn($"{what} could not be removed: {cause.Message}");
         }

@@ -10,43 +10,57 @@ using Microsoft.Extensions.Logging;
 
 namespace JobServer.Execution;
 
-/// <summary>The coordinator: runs rounds until every watermark is at the end of time. A batch job usually takes one.</summary>
+/// <summary>
+/// Runs one job on an engine, round after round, until every watermark is at the end of time. A batch job usually takes
+/// one round. The server makes a coordinator for each job. Any thread may call it.
+/// </summary>
+/// <remarks>
+/// The work is divided into four levels. This class decides when a round runs. A <see cref="Round"/> runs the stages in
+/// dependency order. A <see cref="StageRun"/> works out what one stage has to do, and a <see cref="StepRunner"/> gives
+/// those tasks to the engine.
+/// </remarks>
 public sealed class Coordinator : ICoordinator
 {
     private const int MaxStagesExplained = 20;
 
+    /// <summary>A timer cannot be set arbitrarily far ahead. Waking early costs only one more turn of the loop.</summary>
     private static readonly TimeSpan MaxSleep = TimeSpan.FromHours(1);
 
-    private readonly ExecutionRequest _job;
+    private readonly ExecutionRequest _request;
     private readonly IEngine _engine;
-    private readonly Action<LogLine> _log;
+    private readonly Action<LogLine> _writeLog;
     private readonly TimeProvider _time;
+    private readonly ILogger _log;
+    private readonly Cleanup _cleanup;
     private readonly PlanGraph _graph;
     private readonly ProgressTracker _tracker;
     private readonly HandOffRouter _handOffs = new();
-    private readonly Channel<bool> _wakeUps = System.Threading.Channels.Channel.CreateBounded<bool>(1);
-    private volatile bool _drain;
-    private volatile bool _suspend;
 
+    /// <summary>Holds one signal, so that a request which comes just before the loop sleeps is not missed.</summary>
+    private readonly Channel<bool> _wakeUps = System.Threading.Channels.Channel.CreateBounded<bool>(1);
+    private volatile bool _drainRequested;
+    private volatile bool _suspendRequested;
+
+    /// <param name="log">Takes each line of the job's messages, from any thread.</param>
     public Coordinator(ExecutionRequest job, IEngine engine, Action<LogLine> log, TimeProvider time)
     {
-        // A batch job that found its own last checkpoint would do nothing, which is not what submitting it again means.
-        var streams = job.Spec.Plan.Unbounded || job.Streaming.RealTime;
-        _job = streams ? job : job with { Streaming = job.Streaming with { CheckpointDir = null, Timeout = null } };
-        (_engine, _log, _time) = (engine, log, time);
+        _request = IgnoreStreamingOptionsInBatch(job);
+        _engine = engine;
+        _writeLog = log;
+        _time = time;
+        _log = new JobLogger(LogSources.Coordinator, log, time);
+        _cleanup = new Cleanup(_log);
         _graph = new PlanGraph(job.Spec.Plan);
         _tracker = new ProgressTracker(_graph);
     }
 
     public async Task<RunOutcome> RunAsync(CancellationToken cancel)
     {
-        var log = new JobLogger(LogSources.Coordinator, _log, _time);
-        var cleanup = new Cleanup(log);
-        IEngineJob? engine = null;
+        IEngineJob? engineJob = null;
         try
         {
-            engine = await _engine.OpenAsync(_job, OnEvent, cancel);
-            return await RunOnAsync(engine, log, cleanup, cancel);
+            engineJob = await _engine.OpenAsync(_request, OnEvent, cancel);
+            return await RunOnEngineAsync(engineJob, cancel);
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException or InvalidDataException)
         {
@@ -54,83 +68,88 @@ public sealed class Coordinator : ICoordinator
         }
         finally
         {
-            if (engine is not null)
+            if (engineJob is not null)
             {
-                await cleanup.RunAsync("The temporary files of the job's tasks", engine.DisposeAsync);
+                await _cleanup.RunAsync("The temporary files of the job's tasks", engineJob.DisposeAsync);
             }
 
-            if (Directory.Exists(_job.WorkFolder))
-            {
-                cleanup.Run($"The job's work folder {_job.WorkFolder}", () => Directory.Delete(_job.WorkFolder, recursive: true));
-            }
+            RemoveWorkFolder();
         }
     }
 
     public void Drain()
     {
-        _drain = true;
-        _wakeUps.Writer.TryWrite(true);
+        _drainRequested = true;
+        WakeUp();
     }
 
     public void Suspend()
     {
-        _suspend = true;
-        _wakeUps.Writer.TryWrite(true);
+        _suspendRequested = true;
+        WakeUp();
     }
 
     public JobProgress Progress() => _tracker.Progress();
 
     public JobMetrics Metrics() => _tracker.Metrics();
 
-    private void OnEvent(WorkerEvent news)
+    /// <summary>
+    /// A batch job takes no checkpoints and has no timeout. If it resumed from its own last checkpoint it would do
+    /// nothing, which is not what a user who submits it again wants.
+    /// </summary>
+    private static ExecutionRequest IgnoreStreamingOptionsInBatch(ExecutionRequest request)
     {
-        if (news.Progress is { } progress)
+        if (request.Spec.Plan.Unbounded || request.Streaming.RealTime)
         {
-            _tracker.OnTaskProgress(progress);
+            return request;
         }
-        else if (news.HandOff is { } notice)
-        {
-            _handOffs.Deliver(notice);
-        }
-        else if (news.Log is { } line)
-        {
-            line.TransformId = _graph.Plan.Origins.GetValueOrDefault(line.TransformId)?.TransformId ?? line.TransformId;
-            _log(line);
-        }
+
+        return request with { Streaming = request.Streaming with { CheckpointDir = null, Timeout = null } };
     }
 
-    private async Task<RunOutcome> RunOnAsync(IEngineJob engine, ILogger log, Cleanup cleanup, CancellationToken cancel)
+    private async Task<RunOutcome> RunOnEngineAsync(IEngineJob engine, CancellationToken cancel)
     {
         _tracker.EngineOpened(engine.Traits);
         engine.PublishMetrics(() => _tracker.Metrics().Committed);
-        var views = new SideInputFiles(_job, engine);
+        var sideInputs = new SideInputFiles(_request, engine);
         try
         {
-            var job = new RoundContext(_job, _graph, engine, views, _tracker, _handOffs, log, _time);
-            await using var folder = _job.Streaming.CheckpointDir is null ? null : await CheckpointFolder.OpenAsync(job, cleanup, cancel);
-            var state = await ResumeAsync(job, folder, cancel);
-            state ??= RoundSchedule.Initial(_graph, _job.Streaming.KeyGroups ?? engine.Traits.KeyGroups);
-            return await RunRoundsAsync(job, state, new Committer(job, folder, cleanup, state), cancel);
+            var context = new RoundContext(_request, _graph, engine, sideInputs, _tracker, _handOffs, _log, _time);
+            await using var checkpoints = await CheckpointFolder.OpenIfConfiguredAsync(context, _cleanup, cancel);
+            var state = await ResumeAsync(checkpoints, sideInputs, cancel);
+            state ??= RoundSchedule.InitialState(_graph, context.Settings.KeyGroups ?? engine.Traits.KeyGroups);
+
+            var committer = new Committer(context, checkpoints, _cleanup, state);
+            return await RunRoundsAsync(context, state, committer, cancel);
         }
         finally
         {
-            cleanup.Run("The local files of the job's side inputs", views.Dispose);
+            _cleanup.Run("The local files of the job's side inputs", sideInputs.Dispose);
         }
     }
 
-    private async Task<RoundState?> ResumeAsync(RoundContext job, CheckpointFolder? folder, CancellationToken cancel)
+    /// <returns>The state in the newest checkpoint, or null if the job starts afresh.</returns>
+    private async Task<RoundState?> ResumeAsync(CheckpointFolder? checkpoints, SideInputFiles sideInputs, CancellationToken cancel)
     {
-        if (folder is null || await Scheduling.RunAsync(folder.Load) is not { } state)
+        if (checkpoints is null)
+        {
+            return null;
+        }
+
+        var state = await Scheduling.RunAsync(checkpoints.Load);
+        if (state is null)
         {
             return null;
         }
 
         _tracker.Resumed(state);
-        await job.Views.RestoreAsync(state.Views.Values, cancel);
-        var essential = _graph.Plan.Stages.Where(stage => stage.Kind != Stage.Types.Kind.Elements);
-        if (essential.All(stage => state.Stages[stage.Id].OutputWatermark >= EventTime.Max))
+        await sideInputs.RestoreAsync(state.Views.Values, cancel);
+
+        // A checkpoint need not cover the stateless stages, so only the others show how far the job had got.
+        var restoredStages = _graph.Plan.Stages.Where(stage => stage.Kind != Stage.Types.Kind.Elements);
+        if (restoredStages.All(stage => state.Stages[stage.Id].OutputWatermark >= EventTime.Max))
         {
-            job.Log.Warn(
+            _log.Warn(
                 "The checkpoint is of a job that had run to its end, so there is nothing left to do. " +
                 "To run it again, give an empty checkpoint_dir.");
         }
@@ -138,77 +157,157 @@ public sealed class Coordinator : ICoordinator
         return state;
     }
 
-    private async Task<RunOutcome> RunRoundsAsync(RoundContext job, RoundState state, Committer committer, CancellationToken cancel)
+    /// <summary>The job's main loop.</summary>
+    /// <remarks>
+    /// Each turn does this:
+    /// <code>
+    /// 1. Run a round, if one is due.
+    /// 2. Decide whether the job ends here.
+    /// 3. Commit. This comes after 2, because the last commit takes a checkpoint whether or not one is due. It also
+    ///    happens in a turn without a round, because a checkpoint can fall due while the job is idle.
+    /// 4. Fail the job if it has not ended and no round will ever be due.
+    /// 5. Sleep until a round, a checkpoint or the timeout is due, or until a drain or suspension is requested.
+    /// </code>
+    /// A round is never interrupted, except by cancellation. Drains, suspensions and timeouts act between rounds.
+    /// </remarks>
+    private async Task<RunOutcome> RunRoundsAsync(RoundContext context, RoundState state, Committer committer, CancellationToken cancel)
     {
-        var schedule = new RoundSchedule(job);
-        var deadline = _job.Streaming.Timeout is { } timeout ? job.Now + (long)timeout.TotalMilliseconds : EventTime.Never;
-        for (var due = EventTime.Min; ;)
+        var schedule = new RoundSchedule(context);
+        var deadline = EventTime.Never;
+        if (context.Settings.Timeout is { } timeout)
         {
-            List<TaskReport>? reports = null;
-            if (!_suspend && (job.Now >= due || (_drain && !state.Draining)))
+            deadline = context.Now + (long)timeout.TotalMilliseconds;
+        }
+
+        var nextRound = EventTime.Min;
+        while (true)
+        {
+            // 1. Run a round.
+            if (ShouldRunRound(state, isDue: context.Now >= nextRound))
             {
-                (state, reports) = await new Round(job, schedule.Begin(state, _drain)).RunAsync(cancel);
+                var round = new Round(context, schedule.Begin(state, _drainRequested));
+                var result = await round.RunAsync(cancel);
+                state = result.State;
                 state.Metrics.Add(_tracker.RoundEnded());
-                due = schedule.NextDue(state);
+                committer.AddRound(result.Reports);
+                nextRound = schedule.NextDue(state);
             }
 
-            var ending = EndingOf(state, timedOut: job.Now >= deadline);
-            await committer.CommitAsync(state, reports, last: ending is not null, cancel);
-            if (ending is not null)
+            // 2 and 3. Decide whether the job ends, and commit.
+            var outcome = OutcomeOf(state, timedOut: context.Now >= deadline);
+            await committer.CommitAsync(state, isLast: outcome is not null, cancel);
+            if (outcome is not null)
             {
-                return ending.Value;
+                return outcome.Value;
             }
 
-            if (due == EventTime.Never)
+            // 4. Fail rather than sleep for ever.
+            if (nextRound == EventTime.Never)
             {
-                throw Stuck();
+                throw NoProgressFailure();
             }
 
-            var wakeAt = Math.Min(due, committer.NextDue);
-            if (!_drain)
+            // 5. Sleep. A drain runs to its end, however long that takes.
+            var wakeAt = Math.Min(nextRound, committer.NextCheckpointDue);
+            if (!_drainRequested)
             {
                 wakeAt = Math.Min(wakeAt, deadline);
             }
 
-            await SleepAsync(wakeAt - job.Now, cancel);
+            await SleepAsync(wakeAt - context.Now, cancel);
         }
     }
 
+    private bool ShouldRunRound(RoundState state, bool isDue)
+    {
+        if (_suspendRequested)
+        {
+            return false;
+        }
+
+        var mustStartDrain = _drainRequested && !state.Draining;
+        return isDue || mustStartDrain;
+    }
+
     /// <returns>Null if the job goes on.</returns>
-    private RunOutcome? EndingOf(RoundState state, bool timedOut)
+    private RunOutcome? OutcomeOf(RoundState state, bool timedOut)
     {
         if (RoundSchedule.IsFinished(state))
         {
-            return state.Draining || _drain ? RunOutcome.Drained : RunOutcome.Done;
+            return state.Draining || _drainRequested ? RunOutcome.Drained : RunOutcome.Done;
         }
 
-        if (_suspend)
+        if (_suspendRequested)
         {
             return RunOutcome.Suspended;
         }
 
-        return timedOut && !_drain ? RunOutcome.Done : null;
+        if (timedOut && !_drainRequested)
+        {
+            return RunOutcome.Done;
+        }
+
+        return null;
     }
 
     private async Task SleepAsync(long millis, CancellationToken cancel)
     {
         cancel.ThrowIfCancellationRequested();
-        if (millis > 0)
+        if (millis <= 0)
         {
-            await using var alarm = _time.CreateTimer(
-                _ => _wakeUps.Writer.TryWrite(true),
-                null,
-                TimeSpan.FromMilliseconds(Math.Min(millis, MaxSleep.TotalMilliseconds)),
-                Timeout.InfiniteTimeSpan);
-            await _wakeUps.Reader.ReadAsync(cancel);
+            return;
+        }
+
+        var delay = TimeSpan.FromMilliseconds(Math.Min(millis, MaxSleep.TotalMilliseconds));
+        await using var timer = _time.CreateTimer(_ => WakeUp(), state: null, delay, Timeout.InfiniteTimeSpan);
+        await _wakeUps.Reader.ReadAsync(cancel);
+    }
+
+    private void WakeUp() => _wakeUps.Writer.TryWrite(true);
+
+    private FailureException NoProgressFailure()
+    {
+        var heldStages = Progress().Stages.Where(stage => stage.HeldBy.Length > 0).Take(MaxStagesExplained);
+        var lines = heldStages.Select(
+            stage => $"\n- '{stage.Name}' is held at {EventTime.Describe(stage.OutputWatermark)} by {stage.HeldBy}.");
+        return FailureException.Fatal(
+            $"The job can make no progress: no source has more to give, and no timer is due.{string.Concat(lines)}");
+    }
+
+    /// <summary>The engine calls this from any of its threads.</summary>
+    private void OnEvent(WorkerEvent workerEvent)
+    {
+        switch (workerEvent.EventCase)
+        {
+            case WorkerEvent.EventOneofCase.Progress:
+                _tracker.OnTaskProgress(workerEvent.Progress);
+                break;
+            case WorkerEvent.EventOneofCase.HandOff:
+                _handOffs.Deliver(workerEvent.HandOff);
+                break;
+            case WorkerEvent.EventOneofCase.Log:
+                OnLogLine(workerEvent.Log);
+                break;
         }
     }
 
-    private FailureException Stuck()
+    private void OnLogLine(LogLine line)
     {
-        var waiting = Progress().Stages.Where(stage => stage.HeldBy.Length > 0).Take(MaxStagesExplained)
-            .Select(stage => $"\n- '{stage.Name}' is held at {EventTime.Describe(stage.OutputWatermark)} by {stage.HeldBy}.");
-        return FailureException.Fatal(
-            $"The job can make no progress: no source has more to give, and no timer is due.{string.Concat(waiting)}");
+        // A harness knows a transform by its id in a bundle descriptor. The user knows it by its id in the pipeline.
+        if (_graph.Plan.Origins.TryGetValue(line.TransformId, out var origin))
+        {
+            line.TransformId = origin.TransformId;
+        }
+
+        _writeLog(line);
+    }
+
+    private void RemoveWorkFolder()
+    {
+        var folder = _request.WorkFolder;
+        if (Directory.Exists(folder))
+        {
+            _cleanup.Run($"The job's work folder {folder}", () => Directory.Delete(folder, recursive: true));
+        }
     }
 }

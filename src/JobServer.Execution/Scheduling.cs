@@ -1,10 +1,13 @@
 namespace JobServer.Execution;
 
 /// <summary>
-/// What the coordinator uses in place of <c>Task.Run</c>, <c>CancelAsync</c> and <c>ConfigureAwait</c>, which always go to the thread pool.
-/// These go to the caller's synchronization context. A server has none, so there they use the thread pool too. The simulation
-/// (docs/simulation.md) has one, and can repeat a run only if all of the coordinator's work stays in it.
+/// What the coordinator uses in place of <c>Task.Run</c>, <c>CancelAsync</c> and <c>ConfigureAwait</c>, which move work
+/// to the thread pool. These methods keep it in the caller's synchronization context.
 /// </summary>
+/// <remarks>
+/// A server has no such context, so there the work goes to the thread pool all the same. The simulation
+/// (docs/simulation.md) has one, and can repeat a run only if all of the coordinator's work stays in it.
+/// </remarks>
 internal static class Scheduling
 {
     /// <summary>Returns to the caller first, and then does the work.</summary>
@@ -24,7 +27,11 @@ internal static class Scheduling
     /// <summary>Cancels without running the token's callbacks on the caller's stack.</summary>
     public static Task CancelAsync(CancellationTokenSource source) => RunAsync(source.Cancel);
 
-    /// <summary>Waits for a task to end in any way, and does not throw.</summary>
+    /// <summary>Waits until a task has succeeded, failed or been cancelled, and does not throw.</summary>
     public static async Task WaitUntilEndedAsync(Task task) =>
         await task.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing | ConfigureAwaitOptions.ContinueOnCapturedContext);
+
+    /// <summary>Waits for all the tasks. It returns to the caller first, even if they have all completed.</summary>
+    public static async Task<T[]> YieldUntilAllAsync<T>(IEnumerable<Task<T>> tasks) =>
+        await Task.WhenAll(tasks).ConfigureAwait(ConfigureAwaitOptions.ForceYielding | ConfigureAwaitOptions.ContinueOnCapturedContext);
 }

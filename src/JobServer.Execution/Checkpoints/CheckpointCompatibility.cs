@@ -6,46 +6,29 @@ using JobServer.Protocol;
 namespace JobServer.Execution.Checkpoints;
 
 /// <summary>
-/// Matches a checkpoint to a pipeline that was built again. Its code and its stateless transforms may have changed; its sources, groupings,
-/// stateful DoFns and side inputs must be there under the same names, and read their saved bytes the same way.
+/// Matches a checkpoint to a pipeline that was built again, for <see cref="CheckpointFolder"/>. The pipeline's code and
+/// its stateless transforms may have changed. Its sources, groupings, stateful DoFns and side inputs must be there under
+/// the same names, and must read their saved bytes in the same way.
 /// </summary>
+/// <remarks>Stages and channels may be numbered differently in the new plan, so they are matched by <see cref="Identity"/>.</remarks>
 internal sealed class CheckpointCompatibility(PlanGraph graph)
 {
+    /// <summary>The identity of each stage of this plan, by its id.</summary>
     public IReadOnlyList<Identity> Stages { get; } = [.. graph.Plan.Stages.Select(stage => CheckpointIdentities.Of(graph.Plan, stage))];
 
-    public Dictionary<int, Identity> Views { get; } = graph.Views
-        .GroupBy(channel => (channel.Name, channel.Multimap))
-        .SelectMany(alike => alike.Select((channel, ordinal) => (channel.Id, CheckpointIdentities.Of(channel, ordinal))))
-        .ToDictionary();
+    /// <summary>The identity of each side input of this plan, by its channel.</summary>
+    public Dictionary<int, Identity> Views { get; } = IdentifyViews(graph);
 
-    /// <summary>The checkpoint's state, arranged for this plan.</summary>
-    /// <exception cref="FailureException">It does not fit.</exception>
+    /// <summary>Arranges a checkpoint's state for this plan. It takes over and changes parts of the manifest.</summary>
+    /// <param name="location">The checkpoint's folder, for the message.</param>
+    /// <exception cref="FailureException">The checkpoint does not fit. The message lists every reason.</exception>
     public RoundState Restore(Manifest manifest, string location)
     {
-        var state = RoundSchedule.Initial(graph, manifest.State.KeyGroupCount);
+        var saved = manifest.State;
+        var state = RoundSchedule.InitialState(graph, saved.KeyGroupCount);
         var problems = new List<string>();
-        var savedStages = manifest.Stages
-            .Zip(manifest.State.Stages, (identity, stage) => (Identity: identity, State: stage))
-            .Where(saved => saved.Identity.Essential || saved.State.PushedBack.Count > 0);
-        foreach (var (id, saved) in Match(Stages.Index(), savedStages, "transform", problems))
-        {
-            state.Stages[id] = saved;
-            if (saved.PushedBack.Any(parked => parked.Groups.Count > 0) && !PagesGroups(graph.Plan.Stages[id]))
-            {
-                problems.Add($"A large group waits for the transform '{Stages[id].Name}', which can no longer read it in pages.");
-            }
-
-            // Channels may be numbered differently now, so parked elements find out afresh what they wait for.
-            saved.PushedBack.ToList().ForEach(parked => parked.Waits.Clear());
-        }
-
-        var savedViews = manifest.Views.Select(saved => (saved.Value, manifest.State.Views[saved.Key]));
-        foreach (var (channel, saved) in Match(Views.Select(view => (view.Key, view.Value)), savedViews, "side input", problems))
-        {
-            saved.Channel = channel;
-            state.Views[channel] = saved;
-        }
-
+        RestoreStages(manifest, state, problems);
+        RestoreViews(manifest, state, problems);
         if (problems.Count > 0)
         {
             var list = string.Join('\n', problems.Distinct().Select(problem => $"- {problem}"));
@@ -54,69 +37,125 @@ internal sealed class CheckpointCompatibility(PlanGraph graph)
                 "Undo the change, or give an empty checkpoint_dir to start afresh.");
         }
 
-        foreach (var (index, position) in manifest.State.TestStreamPositions.Take(state.TestStreamPositions.Count).Index())
+        var testStreams = Math.Min(saved.TestStreamPositions.Count, state.TestStreamPositions.Count);
+        for (var index = 0; index < testStreams; index++)
         {
-            state.TestStreamPositions[index] = position;
+            state.TestStreamPositions[index] = saved.TestStreamPositions[index];
         }
 
-        state.TestStreamMillis = manifest.State.TestStreamMillis;
-        state.Draining = manifest.State.Draining;
-        state.Metrics.Add(manifest.State.Metrics);
+        state.TestStreamMillis = saved.TestStreamMillis;
+        state.Draining = saved.Draining;
+        state.Metrics.Add(saved.Metrics);
         return state;
     }
 
     /// <summary>
-    /// The names of the windowed side inputs whose windowing the checkpoint does not record, as those of release d72e173 do
-    /// not.
+    /// The names of the windowed side inputs whose windowing the checkpoint does not record, so that a change to it
+    /// cannot be detected. Release d72e173 wrote such checkpoints.
     /// </summary>
     public IEnumerable<string> SideInputsOfUnknownWindowing(Manifest manifest)
     {
-        var unknown = manifest.Views.Values
+        var unknownKeys = manifest.Views.Values
             .Where(saved => !saved.Traits.ContainsKey(CheckpointIdentities.Windowing))
             .Select(saved => saved.Key)
             .ToHashSet();
 
-        // The coder shows whether a side input is in the global window.
+        // The coder, which is always recorded, shows whether a side input is in the global window.
         return graph.Views
-            .Where(view => view.Shape.Window.Kind != CoderShape.Types.Kind.GlobalWindow && unknown.Contains(Views[view.Id].Key))
+            .Where(view => view.Shape.Window.Kind != CoderShape.Types.Kind.GlobalWindow && unknownKeys.Contains(Views[view.Id].Key))
             .Select(view => view.Name);
     }
 
-    private static bool PagesGroups(Stage stage) => stage.InputShape.Value.Parts is [_, { Kind: CoderShape.Types.Kind.StateBackedIterable }];
+    private static Dictionary<int, Identity> IdentifyViews(PlanGraph graph)
+    {
+        // One collection may have several channels with the same access pattern. Their order tells them apart.
+        var identities = new Dictionary<int, Identity>();
+        foreach (var alike in graph.Views.GroupBy(channel => (channel.Name, channel.Multimap)))
+        {
+            foreach (var (ordinal, channel) in alike.Index())
+            {
+                identities[channel.Id] = CheckpointIdentities.Of(channel, ordinal);
+            }
+        }
 
-    private static List<(int Id, T Saved)> Match<T>(
+        return identities;
+    }
+
+    private static bool ReadsGroupsInPages(Stage stage) =>
+        stage.InputShape.Value.Parts is [_, { Kind: CoderShape.Types.Kind.StateBackedIterable }];
+
+    /// <summary>Pairs each saved identity with the current one that has its key, and adds whatever differs to the problems.</summary>
+    /// <param name="noun">"transform" or "side input".</param>
+    private static List<(int SavedId, int CurrentId)> Match(
+        IEnumerable<(int Id, Identity Identity)> saved,
         IEnumerable<(int Id, Identity Identity)> current,
-        IEnumerable<(Identity Identity, T State)> saved,
-        string what,
+        string noun,
         List<string> problems)
     {
         var unmatched = current.ToDictionary(entry => entry.Identity.Key);
-        var matches = new List<(int, T)>();
-        foreach (var (identity, state) in saved)
+        var matches = new List<(int SavedId, int CurrentId)>();
+        foreach (var (savedId, identity) in saved)
         {
-            if (!unmatched.Remove(identity.Key, out var now))
+            if (!unmatched.Remove(identity.Key, out var match))
             {
-                problems.Add($"The {what} '{identity.Name}' is in the checkpoint, but not in the pipeline.");
+                problems.Add($"The {noun} '{identity.Name}' is in the checkpoint, but not in the pipeline.");
                 continue;
             }
 
             // Only saved traits are compared, so that a pipeline may add state cells, and a release may add traits.
-            foreach (var (trait, value) in identity.Traits)
+            foreach (var (trait, savedValue) in identity.Traits)
             {
-                if (!CheckpointIdentities.Agree(trait, value, now.Identity.Traits.GetValueOrDefault(trait)))
+                if (!CheckpointIdentities.Agree(trait, savedValue, match.Identity.Traits.GetValueOrDefault(trait)))
                 {
-                    problems.Add($"The {what} '{identity.Name}' has a different {trait}.");
+                    problems.Add($"The {noun} '{identity.Name}' has a different {trait}.");
                 }
             }
 
-            matches.Add((now.Id, state));
+            matches.Add((savedId, match.Id));
         }
 
-        foreach (var (_, added) in unmatched.Values.Where(now => now.Identity.Essential))
+        foreach (var added in unmatched.Values.Where(entry => entry.Identity.Essential))
         {
-            problems.Add($"The {what} '{added.Name}' is in the pipeline, but not in the checkpoint.");
+            problems.Add($"The {noun} '{added.Identity.Name}' is in the pipeline, but not in the checkpoint.");
         }
 
         return matches;
+    }
+
+    private void RestoreStages(Manifest manifest, RoundState state, List<string> problems)
+    {
+        // A stateless stage may come and go, unless it has pushed-back elements, which would be lost with it.
+        var savedStates = manifest.State.Stages;
+        var required = manifest.Stages.Index().Where(saved => saved.Item.Essential || savedStates[saved.Index].PushedBack.Count > 0);
+        foreach (var (savedId, id) in Match(required, Stages.Index(), "transform", problems))
+        {
+            var saved = savedStates[savedId];
+            var hasStoredGroups = saved.PushedBack.Any(part => part.Groups.Count > 0);
+            if (hasStoredGroups && !ReadsGroupsInPages(graph.Plan.Stages[id]))
+            {
+                problems.Add($"A large group waits for the transform '{Stages[id].Name}', which can no longer read it in pages.");
+            }
+
+            // The waits are keyed by the old plan's channels. Without them the elements go to a task in the next round,
+            // which works out afresh what they wait for.
+            foreach (var part in saved.PushedBack)
+            {
+                part.Waits.Clear();
+            }
+
+            state.Stages[id] = saved;
+        }
+    }
+
+    private void RestoreViews(Manifest manifest, RoundState state, List<string> problems)
+    {
+        var savedViews = manifest.Views.Select(view => (view.Key, view.Value));
+        var currentViews = Views.Select(view => (view.Key, view.Value));
+        foreach (var (savedChannel, channel) in Match(savedViews, currentViews, "side input", problems))
+        {
+            var saved = manifest.State.Views[savedChannel];
+            saved.Channel = channel;
+            state.Views[channel] = saved;
+        }
     }
 }

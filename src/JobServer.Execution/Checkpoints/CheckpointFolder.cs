@@ -7,147 +7,180 @@ using JobServer.Storage;
 namespace JobServer.Execution.Checkpoints;
 
 /// <summary>
-/// A job's checkpoints. Tasks have already stored their files, so taking one is writing its manifest, last. The newest two are kept,
-/// with the files that they name, so that a torn one has another to fall back to.
+/// Loads and saves a job's checkpoints, and holds the lock on their folder. A checkpoint is a manifest and the data files
+/// that it names. Calls block and must not overlap.
 /// </summary>
-internal sealed class CheckpointFolder(RoundContext job, FolderLock held, Cleanup cleanup) : IAsyncDisposable
+internal sealed class CheckpointFolder(RoundContext context, FolderLock folderLock, Cleanup cleanup) : IAsyncDisposable
 {
-    private const int Kept = 2;
+    /// <summary>The one before the newest is kept too, so that there is one to fall back to if the newest is damaged.</summary>
+    private const int MaxCheckpointsKept = 2;
 
-    private readonly IFileStore _store = job.Engine.Store;
-    private readonly CheckpointCompatibility _fit = new(job.Graph);
+    private readonly IFileStore _store = context.Engine.Store;
+    private readonly CheckpointCompatibility _compatibility = new(context.Graph);
+
+    /// <summary>The checkpoints whose files must stay, oldest first.</summary>
     private readonly Queue<Manifest> _kept = new();
     private long _lastNumber;
 
-    public static async Task<CheckpointFolder> OpenAsync(RoundContext job, Cleanup cleanup, CancellationToken cancel) =>
-        new(job, await FolderLock.TakeAsync(job.Engine.Store, job.Job.WorkFolder, job.Log, job.Time, cancel), cleanup);
+    /// <returns>Null if the job has no <c>checkpoint_dir</c>.</returns>
+    /// <exception cref="FailureException">Another job has the folder.</exception>
+    public static async Task<CheckpointFolder?> OpenIfConfiguredAsync(RoundContext context, Cleanup cleanup, CancellationToken cancel)
+    {
+        if (context.Settings.CheckpointDir is null)
+        {
+            return null;
+        }
 
-    /// <returns>The state in the newest whole checkpoint, or null if the job is to start afresh.</returns>
+        var folderLock = await FolderLock.TakeAsync(context.Engine.Store, context.WorkFolder, context.Log, context.Time, cancel);
+        return new CheckpointFolder(context, folderLock, cleanup);
+    }
+
+    /// <returns>The state in the newest checkpoint that is whole, or null if the job is to start afresh.</returns>
+    /// <exception cref="FailureException">That checkpoint does not fit the pipeline, or starting afresh could lose data.</exception>
     public RoundState? Load()
     {
         var files = _store.List();
         var numbers = files.Keys.Select(ManifestFormat.NumberOf).OfType<long>().OrderDescending().ToList();
-        var faults = new List<string>();
-        _lastNumber = numbers.FirstOrDefault();
+        var newestNumber = numbers.FirstOrDefault();
+        var problems = new List<string>();
         foreach (var number in numbers)
         {
             try
             {
-                var manifest = Read(number, files);
-                var state = _fit.Restore(manifest.Clone(), _store.Location);
-                faults.ForEach(fault => job.Log.Warn($"{fault} Falling back to checkpoint {number}."));
-                job.Log.Info($"Resuming from checkpoint {number} in {_store.Location}, taken at {EventTime.Describe(manifest.Time)}.");
-                foreach (var name in _fit.SideInputsOfUnknownWindowing(manifest))
-                {
-                    job.Log.Warn(
-                        $"An earlier release wrote this checkpoint, and did not record the windowing of the side input '{name}'. " +
-                        "It is taken to be unchanged. If it has changed, results are wrong for the windows that were open.");
-                }
+                var manifest = ReadManifest(number, files);
+                var state = _compatibility.Restore(manifest.Clone(), _store.Location);
+                LogResuming(manifest, problems);
 
-                _kept.Enqueue(manifest);
-                job.Tracker.Checkpointed(manifest);
+                // Numbering goes on after any torn manifest, so that its name is not used again.
+                _lastNumber = newestNumber;
+                Keep(manifest);
                 return state;
             }
             catch (InvalidDataException e)
             {
-                faults.Add($"Checkpoint {number} in {_store.Location} cannot be used: {e.Message}.");
+                problems.Add($"Checkpoint {number} in {_store.Location} cannot be used: {e.Message}.");
             }
         }
 
-        // Before its first checkpoint a job has promised nothing, so only that one can be torn without loss.
-        if (_lastNumber > 1)
+        // No bundle is finalized before the first checkpoint is whole, so only that one can be torn without loss.
+        if (newestNumber > 1)
         {
             throw FailureException.Fatal(
-                $"{string.Join(' ', faults)} Restore the folder, or give an empty checkpoint_dir to start afresh.");
+                $"{string.Join(' ', problems)} Restore the folder, or give an empty checkpoint_dir to start afresh.");
         }
 
-        faults.ForEach(fault => job.Log.Warn($"{fault} It is the first, so the job starts afresh."));
-        if (numbers.Count == 0 && files.Keys.Any(StoreNames.IsData))
-        {
-            job.Log.Warn(
-                $"{_store.Location} has data files but no checkpoint, so the job starts afresh and removes them. " +
-                "Either the last job ended before its first checkpoint, or the files named checkpoint-NUMBER were deleted.");
-        }
-
-        _lastNumber = 0;
+        LogStartingAfresh(problems, hasOnlyDataFiles: numbers.Count == 0 && files.Keys.Any(StoreNames.IsData));
         return null;
     }
 
-    /// <summary>Call between rounds only, when no task is writing files.</summary>
+    /// <summary>Takes a checkpoint. Call it only between rounds, when no task that counts is writing files.</summary>
+    /// <remarks>
+    /// <code>
+    /// 1. Check that this job still holds the folder.
+    /// 2. Upload the new files of side inputs. Tasks have already uploaded all the other data files.
+    /// 3. Upload the manifest. The checkpoint exists once this is whole, and a crash before then leaves the last one.
+    /// 4. Remove the files that no kept checkpoint needs.
+    /// </code>
+    /// </remarks>
     public void Save(RoundState state)
     {
-        held.Check();
+        folderLock.ThrowIfLost();
         var manifest = new Manifest
         {
             Number = _lastNumber + 1,
-            Time = job.Now,
-            JobName = job.Job.Spec.JobName,
+            Time = context.Now,
+            JobName = context.Spec.JobName,
             State = state,
-            Stages = { _fit.Stages },
-            Views = { _fit.Views },
-            Files = { StateFiles.Lengths(state) },
+            Stages = { _compatibility.Stages },
+            Views = { _compatibility.Views },
+            Files = { StateFiles.MinLengths(state) },
         };
-        foreach (var name in manifest.Files.Keys.Where(name => !Keeps(name)))
+        UploadNewSideInputFiles(manifest);
+        UploadManifest(manifest);
+        _lastNumber = manifest.Number;
+        Keep(manifest);
+        RemoveOldFiles();
+    }
+
+    public ValueTask DisposeAsync() => folderLock.DisposeAsync();
+
+    private void LogResuming(Manifest manifest, List<string> problemsOfNewerCheckpoints)
+    {
+        foreach (var problem in problemsOfNewerCheckpoints)
         {
-            if (job.Views.PathOf(name) is { } view)
-            {
-                _store.Upload(view, name);
-            }
+            context.Log.Warn($"{problem} Falling back to checkpoint {manifest.Number}.");
         }
 
-        WithLocalFile(path =>
+        context.Log.Info(
+            $"Resuming from checkpoint {manifest.Number} in {_store.Location}, taken at {EventTime.Describe(manifest.Time)}.");
+        foreach (var name in _compatibility.SideInputsOfUnknownWindowing(manifest))
         {
-            File.WriteAllBytes(path, ManifestFormat.Write(manifest));
-            _store.Upload(path, ManifestFormat.Name(manifest.Number));
-        });
-        _lastNumber = manifest.Number;
+            context.Log.Warn(
+                $"An earlier release wrote this checkpoint, and did not record the windowing of the side input '{name}'. " +
+                "It is taken to be unchanged. If it has changed, results are wrong for the windows that were open.");
+        }
+    }
+
+    private void LogStartingAfresh(List<string> problems, bool hasOnlyDataFiles)
+    {
+        foreach (var problem in problems)
+        {
+            context.Log.Warn($"{problem} It is the first, so the job starts afresh.");
+        }
+
+        if (hasOnlyDataFiles)
+        {
+            context.Log.Warn(
+                $"{_store.Location} has data files but no checkpoint, so the job starts afresh and removes them. " +
+                "Either the last job ended before its first checkpoint, or the files named checkpoint-NUMBER were deleted.");
+        }
+    }
+
+    private void Keep(Manifest manifest)
+    {
         _kept.Enqueue(manifest);
-        if (_kept.Count > Kept)
+        if (_kept.Count > MaxCheckpointsKept)
         {
             _kept.Dequeue();
         }
 
-        job.Tracker.Checkpointed(manifest);
-        RemoveOldFiles();
+        context.Tracker.Checkpointed(manifest);
     }
 
-    public ValueTask DisposeAsync() => held.DisposeAsync();
-
-    private bool Keeps(string name) =>
+    private bool BelongsToKeptCheckpoint(string name) =>
         _kept.Any(manifest => manifest.Files.ContainsKey(name) || ManifestFormat.Name(manifest.Number) == name);
 
-    /// <summary>
-    /// Manifests go first, so that none is left naming a file that is gone. This also finds the files of failed attempts.
-    /// </summary>
+    /// <summary>This goes by a listing of the folder, so it also finds the files of attempts that did not count.</summary>
     private void RemoveOldFiles()
     {
-        // If another job has taken the folder during the upload, its files would look like old ones.
-        var old = held.ListWhileHeld()
-            .Where(name => StoreNames.IsData(name) || ManifestFormat.NumberOf(name) is not null)
-            .Where(name => !Keeps(name))
-            .OrderBy(StoreNames.IsData)
-            .ToList();
+        // Another job may have taken the folder during the upload. Its files would look like old ones, so the listing
+        // must show that this job still holds the folder.
+        var unneeded = folderLock.ListWhileHeld().Where(name => !BelongsToKeptCheckpoint(name)).ToList();
+        var oldManifests = unneeded.Where(name => ManifestFormat.NumberOf(name) is not null);
+        var oldDataFiles = unneeded.Where(StoreNames.IsData);
 
-        // What is left after a failure is found again at the next checkpoint.
-        cleanup.Run($"An old file in {_store.Location}", () => old.ForEach(_store.Delete));
+        // Manifests go first, so that none is left that names a missing file. The first failure ends the loop for the
+        // same reason, and the next checkpoint finds what is left.
+        cleanup.Run($"An old file in {_store.Location}", () =>
+        {
+            foreach (var name in oldManifests.Concat(oldDataFiles))
+            {
+                _store.Delete(name);
+            }
+        });
     }
 
-    private Manifest Read(long number, IReadOnlyDictionary<string, long> files)
+    /// <param name="files">The length of each file in the folder.</param>
+    /// <exception cref="InvalidDataException">The checkpoint is not whole.</exception>
+    private Manifest ReadManifest(long number, IReadOnlyDictionary<string, long> files)
     {
-        byte[] bytes = [];
-        WithLocalFile(path =>
+        var manifest = ManifestFormat.Read(DownloadManifest(number));
+        foreach (var (name, minLength) in manifest.Files)
         {
-            _store.Download(ManifestFormat.Name(number), path);
-            bytes = File.ReadAllBytes(path);
-        });
-        var manifest = ManifestFormat.Read(bytes);
-        var missing = manifest.Files
-            .Where(file => files.GetValueOrDefault(file.Key, -1) < file.Value)
-            .Select(file => file.Key)
-            .FirstOrDefault();
-        if (missing is not null)
-        {
-            throw new InvalidDataException($"its file {missing} is missing or cut short");
+            if (!files.TryGetValue(name, out var length) || length < minLength)
+            {
+                throw new InvalidDataException($"its file {name} is missing or cut short");
+            }
         }
 
         if (manifest.Number != number)
@@ -158,16 +191,50 @@ internal sealed class CheckpointFolder(RoundContext job, FolderLock held, Cleanu
         return manifest;
     }
 
-    private void WithLocalFile(Action<string> use)
+    private void UploadNewSideInputFiles(Manifest manifest)
     {
-        var path = Path.Combine(Directory.CreateDirectory(job.Job.WorkFolder).FullName, $"manifest-{Guid.NewGuid():N}");
+        foreach (var name in manifest.Files.Keys.Where(name => !BelongsToKeptCheckpoint(name)))
+        {
+            if (context.SideInputs.PathOf(name) is { } path)
+            {
+                _store.Upload(path, name);
+            }
+        }
+    }
+
+    private byte[] DownloadManifest(long number)
+    {
+        var path = NewLocalPath();
         try
         {
-            use(path);
+            _store.Download(ManifestFormat.Name(number), path);
+            return File.ReadAllBytes(path);
         }
         finally
         {
-            cleanup.Run("The local copy of a manifest", () => File.Delete(path));
+            RemoveLocalCopy(path);
         }
     }
+
+    private void UploadManifest(Manifest manifest)
+    {
+        var path = NewLocalPath();
+        try
+        {
+            File.WriteAllBytes(path, ManifestFormat.Write(manifest));
+            _store.Upload(path, ManifestFormat.Name(manifest.Number));
+        }
+        finally
+        {
+            RemoveLocalCopy(path);
+        }
+    }
+
+    private string NewLocalPath()
+    {
+        var folder = Directory.CreateDirectory(context.WorkFolder);
+        return Path.Combine(folder.FullName, $"manifest-{Guid.NewGuid():N}");
+    }
+
+    private void RemoveLocalCopy(string path) => cleanup.Run("The local copy of a manifest", () => File.Delete(path));
 }

@@ -5,27 +5,48 @@ using Microsoft.Extensions.Logging;
 
 namespace JobServer.Execution.Checkpoints;
 
-/// <summary>
-/// Keeps two jobs from writing one checkpoint folder. A local folder has a file lock, which dies with its process. Any other has a lease:
-/// a file that its holder renews under a new name, and that a newcomer removes after watching it stay the same.
-/// </summary>
+/// <summary>Keeps two jobs from writing to one checkpoint folder. <see cref="CheckpointFolder"/> holds it while a job runs.</summary>
+/// <remarks>
+/// A local folder has a file lock, which the operating system releases if the process dies. Any other folder has a
+/// lease, which needs neither an atomic rename nor clocks that agree:
+/// <code>
+/// 1. The holder keeps an empty file named lease-HOLDER-N in the folder, and replaces it with N + 1 every few seconds.
+/// 2. A job that finds another's lease watches the folder for four of those intervals. If a new lease appears, the
+///    holder is alive, and the job fails. Otherwise it deletes the old lease and writes its own.
+/// 3. It then lists the folder again, in case another job did the same at the same time.
+/// 4. A holder that was only paused may have lost its lease, so it checks before it writes a manifest or deletes a file.
+/// </code>
+/// The lease is renewed on a timer's thread. The lock keeps a check from listing the folder in the middle of a renewal.
+/// </remarks>
 internal sealed class FolderLock : IAsyncDisposable
 {
     private const string LeasePrefix = "lease-";
 
-    private static readonly TimeSpan Renewal = TimeSpan.FromSeconds(3);
-    private static readonly TimeSpan Abandoned = 4 * Renewal;
+    private static readonly TimeSpan RenewalInterval = TimeSpan.FromSeconds(3);
+    private static readonly TimeSpan LeaseTimeout = 4 * RenewalInterval;
+    private static readonly TimeSpan PollInterval = RenewalInterval / 3;
 
     private readonly IFileStore _store;
+    private readonly ILogger _log;
+
+    /// <summary>An empty local file, which is uploaded as each lease.</summary>
     private readonly string _emptyFile;
-    private readonly string _ownPrefix = $"{LeasePrefix}{Guid.NewGuid():N}-";
+    private readonly string _ownLeasePrefix = $"{LeasePrefix}{Guid.NewGuid():N}-";
     private readonly Lock _lock = new();
     private FileStream? _fileLock;
-    private ITimer? _renewer;
+    private ITimer? _renewalTimer;
+
+    /// <summary>The name of this job's current lease. It is null for a local folder.</summary>
     private string? _lease;
     private long _renewals;
+    private volatile bool _lastRenewalFailed;
 
-    private FolderLock(IFileStore store, string emptyFile) => (_store, _emptyFile) = (store, emptyFile);
+    private FolderLock(IFileStore store, string workFolder, ILogger log)
+    {
+        _store = store;
+        _emptyFile = Path.Combine(workFolder, "lease");
+        _log = log;
+    }
 
     /// <exception cref="FailureException">Another job has the folder.</exception>
     public static async Task<FolderLock> TakeAsync(
@@ -35,33 +56,33 @@ internal sealed class FolderLock : IAsyncDisposable
         TimeProvider time,
         CancellationToken cancel)
     {
-        var taken = new FolderLock(store, Path.Combine(workFolder, "lease"));
+        var folderLock = new FolderLock(store, workFolder, log);
         try
         {
             if (Path.IsPathFullyQualified(store.Location))
             {
-                taken.LockLocally();
+                folderLock.TakeFileLock();
             }
             else
             {
-                await taken.LeaseAsync(log, time, cancel);
+                await folderLock.TakeLeaseAsync(time, cancel);
             }
 
-            return taken;
+            return folderLock;
         }
         catch
         {
-            await taken.DisposeAsync();
+            await folderLock.DisposeAsync();
             throw;
         }
     }
 
-    /// <summary>Call before a manifest is written: a holder that was paused may have been taken for dead.</summary>
-    /// <exception cref="FailureException">Another job has the folder.</exception>
-    public void Check()
+    /// <exception cref="FailureException">Another job has taken the folder.</exception>
+    public void ThrowIfLost()
     {
         lock (_lock)
         {
+            // A file lock cannot be lost.
             if (_lease is not null)
             {
                 ListWhileHeld();
@@ -70,18 +91,18 @@ internal sealed class FolderLock : IAsyncDisposable
     }
 
     /// <summary>
-    /// The folder's files, from a listing that shows this job still to hold it. No later holder's file is among them,
-    /// so it is safe to remove old ones however long that takes.
+    /// Lists the folder, and checks in that same listing that this job still holds it. No file of a later holder can be
+    /// in the result, so it is safe to delete files from it, however long that takes.
     /// </summary>
-    /// <exception cref="FailureException">Another job has the folder.</exception>
+    /// <exception cref="FailureException">Another job has taken the folder.</exception>
     public List<string> ListWhileHeld()
     {
         lock (_lock)
         {
             var names = _store.List().Keys.ToList();
-            if (_lease is not null && (!names.Contains(_lease) || names.Any(IsForeign)))
+            if (_lease is not null && (!names.Contains(_lease) || names.Any(IsOtherJobsLease)))
             {
-                throw InUse();
+                throw InUseFailure();
             }
 
             return names;
@@ -90,35 +111,29 @@ internal sealed class FolderLock : IAsyncDisposable
 
     public async ValueTask DisposeAsync()
     {
-        await (_renewer?.DisposeAsync() ?? ValueTask.CompletedTask);
-        await (_fileLock?.DisposeAsync() ?? ValueTask.CompletedTask);
-        Quietly(() =>
+        if (_renewalTimer is not null)
         {
-            if (_lease is not null)
-            {
-                _store.Delete(_lease);
-            }
-        });
+            await _renewalTimer.DisposeAsync();
+        }
+
+        if (_fileLock is not null)
+        {
+            await _fileLock.DisposeAsync();
+        }
+
+        DeleteOwnLease();
     }
 
-    private static bool IsLease(string name) => name.StartsWith(LeasePrefix, StringComparison.Ordinal);
+    /// <summary>The last two occur when the store is reached through an engine that is shutting down.</summary>
+    private static bool IsStoreFailure(Exception e) =>
+        e is IOException or UnauthorizedAccessException or FailureException or OperationCanceledException or ObjectDisposedException;
 
-    private static void Quietly(Action storeCall)
-    {
-        try
-        {
-            storeCall();
-        }
-        catch (Exception e) when (e is IOException or UnauthorizedAccessException or FailureException
-            or OperationCanceledException or ObjectDisposedException)
-        {
-            // A lease that could not be renewed or removed runs out by itself, and Check notices if the folder was taken.
-        }
-    }
+    private bool IsOtherJobsLease(string name) =>
+        name.StartsWith(LeasePrefix, StringComparison.Ordinal) && !name.StartsWith(_ownLeasePrefix, StringComparison.Ordinal);
 
-    private bool IsForeign(string name) => IsLease(name) && !name.StartsWith(_ownPrefix, StringComparison.Ordinal);
+    private HashSet<string> ListOtherJobsLeases() => [.. _store.List().Keys.Where(IsOtherJobsLease)];
 
-    private void LockLocally()
+    private void TakeFileLock()
     {
         Directory.CreateDirectory(_store.Location);
         var path = Path.Combine(_store.Location, "lock");
@@ -128,63 +143,112 @@ internal sealed class FolderLock : IAsyncDisposable
         }
         catch (IOException) when (File.Exists(path))
         {
-            throw InUse();
+            throw InUseFailure();
         }
     }
 
-    private async Task LeaseAsync(ILogger log, TimeProvider time, CancellationToken cancel)
+    private async Task TakeLeaseAsync(TimeProvider time, CancellationToken cancel)
     {
-        var seen = _store.List().Keys.Where(IsForeign).ToHashSet();
-        if (seen.Count > 0)
+        var abandonedLeases = await WaitForOtherLeasesAsync(time, cancel);
+        foreach (var lease in abandonedLeases)
         {
-            log.Info(
-                $"{_store.Location} is leased to another job. " +
-                $"Waiting up to {Abandoned.TotalSeconds:0} s to see whether that job is still alive.");
+            _store.Delete(lease);
         }
 
-        for (var waited = TimeSpan.Zero; seen.Count > 0 && waited < Abandoned; waited += Renewal / 3)
-        {
-            await Task.Delay(Renewal / 3, time, cancel);
-            var now = _store.List().Keys.Where(IsForeign).ToHashSet();
-            if (!now.IsSubsetOf(seen))
-            {
-                throw InUse();
-            }
-
-            seen = now;
-        }
-
-        seen.ToList().ForEach(_store.Delete);
         Directory.CreateDirectory(Path.GetDirectoryName(_emptyFile)!);
         File.WriteAllBytes(_emptyFile, []);
-        Renew();
-        Check();
-        _renewer = time.CreateTimer(
-            _ => Quietly(() =>
-            {
-                Check();
-                Renew();
-            }),
-            null,
-            Renewal,
-            Renewal);
+        WriteNextLease();
+        ThrowIfLost();
+        _renewalTimer = time.CreateTimer(_ => Renew(), state: null, RenewalInterval, RenewalInterval);
     }
 
+    /// <summary>Waits until the leases of other jobs have been removed or have timed out.</summary>
+    /// <returns>Those that timed out.</returns>
+    private async Task<HashSet<string>> WaitForOtherLeasesAsync(TimeProvider time, CancellationToken cancel)
+    {
+        var leases = ListOtherJobsLeases();
+        if (leases.Count > 0)
+        {
+            _log.Info(
+                $"{_store.Location} is leased to another job. " +
+                $"Waiting up to {LeaseTimeout.TotalSeconds:0} s to see whether that job is still alive.");
+        }
+
+        for (var waited = TimeSpan.Zero; leases.Count > 0 && waited < LeaseTimeout; waited += PollInterval)
+        {
+            await Task.Delay(PollInterval, time, cancel);
+            var latest = ListOtherJobsLeases();
+            var wasRenewed = !latest.IsSubsetOf(leases);
+            if (wasRenewed)
+            {
+                throw InUseFailure();
+            }
+
+            leases = latest;
+        }
+
+        return leases;
+    }
+
+    /// <summary>
+    /// A failure here does not fail the job, since the next renewal may succeed. If another job takes the folder in the
+    /// meantime, the next checkpoint finds that out. Of several failures in a row, only the first is logged.
+    /// </summary>
     private void Renew()
+    {
+        try
+        {
+            ThrowIfLost();
+            WriteNextLease();
+            _lastRenewalFailed = false;
+        }
+        catch (Exception e) when (IsStoreFailure(e))
+        {
+            if (!_lastRenewalFailed)
+            {
+                _log.Warn($"The lease on {_store.Location} could not be renewed: {e.Message}");
+            }
+
+            _lastRenewalFailed = true;
+        }
+    }
+
+    /// <summary>The new lease is written before the old one is deleted, so that the folder is never without one.</summary>
+    private void WriteNextLease()
     {
         lock (_lock)
         {
-            var (old, next) = (_lease, $"{_ownPrefix}{++_renewals}");
+            var previous = _lease;
+            _renewals++;
+            var next = $"{_ownLeasePrefix}{_renewals}";
             _store.Upload(_emptyFile, next);
             _lease = next;
-            if (old is not null)
+            if (previous is not null)
             {
-                _store.Delete(old);
+                _store.Delete(previous);
             }
         }
     }
 
-    private FailureException InUse() =>
-        FailureException.Fatal(
-            $"The checkpoint folder {_store.Location} is in use by another job. Stop that job, or give this one its own checkpoint_dir.");
+    private void DeleteOwnLease()
+    {
+        if (_lease is null)
+        {
+            return;
+        }
+
+        try
+        {
+            _store.Delete(_lease);
+        }
+        catch (Exception e) when (IsStoreFailure(e))
+        {
+            _log.Warn(
+                $"The lease on {_store.Location} could not be removed, " +
+                $"so the next job there waits {LeaseTimeout.TotalSeconds:0} s for it to run out: {e.Message}");
+        }
+    }
+
+    private FailureException InUseFailure() => FailureException.Fatal(
+        $"The checkpoint folder {_store.Location} is in use by another job. Stop that job, or give this one its own checkpoint_dir.");
 }

@@ -2,17 +2,37 @@ using JobServer.Protocol;
 
 namespace JobServer.Execution.Checkpoints;
 
-/// <summary>The data files that a job's state refers to.</summary>
+/// <summary>Finds the data files to which a job's state refers. A checkpoint needs these, and all others are dead.</summary>
 internal static class StateFiles
 {
-    public static IEnumerable<FileRange> Ranges(RoundState state) => state.Stages
-        .SelectMany(stage => stage.KeyGroups.SelectMany(group => group.Runs).Concat(stage.PushedBack.Select(parked => parked.Blocks)))
-        .Concat(state.Stages.SelectMany(stage => stage.PushedBack).SelectMany(parked => parked.Groups))
-        .Concat(state.Views.Values.SelectMany(view => view.Runs));
+    public static List<FileRange> Ranges(RoundState state)
+    {
+        var ranges = new List<FileRange>();
+        foreach (var stage in state.Stages)
+        {
+            ranges.AddRange(stage.KeyGroups.SelectMany(group => group.Runs));
+            foreach (var pushedBack in stage.PushedBack)
+            {
+                ranges.Add(pushedBack.Blocks);
+                ranges.AddRange(pushedBack.Groups);
+            }
+        }
+
+        ranges.AddRange(state.Views.Values.SelectMany(view => view.Runs));
+        return ranges;
+    }
 
     public static HashSet<string> Names(RoundState state) => [.. Ranges(state).Select(range => range.File)];
 
-    /// <summary>How long each file must at least be.</summary>
-    public static Dictionary<string, long> Lengths(RoundState state) =>
-        Ranges(state).GroupBy(range => range.File).ToDictionary(file => file.Key, file => file.Max(range => range.Offset + range.Length));
+    /// <summary>By file: where the last range that the state uses ends. A file that is shorter has been cut short.</summary>
+    public static Dictionary<string, long> MinLengths(RoundState state)
+    {
+        var lengths = new Dictionary<string, long>();
+        foreach (var range in Ranges(state))
+        {
+            lengths[range.File] = Math.Max(lengths.GetValueOrDefault(range.File), range.Offset + range.Length);
+        }
+
+        return lengths;
+    }
 }

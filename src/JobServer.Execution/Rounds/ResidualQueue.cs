@@ -5,37 +5,53 @@ using JobServer.Protocol;
 namespace JobServer.Execution.Rounds;
 
 /// <summary>
-/// Decides when the residuals of one stage's run go on. Bounded work goes on within the round, each residual after its own delay, so
-/// that a batch stays one round. A source's residuals wait for a later round. So do those of a DoFn that may be waiting for its bundle
-/// to be finalized, and those whose delay would hold up a stream.
+/// Holds the residuals that a stage's tasks return in one round, and decides when they resume. One
+/// <see cref="StageRun"/> uses it.
 /// </summary>
-internal sealed class ResidualQueue(RoundContext job, RoundStart round, Stage stage, bool isSource)
+/// <remarks>
+/// Bounded work resumes within the round, each residual after its own delay, so that a batch job stays one round.
+/// Residuals are left for a later round in three cases:
+/// <code>
+/// - They are an unbounded source's, which would otherwise never let the round end.
+/// - The DoFn may be waiting for its bundle to be finalized, which happens only between rounds.
+/// - The job is a stream, and a delay would hold up all its other stages.
+/// </code>
+/// None is left during a drain.
+/// </remarks>
+/// <param name="isSource">The stage is an unbounded splittable DoFn, and the job is not draining.</param>
+internal sealed class ResidualQueue(RoundContext context, RoundStart round, Stage stage, bool isSource)
 {
     private readonly List<Residual> _waiting = [];
     private bool _awaitsFinalization;
-    private bool _someAreDelayed;
+    private bool _anyDelayed;
 
     /// <summary>What is left for a later round, once <see cref="TakeDueAsync"/> has returned nothing.</summary>
-    public IReadOnlyList<Residual> Left => _waiting;
+    public IReadOnlyList<Residual> Remaining => _waiting;
 
-    /// <summary>Takes the residuals of a step's reports, and works out when each resumes.</summary>
+    /// <summary>Takes the residuals from these reports, and turns the delay of each into the time at which it resumes.</summary>
     public void Add(IReadOnlyList<TaskReport> reports)
     {
-        var now = job.Now;
-        var earliest = SourceRests(reports) ? round.Started + (long)job.Settings.BatchInterval.TotalMilliseconds : 0;
+        var now = context.Now;
+        var notBefore = 0L;
+        if (isSource && MustWaitForNextBatch(reports))
+        {
+            notBefore = round.StartedAt + context.BatchIntervalMillis;
+        }
+
         foreach (var reported in reports.SelectMany(report => report.Residuals))
         {
             var residual = reported.Clone();
-            residual.ResumeAt = Math.Max(earliest, now + reported.ResumeDelayMillis);
+            residual.ResumeAt = Math.Max(notBefore, now + reported.ResumeDelayMillis);
             residual.ResumeDelayMillis = 0;
             _waiting.Add(residual);
-            _someAreDelayed |= reported.ResumeDelayMillis > 0;
+            _anyDelayed |= reported.ResumeDelayMillis > 0;
         }
 
         _awaitsFinalization |= reports.Any(report => report.NeedsFinalization);
     }
 
-    /// <summary>Waits until some residuals are due in this round, and returns them. It returns none if the stage's run is over.</summary>
+    /// <summary>Waits until some residuals are due in this round, and removes them from the queue.</summary>
+    /// <returns>An empty list if the stage has nothing more to do in this round.</returns>
     public async Task<List<Residual>> TakeDueAsync(CancellationToken cancel)
     {
         if (_waiting.Count == 0 || MustWaitForLaterRound())
@@ -43,17 +59,18 @@ internal sealed class ResidualQueue(RoundContext job, RoundStart round, Stage st
             return [];
         }
 
-        var first = _waiting.Min(residual => residual.ResumeAt);
-        var delay = first - job.Now;
+        var earliest = _waiting.Min(residual => residual.ResumeAt);
+        var delay = earliest - context.Now;
         if (delay > 0)
         {
-            job.Tracker.StageWaits(stage.Id, $"its splittable DoFn asked to resume at {EventTime.Describe(first)}");
-            await Task.Delay(TimeSpan.FromMilliseconds(Math.Min(delay, int.MaxValue)), job.Time, cancel);
+            context.Tracker.StageWaits(stage.Id, $"its splittable DoFn asked to resume at {EventTime.Describe(earliest)}");
+            await Task.Delay(TimeSpan.FromMilliseconds(Math.Min(delay, int.MaxValue)), context.Time, cancel);
         }
 
-        var now = Math.Max(first, job.Now);
-        var due = _waiting.FindAll(residual => residual.ResumeAt <= now);
-        _waiting.RemoveAll(residual => residual.ResumeAt <= now);
+        // The delay may end slightly early by the clock, and an empty result would end the stage's run.
+        var dueBy = Math.Max(earliest, context.Now);
+        var due = _waiting.FindAll(residual => residual.ResumeAt <= dueBy);
+        _waiting.RemoveAll(residual => residual.ResumeAt <= dueBy);
         return due;
     }
 
@@ -69,17 +86,20 @@ internal sealed class ResidualQueue(RoundContext job, RoundStart round, Stage st
             return false;
         }
 
-        return _awaitsFinalization || (job.Plan.Unbounded && _someAreDelayed);
+        return _awaitsFinalization || (context.Plan.Unbounded && _anyDelayed);
     }
 
-    /// <summary>A source that found nothing, or has had its share, is not asked again within the interval.</summary>
-    private bool SourceRests(IReadOnlyList<TaskReport> reports)
+    /// <summary>
+    /// A source runs at most once in a batch interval if its records are limited, so that the limit is a rate, or if it
+    /// found nothing, so that an idle job does not spin.
+    /// </summary>
+    private bool MustWaitForNextBatch(IReadOnlyList<TaskReport> reports)
     {
-        if (!isSource)
+        if (context.Settings.MaxRecordsPerBatch > 0)
         {
-            return false;
+            return true;
         }
 
-        return job.Settings.MaxRecordsPerBatch > 0 || SourceMetrics.Elements(stage, reports.SelectMany(report => report.Metrics)) == 0;
+        return SourceMetrics.Elements(stage, reports.SelectMany(report => report.Metrics)) == 0;
     }
 }

@@ -6,99 +6,279 @@ using JobServer.Protocol;
 namespace JobServer.Execution.Rounds;
 
 /// <summary>
-/// Runs each stage once its inputs are there, side by side where it can. Nothing counts until the whole round has: if the engine
-/// recomputed lost output and it came out differently, the new output is adopted and all that was derived from the old runs again.
+/// Runs one round for the <see cref="Coordinator"/>: each stage once its inputs are complete, and independent stages
+/// concurrently. Its result never mixes the output of two attempts of one task.
 /// </summary>
-internal sealed class Round(RoundContext job, RoundStart start)
+/// <remarks>
+/// <code>
+/// 1. Start every stage and side input that has no result yet. Each first waits for the stages that write its inputs.
+/// 2. Wait until all have ended. A failure cancels the rest and fails the job, unless it is a ChangedInputException.
+/// 3. If any found that its input had changed, forget the results that are out of date (see Recover), and go to 1.
+/// 4. Put the stages' states together into the job's next state, and release all the round's output.
+/// </code>
+/// Running a stage again is safe because a stage never changes the state that the round started from, and because its
+/// new state, metrics and bundle finalizations count only once item 4 is reached.
+/// <para>
+/// Only <see cref="RunAsync"/> and what it calls directly use the collections below. A running stage is given what it
+/// needs when it starts, and touches only <see cref="_unreadChannels"/>, which it changes atomically.
+/// </para>
+/// </remarks>
+internal sealed class Round(RoundContext context, RoundStart start)
 {
     private const int MaxRecoveries = 100;
 
-    private readonly Task<StageOutcome>?[] _stages = new Task<StageOutcome>?[job.Plan.Stages.Count];
-    private readonly Dictionary<int, Task<View>> _views = [];
-    private readonly Dictionary<int, long> _adopted = [];
+    /// <summary>By stage: its run, or null if it has yet to be started.</summary>
+    private readonly Task<StageOutcome>?[] _stageRuns = new Task<StageOutcome>?[context.Plan.Stages.Count];
 
-    /// <summary>By stage: how many of the channels that it writes are yet to be read.</summary>
-    private readonly int[] _unread = [.. job.Graph.Outputs.Select(channels => channels.Count)];
+    /// <summary>By channel: the update of each side input that has been started.</summary>
+    private readonly Dictionary<int, Task<View>> _viewUpdates = [];
 
-    /// <returns>The job's state afterwards, and the reports of the attempts that count.</returns>
-    public async Task<(RoundState State, List<TaskReport> Reports)> RunAsync(CancellationToken cancel)
+    /// <summary>By stage: a step whose current output the stage takes over, in place of running those tasks again.</summary>
+    private readonly Dictionary<int, long> _stepsToAdopt = [];
+
+    /// <summary>By stage: how many of the channels that it writes have yet to be read.</summary>
+    private readonly int[] _unreadChannels = [.. context.Graph.Outputs.Select(channels => channels.Count)];
+    private int _recoveries;
+
+    public async Task<RoundResult> RunAsync(CancellationToken cancel)
     {
-        for (var recoveries = 0; await TryRunAsync(cancel) is { Count: > 0 } changed; recoveries++)
+        while (true)
         {
-            Recover(changed, recoveries);
+            var changedSteps = await RunUnfinishedAsync(cancel);
+            if (changedSteps.Count == 0)
+            {
+                return Finish();
+            }
+
+            Recover(changedSteps);
+            _recoveries++;
+        }
+    }
+
+    private static bool IsChangedInput(Exception e) => e is ChangedInputException;
+
+    /// <summary>Items 1 and 2 of the round's flow.</summary>
+    /// <returns>The steps whose output turned out to have changed. If there are none, everything has succeeded.</returns>
+    private async Task<HashSet<long>> RunUnfinishedAsync(CancellationToken cancel)
+    {
+        using var scope = new FailFastScope(cancel);
+
+        // Stages are in dependency order, so the writers of a stage's inputs are started before it is.
+        foreach (var stage in context.Plan.Stages)
+        {
+            _stageRuns[stage.Id] ??= StartStage(stage, scope);
         }
 
-        var outcomes = _stages.Select(stage => stage!.Result).ToList();
+        List<Task> all = [.. _stageRuns.OfType<Task>()];
+        foreach (var view in context.Graph.Views)
+        {
+            all.Add(GetOrStartViewUpdate(view.Id, scope));
+        }
+
+        await Scheduling.WaitUntilEndedAsync(Task.WhenAll(all));
+        scope.ThrowIfFailed();
+
+        var changedSteps = new HashSet<long>();
+        foreach (var task in all)
+        {
+            if (task.Exception?.InnerException is ChangedInputException changed)
+            {
+                changedSteps.UnionWith(changed.Steps);
+            }
+        }
+
+        return changedSteps;
+    }
+
+    /// <summary>
+    /// Forgets each result that rests on output which has changed, so that it is computed again. Nothing is running.
+    /// </summary>
+    /// <remarks>
+    /// Spark computes lost shuffle output again without notice, and user code may give other bytes the second time. The
+    /// old output is gone for good, so the new output is adopted, and whatever was derived from the old runs again.
+    /// <code>
+    /// Read (step 1) --> Parse (steps 2 and 3) --+--> Archive (step 4)
+    ///                                           +--> Sum (step 5) --> Write
+    ///
+    /// 1. Parse has run as step 2, and as step 3 for work that step 2 handed off. Archive has read both and finished.
+    /// 2. An executor dies with part of step 2's output. When a task of Sum asks for that part, Spark runs the task
+    ///    of Parse again. Parse is not deterministic, so some elements differ or go to other buckets.
+    /// 3. The task of Sum compares the blocks that it read with the checksums and counts that step 2 first reported
+    ///    (ReadTally). They differ, so its report has changed_steps = [2].
+    /// 4. StepRunner releases step 5 and throws ChangedInputException. Write, which waits for Sum, fails with it too.
+    /// 5. This method gets {2}, and goes through the stages in dependency order:
+    ///      Read     is kept.
+    ///      Parse    is case C. It will adopt step 2, and step 3 is released. Its output channels are stale.
+    ///      Archive  is case B. It noticed nothing, but it read the old output, so step 4 is released.
+    ///      Sum      is case A, and so is Write.
+    /// 6. Parse runs again. It rereads the reports of step 2, which describe the new output, and runs whatever those
+    ///    attempts handed off or left as residuals. Archive, Sum and Write then run from the beginning.
+    /// </code>
+    /// For a side input, <see cref="SideInputFiles"/> makes the comparison of item 3 while it builds the index.
+    /// </remarks>
+    private void Recover(HashSet<long> changedSteps)
+    {
+        // A channel is stale if one of its writers runs again. Dependency order carries that downstream in one pass.
+        var staleChannels = new HashSet<int>();
+        _stepsToAdopt.Clear();
+        foreach (var stage in context.Plan.Stages)
+        {
+            var run = _stageRuns[stage.Id]!;
+            if (!run.IsCompletedSuccessfully)
+            {
+                // Case A. The stage, or one before it, noticed the change. A run that fails releases its own steps.
+                ForgetStage(stage, staleChannels);
+                continue;
+            }
+
+            var steps = run.Result.Steps;
+            var mainInputIsStale = staleChannels.Contains(stage.InputChannel);
+            var sideInputIsStale = PlanGraph.ViewsOf(stage).Any(staleChannels.Contains);
+            if (mainInputIsStale || sideInputIsStale)
+            {
+                // Case B. The stage finished, but on input that no longer counts.
+                context.Engine.ReleaseAll(steps);
+                ForgetStage(stage, staleChannels);
+            }
+            else if (steps.Any(step => changedSteps.Contains(step.Id)))
+            {
+                // Case C. The stage's input still counts, but its output changed. Only the first step can be adopted.
+                // The later ones did what its old attempts left over, and its new attempts may leave something else.
+                WarnOrGiveUp(stage);
+                _stepsToAdopt[stage.Id] = steps[0].Id;
+                context.Engine.ReleaseAll(steps.Skip(1));
+                ForgetStage(stage, staleChannels);
+            }
+        }
+
+        ForgetStaleViews(staleChannels);
+    }
+
+    private void ForgetStage(Stage stage, HashSet<int> staleChannels)
+    {
+        _stageRuns[stage.Id] = null;
+        staleChannels.UnionWith(context.Graph.Outputs[stage.Id]);
+    }
+
+    private void ForgetStaleViews(HashSet<int> staleChannels)
+    {
+        foreach (var (channel, update) in _viewUpdates.ToList())
+        {
+            if (staleChannels.Contains(channel) || !update.IsCompletedSuccessfully)
+            {
+                _viewUpdates.Remove(channel);
+            }
+        }
+    }
+
+    private void WarnOrGiveUp(Stage changedStage)
+    {
+        var text = $"Output of '{changedStage.Name}' was lost, and came out differently when it was computed again.";
+        if (_recoveries >= MaxRecoveries)
+        {
+            throw new FailureException(
+                Failure.Types.Kind.Lost,
+                $"{text} That has happened {_recoveries} times in one round: the cluster keeps losing executors.");
+        }
+
+        context.Log.Warn($"{text} The stages that depend on it run again.");
+    }
+
+    /// <summary>Item 4 of the round's flow.</summary>
+    private RoundResult Finish()
+    {
         var state = new RoundState
         {
             KeyGroupCount = start.State.KeyGroupCount,
-            Stages = { outcomes.Select(outcome => outcome.State) },
-            Views = { _views.ToDictionary(view => view.Key, view => view.Value.Result) },
             TestStreamPositions = { start.State.TestStreamPositions },
             TestStreamMillis = start.State.TestStreamMillis,
             Draining = start.State.Draining,
         };
-        outcomes.ForEach(outcome => Release(outcome.Steps));
-        return (state, [.. outcomes.SelectMany(outcome => outcome.Reports)]);
-    }
-
-    /// <summary>Starts whatever has no result, and waits for it all.</summary>
-    /// <returns>The steps that turned out to have changed.</returns>
-    private async Task<HashSet<long>> TryRunAsync(CancellationToken cancel)
-    {
-        using var scope = new FailFastScope(cancel);
-        foreach (var stage in job.Plan.Stages)
+        foreach (var (channel, update) in _viewUpdates)
         {
-            // Stages are in dependency order, so those that write these views have been started.
-            var views = PlanGraph.ViewsOf(stage).Select(channel => ViewTask(channel, scope)).ToList();
-            var writers = Writers(stage.InputChannel);
-            _stages[stage.Id] ??= scope.Watch(RunStageAsync(stage, writers, views, scope.Token), e => e is ChangedInputException);
+            state.Views[channel] = update.Result;
         }
 
-        List<Task> all = [.. _stages.OfType<Task>(), .. job.Graph.Views.Select(channel => ViewTask(channel.Id, scope))];
-        await Scheduling.WaitUntilEndedAsync(Task.WhenAll(all));
-        scope.ThrowIfFailed();
-        return [.. all.Select(task => task.Exception?.InnerException).OfType<ChangedInputException>().SelectMany(e => e.Steps)];
-    }
-
-    private List<Task<StageOutcome>> Writers(int channel) => [.. job.Graph.Writers[channel].Select(writer => _stages[writer.Id]!)];
-
-    private Task<View> ViewTask(int channel, FailFastScope scope)
-    {
-        if (!_views.TryGetValue(channel, out var view))
+        var reports = new List<TaskReport>();
+        foreach (var run in _stageRuns)
         {
-            view = scope.Watch(RunViewAsync(job.Plan.Channels[channel], Writers(channel), scope.Token), e => e is ChangedInputException);
-            _views[channel] = view;
+            var outcome = run!.Result;
+            state.Stages.Add(outcome.State);
+            reports.AddRange(outcome.Reports);
+            context.Engine.ReleaseAll(outcome.Steps);
         }
 
-        return view;
+        return new RoundResult(state, reports);
     }
+
+    private Task<StageOutcome> StartStage(Stage stage, FailFastScope scope)
+    {
+        var views = new List<Task<View>>();
+        foreach (var channel in PlanGraph.ViewsOf(stage))
+        {
+            views.Add(GetOrStartViewUpdate(channel, scope));
+        }
+
+        long? stepToAdopt = _stepsToAdopt.TryGetValue(stage.Id, out var step) ? step : null;
+        var run = RunStageAsync(stage, WritersOf(stage.InputChannel), views, stepToAdopt, scope.Token);
+        return scope.Watch(run, IsChangedInput);
+    }
+
+    private Task<View> GetOrStartViewUpdate(int channel, FailFastScope scope)
+    {
+        if (!_viewUpdates.TryGetValue(channel, out var update))
+        {
+            update = scope.Watch(UpdateViewAsync(context.Plan.Channels[channel], WritersOf(channel), scope.Token), IsChangedInput);
+            _viewUpdates[channel] = update;
+        }
+
+        return update;
+    }
+
+    private List<WriterRun> WritersOf(int channel) =>
+        [.. context.Graph.Writers[channel].Select(stage => new WriterRun(stage.Id, _stageRuns[stage.Id]!))];
 
     private async Task<StageOutcome> RunStageAsync(
         Stage stage,
-        List<Task<StageOutcome>> writers,
-        List<Task<View>> views,
+        List<WriterRun> writers,
+        List<Task<View>> viewUpdates,
+        long? stepToAdopt,
         CancellationToken cancel)
     {
-        var input = start.Sources.TryGetValue(stage.Id, out var source)
-            ? new ChannelInput([], source.Watermark)
-            : await InputAsync(stage.InputChannel, writers);
-        var run = new StageRun(job, start, stage, input, await Task.WhenAll(views));
-        var outcome = await run.RunAsync(_adopted.TryGetValue(stage.Id, out var step) ? step : null, cancel);
-        job.Tracker.StageEnded(stage.Id, outcome);
-        DoneReading(stage.InputChannel, writers);
+        ChannelInput input;
+        if (start.RootInputs.TryGetValue(stage.Id, out var rootInput))
+        {
+            input = new ChannelInput(Buckets: [], rootInput.Watermark);
+        }
+        else
+        {
+            input = await WaitForInputAsync(stage.InputChannel, writers);
+        }
+
+        var views = await Task.WhenAll(viewUpdates);
+        var outcome = await new StageRun(context, start, stage, input, views).RunAsync(stepToAdopt, cancel);
+        context.Tracker.StageEnded(stage.Id, outcome);
+        ReleaseIfFullyRead(writers);
         return outcome;
     }
 
-    private async Task<View> RunViewAsync(Channel channel, List<Task<StageOutcome>> writers, CancellationToken cancel)
+    private async Task<View> UpdateViewAsync(Channel channel, List<WriterRun> writers, CancellationToken cancel)
     {
-        var input = await InputAsync(channel.Id, writers);
-        var view = await job.Views.UpdateAsync(channel, start.State.Views[channel.Id], input, ExpiredBefore(channel), cancel);
-        DoneReading(channel.Id, writers);
+        var input = await WaitForInputAsync(channel.Id, writers);
+        var before = start.State.Views[channel.Id];
+        var view = await context.SideInputs.UpdateAsync(channel, before, input, ExpiredBefore(channel), cancel);
+        ReleaseIfFullyRead(writers);
         return view;
     }
 
-    /// <summary>No reader of the side input will ask for a window that ends before this.</summary>
+    private static async Task<ChannelInput> WaitForInputAsync(int channel, List<WriterRun> writers)
+    {
+        // Without the yield, a long chain of stages with nothing to do would run on one stack, and could overflow it.
+        var outcomes = await Scheduling.YieldUntilAllAsync(writers.Select(writer => writer.Outcome));
+        return ChannelInput.From(channel, outcomes);
+    }
+
+    /// <summary>No reader of the side input will ask for a window that ends before the time that this returns.</summary>
     private long ExpiredBefore(Channel view)
     {
         if (!PlanWindowing.MapsWindowsForward(view))
@@ -106,93 +286,31 @@ internal sealed class Round(RoundContext job, RoundStart start)
             return EventTime.Min;
         }
 
-        return job.Graph.Readers[view.Id]
+        return context.Graph.Readers[view.Id]
             .Select(reader => start.State.Stages[reader.Id].OutputWatermark - PlanWindowing.AllowedLateness(reader))
             .DefaultIfEmpty(EventTime.Min)
             .Min();
     }
 
-    private static async Task<ChannelInput> InputAsync(int channel, List<Task<StageOutcome>> writers)
+    /// <summary>Notes that one channel has been read, and frees the output of each writer that has no other reader left.</summary>
+    private void ReleaseIfFullyRead(List<WriterRun> writers)
     {
-        // Yielding keeps a long chain of stages with nothing to do from running on one stack.
-        var outcomes = await Task.WhenAll(writers)
-            .ConfigureAwait(ConfigureAwaitOptions.ForceYielding | ConfigureAwaitOptions.ContinueOnCapturedContext);
-        return new ChannelInput(
-            [.. outcomes.SelectMany(outcome => outcome.Steps).SelectMany(step => step.BucketsOf(channel))],
-            outcomes.Select(outcome => outcome.State.OutputWatermark).DefaultIfEmpty(EventTime.Max).Min());
-    }
-
-    /// <summary>Frees output as soon as it has been read, unless the engine may need it to recompute what was derived from it.</summary>
-    private void DoneReading(int channel, List<Task<StageOutcome>> writers)
-    {
-        foreach (var (writer, outcome) in job.Engine.Traits.Distributed ? [] : job.Graph.Writers[channel].Zip(writers))
+        // A distributed engine may need the output until the round ends, to compute again what was derived from it.
+        if (context.Engine.Traits.Distributed)
         {
-            if (Interlocked.Decrement(ref _unread[writer.Id]) == 0)
+            return;
+        }
+
+        foreach (var writer in writers)
+        {
+            var unread = Interlocked.Decrement(ref _unreadChannels[writer.Stage]);
+            if (unread == 0)
             {
-                Release(outcome.Result.Steps);
+                context.Engine.ReleaseAll(writer.Outcome.Result.Steps);
             }
         }
     }
 
-    /// <summary>Forgets each outcome that rests on output which has changed, so that the next try runs its stage again.</summary>
-    private void Recover(HashSet<long> changed, int recoveries)
-    {
-        var staleChannels = new HashSet<int>();
-        _adopted.Clear();
-        foreach (var stage in job.Plan.Stages)
-        {
-            if (_stages[stage.Id] is { IsCompletedSuccessfully: true } done)
-            {
-                var steps = done.Result.Steps;
-                var readStaleInput = staleChannels.Contains(stage.InputChannel) || PlanGraph.ViewsOf(stage).Any(staleChannels.Contains);
-                if (readStaleInput)
-                {
-                    Release(steps);
-                }
-                else if (steps.Any(step => changed.Contains(step.Id)))
-                {
-                    // The later steps did what the first one's old attempts left over, and its new attempts may leave something else.
-                    ReportChange(stage, recoveries);
-                    _adopted[stage.Id] = steps[0].Id;
-                    Release(steps.Skip(1));
-                }
-                else
-                {
-                    continue;
-                }
-            }
-
-            _stages[stage.Id] = null;
-            staleChannels.UnionWith(job.Graph.Outputs[stage.Id]);
-        }
-
-        foreach (var (channel, view) in _views.ToList())
-        {
-            if (staleChannels.Contains(channel) || !view.IsCompletedSuccessfully)
-            {
-                _views.Remove(channel);
-            }
-        }
-    }
-
-    private void ReportChange(Stage stage, int recoveries)
-    {
-        var text = $"Output of '{stage.Name}' was lost, and came out differently when it was computed again.";
-        if (recoveries >= MaxRecoveries)
-        {
-            throw new FailureException(
-                Failure.Types.Kind.Lost,
-                $"{text} That has happened {recoveries} times in one round: the cluster keeps losing executors.");
-        }
-
-        job.Log.Warn($"{text} The stages that depend on it run again.");
-    }
-
-    private void Release(IEnumerable<StepResult> steps)
-    {
-        foreach (var step in steps)
-        {
-            job.Engine.Release(step.Id);
-        }
-    }
+    /// <summary>The run of a stage that writes the channel which another stage, or a side input, reads.</summary>
+    private sealed record WriterRun(int Stage, Task<StageOutcome> Outcome);
 }

@@ -4,25 +4,45 @@ using Microsoft.Extensions.Logging;
 
 namespace JobServer.Execution.Rounds;
 
-/// <summary>What every round of a job works with.</summary>
-internal sealed record RoundContext(ExecutionRequest Job, PlanGraph Graph, IEngineJob Engine, SideInputFiles Views, ProgressTracker Tracker, HandOffRouter HandOffs, ILogger Log, TimeProvider Time)
+/// <summary>What all the rounds of one job share. The <see cref="Coordinator"/> makes it, and any thread may use it.</summary>
+internal sealed class RoundContext(
+    ExecutionRequest request,
+    PlanGraph graph,
+    IEngineJob engine,
+    SideInputFiles sideInputs,
+    ProgressTracker tracker,
+    HandOffRouter handOffs,
+    ILogger log,
+    TimeProvider time)
 {
-    private long _lastStep;
+    private long _lastStepId;
 
-    public Plan Plan => Graph.Plan;
+    public JobSpec Spec => request.Spec;
 
-    public StreamingSettings Settings => Job.Streaming;
+    public Plan Plan => graph.Plan;
 
-    public long Now => Time.GetUtcNow().ToUnixTimeMilliseconds();
+    public PlanGraph Graph => graph;
 
-    public long NextStepId() => Interlocked.Increment(ref _lastStep);
+    public StreamingSettings Settings => request.Streaming;
+
+    public long BatchIntervalMillis => (long)Settings.BatchInterval.TotalMilliseconds;
+
+    public string WorkFolder => request.WorkFolder;
+
+    public IEngineJob Engine => engine;
+
+    public SideInputFiles SideInputs => sideInputs;
+
+    public ProgressTracker Tracker => tracker;
+
+    public HandOffRouter HandOffs => handOffs;
+
+    public ILogger Log => log;
+
+    public TimeProvider Time => time;
+
+    /// <summary>The real time, in milliseconds since the epoch. A TestStream does not move it.</summary>
+    public long Now => time.GetUtcNow().ToUnixTimeMilliseconds();
+
+    public long NextStepId() => Interlocked.Increment(ref _lastStepId);
 }
-
-/// <summary>What is fixed when a round begins.</summary>
-/// <param name="State">As the last round left it, but with this round's TestStream events counted as played.</param>
-/// <param name="Started">By the real clock.</param>
-/// <param name="Clocks">Processing time. Each stage adds its own watermarks.</param>
-/// <param name="Sources">By stage: what impulses and TestStreams give in this round.</param>
-internal sealed record RoundStart(RoundState State, long Started, Clocks Clocks, IReadOnlyDictionary<int, SourceInput> Sources);
-
-internal sealed record SourceInput(Google.Protobuf.ByteString Elements, long Watermark);

@@ -2,44 +2,74 @@ using Google.Protobuf;
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
-using Kind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Execution.Rounds;
 
-/// <summary>Says when the next round is due, and what its sources and clocks give it. A TestStream event is a round.</summary>
-internal sealed class RoundSchedule(RoundContext job)
+/// <summary>
+/// Decides for the <see cref="Coordinator"/> when the next round is due, and what that round starts with: its clocks,
+/// and the input of its Impulses and TestStreams.
+/// </summary>
+internal sealed class RoundSchedule(RoundContext context)
 {
-    private static readonly ByteString Impulse = EncodeImpulse();
+    private static readonly ByteString ImpulseElement = EncodeImpulse();
 
-    private readonly long _opened = job.Now;
+    private readonly long _jobStartedAt = context.Now;
 
-    public static RoundState Initial(PlanGraph graph, int keyGroups) => new()
+    /// <summary>The state of a job that has not run a round.</summary>
+    public static RoundState InitialState(PlanGraph graph, int keyGroups)
     {
-        KeyGroupCount = keyGroups,
-        Stages = { graph.Plan.Stages.Select(_ => new StageState { InputWatermark = EventTime.Min, OutputWatermark = EventTime.Min }) },
-        Views = { graph.Views.ToDictionary(channel => channel.Id, channel => new View { Channel = channel.Id, Watermark = EventTime.Min, CacheToken = ByteString.CopyFromUtf8($"empty-{Guid.NewGuid():N}") }) },
-        TestStreamPositions = { graph.Plan.TestStreams.Select(_ => 0) },
-    };
+        var state = new RoundState
+        {
+            KeyGroupCount = keyGroups,
+            Stages = { graph.Plan.Stages.Select(_ => InitialStageState()) },
+            TestStreamPositions = { graph.Plan.TestStreams.Select(_ => 0) },
+        };
+        foreach (var channel in graph.Views)
+        {
+            var cacheToken = ByteString.CopyFromUtf8($"empty-{Guid.NewGuid():N}");
+            state.Views[channel.Id] = new View { Channel = channel.Id, Watermark = EventTime.Min, CacheToken = cacheToken };
+        }
+
+        return state;
+    }
+
+    public static StageState InitialStageState() => new() { InputWatermark = EventTime.Min, OutputWatermark = EventTime.Min };
 
     public static bool IsFinished(RoundState state) => state.Stages.All(stage => stage.OutputWatermark >= EventTime.Max);
 
-    /// <summary>The real time at which a round will next have something to do, or <see cref="EventTime.Never"/>.</summary>
+    /// <returns>
+    /// The real time at which a round will next have something to do. <see cref="EventTime.Min"/> means at once, and
+    /// <see cref="EventTime.Never"/> that nothing is pending.
+    /// </returns>
     public long NextDue(RoundState state)
     {
-        var sourceHasMore = job.Plan.Stages.Any(stage => stage.InputChannel < 0 && state.Stages[stage.Id].InputWatermark < EventTime.Max);
-        if (sourceHasMore || !ScriptsEnded(state) || state.HasInputToMakeStable())
+        var rootHasMore = Roots().Any(stage => state.Stages[stage.Id].InputWatermark < EventTime.Max);
+        if (rootHasMore || !TestStreamPlayer.AllEnded(context.Plan, state) || state.HasInputToMakeStable())
         {
             return EventTime.Min;
         }
 
-        var timers = state.Stages.SelectMany(stage => stage.KeyGroups).Select(group => group.NextProcessingTimer).Where(time => time != EventTime.Never);
-        return state.Stages.SelectMany(stage => stage.Residuals).Select(residual => residual.ResumeAt)
-            .Concat(timers.Select(time => time - state.TestStreamMillis))
-            .DefaultIfEmpty(EventTime.Never)
-            .Min();
+        // Event-time timers need no entry here. A watermark moves only in a round, and they fire in that same round.
+        var due = EventTime.Never;
+        foreach (var stage in state.Stages)
+        {
+            foreach (var residual in stage.Residuals)
+            {
+                due = Math.Min(due, residual.ResumeAt);
+            }
+
+            foreach (var group in stage.KeyGroups.Where(group => group.NextProcessingTimer != EventTime.Never))
+            {
+                // Timers go by a clock that a TestStream may have moved ahead of the real one.
+                due = Math.Min(due, group.NextProcessingTimer - state.TestStreamMillis);
+            }
+        }
+
+        return due;
     }
 
-    public RoundStart Begin(RoundState before, bool draining)
+    /// <param name="before">The state that the last round left. It is not changed.</param>
+    public RoundStart Begin(RoundState before, bool drainRequested)
     {
         var state = new RoundState
         {
@@ -48,62 +78,28 @@ internal sealed class RoundSchedule(RoundContext job)
             Views = { before.Views },
             TestStreamPositions = { before.TestStreamPositions },
             TestStreamMillis = before.TestStreamMillis,
-            Draining = before.Draining || draining,
+            Draining = before.Draining || drainRequested,
         };
-        var sources = job.Plan.Stages.Where(stage => stage.InputChannel < 0).ToDictionary(stage => stage.Id, stage =>
-        {
-            var watermark = state.Stages[stage.Id].InputWatermark;
-            return stage.Kind == Kind.Impulse ? new SourceInput(watermark < EventTime.Max ? Impulse : ByteString.Empty, EventTime.Max) : new SourceInput(ByteString.Empty, watermark);
-        });
-        foreach (var (index, script) in job.Plan.TestStreams.Index())
-        {
-            Play(script, index, state, sources);
-        }
+        var rootInputs = Roots().ToDictionary(stage => stage.Id, stage => DefaultInput(stage, state.Stages[stage.Id]));
+        TestStreamPlayer.PlayNextEvents(context.Plan, state, rootInputs);
 
-        // A TestStream's clock stands still between its events, so that triggers are repeatable. Timers cannot use that clock,
-        // since the SDK sets them by the real one.
-        var (now, scripted, ended) = (job.Now, job.Plan.TestStreams.Count > 0, ScriptsEnded(state));
-        var clocks = new Clocks
-        {
-            TimerTime = now + state.TestStreamMillis,
-            TimerOffset = state.TestStreamMillis,
-            TriggerTime = (ended ? now : _opened) + state.TestStreamMillis,
-            FastForward = state.Draining || (scripted ? ended : !job.Plan.Unbounded && !job.Settings.RealTime),
-        };
-        if (!ended)
-        {
-            clocks.TestStreamTime = state.TestStreamMillis;
-        }
-
-        return new RoundStart(state, now, clocks, sources);
+        var now = context.Now;
+        return new RoundStart(state, now, ClocksAt(now, state), rootInputs);
     }
 
-    private static void Play(TestStreamEvents script, int index, RoundState state, Dictionary<int, SourceInput> sources)
+    /// <summary>An Impulse gives its one element in the first round. A TestStream's output stays as it is until an event.</summary>
+    private static RootInput DefaultInput(Stage root, StageState state)
     {
-        var position = state.Draining ? script.Events.Count : state.TestStreamPositions[index];
-        state.TestStreamPositions[index] = position + 1;
-        switch (position < script.Events.Count ? script.Events[position] : null)
+        if (root.Kind != Stage.Types.Kind.Impulse)
         {
-            case null:
-                state.TestStreamPositions[index] = script.Events.Count + 1;
-                foreach (var stage in script.Stages)
-                {
-                    sources[stage] = new SourceInput(ByteString.Empty, EventTime.Max);
-                }
-
-                break;
-            case { Elements: { } elements }:
-                sources[elements.Stage] = sources[elements.Stage] with { Elements = elements.Encoded };
-                break;
-            case { Watermark: { } watermark }:
-                sources[watermark.Stage] = sources[watermark.Stage] with { Watermark = EventTime.Clamp(watermark.Millis) };
-                break;
-            case var advance:
-                state.TestStreamMillis = EventTime.Clamp(state.TestStreamMillis + Math.Clamp(advance.AdvanceProcessingMillis, 0, EventTime.Max));
-                break;
+            return new RootInput(ByteString.Empty, state.InputWatermark);
         }
+
+        var hasFired = state.InputWatermark >= EventTime.Max;
+        return new RootInput(hasFired ? ByteString.Empty : ImpulseElement, EventTime.Max);
     }
 
+    /// <summary>An empty byte array in the global window, at the minimum timestamp.</summary>
     private static ByteString EncodeImpulse()
     {
         using var element = new ByteBuffer();
@@ -112,6 +108,42 @@ internal sealed class RoundSchedule(RoundContext job)
         return ByteString.CopyFrom(element.Span);
     }
 
-    /// <summary>A script ends in the round after its last event.</summary>
-    private bool ScriptsEnded(RoundState state) => job.Plan.TestStreams.Zip(state.TestStreamPositions).All(pair => pair.Second > pair.First.Events.Count);
+    private IEnumerable<Stage> Roots() => context.Plan.Stages.Where(PlanGraph.IsRoot);
+
+    private Clocks ClocksAt(long now, RoundState state)
+    {
+        var testStreamIsPlaying = !TestStreamPlayer.AllEnded(context.Plan, state);
+        var clocks = new Clocks
+        {
+            TimerTime = now + state.TestStreamMillis,
+            TimerOffset = state.TestStreamMillis,
+            TriggerTime = now + state.TestStreamMillis,
+            FastForward = ShouldFastForward(state, testStreamIsPlaying),
+        };
+        if (testStreamIsPlaying)
+        {
+            // Only the TestStream's events move the triggers' clock, so that a test gives the same panes every time.
+            // Timers cannot use that clock, because the SDK sets them by the real one.
+            clocks.TriggerTime = _jobStartedAt + state.TestStreamMillis;
+            clocks.TestStreamTime = state.TestStreamMillis;
+        }
+
+        return clocks;
+    }
+
+    /// <summary>Whether processing-time timers fire without waiting, once their stage has had all its input.</summary>
+    private bool ShouldFastForward(RoundState state, bool testStreamIsPlaying)
+    {
+        if (state.Draining)
+        {
+            return true;
+        }
+
+        if (context.Plan.TestStreams.Count > 0)
+        {
+            return !testStreamIsPlaying;
+        }
+
+        return !context.Plan.Unbounded && !context.Settings.RealTime;
+    }
 }

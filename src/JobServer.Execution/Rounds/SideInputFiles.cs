@@ -10,58 +10,70 @@ using JobServer.Storage.Tables;
 
 namespace JobServer.Execution.Rounds;
 
-/// <summary>Indexes side inputs, once for all workers, into local files that the engine broadcasts.</summary>
-internal sealed class SideInputFiles(ExecutionRequest job, IEngineJob engine) : IDisposable
+/// <summary>
+/// Indexes a job's side inputs into local files, which the engine broadcasts. The coordinator does this once for all
+/// workers. A round may update different side inputs concurrently.
+/// </summary>
+internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine) : IDisposable
 {
-    /// <summary>Small views are indexed side by side. Large ones take turns, so that one budget serves.</summary>
-    private const long SmallView = 64 << 10;
+    /// <summary>Larger updates run one at a time, so that together they stay within one memory budget.</summary>
+    private const long MaxSmallUpdateBytes = 64 << 10;
 
-    private readonly ScratchSpace _scratch = new([job.WorkFolder]);
+    private const long MinIndexMemory = 1 << 20;
+    private const long MaxIndexMemory = 256 << 20;
+
+    private readonly ScratchSpace _scratch = new([request.WorkFolder]);
+
+    /// <summary>By the name under which the file is broadcast, and stored in a checkpoint.</summary>
     private readonly ConcurrentDictionary<string, DataFile> _files = new();
-    private readonly SemaphoreSlim _turn = new(1);
+    private readonly SemaphoreSlim _largeUpdateLock = new(1);
 
+    /// <summary>The names of all files that have not been dropped, including those of updates that did not count.</summary>
     public IEnumerable<string> Names => _files.Keys;
 
+    /// <summary>A quarter of the memory limit. An index that needs more spills to disk.</summary>
+    private long IndexMemory => Math.Clamp(request.MemoryLimit / 4, MinIndexMemory, MaxIndexMemory);
+
+    /// <returns>Null if the name is not that of a side input's file.</returns>
     public string? PathOf(string name) => _files.GetValueOrDefault(name)?.Path;
 
-    /// <summary>The view with a round's input added.</summary>
+    /// <summary>Returns a new version of a side input, with one round's input added. The old version stays readable.</summary>
     /// <param name="expiredBefore">No reader will ask for a window that ends before this.</param>
+    /// <exception cref="ChangedInputException">The input was not what its writers reported.</exception>
     public async Task<View> UpdateAsync(Channel channel, View before, ChannelInput input, long expiredBefore, CancellationToken cancel)
     {
-        var after = before.Clone();
-        after.Watermark = Math.Max(before.Watermark, input.Watermark);
+        var view = before.Clone();
+        view.Watermark = Math.Max(before.Watermark, input.Watermark);
         if (input.Buckets.Count == 0)
         {
-            return after;
+            return view;
         }
 
-        var large = input.Buckets.Sum(bucket => bucket.Bytes) > SmallView;
-        await (large ? _turn.WaitAsync(cancel) : Task.CompletedTask);
+        var isLarge = input.Buckets.Sum(bucket => bucket.Bytes) > MaxSmallUpdateBytes;
+        if (isLarge)
+        {
+            await _largeUpdateLock.WaitAsync(cancel);
+        }
+
         try
         {
-            var name = StoreNames.New("view");
-            var file = _files[name] = DataFile.Create(_scratch);
-            var names = before.Runs.Select(run => run.File).Append(name).Distinct().ToDictionary(known => _files[known]);
-            var runs = await IndexAsync(channel, after, input, expiredBefore, file, cancel);
-            after.Runs.Clear();
-            after.Runs.Add(runs.Select(run => new FileRange { File = names[run.File], Offset = run.Offset, Length = run.Length }));
-            after.CacheToken = ByteString.CopyFromUtf8(name);
-            await (file.Length > 0 ? engine.BroadcastAsync(name, file.Path, cancel) : Task.CompletedTask);
-            return after;
+            await AddInputAsync(channel, view, input, expiredBefore, cancel);
+            return view;
         }
         finally
         {
-            if (large)
+            if (isLarge)
             {
-                _turn.Release();
+                _largeUpdateLock.Release();
             }
         }
     }
 
-    /// <summary>Fetches the files of a checkpoint's views, and offers them to tasks.</summary>
+    /// <summary>Downloads the files of a checkpoint's side inputs, and broadcasts them.</summary>
     public async Task RestoreAsync(IEnumerable<View> views, CancellationToken cancel)
     {
-        foreach (var name in views.SelectMany(view => view.Runs).Select(run => run.File).Distinct())
+        var names = views.SelectMany(view => view.Runs).Select(run => run.File).Distinct();
+        foreach (var name in names)
         {
             var path = _scratch.NewPath();
             engine.Store.Download(name, path);
@@ -70,6 +82,7 @@ internal sealed class SideInputFiles(ExecutionRequest job, IEngineJob engine) : 
         }
     }
 
+    /// <summary>Deletes these local files. A name that is not that of a side input's file is ignored.</summary>
     public void Drop(IEnumerable<string> names)
     {
         foreach (var name in names)
@@ -85,32 +98,86 @@ internal sealed class SideInputFiles(ExecutionRequest job, IEngineJob engine) : 
     {
         Drop(_files.Keys);
         _scratch.Dispose();
-        _turn.Dispose();
+        _largeUpdateLock.Dispose();
     }
 
-    /// <param name="view">Still has the earlier runs. It is told which windows are freed.</param>
-    private async Task<IReadOnlyList<SortedRun>> IndexAsync(
-        Channel channel, View view, ChannelInput input, long expiredBefore, DataFile file, CancellationToken cancel)
+    /// <summary>Indexes the input into a new file, changes the view to include that file, and broadcasts it.</summary>
+    private async Task AddInputAsync(Channel channel, View view, ChannelInput input, long expiredBefore, CancellationToken cancel)
     {
-        using var tables = new TableSet(Math.Clamp(job.MemoryLimit / 4, 1 << 20, 256 << 20), _scratch);
-        var table = tables.Open(view.Runs.Select(run => SortedRun.Open(_files[run.File], run.Offset, run.Length)));
-        using var builder = new SideInputIndexer(channel, table, hasEarlierRounds: view.Runs.Count > 0);
-        using var unpacked = new ByteBuffer();
-        var reads = input.Buckets.Select(bucket => bucket.Read).ToList();
-        var tally = new ReadTally(reads);
-        if (expiredBefore > EventTime.Min && builder.Expire(expiredBefore) is { } freed)
+        var name = StoreNames.New("view");
+        var file = DataFile.Create(_scratch);
+        _files[name] = file;
+
+        // Each run of the new version lies either in the new file or in a file of the old version.
+        var namesByFile = new Dictionary<DataFile, string> { [file] = name };
+        foreach (var run in view.Runs)
         {
-            view.FreedUntil = view.HasFreedUntil ? Math.Max(view.FreedUntil, freed) : freed;
+            namesByFile[_files[run.File]] = run.File;
         }
 
+        var runs = await IndexAsync(channel, view, input, expiredBefore, file, cancel);
+        view.Runs.Clear();
+        foreach (var run in runs)
+        {
+            view.Runs.Add(new FileRange { File = namesByFile[run.File], Offset = run.Offset, Length = run.Length });
+        }
+
+        view.CacheToken = ByteString.CopyFromUtf8(name);
+        if (file.Length > 0)
+        {
+            await engine.BroadcastAsync(name, file.Path, cancel);
+        }
+    }
+
+    /// <param name="view">It still has the old version's runs. This method records in it which windows are freed.</param>
+    /// <returns>All the runs of the new version.</returns>
+    private async Task<IReadOnlyList<SortedRun>> IndexAsync(
+        Channel channel,
+        View view,
+        ChannelInput input,
+        long expiredBefore,
+        DataFile file,
+        CancellationToken cancel)
+    {
+        using var tables = new TableSet(IndexMemory, _scratch);
+        var table = tables.Open(view.Runs.Select(run => SortedRun.Open(_files[run.File], run.Offset, run.Length)));
+        using var indexer = new SideInputIndexer(channel, table, hasEarlierRounds: view.Runs.Count > 0);
+        if (expiredBefore > EventTime.Min)
+        {
+            FreeExpiredWindows(indexer, view, expiredBefore);
+        }
+
+        await ReadInputAsync(input, indexer, cancel);
+        return table.Save(file);
+    }
+
+    private static void FreeExpiredWindows(SideInputIndexer indexer, View view, long expiredBefore)
+    {
+        if (indexer.Expire(expiredBefore) is { } freedUntil)
+        {
+            view.FreedUntil = view.HasFreedUntil ? Math.Max(view.FreedUntil, freedUntil) : freedUntil;
+        }
+    }
+
+    private async Task ReadInputAsync(ChannelInput input, SideInputIndexer indexer, CancellationToken cancel)
+    {
+        var reads = input.Buckets.Select(bucket => bucket.Read).ToList();
+        var tally = new ReadTally(reads);
+        using var decompressed = new ByteBuffer();
         await engine.CollectAsync(
             reads,
             block =>
             {
-                builder.Add(BlockFormat.Open(block, unpacked, out var header));
+                var elements = BlockFormat.Open(block, decompressed, out var header);
+                indexer.Add(elements);
                 tally.Add(header);
             },
             cancel);
-        return tally.ChangedSteps() is { Count: > 0 } changed ? throw new ChangedInputException(changed) : table.Save(file);
+
+        var changedSteps = tally.ChangedSteps();
+        if (changedSteps.Count > 0)
+        {
+            throw new ChangedInputException(changedSteps);
+        }
     }
 }

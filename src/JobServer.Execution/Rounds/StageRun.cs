@@ -1,123 +1,173 @@
 using JobServer.Model;
-using JobServer.Model.Plans;
 using JobServer.Protocol;
-using Kind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Execution.Rounds;
 
-/// <summary>One stage's part in one round: what there is to do, the steps that do it, and the state that results.</summary>
-internal sealed class StageRun(RoundContext job, RoundStart round, Stage stage, ChannelInput input, IReadOnlyList<View> views)
+/// <summary>One stage's part in one <see cref="Round"/>. It is used once.</summary>
+/// <remarks>
+/// <code>
+/// 1. Select the work: the round's input, and what is due or ready of the work that earlier rounds left (StageWork).
+/// 2. Divide it into the tasks of the first step. If there is no work, no step runs.
+/// 3. Run the step, with whatever its tasks hand off (StepRunner).
+/// 4. While the tasks return residuals that may resume in this round (ResidualQueue), run those as a further step.
+/// 5. Build the stage's next state from the reports and from the work that was not selected, and move its watermarks.
+/// </code>
+/// The state that the round started from is never changed, so the round can discard the outcome and run the stage again.
+/// </remarks>
+/// <param name="views">The stage's side inputs, with this round's input in them.</param>
+internal sealed class StageRun(RoundContext context, RoundStart round, Stage stage, ChannelInput input, IReadOnlyList<View> views)
 {
     private readonly StageState _before = round.State.Stages[stage.Id];
-    private readonly List<StepResult> _steps = [];
 
-    private bool IsSource => stage.Splittable is { Unbounded: true } && !round.State.Draining;
+    private bool IsUnboundedSplittable => stage.Splittable is { Unbounded: true };
 
-    /// <param name="adopted">The first step of an earlier try in this round, whose output is to be taken as it is now.</param>
-    public async Task<StageOutcome> RunAsync(long? adopted, CancellationToken cancel)
+    /// <summary>Whether the stage may never run out of work. A drain truncates its restrictions, and then it does.</summary>
+    private bool IsSource => IsUnboundedSplittable && !round.State.Draining;
+
+    /// <param name="stepToAdopt">
+    /// The first step of an earlier run of this stage in the round. Its current output is used in place of a new first step.
+    /// </param>
+    /// <returns>The outcome, whose steps the caller must release. If this throws, it has released them.</returns>
+    /// <exception cref="ChangedInputException">A task's input was not what its writers reported.</exception>
+    public async Task<StageOutcome> RunAsync(long? stepToAdopt, CancellationToken cancel)
     {
-        var common = CommonSpec();
-        var runner = new StepRunner(job, stage, common);
-        var after = new StageState();
-        var tasks = Tasks(runner.Sizing, common.Clocks, after);
-        var residuals = new ResidualQueue(job, round, stage, IsSource);
+        var commonSpec = CommonSpec();
+        var runner = new StepRunner(context, stage, commonSpec);
+        var work = new StageWork(context.Plan, round, stage, input, views, commonSpec.Clocks);
+        var tasks = FirstStepTasks(work, runner.CurrentSizing(), commonSpec.Clocks);
+        context.Tracker.StageStarted(stage.Id, input.Buckets);
+
+        var residuals = new ResidualQueue(context, round, stage, IsSource);
+        var steps = new List<StepResult>();
         try
         {
             while (tasks.Count > 0)
             {
-                var steps = await runner.RunAsync(tasks, _steps.Count == 0 ? adopted : null, cancel);
-                _steps.AddRange(steps);
-                residuals.Add([.. steps.SelectMany(step => step.Reports)]);
-                tasks = runner.Sizing.Plain([], await residuals.TakeDueAsync(cancel), []);
+                var isFirstStep = steps.Count == 0;
+                var newSteps = await runner.RunAsync(tasks, isFirstStep ? stepToAdopt : null, cancel);
+                steps.AddRange(newSteps);
+
+                residuals.Add([.. newSteps.SelectMany(step => step.Reports)]);
+                var dueResiduals = await residuals.TakeDueAsync(cancel);
+                tasks = runner.CurrentSizing().ForResiduals(dueResiduals);
             }
         }
         catch
         {
-            _steps.ForEach(step => job.Engine.Release(step.Id));
+            context.Engine.ReleaseAll(steps);
             throw;
         }
 
-        var outcome = new StageOutcome(after, _steps);
-        after.Residuals.Add(residuals.Left);
-        after.PushedBack.Add(outcome.Reports.SelectMany(report => report.PushedBack));
-        var changed = outcome.Reports.SelectMany(report => report.KeyGroups);
-        after.KeyGroups.Add(changed.UnionBy(_before.KeyGroups, group => group.Id).Where(group => group.Runs.Count > 0).OrderBy(group => group.Id));
-        Watermarks.Settle(stage, _before, after, common.Clocks.Watermark);
-        return outcome;
+        var after = NextState(work, residuals, [.. steps.SelectMany(step => step.Reports)]);
+        Watermarks.Advance(stage, _before, after, commonSpec.Clocks.Watermark);
+        return new StageOutcome(after, steps);
     }
 
+    /// <summary>The fields that are the same for all the stage's tasks in this round.</summary>
     private TaskSpec CommonSpec()
     {
-        var distributed = job.Engine.Traits.Distributed;
-        var spec = new TaskSpec
+        var distributed = context.Engine.Traits.Distributed;
+
+        // The embedded engine never computes a block twice, so without checkpoints to resume from, input is stable as it is.
+        var inputMayBeRecomputed = distributed || context.Settings.CheckpointDir is not null;
+
+        var clocks = round.Clocks.Clone();
+        clocks.PreviousWatermark = _before.InputWatermark;
+        clocks.Watermark = Math.Max(_before.InputWatermark, input.Watermark);
+
+        return new TaskSpec
         {
-            JobId = job.Job.Spec.JobId,
+            JobId = context.Spec.JobId,
             Stage = stage.Id,
             KeyGroupCount = round.State.KeyGroupCount,
-            Clocks = round.Clocks.Clone(),
+            Clocks = clocks,
             Views = { views },
+            Writes = { OutputBuckets() },
             Checksums = distributed,
             Compress = distributed,
-
-            // The embedded engine never computes a block twice, so without checkpoints its input is stable already.
-            PushBackInput = stage.StableInput && (distributed || job.Settings.CheckpointDir is not null),
-            Draining = round.State.Draining && stage.Kind == Kind.Stateful,
-            CheckpointAfterMillis = IsSource ? Math.Max(1, (long)job.Settings.BatchInterval.TotalMilliseconds) : 0,
+            PushBackInput = stage.StableInput && inputMayBeRecomputed,
+            Draining = round.State.Draining && stage.Kind == Stage.Types.Kind.Stateful,
+            CheckpointAfterMillis = IsSource ? Math.Max(1, context.BatchIntervalMillis) : 0,
         };
-        spec.Clocks.PreviousWatermark = _before.InputWatermark;
-        spec.Clocks.Watermark = Math.Max(_before.InputWatermark, input.Watermark);
-        var first = 0;
-        foreach (var channel in job.Graph.Outputs[stage.Id])
-        {
-            var count = job.Plan.Channels[channel].Kind == Channel.Types.Kind.View ? 1 : round.State.KeyGroupCount;
-            spec.Writes.Add(new ChannelBuckets { Channel = channel, FirstBucket = first, Count = count });
-            first += count;
-        }
-
-        return spec;
     }
 
-    /// <summary>The tasks of the first step. What has to wait is put in <paramref name="after"/>.</summary>
-    private List<TaskSpec> Tasks(TaskSizing sizing, Clocks clocks, StageState after)
+    /// <summary>Gives each output channel its own range of a step's buckets.</summary>
+    private List<ChannelBuckets> OutputBuckets()
     {
-        var residuals = _before.Residuals.ToLookup(residual => round.State.Draining || residual.ResumeAt <= round.Started);
-        after.Residuals.Add(residuals[false]);
-        var woken = _before.PushedBack.Where(MayBeReady).ToList();
-        var keyed = stage.Kind is Kind.Groups or Kind.Stateful;
-        List<TaskSpec> tasks = [];
-        if (keyed)
+        var ranges = new List<ChannelBuckets>();
+        var firstBucket = 0;
+        foreach (var channel in context.Graph.Outputs[stage.Id])
         {
-            var ids = input.Buckets.Select(bucket => bucket.Place)
-                .Concat(woken.Select(parked => parked.KeyGroup).Where(id => id >= 0))
-                .Concat(_before.KeyGroups.Where(group => KeyGroups.IsDue(group, stage, clocks)).Select(group => group.Id))
-                .ToHashSet();
-
-            // What a group has parked keeps its timers from firing, so it goes wherever the group does.
-            woken = [.. _before.PushedBack.Where(parked => parked.KeyGroup < 0 ? MayBeReady(parked) : ids.Contains(parked.KeyGroup))];
-            var stored = _before.KeyGroups.ToDictionary(group => group.Id);
-            var groups = ids.Order().Select(id => stored.GetValueOrDefault(id) ?? KeyGroups.Empty(id)).ToList();
-            tasks = sizing.Keyed(groups, round.State.KeyGroupCount, input.Buckets, woken, steady: stored.Count > 0 || clocks.Watermark < EventTime.Max);
+            // The coordinator reads a side input whole, so one bucket is enough for it.
+            var isSideInput = context.Plan.Channels[channel].Kind == Channel.Types.Kind.View;
+            var count = isSideInput ? 1 : round.State.KeyGroupCount;
+            ranges.Add(new ChannelBuckets { Channel = channel, FirstBucket = firstBucket, Count = count });
+            firstBucket += count;
         }
 
-        after.PushedBack.Add(_before.PushedBack.Except(woken, ReferenceEqualityComparer.Instance).Cast<PushedBack>());
-        tasks.AddRange(sizing.Plain(keyed ? [] : input.Buckets, [.. residuals[true]], [.. woken.Where(parked => parked.KeyGroup < 0)]));
-        if (round.Sources.GetValueOrDefault(stage.Id) is { Elements.IsEmpty: false } source)
+        return ranges;
+    }
+
+    private List<TaskSpec> FirstStepTasks(StageWork work, TaskSizing sizing, Clocks clocks)
+    {
+        var tasks = new List<TaskSpec>();
+        if (work.IsKeyed)
         {
-            tasks.Add(new TaskSpec { InlineElements = source.Elements });
+            var hasLastingState = _before.KeyGroups.Count > 0 || clocks.Watermark < EventTime.Max;
+            var keyGroupCount = round.State.KeyGroupCount;
+            tasks.AddRange(sizing.Keyed(work.ActiveKeyGroups, keyGroupCount, input.Buckets, work.KeyedPushedBack, hasLastingState));
+
+            // What a GroupByKey handed back or pushed back is already grouped, so it needs no key group.
+            tasks.AddRange(sizing.Plain(buckets: [], work.DueResiduals, work.UnkeyedPushedBack));
+        }
+        else
+        {
+            tasks.AddRange(sizing.Plain(input.Buckets, work.DueResiduals, work.UnkeyedPushedBack));
         }
 
-        foreach (var task in stage.Splittable is { Unbounded: true } ? tasks : [])
+        if (round.RootInputs.TryGetValue(stage.Id, out var rootInput) && !rootInput.Elements.IsEmpty)
         {
-            // Only this step truncates. What comes back from it is bounded already.
-            task.Draining = round.State.Draining;
-            task.CheckpointAfterElements = IsSource && job.Settings.MaxRecordsPerBatch > 0 ? Math.Max(1, job.Settings.MaxRecordsPerBatch / tasks.Count) : 0;
+            tasks.Add(new TaskSpec { InlineElements = rootInput.Elements });
         }
 
-        job.Tracker.StageRead(stage.Id, input.Buckets);
+        if (IsUnboundedSplittable)
+        {
+            LimitUnboundedTasks(tasks);
+        }
+
         return tasks;
     }
 
-    private bool MayBeReady(PushedBack parked) => parked.WaitsOnlyToBeStable() || views.Any(view =>
-        parked.Waits.TryGetValue(view.Channel, out var until)
-        && (view.Watermark > until || (view.CacheToken != round.State.Views[view.Channel].CacheToken && PlanWindowing.FiresEarly(job.Plan.Channels[view.Channel]))));
+    private void LimitUnboundedTasks(List<TaskSpec> firstStepTasks)
+    {
+        var maxRecords = context.Settings.MaxRecordsPerBatch;
+        foreach (var task in firstStepTasks)
+        {
+            if (round.State.Draining)
+            {
+                // This makes the task truncate its restrictions. Later steps must not, as their residuals are bounded.
+                task.Draining = true;
+            }
+            else if (maxRecords > 0)
+            {
+                task.CheckpointAfterElements = Math.Max(1, maxRecords / firstStepTasks.Count);
+            }
+        }
+    }
+
+    /// <summary>The stage's state after this run, except for its watermarks.</summary>
+    private StageState NextState(StageWork work, ResidualQueue residuals, List<TaskReport> reports)
+    {
+        var after = new StageState();
+        after.Residuals.Add(work.WaitingResiduals);
+        after.Residuals.Add(residuals.Remaining);
+        after.PushedBack.Add(work.WaitingPushedBack);
+        after.PushedBack.Add(reports.SelectMany(report => report.PushedBack));
+
+        // A version that a task reported replaces the stored one. A key group that holds nothing is left out.
+        var reportedGroups = reports.SelectMany(report => report.KeyGroups);
+        var latestGroups = reportedGroups.UnionBy(_before.KeyGroups, group => group.Id);
+        after.KeyGroups.Add(latestGroups.Where(group => group.Runs.Count > 0).OrderBy(group => group.Id));
+        return after;
+    }
 }

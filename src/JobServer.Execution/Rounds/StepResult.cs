@@ -2,44 +2,60 @@ using JobServer.Protocol;
 
 namespace JobServer.Execution.Rounds;
 
-/// <summary>What one step put into one of a channel's buckets.</summary>
-/// <param name="Place">Among the channel's buckets. For a keyed channel it is the key group.</param>
-internal sealed record BucketInput(int Place, BucketRead Read, long Bytes);
-
-/// <summary>A step that has run, and whose output the engine still has.</summary>
+/// <summary>A step that has run. The engine keeps its output until it is released.</summary>
+/// <param name="Writes">Which of the step's buckets belong to each channel.</param>
+/// <param name="Reports">One for each task, from the attempt that counts, in the order of the tasks.</param>
 internal sealed record StepResult(long Id, IReadOnlyList<ChannelBuckets> Writes, IReadOnlyList<TaskReport> Reports)
 {
-    public IEnumerable<BucketInput> BucketsOf(int channel)
+    /// <summary>The buckets of a channel to which any task wrote, each with the totals of all the tasks.</summary>
+    public List<BucketInput> BucketsOf(int channel)
     {
         var range = Writes.First(write => write.Channel == channel);
-        return Reports
+        var reportsByBucket = Reports
             .SelectMany(report => report.Buckets)
-            .Where(bucket => bucket.Bucket >= range.FirstBucket && bucket.Bucket < range.FirstBucket + range.Count)
-            .GroupBy(bucket => bucket.Bucket)
-            .Select(parts => new BucketInput(
-                parts.Key - range.FirstBucket,
-                new BucketRead
-                {
-                    Step = Id,
-                    Bucket = parts.Key,
-                    Elements = parts.Sum(part => part.Elements),
-                    Checksum = parts.Aggregate(0UL, (sum, part) => sum + part.Checksum),
-                },
-                parts.Sum(part => part.Bytes)));
+            .Where(part => part.Bucket >= range.FirstBucket && part.Bucket < range.FirstBucket + range.Count)
+            .GroupBy(part => part.Bucket);
+
+        var buckets = new List<BucketInput>();
+        foreach (var parts in reportsByBucket)
+        {
+            var read = new BucketRead { Step = Id, Bucket = parts.Key };
+            var bytes = 0L;
+            foreach (var part in parts)
+            {
+                // Checksums are added, and may wrap, so that the order in which a reader gets the blocks does not matter.
+                read.Checksum += part.Checksum;
+                read.Elements += part.Elements;
+                bytes += part.Bytes;
+            }
+
+            buckets.Add(new BucketInput(parts.Key - range.FirstBucket, read, bytes));
+        }
+
+        return buckets;
     }
 }
 
 /// <summary>What a stage did in a round.</summary>
+/// <param name="Steps">The steps that count. The first one read the stage's input, and the others did what it left over.</param>
 internal sealed record StageOutcome(StageState State, IReadOnlyList<StepResult> Steps)
 {
     public IEnumerable<TaskReport> Reports => Steps.SelectMany(step => step.Reports);
 }
 
-/// <summary>All that a round has for one channel.</summary>
-internal sealed record ChannelInput(IReadOnlyList<BucketInput> Buckets, long Watermark);
+/// <summary>What a whole round did.</summary>
+/// <param name="State">The job's state afterwards, without its metrics.</param>
+/// <param name="Reports">The reports of the attempts that count.</param>
+internal sealed record RoundResult(RoundState State, IReadOnlyList<TaskReport> Reports);
 
-/// <summary>These steps' output was lost and computed again, and came out differently.</summary>
-internal sealed class ChangedInputException(IEnumerable<long> steps) : Exception("A task read output that had been computed again.")
+/// <summary>Frees the output of steps that have run.</summary>
+internal static class StepResultExtensions
 {
-    public IReadOnlyList<long> Steps { get; } = [.. steps];
+    public static void ReleaseAll(this IEngineJob engine, IEnumerable<StepResult> steps)
+    {
+        foreach (var step in steps)
+        {
+            engine.Release(step.Id);
+        }
+    }
 }

@@ -4,127 +4,123 @@ using JobServer.Protocol;
 namespace JobServer.Execution.Rounds;
 
 /// <summary>
-/// Runs one stage's tasks as a step, with a further step for whatever a task hands off. That starts as soon as the task says so,
-/// and is thrown away unless the attempt that said so is the one that counts.
+/// Runs tasks of one stage as a step on the engine, with a further step for each piece of work that a task hands off.
+/// It keeps no state of its own, so calls may overlap.
 /// </summary>
-/// <param name="common">What all the stage's tasks are told.</param>
-internal sealed class StepRunner(RoundContext job, Stage stage, TaskSpec common)
+/// <param name="commonSpec">The fields that are the same for all the stage's tasks.</param>
+internal sealed class StepRunner(RoundContext context, Stage stage, TaskSpec commonSpec)
 {
-    public TaskSizing Sizing => new(stage, CountPolicy);
-
-    private TaskCountPolicy CountPolicy =>
-        new(Math.Max(1, job.Engine.Slots), job.Engine.Traits.Distributed, PythonProcesses.IsSingleProcess(job.Job.Spec, stage));
-
-    /// <param name="adopted">A step that already ran these tasks, and part of whose output has been computed again since.</param>
-    /// <returns>The steps that count, this one first. If it throws, none is kept.</returns>
-    public async Task<List<StepResult>> RunAsync(List<TaskSpec> tasks, long? adopted, CancellationToken cancel)
+    /// <summary>Get this afresh for each step, because a cluster's number of slots changes.</summary>
+    public TaskSizing CurrentSizing()
     {
-        var id = adopted ?? job.NextStepId();
-        var early = new Dictionary<string, (CancellationTokenSource Cancel, Task<List<StepResult>> Steps)>();
-        var listening = true;
-        List<StepResult> steps = [];
+        var slots = Math.Max(1, context.Engine.Slots);
+        var singlePythonProcess = PythonProcesses.IsSingleProcess(context.Spec, stage);
+        return new TaskSizing(stage, new TaskCountPolicy(slots, context.Engine.Traits.Distributed, singlePythonProcess));
+    }
+
+    /// <summary>Runs the tasks and all that they hand off, so that each element is processed once in the steps that count.</summary>
+    /// <remarks>
+    /// A hand-off must start while its task is still running, or no time is gained. But that attempt may yet fail, or
+    /// lose to a duplicate, and the attempt that replaces it starts again on the whole input. So a hand-off starts early,
+    /// and counts only if a report lists it:
+    /// <code>
+    /// 1. Run the step. Each hand-off that a running attempt announces starts at once, by a recursive call.
+    /// 2. The engine returns one report for each task. Stop here if any task found that its input had changed.
+    /// 3. Start each hand-off in the reports that is not running yet, since announcements may be lost. Accept no more.
+    /// 4. Claim each hand-off in the reports: wait for it, and add its steps to the result.
+    /// 5. Whatever happened, cancel the hand-offs that were not claimed, and release their output.
+    /// </code>
+    /// For example, attempt A has the elements 1 to 10, announces the hand-off of 6 to 10, and dies. Attempt B hands off
+    /// 9 and 10, and reports. B's output and B's hand-off count. A's hand-off is discarded, or 6 to 10 would count twice.
+    /// </remarks>
+    /// <param name="stepToAdopt">A step that has already run these tasks. Its current reports are read in place of item 1.</param>
+    /// <returns>The steps that count, this one first. The caller must release them. If this throws, it has released them.</returns>
+    /// <exception cref="ChangedInputException">A task's input was not what its writers reported.</exception>
+    public async Task<List<StepResult>> RunAsync(List<TaskSpec> tasks, long? stepToAdopt, CancellationToken cancel)
+    {
+        var id = stepToAdopt ?? context.NextStepId();
+        var handOffRuns = new HandOffRuns(context.Engine, RunHandOffAsync, cancel);
+        var claimedSteps = new List<StepResult>();
         try
         {
-            var reports = await RunStepAsync(id, tasks, adopted is not null, handOff => Start(handOff, announced: true), cancel);
-            steps.Add(new StepResult(id, [.. common.Writes], reports));
-            if (reports.SelectMany(report => report.ChangedSteps).ToList() is { Count: > 0 } changed)
+            // 1 and 2. Get the reports.
+            var reports = stepToAdopt is null
+                ? await RunOnEngineAsync(id, tasks, handOffRuns, cancel)
+                : InTaskOrder(await context.Engine.RereadReportsAsync(id, cancel));
+            ThrowIfInputChanged(reports);
+
+            // 3. Start the hand-offs that were not announced.
+            var reportedHandOffs = reports.SelectMany(report => report.HandOffs).ToList();
+            foreach (var handOff in reportedHandOffs)
             {
-                throw new ChangedInputException(changed);
+                handOffRuns.Start(handOff);
             }
 
-            var handOffs = reports.SelectMany(report => report.HandOffs).ToList();
-            handOffs.ForEach(handOff => Start(handOff, announced: false));
-            StopListening();
-            foreach (var handOff in handOffs)
+            handOffRuns.Close();
+
+            // 4. Claim those that count.
+            foreach (var handOff in reportedHandOffs)
             {
-                steps.AddRange(await early[handOff.Id].Steps);
-                early.Remove(handOff.Id, out var done);
-                done.Cancel.Dispose();
+                claimedSteps.AddRange(await handOffRuns.ClaimAsync(handOff));
             }
 
-            return steps;
+            return [new StepResult(id, [.. commonSpec.Writes], reports), .. claimedSteps];
         }
         catch
         {
-            job.Engine.Release(id);
-            steps.Skip(1).ToList().ForEach(step => job.Engine.Release(step.Id));
+            context.Engine.Release(id);
+            context.Engine.ReleaseAll(claimedSteps);
             throw;
         }
         finally
         {
-            StopListening();
-            await Task.WhenAll(early.Values.Select(unclaimed => DiscardAsync(unclaimed.Cancel, unclaimed.Steps)));
-        }
-
-        void StopListening()
-        {
-            lock (early)
-            {
-                listening = false;
-            }
-        }
-
-        void Start(HandOff handOff, bool announced)
-        {
-            lock (early)
-            {
-                if ((listening || !announced) && !early.ContainsKey(handOff.Id))
-                {
-                    var own = CancellationTokenSource.CreateLinkedTokenSource(cancel);
-                    early[handOff.Id] = (own, RunHandOffAsync(handOff, own.Token));
-                }
-            }
+            // 5. Discard the others.
+            await handOffRuns.DiscardUnclaimedAsync();
         }
     }
 
-    private async Task<List<StepResult>> RunHandOffAsync(HandOff handOff, CancellationToken cancel)
-    {
-        // The caller holds a lock, and may be on a thread of the engine's.
-        await Task.Yield();
-        return await RunAsync(Sizing.Plain([], handOff.Residuals, []), null, cancel);
-    }
+    private static List<TaskReport> InTaskOrder(IEnumerable<TaskReport> reports) => [.. reports.OrderBy(report => report.Index)];
 
-    private async Task DiscardAsync(CancellationTokenSource cancel, Task<List<StepResult>> running)
+    private static void ThrowIfInputChanged(List<TaskReport> reports)
     {
-        await Scheduling.CancelAsync(cancel);
-        await Scheduling.WaitUntilEndedAsync(running);
-        cancel.Dispose();
-        foreach (var step in running.IsCompletedSuccessfully ? running.Result : [])
+        var changedSteps = reports.SelectMany(report => report.ChangedSteps).ToList();
+        if (changedSteps.Count > 0)
         {
-            job.Engine.Release(step.Id);
+            throw new ChangedInputException(changedSteps);
         }
     }
 
-    private async Task<IReadOnlyList<TaskReport>> RunStepAsync(
-        long id,
-        List<TaskSpec> tasks,
-        bool adopt,
-        Action<HandOff> onHandOff,
-        CancellationToken cancel)
-    {
-        if (adopt)
-        {
-            return [.. (await job.Engine.RereadReportsAsync(id, cancel)).OrderBy(report => report.Index)];
-        }
+    private Task<List<StepResult>> RunHandOffAsync(HandOff handOff, CancellationToken cancel) =>
+        RunAsync(CurrentSizing().ForResiduals(handOff.Residuals), stepToAdopt: null, cancel);
 
+    private async Task<List<TaskReport>> RunOnEngineAsync(long id, List<TaskSpec> tasks, HandOffRuns handOffRuns, CancellationToken cancel)
+    {
         foreach (var (index, task) in tasks.Index())
         {
-            task.MergeFrom(common);
-            (task.Step, task.Index) = (id, index);
+            task.MergeFrom(commonSpec);
+            task.Step = id;
+            task.Index = index;
         }
 
-        var step = new Step(id, stage.Name, common.Writes.Sum(write => write.Count), tasks);
-        IReadOnlyList<TaskReport>? reports = null;
-        job.Tracker.StepStarted(stage.Id, step);
-        job.HandOffs.Register(id, onHandOff);
+        var step = new Step(id, stage.Name, Buckets: commonSpec.Writes.Sum(write => write.Count), tasks);
+        context.Tracker.StepStarted(stage.Id, step);
+        context.HandOffs.Register(id, handOffRuns);
+        List<TaskReport> reports;
         try
         {
-            return reports = [.. (await job.Engine.RunAsync(step, cancel)).OrderBy(report => report.Index)];
+            reports = InTaskOrder(await context.Engine.RunAsync(step, cancel));
+        }
+        catch
+        {
+            context.Tracker.StepEnded(id, reports: [], failed: !cancel.IsCancellationRequested);
+            throw;
         }
         finally
         {
-            job.HandOffs.Unregister(id);
-            job.Tracker.StepEnded(id, reports, failed: reports is null && !cancel.IsCancellationRequested);
+            context.HandOffs.Unregister(id);
         }
+
+        context.Tracker.StepEnded(id, reports, failed: false);
+        return reports;
     }
 }

@@ -3,50 +3,124 @@ using JobServer.Protocol;
 
 namespace JobServer.Execution.Rounds;
 
-/// <summary>A stage's output watermark is the least of its input watermark and its holds, and never goes back.</summary>
+/// <summary>
+/// Moves a stage's watermarks after it has run, and explains what holds them back. A stage's output watermark is the
+/// minimum of its input's watermark and its holds. A hold is the earliest timestamp that some pending work may still
+/// give to its output. Neither watermark ever goes back.
+/// </summary>
 internal static class Watermarks
 {
-    private const string WaitingInput = "elements that wait for";
-
-    public static void Settle(Stage stage, StageState before, StageState after, long inputWatermark)
+    /// <summary>The kinds of pending work, in the order in which <see cref="Explain"/> looks for the one to name.</summary>
+    private enum HoldKind
     {
-        // A stateful DoFn has not seen its parked elements, so for it they are still to come.
-        var unseen = stage.Kind == Stage.Types.Kind.Stateful ? Least(after.PushedBack.Select(parked => parked.MinTimestamp)) : EventTime.Never;
-        after.InputWatermark = Math.Max(before.InputWatermark, Math.Min(inputWatermark, unseen));
-        after.OutputWatermark = Math.Max(before.OutputWatermark, Math.Min(inputWatermark, Least(Holds(stage, after).Select(hold => hold.Time))));
+        Residual,
+        PushedBack,
+        PaneOrTimerOutput,
+        TimeSortedInput,
+        ProcessingTimer,
     }
 
-    /// <summary>What keeps a stage's output watermark where it is, in words.</summary>
-    public static string Explain(PlanGraph graph, Stage stage, Func<int, StageState> stateOf)
+    /// <summary>Sets the watermarks in <paramref name="after"/>, which must already list the stage's pending work.</summary>
+    /// <param name="inputWatermark">The watermark of the stage's input in this round.</param>
+    public static void Advance(Stage stage, StageState before, StageState after, long inputWatermark)
     {
-        var state = stateOf(stage.Id);
+        // A stateful DoFn has not seen the elements that were pushed back. If its input watermark passed them, its timers
+        // would fire before them, and they would be late when they came.
+        var seenUntil = inputWatermark;
+        if (stage.Kind == Stage.Types.Kind.Stateful)
+        {
+            seenUntil = Math.Min(seenUntil, HoldTime(HoldKind.PushedBack, after));
+        }
+
+        after.InputWatermark = Math.Max(before.InputWatermark, seenUntil);
+
+        var earliestHold = Earliest(HoldsOf(after).Select(hold => hold.Time));
+        after.OutputWatermark = Math.Max(before.OutputWatermark, Math.Min(inputWatermark, earliestHold));
+    }
+
+    /// <summary>Completes the sentence "The stage is held by ...". The result is empty if the stage has finished.</summary>
+    /// <param name="states">The states of all the plan's stages.</param>
+    public static string Explain(PlanGraph graph, Stage stage, IReadOnlyList<StageState> states)
+    {
+        var state = states[stage.Id];
         if (state.OutputWatermark >= EventTime.Max)
         {
             return "";
         }
 
-        if (Holds(stage, state).Where(hold => hold.Time <= state.OutputWatermark).Select(hold => hold.What).FirstOrDefault() is { } what)
+        foreach (var hold in HoldsOf(state))
         {
-            var views = state.PushedBack.SelectMany(parked => parked.Waits.Keys).Distinct().Select(channel => $"'{graph.Plan.Channels[channel].Name}'");
-            return what == WaitingInput ? $"{what} {string.Join(" and ", views.DefaultIfEmpty("a checkpoint"))}" : what;
+            if (hold.Time <= state.OutputWatermark)
+            {
+                return Describe(hold.Kind, graph, stage, state);
+            }
         }
 
-        return graph.Writers[stage.InputChannel].MinBy(writer => stateOf(writer.Id).OutputWatermark) is { } slowest ? $"its input from '{slowest.Name}'"
-            : stage.Kind == Stage.Types.Kind.TestStream ? "its TestStream"
-            : "its own work";
+        var slowestWriter = graph.Writers[stage.InputChannel].MinBy(writer => states[writer.Id].OutputWatermark);
+        if (slowestWriter is not null)
+        {
+            return $"its input from '{slowestWriter.Name}'";
+        }
+
+        return stage.Kind == Stage.Types.Kind.TestStream ? "its TestStream" : "its own work";
     }
 
-    private static long Least(IEnumerable<long> times) => times.DefaultIfEmpty(EventTime.Never).Min();
-
-    /// <summary>Work that is left keeps the global window open, whatever time it bears.</summary>
-    private static IEnumerable<(long Time, string What)> Holds(Stage stage, StageState state) => new (long Time, string What)[]
+    /// <summary>The earliest hold of each kind that the stage has.</summary>
+    private static List<WatermarkHold> HoldsOf(StageState state)
+    {
+        var holds = new List<WatermarkHold>();
+        foreach (var kind in Enum.GetValues<HoldKind>())
         {
-            (Least(state.Residuals.Select(residual => residual.Watermark)), "the watermark that its source reports"),
-            (Least(state.PushedBack.Select(parked => parked.MinTimestamp)), WaitingInput),
-            (Least(state.KeyGroups.Select(group => group.Hold)), stage.Kind == Stage.Types.Kind.Groups ? "a pane that has not fired" : "a timer's output time"),
-            (Least(state.KeyGroups.Select(group => group.NextSorted)), "elements that wait to be processed in order"),
-            (state.KeyGroups.Any(group => group.NextProcessingTimer != EventTime.Never) ? EventTime.Max : EventTime.Never, "a processing-time timer"),
+            var time = HoldTime(kind, state);
+            if (time != EventTime.Never)
+            {
+                // A stage is finished when its output watermark is at the end of time. Holds are clamped to the end of
+                // the global window, which is just before that, so that any pending work keeps the stage from finishing.
+                holds.Add(new WatermarkHold(kind, Math.Min(time, EventTime.EndOfGlobalWindow)));
+            }
         }
-        .Where(hold => hold.Time != EventTime.Never)
-        .Select(hold => (Math.Min(hold.Time, EventTime.EndOfGlobalWindow), hold.What));
+
+        return holds;
+    }
+
+    /// <returns><see cref="EventTime.Never"/> if the stage has no pending work of this kind.</returns>
+    private static long HoldTime(HoldKind kind, StageState state) => kind switch
+    {
+        HoldKind.Residual => Earliest(state.Residuals.Select(residual => residual.Watermark)),
+        HoldKind.PushedBack => Earliest(state.PushedBack.Select(part => part.MinTimestamp)),
+        HoldKind.PaneOrTimerOutput => Earliest(state.KeyGroups.Select(group => group.Hold)),
+        HoldKind.TimeSortedInput => Earliest(state.KeyGroups.Select(group => group.NextSorted)),
+
+        // The time of such a timer is not an event time. It holds the watermark only as far as any pending work does.
+        HoldKind.ProcessingTimer when HasProcessingTimer(state) => EventTime.EndOfGlobalWindow,
+        _ => EventTime.Never,
+    };
+
+    private static bool HasProcessingTimer(StageState state) => state.KeyGroups.Any(group => group.NextProcessingTimer != EventTime.Never);
+
+    private static long Earliest(IEnumerable<long> times) => times.DefaultIfEmpty(EventTime.Never).Min();
+
+    private static string Describe(HoldKind kind, PlanGraph graph, Stage stage, StageState state) => kind switch
+    {
+        HoldKind.Residual => "the watermark that its source reports",
+        HoldKind.PushedBack => $"elements that wait for {DescribeWaits(graph, state)}",
+        HoldKind.PaneOrTimerOutput when stage.Kind == Stage.Types.Kind.Groups => "a pane that has not fired",
+        HoldKind.PaneOrTimerOutput => "a timer's output time",
+        HoldKind.TimeSortedInput => "elements that wait to be processed in order",
+        _ => "a processing-time timer",
+    };
+
+    private static string DescribeWaits(PlanGraph graph, StageState state)
+    {
+        var sideInputs = state.PushedBack.SelectMany(part => part.Waits.Keys).Distinct().ToList();
+        if (sideInputs.Count == 0)
+        {
+            // The elements wait only to become stable.
+            return "a checkpoint";
+        }
+
+        return string.Join(" and ", sideInputs.Select(channel => $"'{graph.Plan.Channels[channel].Name}'"));
+    }
+
+    private readonly record struct WatermarkHold(HoldKind Kind, long Time);
 }

@@ -4,81 +4,113 @@ using JobServer.Protocol.Monitoring;
 
 namespace JobServer.Execution.Tracking;
 
-/// <summary>A job's metrics, under the user's names. Committed ones are of the attempts that count; attempted ones of all that were heard from.</summary>
+/// <summary>
+/// Adds up a job's metrics. Committed metrics come from the attempts that count, and attempted metrics from every
+/// attempt that reported any. <see cref="ProgressTracker"/> calls it under its lock.
+/// </summary>
 internal sealed class MetricLedger(Plan plan)
 {
+    /// <summary>The totals of the rounds that have ended.</summary>
     private readonly MetricSet _committed = new();
+
+    /// <summary>The totals of the attempts that have ended.</summary>
     private readonly MetricSet _attempted = new();
 
-    /// <summary>By stage. A stage that has to run again in the round replaces its entry.</summary>
-    private readonly Dictionary<int, List<MonitoringInfo>> _thisRound = [];
-    private readonly Dictionary<string, TaskProgress> _live = [];
+    /// <summary>The current round's metrics, by stage. A stage that runs again in the round replaces its entry.</summary>
+    private readonly Dictionary<int, List<MonitoringInfo>> _currentRound = [];
 
+    /// <summary>The latest progress of each attempt that is not yet in <see cref="_attempted"/>.</summary>
+    private readonly Dictionary<string, TaskProgress> _runningAttempts = [];
+
+    /// <summary>Starts from a checkpoint's metrics. It holds only committed ones, so they stand for both kinds.</summary>
     public void Restore(IEnumerable<MonitoringInfo> committed)
     {
         _committed.Add(committed);
         _attempted.Add(committed);
     }
 
-    public void OnTaskProgress(TaskProgress news, bool stepIsRunning)
+    public void OnTaskProgress(TaskProgress progress, bool stepIsRunning)
     {
-        if (news.Failed)
+        if (progress.Failed)
         {
-            // A harness that failed may have said nothing of the last bundle, in which case its last progress knew more.
-            _live.Remove(news.Attempt, out var last);
-            _attempted.Add(Named(news.Metrics.Count > 0 ? news.Metrics : last?.Metrics ?? []));
+            AttemptFailed(progress);
         }
-        else if (stepIsRunning && news.Metrics.Count > 0)
+        else if (stepIsRunning && progress.Metrics.Count > 0)
         {
-            _live[news.Attempt] = news;
+            _runningAttempts[progress.Attempt] = progress;
         }
     }
 
-    public void StepEnded(long step, IReadOnlyList<TaskReport>? reports)
+    /// <param name="reports">Empty if the step did not finish.</param>
+    public void StepEnded(long step, IReadOnlyList<TaskReport> reports)
     {
-        foreach (var report in reports ?? [])
+        foreach (var report in reports)
         {
-            _live.Remove(report.Attempt);
-            _attempted.Add(Named(report.Metrics));
+            _runningAttempts.Remove(report.Attempt);
+            _attempted.Add(WithTransformNames(report.Metrics));
         }
 
-        foreach (var unfinished in _live.Values.Where(news => news.Step == step).ToList())
+        // The step's other attempts were cancelled, lost or duplicates. Their last progress is all that is known of them.
+        var unreported = _runningAttempts.Values.Where(progress => progress.Step == step).ToList();
+        foreach (var progress in unreported)
         {
-            _live.Remove(unfinished.Attempt);
-            _attempted.Add(Named(unfinished.Metrics));
+            _runningAttempts.Remove(progress.Attempt);
+            _attempted.Add(WithTransformNames(progress.Metrics));
         }
     }
 
-    public void StageEnded(int stage, IEnumerable<TaskReport> reports) => _thisRound[stage] = [.. reports.SelectMany(report => report.Metrics)];
+    public void StageEnded(int stage, IEnumerable<TaskReport> reports) =>
+        _currentRound[stage] = [.. reports.SelectMany(report => report.Metrics)];
 
+    /// <returns>The committed totals, with this round in them.</returns>
     public IReadOnlyList<MonitoringInfo> CommitRound()
     {
-        _committed.Add(Named(_thisRound.Values.SelectMany(infos => infos)));
-        _thisRound.Clear();
+        _committed.Add(WithTransformNames(CurrentRoundMetrics()));
+        _currentRound.Clear();
         return _committed.ToInfos();
     }
 
-    public JobMetrics Results() => new(
-        Attempted: Sum(_attempted, _live.Values.SelectMany(news => news.Metrics)),
-        Committed: Sum(_committed, _thisRound.Values.SelectMany(infos => infos)));
+    /// <summary>The totals so far. They include the current round, so that a batch job shows metrics before it ends.</summary>
+    public JobMetrics Totals() => new(
+        Attempted: Sum(_attempted, _runningAttempts.Values.SelectMany(progress => progress.Metrics)),
+        Committed: Sum(_committed, CurrentRoundMetrics()));
 
-    private IReadOnlyList<MonitoringInfo> Sum(MetricSet settled, IEnumerable<MonitoringInfo> unsettled)
+    private void AttemptFailed(TaskProgress failure)
     {
-        var all = new MetricSet();
-        all.Add(settled.ToInfos());
-        all.Add(Named(unsettled));
-        return all.ToInfos();
+        _runningAttempts.Remove(failure.Attempt, out var lastProgress);
+        if (failure.Metrics.Count > 0)
+        {
+            _attempted.Add(WithTransformNames(failure.Metrics));
+        }
+        else if (lastProgress is not null)
+        {
+            // A harness that dies sends no metrics for its last bundle.
+            _attempted.Add(WithTransformNames(lastProgress.Metrics));
+        }
     }
 
-    /// <summary>Clients filter metrics by step name, and harnesses label them by id.</summary>
-    private IEnumerable<MonitoringInfo> Named(IEnumerable<MonitoringInfo> infos) => infos.Select(info =>
+    private IEnumerable<MonitoringInfo> CurrentRoundMetrics() => _currentRound.Values.SelectMany(infos => infos);
+
+    private IReadOnlyList<MonitoringInfo> Sum(MetricSet totals, IEnumerable<MonitoringInfo> pending)
     {
-        if (info.Labels.TryGetValue(MetricSet.TransformLabel, out var id) && plan.Origins.TryGetValue(id, out var origin))
+        var sum = new MetricSet();
+        sum.Add(totals.ToInfos());
+        sum.Add(WithTransformNames(pending));
+        return sum.ToInfos();
+    }
+
+    private IEnumerable<MonitoringInfo> WithTransformNames(IEnumerable<MonitoringInfo> infos) => infos.Select(WithTransformName);
+
+    /// <summary>Harnesses label a metric with its transform's id, but clients filter metrics by the transform's name.</summary>
+    private MonitoringInfo WithTransformName(MonitoringInfo info)
+    {
+        if (!info.Labels.TryGetValue(MetricSet.TransformLabel, out var id) || !plan.Origins.TryGetValue(id, out var origin))
         {
-            info = info.Clone();
-            info.Labels[MetricSet.TransformLabel] = origin.UniqueName;
+            return info;
         }
 
-        return info;
-    });
+        var named = info.Clone();
+        named.Labels[MetricSet.TransformLabel] = origin.UniqueName;
+        return named;
+    }
 }

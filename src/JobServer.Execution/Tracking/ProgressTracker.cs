@@ -7,46 +7,93 @@ using State = JobServer.Protocol.StageProgress.Types.State;
 
 namespace JobServer.Execution.Tracking;
 
-/// <summary>Follows a job for those who watch it. Any thread may call it.</summary>
-internal sealed class ProgressTracker(PlanGraph graph)
+/// <summary>
+/// Keeps a job's progress and metrics, for the Job API and the web UI. The coordinator reports to it as rounds, stages
+/// and steps begin and end. Any thread may call it. It calls nothing that takes another lock while it holds its own.
+/// </summary>
+internal sealed class ProgressTracker
 {
-    private readonly JobProgress _progress = new()
-    {
-        Stages = { graph.Plan.Stages.Select(stage => new StageProgress { Id = stage.Id, Name = stage.Name, TransformIds = { stage.TransformIds } }) },
-    };
-
-    private readonly StageState[] _states = [.. graph.Plan.Stages.Select(_ => new StageState { InputWatermark = EventTime.Min, OutputWatermark = EventTime.Min })];
-    private readonly Dictionary<long, RunningStep> _running = [];
-    private readonly Dictionary<int, string> _waits = [];
-    private readonly MetricLedger _metrics = new(graph.Plan);
     private readonly Lock _lock = new();
+    private readonly PlanGraph _graph;
+    private readonly MetricLedger _metrics;
 
-    public void EngineOpened(EngineTraits engine) => Update(() => (_progress.Engine, _progress.EngineUi) = (engine.Name, engine.UiAddress));
+    /// <summary>The counters. <see cref="Progress"/> fills in what follows from the stages' states.</summary>
+    private readonly JobProgress _progress = new();
 
-    public void Resumed(RoundState state) => Update(() =>
+    /// <summary>By stage: its state when it last ran.</summary>
+    private readonly StageState[] _states;
+    private readonly Dictionary<long, RunningStep> _runningSteps = [];
+
+    /// <summary>By stage: why it is waiting between two steps.</summary>
+    private readonly Dictionary<int, string> _waitReasons = [];
+
+    public ProgressTracker(PlanGraph graph)
     {
-        state.Stages.CopyTo(_states, 0);
-        _metrics.Restore(state.Metrics);
-    });
+        _graph = graph;
+        _metrics = new MetricLedger(graph.Plan);
+        _states = [.. graph.Plan.Stages.Select(_ => RoundSchedule.InitialStageState())];
+        foreach (var stage in graph.Plan.Stages)
+        {
+            _progress.Stages.Add(new StageProgress { Id = stage.Id, Name = stage.Name, TransformIds = { stage.TransformIds } });
+        }
+    }
 
-    public void Checkpointed(Manifest manifest) => Update(() =>
-        (_progress.CheckpointNumber, _progress.CheckpointTime, _progress.CheckpointBytes) = (manifest.Number, manifest.Time, manifest.Files.Values.Sum() + manifest.CalculateSize()));
-
-    public void StageRead(int stage, IReadOnlyList<BucketInput> buckets) => Update(() =>
+    public void EngineOpened(EngineTraits engine)
     {
-        _progress.Stages[stage].InputElements += buckets.Sum(bucket => bucket.Read.Elements);
-        _progress.Stages[stage].InputBytes += buckets.Sum(bucket => bucket.Bytes);
-    });
+        lock (_lock)
+        {
+            _progress.Engine = engine.Name;
+            _progress.EngineUi = engine.UiAddress;
+        }
+    }
 
-    public void StageWaits(int stage, string reason) => Update(() => _waits[stage] = reason);
-
-    public void StageEnded(int stage, StageOutcome outcome) => Update(() =>
+    public void Resumed(RoundState state)
     {
-        _states[stage] = outcome.State;
-        _metrics.StageEnded(stage, outcome.Reports);
-    });
+        lock (_lock)
+        {
+            state.Stages.CopyTo(_states, 0);
+            _metrics.Restore(state.Metrics);
+        }
+    }
 
-    /// <returns>The committed metrics.</returns>
+    public void Checkpointed(Manifest manifest)
+    {
+        lock (_lock)
+        {
+            _progress.CheckpointNumber = manifest.Number;
+            _progress.CheckpointTime = manifest.Time;
+            _progress.CheckpointBytes = manifest.Files.Values.Sum() + manifest.CalculateSize();
+        }
+    }
+
+    public void StageStarted(int stage, IReadOnlyList<BucketInput> input)
+    {
+        lock (_lock)
+        {
+            _progress.Stages[stage].InputElements += input.Sum(bucket => bucket.Read.Elements);
+            _progress.Stages[stage].InputBytes += input.Sum(bucket => bucket.Bytes);
+        }
+    }
+
+    /// <param name="reason">Shown as what holds the stage back, until its next step starts.</param>
+    public void StageWaits(int stage, string reason)
+    {
+        lock (_lock)
+        {
+            _waitReasons[stage] = reason;
+        }
+    }
+
+    public void StageEnded(int stage, StageOutcome outcome)
+    {
+        lock (_lock)
+        {
+            _states[stage] = outcome.State;
+            _metrics.StageEnded(stage, outcome.Reports);
+        }
+    }
+
+    /// <returns>The job's committed metrics.</returns>
     public IReadOnlyList<MonitoringInfo> RoundEnded()
     {
         lock (_lock)
@@ -56,46 +103,55 @@ internal sealed class ProgressTracker(PlanGraph graph)
         }
     }
 
-    public void StepStarted(int stage, Step step) => Update(() =>
-    {
-        _running[step.Id] = new RunningStep(_progress.Stages[stage], step.Tasks.Count);
-        _waits.Remove(stage);
-        _progress.Steps++;
-        _progress.Stages[stage].Tasks += step.Tasks.Count;
-    });
-
-    /// <param name="reports">Null if the step did not finish.</param>
-    public void StepEnded(long id, IReadOnlyList<TaskReport>? reports, bool failed) => Update(() =>
-    {
-        _running.Remove(id, out var step);
-        _metrics.StepEnded(id, reports);
-        var stage = step!.Stage;
-        stage.State = failed ? State.Failed : stage.State;
-        if (reports is { Count: > 0 })
-        {
-            var millis = reports.Select(report => report.Millis).Order().ToList();
-            stage.TasksDone += step.Tasks - step.Done;
-            stage.OutputElements += reports.SelectMany(report => report.Buckets).Sum(bucket => bucket.Elements);
-            stage.OutputBytes += reports.SelectMany(report => report.Buckets).Sum(bucket => bucket.Bytes);
-            stage.SpilledBytes += reports.Sum(report => report.SpilledBytes);
-            stage.TaskMillis += millis.Sum();
-            (stage.SlowestTaskMillis, stage.MedianTaskMillis) = (millis[^1], millis[(millis.Count - 1) / 2]);
-        }
-    });
-
-    public void OnTaskProgress(TaskProgress news)
+    public void StepStarted(int stage, Step step)
     {
         lock (_lock)
         {
-            var step = _running.GetValueOrDefault(news.Step);
-            _metrics.OnTaskProgress(news, stepIsRunning: step is not null);
-            if (news.Failed && news.Stage < _progress.Stages.Count)
+            _runningSteps[step.Id] = new RunningStep(_progress.Stages[stage], step.Tasks.Count);
+            _waitReasons.Remove(stage);
+            _progress.Steps++;
+            _progress.Stages[stage].Tasks += step.Tasks.Count;
+        }
+    }
+
+    /// <param name="reports">Empty if the step failed or was cancelled.</param>
+    public void StepEnded(long id, IReadOnlyList<TaskReport> reports, bool failed)
+    {
+        lock (_lock)
+        {
+            var step = _runningSteps[id];
+            _runningSteps.Remove(id);
+            _metrics.StepEnded(id, reports);
+            if (failed)
             {
-                _progress.Stages[news.Stage].TasksFailed++;
+                step.Stage.State = State.Failed;
             }
-            else if (news is { Ended: true, Metrics.Count: 0 } && step?.Done < step?.Tasks)
+
+            if (reports.Count > 0)
             {
-                step.Done++;
+                // Progress events may be lost, so some tasks may not have been counted yet.
+                step.Stage.TasksDone += step.Tasks - step.TasksDone;
+                AddReports(step.Stage, reports);
+            }
+        }
+    }
+
+    public void OnTaskProgress(TaskProgress progress)
+    {
+        lock (_lock)
+        {
+            var step = _runningSteps.GetValueOrDefault(progress.Step);
+            _metrics.OnTaskProgress(progress, stepIsRunning: step is not null);
+
+            // An attempt that succeeds puts its metrics in its report. One that is cancelled sends them with its last event.
+            var succeeded = progress.Ended && progress.Metrics.Count == 0;
+            if (progress.Failed && progress.Stage < _progress.Stages.Count)
+            {
+                _progress.Stages[progress.Stage].TasksFailed++;
+            }
+            else if (succeeded && step is not null && step.TasksDone < step.Tasks)
+            {
+                step.TasksDone++;
                 step.Stage.TasksDone++;
             }
         }
@@ -105,7 +161,7 @@ internal sealed class ProgressTracker(PlanGraph graph)
     {
         lock (_lock)
         {
-            return _metrics.Results();
+            return _metrics.Totals();
         }
     }
 
@@ -114,34 +170,83 @@ internal sealed class ProgressTracker(PlanGraph graph)
         lock (_lock)
         {
             var progress = _progress.Clone();
-            var running = _running.Values.Select(step => step.Stage.Id).ToHashSet();
-            foreach (var (stage, state) in progress.Stages.Zip(_states))
+            var runningStages = _runningSteps.Values.Select(step => step.Stage.Id).ToHashSet();
+            foreach (var stage in progress.Stages)
             {
-                (stage.InputWatermark, stage.OutputWatermark) = (state.InputWatermark, state.OutputWatermark);
-                stage.StateBytes = state.KeyGroups.SelectMany(group => group.Runs).Concat(state.PushedBack.Select(parked => parked.Blocks)).Sum(range => range.Length);
-                stage.HeldBy = _waits.GetValueOrDefault(stage.Id)
-                    ?? (running.Contains(stage.Id) && !graph.Plan.Unbounded ? "its running tasks" : Watermarks.Explain(graph, graph.Plan.Stages[stage.Id], id => _states[id]));
-                stage.State = stage.State == State.Failed ? State.Failed
-                    : running.Contains(stage.Id) ? State.Running
-                    : state.OutputWatermark >= EventTime.Max ? State.Done
-                    : stage.Tasks > 0 ? State.Idle
-                    : State.Waiting;
+                var state = _states[stage.Id];
+                var isRunning = runningStages.Contains(stage.Id);
+                stage.InputWatermark = state.InputWatermark;
+                stage.OutputWatermark = state.OutputWatermark;
+                stage.StateBytes = StateBytes(state);
+                stage.HeldBy = HeldBy(stage.Id, isRunning);
+                stage.State = StateOf(stage, isRunning);
             }
 
             return progress;
         }
     }
 
-    private void Update(Action change)
+    private static void AddReports(StageProgress stage, IReadOnlyList<TaskReport> reports)
     {
-        lock (_lock)
+        foreach (var report in reports)
         {
-            change();
+            stage.OutputElements += report.Buckets.Sum(bucket => bucket.Elements);
+            stage.OutputBytes += report.Buckets.Sum(bucket => bucket.Bytes);
+            stage.SpilledBytes += report.SpilledBytes;
+            stage.TaskMillis += report.Millis;
         }
+
+        var sortedMillis = reports.Select(report => report.Millis).Order().ToList();
+        stage.SlowestTaskMillis = sortedMillis[^1];
+        stage.MedianTaskMillis = sortedMillis[(sortedMillis.Count - 1) / 2];
+    }
+
+    private static long StateBytes(StageState state)
+    {
+        var keyedBytes = state.KeyGroups.SelectMany(group => group.Runs).Sum(run => run.Length);
+        var pushedBackBytes = state.PushedBack.Sum(pushedBack => pushedBack.Blocks.Length);
+        return keyedBytes + pushedBackBytes;
+    }
+
+    private static State StateOf(StageProgress stage, bool isRunning)
+    {
+        if (stage.State == State.Failed)
+        {
+            return State.Failed;
+        }
+
+        if (isRunning)
+        {
+            return State.Running;
+        }
+
+        if (stage.OutputWatermark >= EventTime.Max)
+        {
+            return State.Done;
+        }
+
+        return stage.Tasks > 0 ? State.Idle : State.Waiting;
+    }
+
+    private string HeldBy(int stage, bool isRunning)
+    {
+        if (_waitReasons.TryGetValue(stage, out var reason))
+        {
+            return reason;
+        }
+
+        // A streaming stage runs in most rounds, so there its holds explain more than its tasks do.
+        if (isRunning && !_graph.Plan.Unbounded)
+        {
+            return "its running tasks";
+        }
+
+        return Watermarks.Explain(_graph, _graph.Plan.Stages[stage], _states);
     }
 
     private sealed record RunningStep(StageProgress Stage, int Tasks)
     {
-        public int Done { get; set; }
+        /// <summary>A task may succeed more than once on Spark, so this count stops at <see cref="Tasks"/>.</summary>
+        public int TasksDone { get; set; }
     }
 }

@@ -11,39 +11,40 @@ namespace JobServer.Execution.Tests.Coordination;
 /// <summary>Which changes to a pipeline a checkpoint allows.</summary>
 public sealed class CheckpointCompatibilityTests
 {
-    private static readonly Design Original = new();
-    private static readonly Windowing Tens = Windowing.Fixed(10);
+    private static readonly PipelineVariant Original = new();
+    private static readonly Windowing FixedTen = Windowing.Fixed(10);
 
-    private static readonly Dictionary<string, (Design After, string Problem)> Refused = new()
+    /// <summary>By the name of a change: the changed pipeline, and a pattern that the refusal must match.</summary>
+    private static readonly Dictionary<string, (PipelineVariant After, string Problem)> RefusedVariants = new()
     {
         ["side window size"] = (new() { Side = Windowing.Fixed(20) }, "side input .* windowing"),
         ["side window kind"] = (new() { Side = Windowing.Sliding(10, 5) }, "side input .* windowing"),
-        ["side trigger"] = (new() { Side = Tens with { Trigger = Triggers.Always } }, "side input .* trigger"),
-        ["side accumulation"] = (new() { Side = Tens with { Accumulating = true } }, "side input .* accumulation mode"),
-        ["side lateness"] = (new() { Side = Tens with { AllowedLateness = 5 } }, "side input .* allowed lateness"),
+        ["side trigger"] = (new() { Side = FixedTen with { Trigger = Triggers.Always } }, "side input .* trigger"),
+        ["side accumulation"] = (new() { Side = FixedTen with { Accumulating = true } }, "side input .* accumulation mode"),
+        ["side lateness"] = (new() { Side = FixedTen with { AllowedLateness = 5 } }, "side input .* allowed lateness"),
         ["side coder"] = (new() { SideCoder = Codecs.Opaque(typeof(string)) }, "side input .* type of coder"),
         ["group window"] = (new() { Grouped = Windowing.Fixed(20) }, "'Group' .* windowing"),
-        ["group accumulation"] = (new() { Grouped = Tens with { Accumulating = true } }, "'Group' .* accumulation mode"),
+        ["group accumulation"] = (new() { Grouped = FixedTen with { Accumulating = true } }, "'Group' .* accumulation mode"),
         ["group timestamps"] = (
-            new() { Grouped = Tens with { OutputTime = OutputTime.Types.Enum.EarliestInPane } },
+            new() { Grouped = FixedTen with { OutputTime = OutputTime.Types.Enum.EarliestInPane } },
             "'Group' .* timestamp combiner"),
         ["group key coder"] = (new() { KeyCoder = Codecs.Opaque(typeof(string)) }, "'Group' .* type of coder"),
         ["state key coder"] = (new() { KeyCoder = Codecs.Opaque(typeof(string)) }, "'Keep' .* type of coder"),
         ["state coder"] = (new() { State = [new BagCell<string>("total")] }, "'Keep' .* state 'total'"),
         ["sorting dropped"] = (new() { TimeSorted = false }, "'Keep' .* time-sorted input"),
-        ["callback added"] = (new() { Expires = true }, "'Keep' .* window expiration callback"),
+        ["callback added"] = (new() { HasExpirationCallback = true }, "'Keep' .* window expiration callback"),
         ["streams swapped"] = (new() { StreamsSwapped = true }, "place among the TestStreams"),
     };
 
-    public static TheoryData<string> RefusedChanges => [.. Refused.Keys];
+    public static TheoryData<string> RefusedChanges => [.. RefusedVariants.Keys];
 
     [Theory]
     [MemberData(nameof(RefusedChanges))]
     public void A_change_that_would_misread_the_checkpoint_is_refused_and_named(string change)
     {
-        var (after, problem) = Refused[change];
+        var (after, problem) = RefusedVariants[change];
 
-        var refusal = Assert.Throws<FailureException>(() => after.Fit().Restore(Original.Checkpoint(), "folder"));
+        var refusal = Assert.Throws<FailureException>(() => after.Compatibility().Restore(Original.Checkpoint(), "folder"));
 
         Assert.Matches(problem, refusal.Message);
     }
@@ -52,10 +53,10 @@ public sealed class CheckpointCompatibilityTests
     public void Custom_windows_that_begin_to_merge_are_refused()
     {
         var custom = Windowing.Custom((time, _) => [new TimeWindow(time, time + 1)]);
-        var checkpoint = new Design { Grouped = custom }.Checkpoint();
+        var checkpoint = new PipelineVariant { Grouped = custom }.Checkpoint();
+        var after = new PipelineVariant { Grouped = custom with { Merges = true } };
 
-        var refusal = Assert.Throws<FailureException>(
-            () => new Design { Grouped = custom with { Merges = true } }.Fit().Restore(checkpoint, "folder"));
+        var refusal = Assert.Throws<FailureException>(() => after.Compatibility().Restore(checkpoint, "folder"));
 
         Assert.Contains("way of merging windows", refusal.Message);
     }
@@ -66,7 +67,7 @@ public sealed class CheckpointCompatibilityTests
         var before = Original with { TimeSorted = false };
         var after = Original with { State = [.. Original.State, new BagCell<string>("more")] };
 
-        AssertRestored(after.Fit().Restore(before.Checkpoint(), "folder"));
+        AssertRestored(after.Compatibility().Restore(before.Checkpoint(), "folder"));
     }
 
     [Fact]
@@ -86,36 +87,42 @@ public sealed class CheckpointCompatibilityTests
     public void A_checkpoint_that_does_not_record_a_side_inputs_windowing_resumes_and_says_which()
     {
         var checkpoint = Original.Checkpoint();
-        Assert.Empty(Original.Fit().SideInputsOfUnknownWindowing(checkpoint));
+        Assert.Empty(Original.Compatibility().SideInputsOfUnknownWindowing(checkpoint));
         var view = checkpoint.Views.Values.Single();
-        view.Traits.Keys.Where(trait => trait != "coder").ToList().ForEach(trait => view.Traits.Remove(trait));
+        var laterTraits = view.Traits.Keys.Where(trait => trait != "coder").ToList();
+        foreach (var trait in laterTraits)
+        {
+            view.Traits.Remove(trait);
+        }
 
-        AssertRestored(Original.Fit().Restore(checkpoint, "folder"));
-        Assert.Equal([view.Name], Original.Fit().SideInputsOfUnknownWindowing(checkpoint));
+        AssertRestored(Original.Compatibility().Restore(checkpoint, "folder"));
+        Assert.Equal([view.Name], Original.Compatibility().SideInputsOfUnknownWindowing(checkpoint));
     }
 
+    /// <summary>Checks that the state holds what <see cref="CheckpointOf"/> saved.</summary>
     private static void AssertRestored(RoundState state)
     {
         Assert.Equal(2, state.Stages.Count(stage => stage.KeyGroups.Count == 1));
         Assert.Equal(42, state.Views.Values.Single().Watermark);
     }
 
+    /// <summary>A checkpoint with one key group in each keyed stage, and a watermark in the side input.</summary>
     private static Manifest CheckpointOf(Plan plan)
     {
         var graph = new PlanGraph(plan);
-        var fit = new CheckpointCompatibility(graph);
-        var state = RoundSchedule.Initial(graph, keyGroups: 8);
+        var compatibility = new CheckpointCompatibility(graph);
+        var state = RoundSchedule.InitialState(graph, keyGroups: 8);
         state.Views.Values.Single().Watermark = 42;
         foreach (var stage in plan.Stages.Where(stage => stage.Kind is Stage.Types.Kind.Groups or Stage.Types.Kind.Stateful))
         {
             state.Stages[stage.Id].KeyGroups.Add(new KeyGroup { Id = 3 });
         }
 
-        return new Manifest { Number = 1, State = state, Stages = { fit.Stages }, Views = { fit.Views } };
+        return new Manifest { Number = 1, State = state, Stages = { compatibility.Stages }, Views = { compatibility.Views } };
     }
 
-    /// <summary>A pipeline with a side input, a GroupByKey and a stateful DoFn.</summary>
-    private sealed record Design
+    /// <summary>A pipeline with a side input, a GroupByKey and a stateful DoFn. Each property is one thing that may change.</summary>
+    private sealed record PipelineVariant
     {
         public Windowing Side { get; init; } = Windowing.Fixed(10);
 
@@ -129,19 +136,19 @@ public sealed class CheckpointCompatibilityTests
 
         public bool TimeSorted { get; init; } = true;
 
-        public bool Expires { get; init; }
+        public bool HasExpirationCallback { get; init; }
 
         public bool StreamsSwapped { get; init; }
 
-        public CheckpointCompatibility Fit() => new(new PlanGraph(Plan()));
+        public CheckpointCompatibility Compatibility() => new(new PlanGraph(Plan()));
 
         public Manifest Checkpoint() => CheckpointOf(Plan());
 
         public Plan Plan()
         {
             var pipeline = new ScriptedPipeline();
-            var words = pipeline.TestStream<string>(script => script.Add(("a", 1)));
-            var others = pipeline.TestStream<string>(script => script.Add(("b", 2)));
+            var words = pipeline.TestStream<string>(stream => stream.Add(("a", 1)));
+            var others = pipeline.TestStream<string>(stream => stream.Add(("b", 2)));
             var side = others.ParDo("Side", Library.Identity<string>(), SideCoder).WindowInto(Side).AsIterable();
             words.WindowInto(Windowing.Fixed(10)).ParDo<long>("Join", (_, _) => { }, side);
 
@@ -151,7 +158,7 @@ public sealed class CheckpointCompatibilityTests
             {
                 State = State,
                 TimeSorted = TimeSorted,
-                OnWindowExpiration = Expires ? _ => { } : null,
+                OnWindowExpiration = HasExpirationCallback ? _ => { } : null,
             });
 
             var plan = Planner.Plan(pipeline.ToProto());

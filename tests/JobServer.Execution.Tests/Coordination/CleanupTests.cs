@@ -1,29 +1,28 @@
 using System.Diagnostics;
 using JobServer.Execution.Tests.Simulation;
 using JobServer.Model;
-using JobServer.Model.Plans;
 using JobServer.Planning;
 using JobServer.Protocol;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 using JobServer.Storage;
 using JobServer.Testing;
 using JobServer.Testing.Sdk;
-using JobServer.Worker;
-using JobServer.Worker.Files;
 
 namespace JobServer.Execution.Tests.Coordination;
 
-/// <summary>What a job removes, and what happens when it cannot or must not. Each job sums three numbers, one in each round.</summary>
+/// <summary>
+/// Which files a job removes, and what happens when it cannot or must not remove them. Each test runs a job on the simulated
+/// engine, without faults, that sums three numbers, one in each round.
+/// </summary>
 public sealed class CleanupTests : IDisposable
 {
     private readonly TempFolder _folder = new();
-    private readonly World _world;
+    private readonly SimulationContext _simulation;
     private readonly List<string> _log = [];
     private readonly List<long> _sums = [];
     private readonly List<long> _finalized = [];
 
-    /// <summary>Each may throw, as the call would.</summary>
+    // A test sets these hooks to act at a chosen point of the job. If a hook throws, so does the call that ran it.
     private Action<string> _afterUpload = _ => { };
     private Action<string> _beforeDelete = _ => { };
     private Action _afterEngineEnds = () => { };
@@ -31,12 +30,15 @@ public sealed class CleanupTests : IDisposable
 
     public CleanupTests()
     {
-        var settings = new Settings(Distributed: false, Slots: 1, KeyGroups: 1, Checkpoints: true, CheckpointMillis: 0);
+        var settings = new ScenarioSettings(Distributed: false, Slots: 1, KeyGroups: 1, Checkpoints: true, CheckpointMillis: 0);
         var noFaults = new int[Enum.GetValues<Fault>().Length];
-        _world = new World(new Scenario(SourceKind.TestStream, [], [], [], Variants: 1, settings, noFaults, Dice: 1));
+        var scenario = new Scenario(SourceKind.TestStream, [], [], [], Variants: 1, settings, noFaults, RandomSeed: 1);
+        _simulation = new SimulationContext(scenario);
     }
 
     private string WorkFolder => _folder["work"];
+
+    private MemoryStore Store => _simulation.Store;
 
     [Fact]
     public void A_work_folder_that_cannot_be_removed_gives_a_warning_and_the_job_is_done()
@@ -59,8 +61,9 @@ public sealed class CleanupTests : IDisposable
             throw new UnauthorizedAccessException("A spill file is locked.");
         };
 
-        Assert.Contains("The real cause.", Assert.Throws<FailureException>(() => Run()).Message);
+        var failure = Assert.Throws<FailureException>(() => Run());
 
+        Assert.Contains("The real cause.", failure.Message);
         Assert.Contains(_log, line => line.EndsWith("could not be removed: A spill file is locked.", StringComparison.Ordinal));
         Assert.Contains(_log, line => line.Contains(WorkFolder, StringComparison.Ordinal));
     }
@@ -72,7 +75,7 @@ public sealed class CleanupTests : IDisposable
     {
         _beforeDelete = name =>
         {
-            if (!name.StartsWith("lease-", StringComparison.Ordinal))
+            if (!IsLease(name))
             {
                 throw new IOException("Deleting is not allowed.");
             }
@@ -94,17 +97,18 @@ public sealed class CleanupTests : IDisposable
         {
             if (name == "checkpoint-000000000003")
             {
-                _world.Store.Delete(_world.Store.Files.Keys.Single(file => file.StartsWith("lease-", StringComparison.Ordinal)));
-                _world.Store.Put("lease-successor-1", []);
-                _world.Store.Put(successorsFile, [1]);
-                filesAtTakeover = [.. _world.Store.Files.Keys];
+                Store.Delete(Store.Files.Keys.Single(IsLease));
+                Store.Put("lease-successor-1", []);
+                Store.Put(successorsFile, [1]);
+                filesAtTakeover = [.. Store.Files.Keys];
             }
         };
 
-        Assert.Contains("in use by another job", Assert.Throws<FailureException>(() => Run()).Message);
+        var failure = Assert.Throws<FailureException>(() => Run());
 
+        Assert.Contains("in use by another job", failure.Message);
         Assert.Contains(successorsFile, filesAtTakeover);
-        Assert.Equal(filesAtTakeover, _world.Store.Files.Keys);
+        Assert.Equal(filesAtTakeover, Store.Files.Keys);
         Assert.Equal([1, 2], _finalized);
     }
 
@@ -112,22 +116,24 @@ public sealed class CleanupTests : IDisposable
     public void Data_files_without_a_manifest_are_removed_with_a_warning()
     {
         var orphan = StoreNames.New("state");
-        _world.Store.Put(orphan, [1]);
+        Store.Put(orphan, [1]);
 
         Assert.Equal(RunOutcome.Done, Run());
 
         Assert.StartsWith("memory://store has data files but no checkpoint", Assert.Single(_log));
-        Assert.DoesNotContain(orphan, _world.Store.Files.Keys);
+        Assert.DoesNotContain(orphan, Store.Files.Keys);
     }
 
     public void Dispose()
     {
         // .NET cannot remove what MakeWorkFolderUnremovable leaves.
-        Shell("rm -rf work", _folder.Path);
+        RunShell("rm -rf work", _folder.Path);
         _folder.Dispose();
     }
 
-    private static void Shell(string command, string folder)
+    private static bool IsLease(string name) => name.StartsWith("lease-", StringComparison.Ordinal);
+
+    private static void RunShell(string command, string folder)
     {
         using var shell = Process.Start(new ProcessStartInfo("sh", ["-c", command]) { WorkingDirectory = folder })!;
         shell.WaitForExit();
@@ -135,9 +141,13 @@ public sealed class CleanupTests : IDisposable
     }
 
     /// <summary>Permissions do not stop root, but .NET cannot remove a file whose name is not UTF-8.</summary>
-    private void MakeWorkFolderUnremovable() => Shell("touch \"$(printf '\\377')\"", Directory.CreateDirectory(WorkFolder).FullName);
+    private void MakeWorkFolderUnremovable()
+    {
+        Directory.CreateDirectory(WorkFolder);
+        RunShell("touch \"$(printf '\\377')\"", WorkFolder);
+    }
 
-    private RunOutcome Run(bool checkpoints = true)
+    private Plan SumPlan()
     {
         var pipeline = new ScriptedPipeline();
         var note = new DoFn<long, (string, long)>((number, c) =>
@@ -146,20 +156,25 @@ public sealed class CleanupTests : IDisposable
             c.OnCommit(() => _finalized.Add(number));
             c.Emit(("key", number));
         });
-        pipeline.TestStream<long>(script => script.Add((1, 0)).Add((2, 0)).Add((3, 0)))
+        pipeline.TestStream<long>(stream => stream.Add((1, 0)).Add((2, 0)).Add((3, 0)))
             .ParDo("Note", note with { Finalizes = true })
             .SumPerKey()
             .ParDo<long>("Collect", (sum, _) => _sums.Add(sum.Value));
-        var job = new ExecutionRequest(new JobSpec { Plan = Planner.Plan(pipeline.ToProto()) }, new Dictionary<string, string>(), WorkFolder)
-        {
-            Streaming = new StreamingSettings { CheckpointDir = checkpoints ? _world.Store.Location : null },
-        };
-        using var server = new Server(_world, job);
-        var run = new Coordinator(job, new HookedEngine(this, server), line => _log.Add(line.Text), _world.Loop.Clock);
-        return _world.Loop.Run(() => run.RunAsync(CancellationToken.None));
+        return Planner.Plan(pipeline.ToProto());
     }
 
-    /// <summary>The simulated engine and store, with the test's hooks.</summary>
+    private RunOutcome Run(bool checkpoints = true)
+    {
+        var request = new ExecutionRequest(new JobSpec { Plan = SumPlan() }, new Dictionary<string, string>(), WorkFolder)
+        {
+            Streaming = new StreamingSettings { CheckpointDir = checkpoints ? Store.Location : null },
+        };
+        using var server = new SimulatedServer(_simulation, request);
+        var coordinator = new Coordinator(request, new HookedEngine(this, server), line => _log.Add(line.Text), _simulation.Loop.Clock);
+        return _simulation.Loop.Run(() => coordinator.RunAsync(CancellationToken.None));
+    }
+
+    /// <summary>Passes every call on to the simulated engine or its store, and runs the test's hooks.</summary>
     private sealed class HookedEngine(CleanupTests test, IEngine simulated) : IEngine, IEngineJob, IFileStore
     {
         private IEngineJob _job = null!;
@@ -186,7 +201,8 @@ public sealed class CleanupTests : IDisposable
         public Task CollectAsync(IReadOnlyList<BucketRead> buckets, Action<ReadOnlySpan<byte>> consume, CancellationToken cancel) =>
             _job.CollectAsync(buckets, consume, cancel);
 
-        public Task BroadcastAsync(string name, string localPath, CancellationToken cancel) => _job.BroadcastAsync(name, localPath, cancel);
+        public Task BroadcastAsync(string name, string localPath, CancellationToken cancel) =>
+            _job.BroadcastAsync(name, localPath, cancel);
 
         public void Release(long step) => _job.Release(step);
 

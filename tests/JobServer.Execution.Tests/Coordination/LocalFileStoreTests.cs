@@ -1,11 +1,10 @@
 using JobServer.Platform;
 using JobServer.Storage;
 using JobServer.Testing;
-using JobServer.Worker;
-using JobServer.Worker.Files;
 
 namespace JobServer.Execution.Tests.Coordination;
 
+/// <summary>A file survives a power cut only if the folders that lead to it have been synced too.</summary>
 public sealed class LocalFileStoreTests : IDisposable
 {
     private readonly TempFolder _folder = new();

@@ -2,6 +2,7 @@ using JobServer.Embedded;
 
 namespace JobServer.Execution.Tests.Coordination;
 
+/// <summary>How the embedded engine shares its slots among jobs.</summary>
 public sealed class SlotPoolTests
 {
     [Fact]
@@ -10,9 +11,11 @@ public sealed class SlotPoolTests
         var pool = new SlotPool(1);
         var held = await pool.TakeAsync("stuck", CancellationToken.None);
         using var cancel = new CancellationTokenSource();
-        var (cancelled, waiting) = (pool.TakeAsync("stuck", cancel.Token), pool.TakeAsync("stuck", CancellationToken.None));
+        var cancelled = pool.TakeAsync("stuck", cancel.Token);
+        var waiting = pool.TakeAsync("stuck", CancellationToken.None);
 
-        (await pool.TakeAsync("other", CancellationToken.None)).Dispose();
+        var otherJobsSlot = await pool.TakeAsync("other", CancellationToken.None);
+        otherJobsSlot.Dispose();
         await cancel.CancelAsync();
         await Assert.ThrowsAnyAsync<OperationCanceledException>(() => cancelled);
         Assert.False(waiting.IsCompleted);

@@ -3,40 +3,50 @@ using Pairs = JobServer.Testing.Sdk.PCollection<(long Key, long Value)>;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>What happens to a key's window in a batching DoFn when the window ends, in the order that it must happen.</summary>
-internal enum Closing
+/// <summary>What the batching DoFn sees for each key when a window expires, in the order in which it must see it.</summary>
+internal enum WindowClosingEvent
 {
+    /// <summary>A timer that is set for the last instant before the window expires.</summary>
     TimerAtExpiry,
 
-    /// <summary>One millisecond after the expiry, where Python's GroupIntoBatches sets it.</summary>
+    /// <summary>
+    /// A timer that is set 1 ms later, as Python's GroupIntoBatches sets its own:
+    /// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/transforms/util.py
+    /// </summary>
     FlushTimer,
+
+    /// <summary>A timer that the watermark may not have reached when the window expires.</summary>
     LaterTimer,
     ExpirationCallback,
 }
 
-/// <summary>Adds one branch to a pipeline.</summary>
-internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
+/// <summary>Adds one <see cref="Branch"/> to a <see cref="SimulatedPipeline"/>. Its last DoFn records the results.</summary>
+internal sealed class BranchBuilder(Branch branch, int index, DoFnServices services)
 {
     private const int BatchSize = 3;
     private const int MaxBufferingMillis = 80;
+    private const int LaterTimerMillis = 3;
 
     private static readonly BagCell<long> Buffer = new("buffer");
     private static readonly BagCell<long> History = new("history");
     private static readonly TimerFamily Buffering = new("buffering", ProcessingTime: true);
-    private static readonly TimerFamily AtExpiry = new(nameof(Closing.TimerAtExpiry));
-    private static readonly TimerFamily Flush = new(nameof(Closing.FlushTimer));
-    private static readonly TimerFamily Later = new(nameof(Closing.LaterTimer));
+    private static readonly TimerFamily AtExpiry = new(nameof(WindowClosingEvent.TimerAtExpiry));
+    private static readonly TimerFamily Flush = new(nameof(WindowClosingEvent.FlushTimer));
+    private static readonly TimerFamily Later = new(nameof(WindowClosingEvent.LaterTimer));
 
     private readonly string _name = NameOf(index);
 
     public static string NameOf(int index) => $"Branch {index}";
 
-    /// <summary>The results under this name list each <see cref="Closing"/> that a key's window has had so far.</summary>
+    /// <summary>Each result under this name lists the <see cref="WindowClosingEvent"/>s of one key and window so far.</summary>
     public static string HistoryOf(string name) => $"{name} history";
 
-    /// <summary>A sliding window would read another side window than its own, which the model does not follow.</summary>
-    public static WindowKind WindowsOf(Branch branch) =>
-        branch is { Kind: BranchKind.Join, Windows: WindowKind.Sliding } ? WindowKind.Fixed : branch.Windows;
+    /// <summary>
+    /// A join has fixed windows in place of sliding ones. An element in a sliding window reads a side window other than its
+    /// own, which <see cref="ResultModel"/> does not follow.
+    /// </summary>
+    public static BranchWindows WindowsOf(Branch branch) =>
+        branch is { Kind: BranchKind.Join, Windows: BranchWindows.Sliding } ? BranchWindows.Fixed : branch.Windows;
 
     public void AddTo(List<Pairs> trunk)
     {
@@ -47,17 +57,12 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
                 RecordGroups(input.GroupByKey($"{_name} group"));
                 break;
             case BranchKind.Combine:
-                RecordGroups(input.CombinePerKey<long, long, IEnumerable<long>, IEnumerable<long>>(
-                    [],
-                    (values, value) => values.Append(value).ToArray(),
-                    (left, right) => left.Concat(right).ToArray(),
-                    values => values,
-                    $"{_name} combine"));
+                AddCombine(input);
                 break;
             case BranchKind.Join:
                 AddJoin(input, branch.SideInputFrom(trunk).WindowInto(Strategy()));
                 break;
-            default:
+            case BranchKind.Batch:
                 AddBatching(input);
                 break;
         }
@@ -67,37 +72,59 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
     {
         var windows = WindowsOf(branch) switch
         {
-            WindowKind.Fixed => Windowing.Fixed(Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
-            WindowKind.Sliding =>
+            BranchWindows.Fixed => Windowing.Fixed(Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
+            BranchWindows.Sliding =>
                 Windowing.Sliding(2 * Scenario.WindowMillis, Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
             _ => Windowing.Global,
         };
-        var firesEarly = branch is { Early: true, Kind: BranchKind.Group or BranchKind.Combine };
-        return firesEarly ? windows with { Trigger = Triggers.Watermark(early: Triggers.Count(2), late: Triggers.Count(1)) } : windows;
+        if (branch is { Early: true, Kind: BranchKind.Group or BranchKind.Combine })
+        {
+            return windows with { Trigger = Triggers.Watermark(early: Triggers.Count(2), late: Triggers.Count(1)) };
+        }
+
+        return windows;
     }
 
-    private void Record(Context context, Result result) => outside.Journal.Record(context, result, branch.Finalizes ? () => { } : null);
+    private void Record(Context context, DoFnResult result)
+    {
+        // The recorder checks the finalization, so the branch has nothing of its own to do then.
+        Action? onFinalized = branch.Finalizes ? () => { } : null;
+        services.Recorder.Record(context, result, onFinalized);
+    }
+
+    /// <summary>The combiner collects its values, so that the model can check it as it checks a GroupByKey.</summary>
+    private void AddCombine(Pairs input)
+    {
+        var combined = input.CombinePerKey<long, long, IEnumerable<long>, IEnumerable<long>>(
+            [],
+            (values, value) => values.Append(value).ToArray(),
+            (left, right) => left.Concat(right).ToArray(),
+            values => values,
+            $"{_name} combine");
+        RecordGroups(combined);
+    }
 
     private void RecordGroups(PCollection<(long Key, IEnumerable<long> Values)> groups)
     {
         var record = new DoFn<(long Key, IEnumerable<long> Values), long>((group, c) =>
         {
-            outside.Work();
-            Record(c, new Result(_name, group.Key, c.Window, [.. group.Values]));
+            services.SometimesTakeLong();
+            Record(c, new DoFnResult(_name, group.Key, c.Window, [.. group.Values]));
         });
         groups.ParDo(_name, record with { Finalizes = branch.Finalizes });
     }
 
     private void AddJoin(Pairs main, Pairs side)
     {
-        // A second reader can find that the side input has changed after it was indexed.
+        // With a second reader, the side input can turn out to have changed after it has been indexed.
         side.Reshuffle().Map(pair => pair.Value, $"{_name} second reader");
 
         var view = side.AsIterable();
         var join = new DoFn<(long Key, long Value), long>((pair, c) =>
         {
-            outside.Work();
-            Record(c, new Result(_name, pair.Key, c.Window, [pair.Value], [.. c.Read(view).Select(other => other.Value)]));
+            services.SometimesTakeLong();
+            long[] sideValues = [.. c.Read(view).Select(other => other.Value)];
+            Record(c, new DoFnResult(_name, pair.Key, c.Window, [pair.Value], sideValues));
         });
         main.ParDo(_name, join with { Sides = [view], Finalizes = branch.Finalizes });
     }
@@ -109,23 +136,24 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
             State = [Buffer, History],
             Timers = [Later, Flush, AtExpiry, Buffering],
             OnTimer = OnTimer,
-            OnWindowExpiration = branch.Extended ? c => AddToHistory(Closing.ExpirationCallback, c) : null,
+            OnWindowExpiration = branch.Extended ? c => AddToHistory(WindowClosingEvent.ExpirationCallback, c) : null,
             Finalizes = branch.Finalizes,
         };
         var batched = input.ParDo($"{_name} batch", batching);
         if (branch.Extended)
         {
-            // The last batch of a window must not be late for the next stage.
+            // This checks that the last batch of a window is not late for the next stage.
             RecordGroups(batched.GroupByKey($"{_name} group"));
         }
     }
 
     private void AddToBatch(long value, Context<(long, long)> c)
     {
-        var expiry = c.Window.End - 1 + (branch.Windows == WindowKind.Global ? 0 : branch.Lateness);
+        var lateness = branch.Windows == BranchWindows.Global ? 0 : branch.Lateness;
+        var expiry = c.Window.End - 1 + lateness;
         c.Set(AtExpiry, expiry);
         c.Set(Flush, expiry + 1);
-        c.Set(Later, expiry + 3);
+        c.Set(Later, expiry + LaterTimerMillis);
         c.Add(Buffer, value);
         var size = c.Read(Buffer).Count();
         if (size >= BatchSize)
@@ -134,7 +162,8 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
         }
         else if (size == 1 && branch.Early)
         {
-            c.Set(Buffering, outside.World.Loop.Clock.GetUtcNow().ToUnixTimeMilliseconds() + MaxBufferingMillis);
+            var now = services.Simulation.Loop.Clock.GetUtcNow().ToUnixTimeMilliseconds();
+            c.Set(Buffering, now + MaxBufferingMillis);
         }
     }
 
@@ -147,7 +176,7 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
 
         if (c.Fired.Family != Buffering.Name)
         {
-            AddToHistory(Enum.Parse<Closing>(c.Fired.Family), c);
+            AddToHistory(Enum.Parse<WindowClosingEvent>(c.Fired.Family), c);
         }
     }
 
@@ -158,17 +187,20 @@ internal sealed class BranchBuilder(Branch branch, int index, Outside outside)
         c.Clear(Buffering);
         if (branch.Extended)
         {
-            Array.ForEach(batch, value => c.Emit((c.Key<long>(), value)));
+            foreach (var value in batch)
+            {
+                c.Emit((c.Key<long>(), value));
+            }
         }
         else if (batch.Length > 0)
         {
-            Record(c, new Result(_name, c.Key<long>(), c.Window, batch));
+            Record(c, new DoFnResult(_name, c.Key<long>(), c.Window, batch));
         }
     }
 
-    private void AddToHistory(Closing step, Context c)
+    private void AddToHistory(WindowClosingEvent closingEvent, Context c)
     {
-        c.Add(History, (long)step);
-        outside.Journal.Record(c, new Result(HistoryOf(_name), c.Key<long>(), c.Window, [.. c.Read(History)]));
+        c.Add(History, (long)closingEvent);
+        services.Recorder.Record(c, new DoFnResult(HistoryOf(_name), c.Key<long>(), c.Window, [.. c.Read(History)]));
     }
 }

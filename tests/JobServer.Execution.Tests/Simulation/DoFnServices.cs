@@ -1,45 +1,51 @@
 namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
-/// What DoFns reach beyond their pipeline. The scripted SDK keeps each DoFn for good, so disposing this lets go of the run.
+/// What the simulation's DoFns use outside their pipeline: the queue's acknowledgements, the recorder, and chance.
 /// </summary>
-internal sealed class Outside(World world, Journal journal) : IDisposable
+/// <remarks>
+/// The scripted SDK keeps every DoFn for as long as the process lives. DoFns reach their run only through this object, so
+/// disposing it lets the run be garbage collected.
+/// </remarks>
+internal sealed class DoFnServices(SimulationContext simulation, ResultRecorder recorder) : IDisposable
 {
-    /// <summary>A little more than a worker waits before it hands work off.</summary>
+    /// <summary>Together the ticks last a little longer than a worker waits before it hands work off.</summary>
     private const int SlowElementTicks = 15;
 
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
 
     private readonly HashSet<long> _acknowledged = [];
 
-    public World World { get; private set; } = world;
+    public SimulationContext Simulation { get; private set; } = simulation;
 
-    public Journal Journal { get; private set; } = journal;
+    public ResultRecorder Recorder { get; private set; } = recorder;
 
-    /// <summary>The queue has deleted such a message. If no checkpoint holds it, it is lost.</summary>
+    /// <summary>The queue has deleted an acknowledged message. If no checkpoint holds it, it is lost.</summary>
     public bool IsAcknowledged(long message) => _acknowledged.Contains(message);
 
     public void Acknowledge(long message)
     {
-        World.Seen.Add(Situation.MessageAcknowledged);
+        Simulation.Occurred.Add(Situation.MessageAcknowledged);
         _acknowledged.Add(message);
     }
 
-    /// <summary>Sometimes takes long. The worker's timers then fire within this call, and it may split the bundle.</summary>
-    public void Work()
+    /// <summary>May move the worker's clock. The worker's timers then fire within this call, and it may split the bundle.</summary>
+    public void SometimesTakeLong()
     {
-        if (World.Strikes(Fault.SlowElement))
+        if (!Simulation.TryInject(Fault.SlowElement))
         {
-            for (var tick = 0; tick < SlowElementTicks; tick++)
-            {
-                World.WorkerClock.Advance(Tick);
-            }
+            return;
+        }
+
+        for (var tick = 0; tick < SlowElementTicks; tick++)
+        {
+            Simulation.WorkerClock.Advance(Tick);
         }
     }
 
     public void Dispose()
     {
-        World = null!;
-        Journal = null!;
+        Simulation = null!;
+        Recorder = null!;
     }
 }

@@ -4,17 +4,20 @@ namespace JobServer.Execution.Tests.Simulation;
 /// Runs asynchronous code on one thread, with a clock that jumps to the next timer when nothing else can run.
 /// Of the continuations that are ready, a random one goes first, so each seed tries another interleaving.
 /// </summary>
+/// <remarks>Only the thread that made the loop may use it. Work that arrives from another thread fails the run.</remarks>
 internal sealed class EventLoop : SynchronizationContext
 {
-    private static readonly DateTimeOffset Start = new(2030, 1, 1, 0, 0, 0, TimeSpan.Zero);
-
-    /// <summary>No scenario comes near these, unless its job never ends.</summary>
+    /// <summary>No scenario comes near this limit or the next, unless its job never ends.</summary>
     private const long MaxMillis = 30 * 60 * 1000;
     private const int MaxEvents = 500_000;
 
+    private static readonly DateTimeOffset Start = new(2030, 1, 1, 0, 0, 0, TimeSpan.Zero);
+
     private readonly Random _random;
-    private readonly int _thread = Environment.CurrentManagedThreadId;
+    private readonly int _threadId = Environment.CurrentManagedThreadId;
     private readonly List<Action> _ready = [];
+
+    /// <summary>Timers that are due at the same time fire in the order in which they were set.</summary>
     private readonly PriorityQueue<Action, (long Due, long Order)> _timers = new();
     private long _timersSet;
     private volatile string? _violation;
@@ -27,15 +30,14 @@ internal sealed class EventLoop : SynchronizationContext
 
     public TimeProvider Clock { get; }
 
-    /// <summary>Since the start.</summary>
-    public long Millis { get; private set; }
+    public long ElapsedMillis { get; private set; }
 
-    /// <summary>Ends the run. An exception would not do, since the code under test may catch it.</summary>
+    /// <summary>Fails the run after the current event. It does not throw, since the code under test might catch that.</summary>
     public void Fail(string violation) => _violation ??= violation;
 
     public override void Post(SendOrPostCallback d, object? state)
     {
-        if (IsOnOwnThread())
+        if (CheckThread())
         {
             _ready.Add(() => d(state));
         }
@@ -49,14 +51,7 @@ internal sealed class EventLoop : SynchronizationContext
         try
         {
             var work = start();
-            for (var events = 0; !work.IsCompleted && _violation is null; events++)
-            {
-                if (events > MaxEvents || Millis > MaxMillis || !RunNext())
-                {
-                    Fail("The job never ends, or it waits for work on another thread.");
-                }
-            }
-
+            RunUntilEnded(work);
             if (_violation is not null)
             {
                 throw new ViolationException(_violation);
@@ -70,7 +65,10 @@ internal sealed class EventLoop : SynchronizationContext
         }
     }
 
-    /// <summary>For a worker, which blocks on its own continuations. Without a context they run at once, on this thread.</summary>
+    /// <summary>
+    /// Runs a worker's attempt. A worker blocks until its own continuations have run, so it would wait for ever if they were
+    /// posted to this loop. Without a synchronization context they run at once, on this thread.
+    /// </summary>
     public T RunBlocking<T>(Func<T> work)
     {
         SetSynchronizationContext(null);
@@ -84,9 +82,10 @@ internal sealed class EventLoop : SynchronizationContext
         }
     }
 
-    public bool IsOnOwnThread()
+    /// <summary>Fails the run and returns false, unless the caller is on the loop's thread.</summary>
+    public bool CheckThread()
     {
-        if (Environment.CurrentManagedThreadId == _thread)
+        if (Environment.CurrentManagedThreadId == _threadId)
         {
             return true;
         }
@@ -95,6 +94,26 @@ internal sealed class EventLoop : SynchronizationContext
         return false;
     }
 
+    private void RunUntilEnded(Task work)
+    {
+        const string NeverEnds = "The job never ends, or it waits for work on another thread.";
+        for (var events = 0; !work.IsCompleted && _violation is null; events++)
+        {
+            if (events > MaxEvents || ElapsedMillis > MaxMillis)
+            {
+                Fail(NeverEnds);
+                return;
+            }
+
+            var ranSomething = RunNext();
+            if (!ranSomething)
+            {
+                Fail(NeverEnds);
+            }
+        }
+    }
+
+    /// <summary>Runs one continuation that is ready, or else moves the clock to the next timer and fires it.</summary>
     private bool RunNext()
     {
         if (_ready.Count > 0)
@@ -108,7 +127,7 @@ internal sealed class EventLoop : SynchronizationContext
 
         if (_timers.TryDequeue(out var fire, out var when))
         {
-            Millis = when.Due;
+            ElapsedMillis = when.Due;
             fire();
             return true;
         }
@@ -116,13 +135,19 @@ internal sealed class EventLoop : SynchronizationContext
         return false;
     }
 
+    private void Schedule(Action fire, TimeSpan delay)
+    {
+        _timers.Enqueue(fire, (Due: ElapsedMillis + (long)delay.TotalMilliseconds, Order: _timersSet));
+        _timersSet++;
+    }
+
     private sealed class LoopClock(EventLoop loop) : TimeProvider
     {
         public override long TimestampFrequency => 1000;
 
-        public override DateTimeOffset GetUtcNow() => Start.AddMilliseconds(loop.Millis);
+        public override DateTimeOffset GetUtcNow() => Start.AddMilliseconds(loop.ElapsedMillis);
 
-        public override long GetTimestamp() => loop.Millis;
+        public override long GetTimestamp() => loop.ElapsedMillis;
 
         public override ITimer CreateTimer(TimerCallback callback, object? state, TimeSpan dueTime, TimeSpan period)
         {
@@ -134,16 +159,16 @@ internal sealed class EventLoop : SynchronizationContext
 
     private sealed class LoopTimer(EventLoop loop, Action callback) : ITimer
     {
-        /// <summary>Entries stay in the loop's queue, and do nothing if the timer has been changed since.</summary>
+        /// <summary>An entry cannot be taken out of the loop's queue, so it does nothing if this has changed since it was made.</summary>
         private int _version;
 
         public bool Change(TimeSpan dueTime, TimeSpan period)
         {
-            var version = ++_version;
-            if (dueTime != Timeout.InfiniteTimeSpan && loop.IsOnOwnThread())
+            _version++;
+            var version = _version;
+            if (dueTime != Timeout.InfiniteTimeSpan && loop.CheckThread())
             {
-                var due = loop.Millis + (long)dueTime.TotalMilliseconds;
-                loop._timers.Enqueue(() => Fire(version, period), (due, loop._timersSet++));
+                loop.Schedule(() => Fire(version, period), dueTime);
             }
 
             return true;
@@ -173,6 +198,3 @@ internal sealed class EventLoop : SynchronizationContext
         }
     }
 }
-
-/// <summary>The system under test broke a promise.</summary>
-internal sealed class ViolationException(string message, Exception? cause = null) : Exception(message, cause);

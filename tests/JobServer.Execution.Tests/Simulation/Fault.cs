@@ -1,6 +1,6 @@
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>What the simulation does to a job.</summary>
+/// <summary>The faults that the simulation injects into a job.</summary>
 internal enum Fault
 {
     /// <summary>One task's output is gone when it is wanted, and is computed again.</summary>
@@ -14,46 +14,29 @@ internal enum Fault
 
     /// <summary>A second attempt runs, perhaps rounds later. If the step is still kept, its output replaces the first one's.</summary>
     DuplicateAttempt,
+
+    /// <summary>An attempt starts long after the others of its step.</summary>
     DelayAttempt,
 
     /// <summary>A DoFn takes so long over an element that the worker splits its bundle.</summary>
     SlowElement,
 
-    /// <summary>The coordinator does not hear of an attempt's progress or hand-offs until it reports.</summary>
+    /// <summary>An attempt's events never arrive, so the coordinator learns of its hand-offs only from its report.</summary>
     LoseEvents,
     FailTaskStoreCall,
     FailCoordinatorStoreCall,
 
     /// <summary>The engine gives up on a step.</summary>
     FailStep,
+
+    /// <summary>The server dies, and the job is submitted again to a new one.</summary>
     Crash,
     Suspend,
     Drain,
 }
 
-/// <summary>
-/// What faults and scenarios are meant to lead to. The tests require each, so that the simulation cannot lose its effect
-/// unseen.
-/// </summary>
-internal enum Situation
-{
-    OutputChanged,
-    RoundRecovered,
-    ChangeFoundInSideInput,
-    HandOffAnnounced,
-    HandOffReported,
-    StepCancelled,
-    InputPushedBack,
-    UploadTorn,
-    Resumed,
-    ResumedFromOlderCheckpoint,
-    CrashBeforeFinalization,
-    MessageAcknowledged,
-    WatermarkOnWindowEnd,
-    LateDataDropped,
-}
-
-internal static class FaultRates
+/// <summary>How often each fault is injected, and what it needs of the job.</summary>
+internal static class FaultExtensions
 {
     /// <summary>The chance at each opportunity, in thousandths, when the fault's level in the scenario is 1.</summary>
     public static int PerMille(this Fault fault) => fault switch
@@ -67,7 +50,8 @@ internal static class FaultRates
         Fault.FailCoordinatorStoreCall => 8,
         Fault.Crash => 4,
         Fault.Suspend => 10,
-        _ => 5,
+        Fault.FailStep or Fault.Drain => 5,
+        _ => throw new ArgumentOutOfRangeException(nameof(fault)),
     };
 
     /// <summary>After such a fault the job is submitted again, which only a job with checkpoints can survive.</summary>

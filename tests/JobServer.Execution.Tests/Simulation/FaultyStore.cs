@@ -1,17 +1,19 @@
 using JobServer.Execution.Checkpoints;
 using JobServer.Storage;
-using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
-/// The store as one process sees it. A call that fails, or during which the server crashes, may or may not have had its
-/// effect.
+/// The <see cref="MemoryStore"/> as the coordinator or one executor sees it. Any call may fail, and the server may crash
+/// during any call. Such a call may or may not have had its effect.
 /// </summary>
 /// <param name="failure">The fault that fails a call.</param>
-internal sealed class FaultyStore(World world, Server server, Fault failure) : IFileStore
+internal sealed class FaultyStore(SimulationContext simulation, SimulatedServer server, Fault failure) : IFileStore
 {
-    private MemoryStore Store => world.Store;
+    /// <summary>Manifests are few among the uploads, and a torn one is the case that matters most.</summary>
+    private const int ManifestFaultWeight = 5;
+
+    private MemoryStore Store => simulation.Store;
 
     public string Location => Store.Location;
 
@@ -19,10 +21,10 @@ internal sealed class FaultyStore(World world, Server server, Fault failure) : I
     {
         var bytes = File.ReadAllBytes(localPath);
         var isManifest = ManifestFormat.NumberOf(name) is not null;
-        if (Fails($"upload {Store.Alias(name)} of {bytes.Length} bytes", weight: isManifest ? 5 : 1))
+        if (CallFails($"upload {Store.Alias(name)} of {bytes.Length} bytes", weight: isManifest ? ManifestFaultWeight : 1))
         {
-            LeavePart(name, bytes);
-            throw Failure();
+            LeaveFailedUpload(name, bytes);
+            throw InjectedFailure();
         }
 
         Store.Put(name, bytes);
@@ -30,9 +32,9 @@ internal sealed class FaultyStore(World world, Server server, Fault failure) : I
 
     public void Download(string name, string localPath)
     {
-        if (Fails($"download {Store.Alias(name)}"))
+        if (CallFails($"download {Store.Alias(name)}"))
         {
-            throw Failure();
+            throw InjectedFailure();
         }
 
         Store.Download(name, localPath);
@@ -40,50 +42,56 @@ internal sealed class FaultyStore(World world, Server server, Fault failure) : I
 
     public void Delete(string name)
     {
-        var fails = Fails($"delete {Store.Alias(name)}");
-        if (!fails || world.Chance(50))
+        var fails = CallFails($"delete {Store.Alias(name)}");
+        if (!fails || simulation.Chance(50))
         {
             Store.Delete(name);
         }
 
         if (fails)
         {
-            throw Failure();
+            throw InjectedFailure();
         }
     }
 
     public IReadOnlyDictionary<string, long> List()
     {
-        if (Fails("list"))
+        if (CallFails("list"))
         {
-            throw Failure();
+            throw InjectedFailure();
         }
 
         return Store.List();
     }
 
-    private static IOException Failure() => new($"The store did not answer {World.Injected}.");
+    private static IOException InjectedFailure() => new($"The store did not answer {SimulationContext.InjectedMarker}.");
 
-    private bool Fails(string call, int weight = 1)
+    /// <summary>Traces a call, and decides whether it fails.</summary>
+    private bool CallFails(string call, int weight = 1)
     {
         server.ThrowIfCrashed();
-        world.Log($"store: {call}");
-        return server.Crashes(weight) || world.Strikes(failure, weight);
+        simulation.Log($"store: {call}");
+        server.SometimesCrash(weight);
+        return server.HasCrashed || simulation.TryInject(failure, weight);
     }
 
-    private void LeavePart(string name, byte[] bytes)
+    /// <summary>A quarter of failed uploads leave nothing, a quarter leave the whole file, and the rest leave it torn.</summary>
+    private void LeaveFailedUpload(string name, byte[] bytes)
     {
-        switch (world.Dice.Next(4))
+        var quarter = simulation.Random.Next(4);
+        if (quarter == 0)
         {
-            case 0:
-                break;
-            case 1:
-                Store.Put(name, bytes);
-                break;
-            default:
-                Store.Put(name, bytes[..(bytes.Length * world.Dice.Next(100) / 100)]);
-                world.Seen.Add(Situation.UploadTorn);
-                break;
+            return;
         }
+
+        if (quarter == 1)
+        {
+            Store.Put(name, bytes);
+            return;
+        }
+
+        var percentWritten = simulation.Random.Next(100);
+        Store.Put(name, bytes[..(bytes.Length * percentWritten / 100)]);
+        simulation.Occurred.Add(Situation.UploadTorn);
     }
 }

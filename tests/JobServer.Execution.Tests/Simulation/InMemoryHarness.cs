@@ -5,7 +5,6 @@ using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Protocol.Fn;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 using JobServer.Testing.SdkHarness;
 using CacheToken = JobServer.Protocol.Fn.ProcessBundleRequest.Types.CacheToken;
 using ScriptedBundle = JobServer.Testing.SdkHarness.Bundle;
@@ -13,7 +12,8 @@ using ScriptedBundle = JobServer.Testing.SdkHarness.Bundle;
 namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
-/// The scripted SDK without sockets or threads. A bundle runs on the worker's thread, once all its input has been written.
+/// Connects a worker to the scripted SDK without sockets or threads. It is both the pool and its only harness. A bundle
+/// runs on the worker's thread, once all its input has been written.
 /// </summary>
 internal sealed class InMemoryHarness : IHarnessPool, IHarness
 {
@@ -22,60 +22,67 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
     public IHarness Lease(string environmentId, CancellationToken cancel) => this;
 
     public IRemoteBundle StartBundle(
-        BundleDescriptor program,
+        BundleDescriptor descriptor,
         IReadOnlyList<CacheToken> cacheTokens,
         IHarnessRequestHandler handler,
         CancellationToken cancel) =>
-        new InMemoryBundle(program, handler);
+        new InMemoryBundle(descriptor, handler);
 
     public void Dispose()
     {
-        // A loan holds nothing.
+        // Leasing this harness takes nothing that has to be given back.
     }
 
     public ValueTask DisposeAsync() => ValueTask.CompletedTask;
 
+    /// <summary>
+    /// Both ends of one bundle: the worker calls it as <see cref="IRemoteBundle"/>, and the SDK as <see cref="IRunnerStreams"/>.
+    /// </summary>
     private sealed class InMemoryBundle : IRemoteBundle, IRunnerStreams
     {
-        private readonly Channel<Chunk> _inbox = System.Threading.Channels.Channel.CreateUnbounded<Chunk>();
-        private readonly BundleDescriptor _program;
+        private readonly Channel<Chunk> _toSdk = System.Threading.Channels.Channel.CreateUnbounded<Chunk>();
+        private readonly BundleDescriptor _descriptor;
         private readonly IHarnessRequestHandler _handler;
         private readonly ScriptedBundle _bundle;
 
-        public InMemoryBundle(BundleDescriptor program, IHarnessRequestHandler handler)
+        public InMemoryBundle(BundleDescriptor descriptor, IHarnessRequestHandler handler)
         {
-            _program = program;
+            _descriptor = descriptor;
             _handler = handler;
             _bundle = new ScriptedBundle("bundle", this, CancellationToken.None);
         }
 
         public IReadOnlyList<MonitoringInfo> FailureMetrics => [];
 
-        public void Write(ReadOnlySpan<byte> elements) => Post(new Chunk(_program.SourceId, null, ByteString.CopyFrom(elements)));
+        public void Write(ReadOnlySpan<byte> elements) =>
+            SendToSdk(new Chunk(_descriptor.SourceId, null, ByteString.CopyFrom(elements)));
 
         public void WriteTimers(int family, ReadOnlySpan<byte> timers)
         {
-            var target = _program.TimerFamilies[family];
-            Post(new Chunk(target.TransformId, target.FamilyId, ByteString.CopyFrom(timers)));
+            var target = _descriptor.TimerFamilies[family];
+            SendToSdk(new Chunk(target.TransformId, target.FamilyId, ByteString.CopyFrom(timers)));
         }
 
         public BundleResult Finish()
         {
-            Post(new Chunk(_program.SourceId, null, ByteString.Empty, IsLast: true));
-            foreach (var family in _program.TimerFamilies)
+            SendToSdk(new Chunk(_descriptor.SourceId, null, ByteString.Empty, IsLast: true));
+            foreach (var family in _descriptor.TimerFamilies)
             {
-                Post(new Chunk(family.TransformId, family.FamilyId, ByteString.Empty, IsLast: true));
+                SendToSdk(new Chunk(family.TransformId, family.FamilyId, ByteString.Empty, IsLast: true));
             }
 
-            var response = _bundle.Run(_program.ProcessBundle);
-            return new BundleResult(response.MonitoringInfos, response.ResidualRoots, response.RequiresFinalization ? FinalizeAsync : null);
+            var response = _bundle.Run(_descriptor.ProcessBundle);
+            Func<CancellationToken, Task>? finalize = response.RequiresFinalization ? FinalizeAsync : null;
+            return new BundleResult(response.MonitoringInfos, response.ResidualRoots, finalize);
         }
 
         public Task<IReadOnlyList<MonitoringInfo>?> ProgressAsync() =>
             Task.FromResult<IReadOnlyList<MonitoringInfo>?>(_bundle.Metrics.ToInfos());
 
         public Task<ProcessBundleSplitResponse?> TrySplitAsync(
-            double fractionOfRemainder, long inputElements, IReadOnlyList<long>? allowedPoints = null)
+            double fractionOfRemainder,
+            long inputElements,
+            IReadOnlyList<long>? allowedPoints = null)
         {
             var desired = new ProcessBundleSplitRequest.Types.DesiredSplit
             {
@@ -83,11 +90,11 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
                 EstimatedInputElements = inputElements,
                 AllowedSplitPoints = { allowedPoints ?? [] },
             };
-            var split = _bundle.Splitter.Split(_program.SourceId, desired);
+            var split = _bundle.Splitter.Split(_descriptor.SourceId, desired);
             return Task.FromResult(split.ChannelSplits.Count > 0 ? split : null);
         }
 
-        public ChannelReader<Chunk> Inbox(string url, string instruction) => _inbox.Reader;
+        public ChannelReader<Chunk> Inbox(string url, string instruction) => _toSdk.Reader;
 
         public void Send(string url, string instruction, Chunk chunk)
         {
@@ -98,12 +105,12 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
 
             if (chunk.Family is null)
             {
-                _handler.OnElements(_program.SinkIds.IndexOf(chunk.Transform), chunk.Bytes.Span);
+                _handler.OnElements(_descriptor.SinkIds.IndexOf(chunk.Transform), chunk.Bytes.Span);
                 return;
             }
 
-            var family = _program.TimerFamilies.ToList().FindIndex(family => family.FamilyId == chunk.Family);
-            _handler.OnTimers(family, chunk.Bytes.Span);
+            var familyIndex = _descriptor.TimerFamilies.ToList().FindIndex(family => family.FamilyId == chunk.Family);
+            _handler.OnTimers(familyIndex, chunk.Bytes.Span);
         }
 
         public StateResponse Ask(string url, StateRequest request)
@@ -130,13 +137,17 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
 
         public void Log(LogEntry entry) => throw new NotSupportedException("No DoFn of the simulation logs.");
 
-        public void Dispose() => _inbox.Writer.TryComplete();
+        public void Dispose() => _toSdk.Writer.TryComplete();
 
-        private void Post(Chunk chunk) => _inbox.Writer.TryWrite(chunk);
+        private void SendToSdk(Chunk chunk) => _toSdk.Writer.TryWrite(chunk);
 
         private Task FinalizeAsync(CancellationToken cancel)
         {
-            _bundle.Finalizers.ForEach(finalize => finalize());
+            foreach (var finalize in _bundle.Finalizers)
+            {
+                finalize();
+            }
+
             return Task.CompletedTask;
         }
     }

@@ -1,17 +1,16 @@
 using JobServer.Execution.Checkpoints;
 using JobServer.Protocol;
 using JobServer.Storage;
-using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
-/// A store like S3's, so a job takes a lease on it. It lists files in the order of their upload, since their names are
-/// random.
+/// A store in memory, which never fails. Its location is not a local path, so a job takes a lease on it, as on S3. It lists
+/// files in the order of their upload, because an order by their random names would differ from run to run.
 /// </summary>
 internal sealed class MemoryStore : IFileStore
 {
-    private readonly Dictionary<string, int> _numbers = [];
+    private readonly Dictionary<string, int> _aliasNumbers = [];
 
     public string Location => "memory://store";
 
@@ -39,7 +38,7 @@ internal sealed class MemoryStore : IFileStore
 
     public IReadOnlyDictionary<string, long> List() => Files.ToDictionary(file => file.Key, file => (long)file.Value.Length);
 
-    /// <summary>A name for the trace, which is the same in every run.</summary>
+    /// <summary>A name for the trace, such as "data-3.state". Unlike the real name, it is the same in every run.</summary>
     public string Alias(string name)
     {
         if (ManifestFormat.NumberOf(name) is not null)
@@ -47,14 +46,16 @@ internal sealed class MemoryStore : IFileStore
             return name;
         }
 
-        _numbers.TryAdd(name, _numbers.Count);
-        return $"{name.Split('-')[0]}-{_numbers[name]}{Path.GetExtension(name)}";
+        _aliasNumbers.TryAdd(name, _aliasNumbers.Count);
+        var prefix = name.Split('-')[0];
+        return $"{prefix}-{_aliasNumbers[name]}{Path.GetExtension(name)}";
     }
 
     /// <summary>The manifests that are not torn, newest first.</summary>
     public IEnumerable<Manifest> WholeManifests()
     {
-        foreach (var name in Files.Keys.Where(name => ManifestFormat.NumberOf(name) is not null).OrderDescending(StringComparer.Ordinal))
+        var names = Files.Keys.Where(name => ManifestFormat.NumberOf(name) is not null);
+        foreach (var name in names.OrderDescending(StringComparer.Ordinal))
         {
             if (TryRead(Files[name]) is { } manifest)
             {

@@ -1,19 +1,17 @@
-using CsCheck;
-using JobServer.Model.Plans;
-using static JobServer.Testing.Property;
-
 namespace JobServer.Execution.Tests.Simulation;
 
 internal enum SourceKind
 {
-    /// <summary>An unbounded splittable DoFn on a queue that deletes a message once it is acknowledged.</summary>
+    /// <summary>An unbounded splittable DoFn that reads a queue, which deletes a message once it is acknowledged.</summary>
     Queue,
+
+    /// <summary>A bounded splittable DoFn.</summary>
     Bounded,
     TestStream,
 }
 
-/// <summary>What starts a new stage between two DoFns that are not deterministic.</summary>
-internal enum Hop
+/// <summary>A transform that starts a new stage between two DoFns of the trunk.</summary>
+internal enum StageBoundary
 {
     Reshuffle,
     KeyedReshuffle,
@@ -23,13 +21,20 @@ internal enum Hop
 
 internal enum BranchKind
 {
+    /// <summary>A GroupByKey.</summary>
     Group,
+
+    /// <summary>A stateful DoFn with timers, like GroupIntoBatches.</summary>
     Batch,
+
+    /// <summary>A DoFn with a side input.</summary>
     Join,
+
+    /// <summary>A CombinePerKey that collects its values.</summary>
     Combine,
 }
 
-internal enum WindowKind
+internal enum BranchWindows
 {
     Fixed,
     Global,
@@ -37,83 +42,62 @@ internal enum WindowKind
 }
 
 /// <summary>A message, or a move of its partition's watermark.</summary>
-/// <param name="Offset">A message's time after the watermark; or the new watermark's, after the next end of a window.</param>
+/// <param name="Offset">
+/// For a message, how far its timestamp is after the watermark. For a watermark, how far it is after the next end of a
+/// window. Either may be negative.
+/// </param>
 internal sealed record SourceEvent(int Partition, bool IsWatermark, int Offset)
 {
     public override string ToString() => $"{(IsWatermark ? "watermark" : "message")}{Offset:+0;-0} in {Partition}";
 }
 
-/// <summary>An end of the pipeline.</summary>
-/// <param name="Level">After how many hops it reads the trunk, or after all if there are fewer.</param>
+/// <summary>A part of the pipeline that reads the trunk and records results. See <see cref="SimulatedPipeline"/>.</summary>
+/// <param name="Level">It reads the trunk after this many stage boundaries, or at its end if there are fewer.</param>
+/// <param name="Lateness">The allowed lateness, in milliseconds.</param>
 /// <param name="Early">A grouping has early panes, and a batch is also flushed by a processing-time timer.</param>
 /// <param name="Extended">
-/// Batches have a window expiration callback and are grouped again. A join reads the start of the trunk, with the end as its side
-/// input, so that the side input can change while the main input does not.
+/// Batches have a window expiration callback and are grouped again. A join reads the start of the trunk, with the end as
+/// its side input, so that the side input can change while the main input does not.
 /// </param>
-/// <param name="Finalizes">It asks for its bundles to be finalized.</param>
-internal sealed record Branch(BranchKind Kind, int Level, WindowKind Windows, int Lateness, bool Early, bool Extended, bool Finalizes)
+/// <param name="Finalizes">The branch asks for its bundles to be finalized.</param>
+internal sealed record Branch(BranchKind Kind, int Level, BranchWindows Windows, int Lateness, bool Early, bool Extended, bool Finalizes)
 {
+    /// <summary>Picks the level of the trunk that is the branch's main input.</summary>
     /// <param name="trunk">One item for each level.</param>
-    public T InputFrom<T>(List<T> trunk) => Kind == BranchKind.Join && Extended ? trunk[0] : trunk[Math.Min(Level, trunk.Count - 1)];
+    public T InputFrom<T>(List<T> trunk)
+    {
+        if (Kind == BranchKind.Join && Extended)
+        {
+            return trunk[0];
+        }
 
-    /// <inheritdoc cref="InputFrom"/>
+        return trunk[Math.Min(Level, trunk.Count - 1)];
+    }
+
+    /// <summary>Picks the level of the trunk that is a join's side input.</summary>
     public T SideInputFrom<T>(List<T> trunk) => Extended ? trunk[^1] : trunk[0];
 }
 
-internal sealed record Settings(bool Distributed, int Slots, int KeyGroups, bool Checkpoints, int CheckpointMillis);
+/// <summary>The traits of the simulated engine, and the job's checkpoint options.</summary>
+internal sealed record ScenarioSettings(bool Distributed, int Slots, int KeyGroups, bool Checkpoints, int CheckpointMillis);
 
-/// <summary>All that decides a run.</summary>
-/// <param name="Variants">How many different results a DoFn of the trunk has for one element.</param>
-/// <param name="FaultLevels">By <see cref="Fault"/>. Level 0 turns a fault off, so that shrinking finds the ones that matter.</param>
-/// <param name="Dice">Seeds each choice that is made while the job runs.</param>
+/// <summary>Everything that decides a simulated run. <see cref="ScenarioGenerator"/> draws one from a seed.</summary>
+/// <param name="Variants">How many different results a DoFn of the trunk may give for one element.</param>
+/// <param name="FaultLevels">
+/// By <see cref="Fault"/>: a factor on its rate. Level 0 turns a fault off, so that shrinking finds the ones that matter.
+/// </param>
+/// <param name="RandomSeed">Seeds each choice that is made while the job runs.</param>
 internal sealed record Scenario(
     SourceKind Source,
     SourceEvent[] Events,
-    Hop[] Hops,
+    StageBoundary[] Boundaries,
     Branch[] Branches,
     int Variants,
-    Settings Settings,
+    ScenarioSettings Settings,
     int[] FaultLevels,
-    int Dice)
+    int RandomSeed)
 {
     public const int WindowMillis = 10;
-
-    private static readonly Gen<SourceEvent> Messages =
-        Gen.Select(Gen.Int[0, 1], Gen.Int[-12, 15], (partition, offset) => new SourceEvent(partition, IsWatermark: false, offset));
-
-    private static readonly Gen<SourceEvent> Watermarks =
-        Gen.Select(Gen.Int[0, 1], Pick(0, 0, 0, 0, -1, 1, 4), (partition, offset) => new SourceEvent(partition, IsWatermark: true, offset));
-
-    private static readonly Gen<Branch> AnyBranch = Gen.Select(
-        Pick(BranchKind.Group, BranchKind.Batch, BranchKind.Batch, BranchKind.Join, BranchKind.Join, BranchKind.Combine),
-        Gen.Int[0, 2],
-        Pick(WindowKind.Fixed, WindowKind.Fixed, WindowKind.Global, WindowKind.Sliding),
-        Pick(0, 0, WindowMillis),
-        Gen.Bool,
-        Gen.Bool,
-        Gen.Bool,
-        (kind, level, windows, lateness, early, extended, finalizes) =>
-            new Branch(kind, level, windows, lateness, early, extended, finalizes));
-
-    private static readonly Gen<Settings> AnySettings = Gen.Select(
-        Pick(true, true, true, false),
-        Gen.Int[1, 3],
-        Gen.Int[1, 4],
-        Pick(true, true, true, false),
-        Pick(0, 0, 150),
-        (distributed, slots, keyGroups, checkpoints, interval) => new Settings(distributed, slots, keyGroups, checkpoints, interval));
-
-    public static Gen<Scenario> Any { get; } = Gen.Select(
-        Pick(SourceKind.Queue, SourceKind.Queue, SourceKind.Queue, SourceKind.Bounded, SourceKind.TestStream),
-        Gen.OneOf(Messages, Messages, Watermarks).Array[1, 18],
-        Gen.Enum<Hop>().Array[0, 2],
-        AnyBranch.Array[1, 3],
-        Gen.Int[1, 3],
-        AnySettings,
-        Pick(0, 0, 1, 1, 2).Array[Enum.GetValues<Fault>().Length],
-        new AnyDice(),
-        (source, events, hops, branches, variants, settings, levels, dice) =>
-            new Scenario(source, events, hops, branches, variants, settings, levels, dice));
 
     public override string ToString()
     {
@@ -122,20 +106,10 @@ internal sealed record Scenario(
             .Select(fault => $"{fault} x{FaultLevels[(int)fault]}");
         return $"""
             Source: {Source}, with {string.Join(", ", Events.AsEnumerable())}
-            Hops: {string.Join(", ", Hops)}; variants: {Variants}
+            Stage boundaries: {string.Join(", ", Boundaries)}; variants: {Variants}
             {string.Join('\n', Branches.AsEnumerable())}
             {Settings}
             Faults: {string.Join(", ", faults)}
             """;
-    }
-
-    /// <summary>No seed is simpler than another, so this takes no part in shrinking.</summary>
-    private sealed class AnyDice : Gen<int>
-    {
-        public override int Generate(PCG pcg, Size? min, out Size size)
-        {
-            size = new Size(0);
-            return (int)(pcg.Next() >> 1);
-        }
     }
 }

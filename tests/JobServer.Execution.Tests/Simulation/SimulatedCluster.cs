@@ -4,48 +4,67 @@ using JobServer.Protocol;
 namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
-/// Runs tasks and holds their output, as Spark does: output that is missing when it is wanted is computed again from its own inputs,
-/// and nobody is told. If the scenario's engine is not distributed, attempts may fail, but output is never lost or replaced.
+/// Runs tasks and holds their output for a <see cref="SimulatedEngineJob"/>, as Spark does. Output that is missing when it is
+/// wanted is computed again from its own inputs, and the coordinator is not notified. If the scenario's engine is not
+/// distributed, attempts may fail, but output is never lost or replaced.
 /// </summary>
-internal sealed class Cluster : IAsyncDisposable
+internal sealed class SimulatedCluster : IAsyncDisposable
 {
-    private const int ExecutorCount = 2;
+    private const int DistributedExecutorCount = 2;
+    private const int MaxStartMillis = 10;
+    private const int MaxDelayedStartMillis = 500;
+    private const int MaxReportMillis = 20;
 
-    private readonly World _world;
-    private readonly Server _server;
+    /// <summary>Most duplicates run while their step does. The others may run several rounds later.</summary>
+    private const int PromptDuplicatePercent = 70;
+    private const int MaxPromptDuplicateMillis = 40;
+    private const int MaxLateDuplicateMillis = 1000;
+
+    private readonly SimulationContext _simulation;
+    private readonly SimulatedServer _server;
     private readonly ExecutionRequest _job;
     private readonly Action<WorkerEvent> _events;
-    private readonly Dictionary<long, (Step Step, AttemptOutput?[] Outputs)> _steps = [];
+    private readonly Dictionary<long, DefinedStep> _steps = [];
+
+    /// <summary>A summary of each task's latest output, to notice when another attempt gives something else.</summary>
     private readonly Dictionary<(long Step, int Task), string> _lastBuckets = [];
     private bool _stopped;
 
-    public Cluster(World world, Server server, ExecutionRequest job, Action<WorkerEvent> events)
+    public SimulatedCluster(SimulationContext simulation, SimulatedServer server, ExecutionRequest job, Action<WorkerEvent> events)
     {
-        _world = world;
+        _simulation = simulation;
         _server = server;
         _job = job;
         _events = events;
-        Executors = [.. Enumerable.Range(0, IsDistributed ? ExecutorCount : 1).Select(_ => NewExecutor())];
+        var executorCount = IsDistributed ? DistributedExecutorCount : 1;
+        Executors = [.. Enumerable.Range(0, executorCount).Select(_ => NewExecutor())];
     }
 
-    public List<Executor> Executors { get; }
+    public List<SimulatedExecutor> Executors { get; }
 
-    /// <summary>The local path of each.</summary>
+    /// <summary>By name: the local path of each broadcast.</summary>
     public Dictionary<string, string> Broadcasts { get; } = [];
 
-    private bool IsDistributed => _world.Scenario.Settings.Distributed;
+    private bool IsDistributed => _simulation.Scenario.Settings.Distributed;
 
-    public bool TryDefine(Step step) => _steps.TryAdd(step.Id, (step, new AttemptOutput?[step.Tasks.Count]));
+    /// <returns>False if the step's id has been used before.</returns>
+    public bool TryDefine(Step step) => _steps.TryAdd(step.Id, new DefinedStep(step.Tasks, new AttemptOutput?[step.Tasks.Count]));
 
-    /// <summary>The output of each of a step's tasks. Those that have none are run.</summary>
+    /// <summary>Gets the output of each of a step's tasks. A task that has none is run first.</summary>
     public async Task<AttemptOutput[]> FetchAsync(long step, CancellationToken cancel)
     {
         if (IsDistributed)
         {
-            await LoseSometimesAsync(_steps[step].Outputs);
+            await SometimesLoseOutputAsync(_steps[step].Outputs);
         }
 
-        return await Task.WhenAll(_steps[step].Step.Tasks.Select(task => OutputAsync(task, cancel)).ToList());
+        var outputs = new List<Task<AttemptOutput>>();
+        foreach (var task in _steps[step].Tasks)
+        {
+            outputs.Add(GetOrComputeOutputAsync(task, cancel));
+        }
+
+        return await Task.WhenAll(outputs);
     }
 
     /// <summary>Fetches one bucket after another, so that one reader may see the output of different attempts.</summary>
@@ -56,7 +75,7 @@ internal sealed class Cluster : IAsyncDisposable
         {
             var outputs = await FetchAsync(read.Step, cancel);
             var blocks = outputs.SelectMany(output => output.Blocks[read.Bucket]).ToArray();
-            _world.Dice.Shuffle(blocks);
+            _simulation.Random.Shuffle(blocks);
             all.AddRange(blocks);
         }
 
@@ -72,58 +91,69 @@ internal sealed class Cluster : IAsyncDisposable
         }
     }
 
-    private Executor NewExecutor() => new(_world, _job, new FaultyStore(_world, _server, Fault.FailTaskStoreCall), Broadcasts);
+    private SimulatedExecutor NewExecutor() =>
+        new(_simulation, _job, new FaultyStore(_simulation, _server, Fault.FailTaskStoreCall), Broadcasts);
 
-    private async Task LoseSometimesAsync(AttemptOutput?[] outputs)
+    private async Task SometimesLoseOutputAsync(AttemptOutput?[] outputs)
     {
-        var task = _world.Dice.Next(outputs.Length);
-        if (outputs[task] is not null && _world.Strikes(Fault.LoseOutput))
+        var task = _simulation.Random.Next(outputs.Length);
+        if (outputs[task] is not null && _simulation.TryInject(Fault.LoseOutput))
         {
             outputs[task] = null;
         }
 
-        if (_world.Strikes(Fault.LoseExecutor))
+        if (_simulation.TryInject(Fault.LoseExecutor))
         {
-            var index = _world.Dice.Next(Executors.Count);
+            var index = _simulation.Random.Next(Executors.Count);
             await Executors[index].DisposeAsync();
             Executors[index] = NewExecutor();
         }
     }
 
-    private async Task<AttemptOutput> OutputAsync(TaskSpec task, CancellationToken cancel)
+    private async Task<AttemptOutput> GetOrComputeOutputAsync(TaskSpec task, CancellationToken cancel)
     {
         var outputs = _steps[task.Step].Outputs;
         while (outputs[task.Index] is not { Executor.IsDead: false })
         {
-            await _world.DelayAsync(_world.Strikes(Fault.DelayAttempt) ? 500 : 10, cancel);
-            var input = await ReadAsync(task.Reads, cancel);
-            if (IsDistributed && _world.Strikes(Fault.DuplicateAttempt))
-            {
-                _ = DuplicateAsync(task, input);
-            }
-
-            _server.CrashPoint();
-            if (TryAttempt(task, input) is not { } output)
-            {
-                continue;
-            }
-
-            // Hand-offs are announced now, so their steps have started by the time that the attempt reports, or fails.
-            Announce(output);
-            await _world.DelayAsync(20, cancel);
-            if (!_world.Strikes(Fault.FailAttempt))
-            {
-                Keep(task, output);
-            }
+            await RunAttemptAsync(task, cancel);
         }
 
         return outputs[task.Index]!;
     }
 
-    /// <summary>Nothing waits for it, and nothing cancels it, as with a speculative task that does not notice being killed.</summary>
-    private async Task DuplicateAsync(TaskSpec task, List<byte[]> input)
+    /// <summary>Runs one attempt, and keeps its output unless a fault fails it.</summary>
+    private async Task RunAttemptAsync(TaskSpec task, CancellationToken cancel)
     {
-        await _world.DelayAsync(_world.Chance(70) ? 40 : 1000, CancellationToken.None);
+        var isDelayed = _simulation.TryInject(Fault.DelayAttempt);
+        await _simulation.DelayAsync(isDelayed ? MaxDelayedStartMillis : MaxStartMillis, cancel);
+        var input = await ReadAsync(task.Reads, cancel);
+        if (IsDistributed && _simulation.TryInject(Fault.DuplicateAttempt))
+        {
+            _ = RunDuplicateAsync(task, input);
+        }
+
+        _server.SometimesCrash();
+        _server.ThrowIfCrashed();
+        var output = TryRunOnExecutor(task, input);
+        if (output is null)
+        {
+            return;
+        }
+
+        // The events go first, so that the steps of the attempt's hand-offs have started by the time it reports or fails.
+        DeliverEvents(output);
+        await _simulation.DelayAsync(MaxReportMillis, cancel);
+        if (!_simulation.TryInject(Fault.FailAttempt))
+        {
+            Keep(task, output);
+        }
+    }
+
+    /// <summary>Runs a second attempt that nothing waits for or cancels, like a speculative task that is slow to be killed.</summary>
+    private async Task RunDuplicateAsync(TaskSpec task, List<byte[]> input)
+    {
+        var isPrompt = _simulation.Chance(PromptDuplicatePercent);
+        await _simulation.DelayAsync(isPrompt ? MaxPromptDuplicateMillis : MaxLateDuplicateMillis, CancellationToken.None);
         if (_stopped || _server.HasCrashed)
         {
             return;
@@ -131,68 +161,74 @@ internal sealed class Cluster : IAsyncDisposable
 
         try
         {
-            var output = Attempt(task, input);
-            Announce(output);
+            var output = RunOnExecutor(task, input);
+            DeliverEvents(output);
             Keep(task, output);
         }
         catch (FailureException)
         {
             // Its round may be long over, and the files that it needs gone.
-            _world.Log($"the duplicate of task {task.Step}.{task.Index} failed");
+            _simulation.Log($"the duplicate of task {task.Step}.{task.Index} failed");
         }
         catch (Exception e)
         {
-            _world.Loop.Fail($"A duplicate attempt led to {e}");
+            _simulation.Loop.Fail($"A duplicate attempt led to {e}");
         }
     }
 
-    /// <returns>Null if a fault made it fail.</returns>
-    private AttemptOutput? TryAttempt(TaskSpec task, List<byte[]> input)
+    /// <returns>Null if an injected fault failed the attempt.</returns>
+    private AttemptOutput? TryRunOnExecutor(TaskSpec task, List<byte[]> input)
     {
         try
         {
-            return Attempt(task, input);
+            return RunOnExecutor(task, input);
         }
-        catch (FailureException e) when (e.Message.Contains(World.Injected, StringComparison.Ordinal))
+        catch (FailureException e) when (e.Message.Contains(SimulationContext.InjectedMarker, StringComparison.Ordinal))
         {
             _server.ThrowIfCrashed();
             return null;
         }
     }
 
-    private AttemptOutput Attempt(TaskSpec task, List<byte[]> input)
+    private AttemptOutput RunOnExecutor(TaskSpec task, List<byte[]> input)
     {
-        var index = _world.Dice.Next(Executors.Count);
-        _world.Log($"attempt task {task.Step}.{task.Index} on executor {index}, at watermark {task.Clocks.Watermark}");
+        var index = _simulation.Random.Next(Executors.Count);
+        _simulation.Log($"attempt task {task.Step}.{task.Index} on executor {index}, at watermark {task.Clocks.Watermark}");
         return Executors[index].Run(task, input);
     }
 
-    private void Announce(AttemptOutput output)
+    private void DeliverEvents(AttemptOutput output)
     {
-        if (_world.Strikes(Fault.LoseEvents))
+        if (_simulation.TryInject(Fault.LoseEvents))
         {
             return;
         }
 
-        if (output.Events.Any(news => news.HandOff is not null))
+        if (output.Events.Any(workerEvent => workerEvent.HandOff is not null))
         {
-            _world.Seen.Add(Situation.HandOffAnnounced);
+            _simulation.Occurred.Add(Situation.HandOffAnnounced);
         }
 
-        output.Events.ForEach(_events);
+        foreach (var workerEvent in output.Events)
+        {
+            _events(workerEvent);
+        }
     }
 
     private void Keep(TaskSpec task, AttemptOutput output)
     {
         var buckets = string.Join(' ', output.Report.Buckets.Select(bucket => $"{bucket.Bucket}:{bucket.Elements}:{bucket.Checksum:x}"));
         var changed = output.Report.ChangedSteps.Count > 0 ? $"changed input from {output.Report.ChangedSteps}" : "";
-        _world.Log($"task {task.Step}.{task.Index} gave {buckets}{changed}");
+        _simulation.Log($"task {task.Step}.{task.Index} gave {buckets}{changed}");
         if (_lastBuckets.TryGetValue((task.Step, task.Index), out var before) && before != buckets)
         {
-            _world.Seen.Add(Situation.OutputChanged);
+            _simulation.Occurred.Add(Situation.OutputChanged);
         }
 
         _lastBuckets[(task.Step, task.Index)] = buckets;
         _steps[task.Step].Outputs[task.Index] = output;
     }
+
+    /// <param name="Outputs">By task: the output of the attempt that currently counts, or null if it has none.</param>
+    private sealed record DefinedStep(IReadOnlyList<TaskSpec> Tasks, AttemptOutput?[] Outputs);
 }

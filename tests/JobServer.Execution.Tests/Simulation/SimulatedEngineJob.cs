@@ -1,35 +1,40 @@
 using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
+using JobServer.Shuffle.Blocks;
 using JobServer.Storage;
-using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
-/// The engine as the coordinator sees it. It checks that the coordinator keeps to the contract of <see cref="IEngineJob"/>.
+/// The engine as the coordinator sees it. It passes the work to a <see cref="SimulatedCluster"/>, and checks that the
+/// coordinator keeps to the contract of <see cref="IEngineJob"/>.
 /// </summary>
-internal sealed class SimulatedEngine : IEngineJob
+internal sealed class SimulatedEngineJob : IEngineJob
 {
-    private readonly World _world;
-    private readonly Server _server;
-    private readonly ExecutionRequest _job;
-    private readonly Cluster _cluster;
-    private int _running;
+    private const int MaxCallMillis = 5;
 
-    public SimulatedEngine(World world, Server server, ExecutionRequest job, Action<WorkerEvent> events)
+    /// <summary>The time between a checkpoint and its finalizations is short, and a crash there is a case that matters.</summary>
+    private const int CommitCrashWeight = 5;
+
+    private readonly SimulationContext _simulation;
+    private readonly SimulatedServer _server;
+    private readonly ExecutionRequest _job;
+    private readonly SimulatedCluster _cluster;
+    private int _runningSteps;
+
+    public SimulatedEngineJob(SimulationContext simulation, SimulatedServer server, ExecutionRequest job, Action<WorkerEvent> events)
     {
-        _world = world;
+        _simulation = simulation;
         _server = server;
         _job = job;
-        _cluster = new Cluster(world, server, job, events);
-        var settings = world.Scenario.Settings;
+        _cluster = new SimulatedCluster(simulation, server, job, events);
+        var settings = simulation.Scenario.Settings;
         Traits = new EngineTraits("simulated", settings.KeyGroups, settings.Distributed, UiAddress: "");
-        Store = new FaultyStore(world, server, Fault.FailCoordinatorStoreCall);
+        Store = new FaultyStore(simulation, server, Fault.FailCoordinatorStoreCall);
 
-        // As after a change of cluster, a job that resumes has other slots.
-        Slots = settings.Slots + (world.Restarts % 2);
+        // A job that resumes has a different number of slots, as it might on another cluster.
+        Slots = settings.Slots + (simulation.Restarts % 2);
     }
 
     public EngineTraits Traits { get; }
@@ -38,24 +43,27 @@ internal sealed class SimulatedEngine : IEngineJob
 
     public IFileStore Store { get; }
 
+    /// <summary>The steps that have been run and not yet released.</summary>
     public SortedSet<long> KeptSteps { get; } = [];
 
     public async Task<IReadOnlyList<TaskReport>> RunAsync(Step step, CancellationToken cancel)
     {
-        _server.CrashPoint();
-        _world.Log($"run step {step.Id}, '{step.Name}', with {step.Tasks.Count} tasks");
+        _server.SometimesCrash();
+        _server.ThrowIfCrashed();
+        _simulation.Log($"run step {step.Id}, '{step.Name}', with {step.Tasks.Count} tasks");
         RequireKept(step.Tasks.SelectMany(task => task.Reads).Select(read => read.Step));
-        _world.Require(_cluster.TryDefine(step), $"The step id {step.Id} is used twice.");
+        var isNewId = _cluster.TryDefine(step);
+        _simulation.Require(isNewId, $"The step id {step.Id} is used twice.");
         KeptSteps.Add(step.Id);
-        NoteWatermark(step.Tasks[0]);
-        InterruptSometimes();
-        _running++;
+        NoteWatermarkOnWindowEnd(step.Tasks[0]);
+        SometimesSuspendOrDrain();
+        _runningSteps++;
         try
         {
-            var reports = await ReportsAsync(step.Id, cancel);
-            if (_world.Strikes(Fault.FailStep))
+            var reports = await FetchReportsAsync(step.Id, cancel);
+            if (_simulation.TryInject(Fault.FailStep))
             {
-                throw new FailureException(Failure.Types.Kind.Lost, $"A task failed too often {World.Injected}.");
+                throw new FailureException(Failure.Types.Kind.Lost, $"A task failed too often {SimulationContext.InjectedMarker}.");
             }
 
             return reports;
@@ -64,7 +72,7 @@ internal sealed class SimulatedEngine : IEngineJob
         {
             if (e is OperationCanceledException && !_server.HasCrashed)
             {
-                _world.Seen.Add(Situation.StepCancelled);
+                _simulation.Occurred.Add(Situation.StepCancelled);
             }
 
             Release(step.Id);
@@ -72,52 +80,56 @@ internal sealed class SimulatedEngine : IEngineJob
         }
         finally
         {
-            _running--;
+            _runningSteps--;
         }
     }
 
     public Task<IReadOnlyList<TaskReport>> RereadReportsAsync(long step, CancellationToken cancel)
     {
-        _world.Log($"reread the reports of step {step}");
-        _world.Seen.Add(Situation.RoundRecovered);
+        _simulation.Log($"reread the reports of step {step}");
+        _simulation.Occurred.Add(Situation.RoundRecovered);
         RequireKept([step]);
-        return ReportsAsync(step, cancel);
+        return FetchReportsAsync(step, cancel);
     }
 
     public async Task CollectAsync(IReadOnlyList<BucketRead> buckets, Action<ReadOnlySpan<byte>> consume, CancellationToken cancel)
     {
         RequireKept(buckets.Select(read => read.Step));
-        var tally = new JobServer.Shuffle.Blocks.ReadTally(buckets);
+
+        // The coordinator keeps a tally of its own. This one only notes that the situation has occurred.
+        var tally = new ReadTally(buckets);
         using var scratch = new ByteBuffer();
-        foreach (var block in await _cluster.ReadAsync(buckets, cancel))
+        var blocks = await _cluster.ReadAsync(buckets, cancel);
+        foreach (var block in blocks)
         {
-            JobServer.Shuffle.Blocks.BlockFormat.Open(block, scratch, out var header);
+            BlockFormat.Open(block, scratch, out var header);
             tally.Add(header);
             consume(block);
         }
 
         if (tally.ChangedSteps().Count > 0)
         {
-            _world.Seen.Add(Situation.ChangeFoundInSideInput);
+            _simulation.Occurred.Add(Situation.ChangeFoundInSideInput);
         }
     }
 
     public async Task BroadcastAsync(string name, string localPath, CancellationToken cancel)
     {
-        await _world.DelayAsync(5, cancel);
-        _world.Require(_cluster.Broadcasts.TryAdd(name, localPath), "A broadcast's name is used twice.");
+        await _simulation.DelayAsync(MaxCallMillis, cancel);
+        var isNewName = _cluster.Broadcasts.TryAdd(name, localPath);
+        _simulation.Require(isNewName, "A broadcast's name is used twice.");
     }
 
     public void Release(long step)
     {
-        _world.Log($"release step {step}");
+        _simulation.Log($"release step {step}");
         KeptSteps.Remove(step);
     }
 
     public async Task CommitAsync(Commit commit, CancellationToken cancel)
     {
         _server.ThrowIfCrashed();
-        _world.Log($"commit {commit.Attempts.Count} attempts, and {commit.DeadFiles.Count} dead files");
+        _simulation.Log($"commit {commit.Attempts.Count} attempts, and {commit.DeadFiles.Count} dead files");
         foreach (var name in commit.DeadFiles)
         {
             _cluster.Broadcasts.Remove(name);
@@ -125,10 +137,11 @@ internal sealed class SimulatedEngine : IEngineJob
 
         foreach (var executor in _cluster.Executors.ToList())
         {
-            await _world.DelayAsync(5, cancel);
-            if (_server.Crashes(weight: 5) && commit.Attempts.Count > 0)
+            await _simulation.DelayAsync(MaxCallMillis, cancel);
+            _server.SometimesCrash(CommitCrashWeight);
+            if (_server.HasCrashed && commit.Attempts.Count > 0)
             {
-                _world.Seen.Add(Situation.CrashBeforeFinalization);
+                _simulation.Occurred.Add(Situation.CrashBeforeFinalization);
             }
 
             _server.ThrowIfCrashed();
@@ -138,28 +151,30 @@ internal sealed class SimulatedEngine : IEngineJob
 
     public void PublishMetrics(Func<IReadOnlyList<MonitoringInfo>> metrics)
     {
-        // The model reads them from the job.
+        // The simulation reads the metrics from the coordinator.
     }
 
     public ValueTask DisposeAsync()
     {
-        _world.Require(_running == 0, "The job ended while one of its steps was running.");
+        _simulation.Require(_runningSteps == 0, "The job ended while one of its steps was running.");
         return _cluster.DisposeAsync();
     }
 
-    private async Task<IReadOnlyList<TaskReport>> ReportsAsync(long step, CancellationToken cancel)
+    private async Task<IReadOnlyList<TaskReport>> FetchReportsAsync(long step, CancellationToken cancel)
     {
         var outputs = await _cluster.FetchAsync(step, cancel);
         var reports = outputs.Select(output => output.Report.Clone()).ToArray();
-        _world.Dice.Shuffle(reports);
+
+        // An engine may return the reports in any order.
+        _simulation.Random.Shuffle(reports);
         if (reports.Any(report => report.HandOffs.Count > 0))
         {
-            _world.Seen.Add(Situation.HandOffReported);
+            _simulation.Occurred.Add(Situation.HandOffReported);
         }
 
         if (reports.Any(report => report.PushedBack.Count > 0))
         {
-            _world.Seen.Add(Situation.InputPushedBack);
+            _simulation.Occurred.Add(Situation.InputPushedBack);
         }
 
         return reports;
@@ -169,29 +184,29 @@ internal sealed class SimulatedEngine : IEngineJob
     {
         foreach (var step in steps)
         {
-            _world.Require(KeptSteps.Contains(step), $"Step {step} is read after it was released.");
+            _simulation.Require(KeptSteps.Contains(step), $"Step {step} is read after it was released.");
         }
     }
 
-    private void InterruptSometimes()
+    private void SometimesSuspendOrDrain()
     {
-        if (_world.Strikes(Fault.Suspend))
+        if (_simulation.TryInject(Fault.Suspend))
         {
-            _server.Run.Suspend();
+            _server.Coordinator.Suspend();
         }
 
-        if (_job.Spec.Plan.Unbounded && _world.Strikes(Fault.Drain))
+        if (_job.Spec.Plan.Unbounded && _simulation.TryInject(Fault.Drain))
         {
-            _server.Run.Drain();
+            _server.Coordinator.Drain();
         }
     }
 
-    private void NoteWatermark(TaskSpec task)
+    private void NoteWatermarkOnWindowEnd(TaskSpec task)
     {
         var isStateful = _job.Spec.Plan.Stages[task.Stage].Kind == Stage.Types.Kind.Stateful;
         if (isStateful && task.KeyGroups.Any(group => group.NextExpiry == task.Clocks.Watermark - 1))
         {
-            _world.Seen.Add(Situation.WatermarkOnWindowEnd);
+            _simulation.Occurred.Add(Situation.WatermarkOnWindowEnd);
         }
     }
 }

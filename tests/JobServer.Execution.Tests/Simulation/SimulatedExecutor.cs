@@ -6,27 +6,35 @@ using JobServer.Worker;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>What one attempt gave.</summary>
-internal sealed record AttemptOutput(Executor Executor, TaskReport Report, ILookup<int, byte[]> Blocks, List<WorkerEvent> Events);
+/// <summary>What one attempt produced.</summary>
+/// <param name="Executor">Where it ran. The blocks are lost if that executor dies.</param>
+/// <param name="Blocks">By bucket.</param>
+internal sealed record AttemptOutput(SimulatedExecutor Executor, TaskReport Report, ILookup<int, byte[]> Blocks, List<WorkerEvent> Events);
 
-/// <summary>A real worker, with a harness in memory.</summary>
-internal sealed class Executor : IArtifactSource, IAsyncDisposable
+/// <summary>An executor of the <see cref="SimulatedCluster"/>: a real worker, with an <see cref="InMemoryHarness"/>.</summary>
+internal sealed class SimulatedExecutor : IArtifactSource, IAsyncDisposable
 {
-    private readonly World _world;
+    private readonly SimulationContext _simulation;
     private readonly IFileStore _store;
     private readonly IReadOnlyDictionary<string, string> _broadcasts;
-    private readonly TaskRunner _worker;
+    private readonly TaskRunner _taskRunner;
+
+    /// <summary>The events of the current attempt. The cluster decides when, and whether, the coordinator gets them.</summary>
     private List<WorkerEvent> _events = [];
 
-    /// <param name="broadcasts">The local path of each.</param>
-    public Executor(World world, ExecutionRequest job, IFileStore store, IReadOnlyDictionary<string, string> broadcasts)
+    /// <param name="broadcasts">By name: the local path of each broadcast.</param>
+    public SimulatedExecutor(
+        SimulationContext simulation,
+        ExecutionRequest job,
+        IFileStore store,
+        IReadOnlyDictionary<string, string> broadcasts)
     {
-        _world = world;
+        _simulation = simulation;
         _store = store;
         _broadcasts = broadcasts;
         var options = new WorkerOptions(MemoryLimit: 64 << 20, Slots: 1, [job.WorkFolder], new FnApiSettings());
-        var runtime = new WorkerRuntime(options, world.WorkerClock);
-        _worker = new TaskRunner(runtime, job.Spec, this, news => _events.Add(news), new InMemoryHarness());
+        var runtime = new WorkerRuntime(options, simulation.WorkerClock);
+        _taskRunner = new TaskRunner(runtime, job.Spec, this, workerEvent => _events.Add(workerEvent), new InMemoryHarness());
     }
 
     public bool IsDead { get; private set; }
@@ -37,22 +45,22 @@ internal sealed class Executor : IArtifactSource, IAsyncDisposable
     public AttemptOutput Run(TaskSpec spec, IEnumerable<byte[]> input)
     {
         _events = [];
-        var host = new Host(this, new Queue<byte[]>(input));
+        var host = new SimulatedTaskHost(this, new Queue<byte[]>(input));
 
-        // A copy, as over a network, so that the worker and the coordinator share no message.
-        var report = _world.Loop.RunBlocking(() => _worker.Run(spec.Clone(), host, CancellationToken.None));
+        // The worker gets a copy, as it would over a network, so that it shares no message with the coordinator.
+        var report = _simulation.Loop.RunBlocking(() => _taskRunner.Run(spec.Clone(), host, CancellationToken.None));
         return new AttemptOutput(this, report, host.Output.ToLookup(block => block.Bucket, block => block.Bytes), _events);
     }
 
-    public Task CommitAsync(Commit commit, CancellationToken cancel) => _worker.CommitAsync(commit, cancel);
+    public Task CommitAsync(Commit commit, CancellationToken cancel) => _taskRunner.CommitAsync(commit, cancel);
 
     public ValueTask DisposeAsync()
     {
         IsDead = true;
-        return _worker.DisposeAsync();
+        return _taskRunner.DisposeAsync();
     }
 
-    private sealed class Host(Executor executor, Queue<byte[]> input) : ITaskHost
+    private sealed class SimulatedTaskHost(SimulatedExecutor executor, Queue<byte[]> input) : ITaskHost
     {
         public List<(int Bucket, byte[] Bytes)> Output { get; } = [];
 
@@ -75,17 +83,17 @@ internal sealed class Executor : IArtifactSource, IAsyncDisposable
         {
             if (!executor._broadcasts.TryGetValue(name, out var path))
             {
-                throw new FileNotFoundException($"There is no broadcast {executor._world.Store.Alias(name)}.");
+                throw new FileNotFoundException($"There is no broadcast {executor._simulation.Store.Alias(name)}.");
             }
 
             File.WriteAllBytes(localPath, File.ReadAllBytes(path));
         }
 
-        /// <summary>As on the real engines, only the one that is not distributed lends slots.</summary>
-        public IDisposable? TryBorrowSlot() => executor._world.Scenario.Settings.Distributed ? null : new Slot();
+        /// <summary>Only an engine that is not distributed lends slots, as the embedded one does and Spark does not.</summary>
+        public IDisposable? TryBorrowSlot() => executor._simulation.Scenario.Settings.Distributed ? null : new UncountedSlot();
     }
 
-    private sealed class Slot : IDisposable
+    private sealed class UncountedSlot : IDisposable
     {
         public void Dispose()
         {

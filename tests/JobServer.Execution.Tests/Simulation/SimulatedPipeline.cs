@@ -7,135 +7,182 @@ namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
 /// Builds a scenario's pipeline: a source, a trunk of DoFns that are not deterministic, and branches that read the trunk.
-/// A message starts as its id. Each DoFn of the trunk appends a random digit, and the key follows from that value.
-/// So a value shows which attempts it came from, and output that is computed again moves to other buckets.
 /// </summary>
-internal static class SimulatedPipeline
+/// <remarks>
+/// <code>
+/// Source --> AppendDigit 0 --> boundary --> AppendDigit 1 --> boundary --> AppendDigit 2
+///                 |                              |                              |
+///              level 0                        level 1                        level 2     (a branch reads any of these)
+/// </code>
+/// A message's value starts as its id. Each DoFn of the trunk appends a random digit, and derives the key from the new
+/// value, so message 7 may become 71 and then 710. A value therefore shows which attempts it came from, and output that
+/// is computed again moves to other buckets.
+/// </remarks>
+internal sealed class SimulatedPipeline(Scenario scenario, SourceData source, DoFnServices services)
 {
-    public const string Source = "Source";
+    public const string SourceName = "Source";
 
-    private const int Keys = 3;
+    private const int KeyCount = 3;
 
-    public static string StampName(int level) => $"Stamp {level}";
+    /// <summary>The source yields now and then, so that no two attempts read the same messages.</summary>
+    private const int YieldPercent = 10;
 
-    public static long KeyOf(long value) => value % Keys;
+    /// <summary>It usually yields after a watermark, so that a round ends with that watermark.</summary>
+    private const int YieldAfterWatermarkPercent = 85;
 
-    public static Plan Plan(Scenario scenario, Input input, Outside outside)
+    /// <summary>How often the splittable DoFn in the trunk emits its element, and does not return a residual.</summary>
+    private const int ClaimPercent = 85;
+
+    private const int ResumeDelayMillis = 30;
+
+    public static string AppendDigitName(int level) => $"AppendDigit {level}";
+
+    public static long KeyOf(long value) => value % KeyCount;
+
+    /// <summary>The value that an element had one level earlier in the trunk.</summary>
+    public static long WithoutLastDigit(long value) => value / 10;
+
+    public Plan Plan()
     {
         var pipeline = new ScriptedPipeline();
-        var messages = scenario.Source == SourceKind.TestStream
-            ? ReadTestStream(pipeline, input, outside)
-            : ReadQueue(pipeline, scenario, input, outside);
-        List<Pairs> trunk = [Stamp(messages, level: 0, scenario.Variants, outside)];
-        foreach (var hop in scenario.Hops)
+        var messages = scenario.Source == SourceKind.TestStream ? ReadTestStream(pipeline) : ReadPartitions(pipeline);
+        List<Pairs> trunk = [AppendDigit(messages, level: 0)];
+        foreach (var boundary in scenario.Boundaries)
         {
-            var moved = Move(trunk[^1], hop, trunk.Count, outside);
-            trunk.Add(Stamp(moved, trunk.Count, scenario.Variants, outside));
+            var level = trunk.Count;
+            var afterBoundary = AddBoundary(trunk[^1], boundary, level);
+            trunk.Add(AppendDigit(afterBoundary, level));
         }
 
         foreach (var (index, branch) in scenario.Branches.Index())
         {
-            new BranchBuilder(branch, index, outside).AddTo(trunk);
+            new BranchBuilder(branch, index, services).AddTo(trunk);
         }
 
         return Planner.Plan(pipeline.ToProto());
     }
 
-    private static Pairs ReadTestStream(ScriptedPipeline pipeline, Input input, Outside outside)
+    private Pairs ReadTestStream(ScriptedPipeline pipeline)
     {
-        var ids = pipeline.TestStream<long>(script =>
+        var ids = pipeline.TestStream<long>(stream =>
         {
-            foreach (var entry in input.Partitions.Single())
+            foreach (var entry in source.Partitions.Single())
             {
                 if (entry.IsWatermark)
                 {
-                    script.Watermark(entry.Time);
+                    stream.Watermark(entry.Time);
                 }
                 else
                 {
-                    script.Add((entry.Id, entry.Time));
+                    stream.Add((entry.Id, entry.Time));
                 }
             }
         });
-        return ids.ParDo<(long, long)>(Source, (id, c) =>
+        return ids.ParDo<(long, long)>(SourceName, (id, c) =>
         {
-            outside.Journal.Record(c, new Result(Source, 0, c.Window, [id]));
+            services.Recorder.Record(c, new DoFnResult(SourceName, Key: 0, c.Window, [id]));
             c.Emit((0, id));
         });
     }
 
-    private static Pairs ReadQueue(ScriptedPipeline pipeline, Scenario scenario, Input input, Outside outside)
+    private Pairs ReadPartitions(ScriptedPipeline pipeline)
     {
-        var unbounded = scenario.Source == SourceKind.Queue;
-        var read = new DoFn<long, (long, long)>((partition, c) => ReadPartition(input.Partitions[(int)partition], unbounded, outside, c))
+        var isQueue = scenario.Source == SourceKind.Queue;
+        var read = new DoFn<long, (long, long)>((partition, c) => ReadPartition(source.Partitions[(int)partition], isQueue, c))
         {
-            // One offset more than there are entries, so that the source can stop on its last watermark.
-            Restriction = partition => new Offsets(0, input.Partitions[(int)partition].Count + 1),
-            Unbounded = unbounded,
-            Finalizes = unbounded,
-            InitialSplits = unbounded ? 1 : 2,
+            // There is one offset more than there are entries, so that the source can yield after its last watermark.
+            Restriction = partition => new Offsets(0, source.Partitions[(int)partition].Count + 1),
+            Unbounded = isQueue,
+            Finalizes = isQueue,
+            InitialSplits = isQueue ? 1 : 2,
             Truncate = _ => null,
         };
-        return pipeline.Create([.. input.Partitions.Select((_, index) => (long)index)]).ParDo(Source, read);
+        return pipeline.Create([.. source.Partitions.Select((_, index) => (long)index)]).ParDo(SourceName, read);
     }
 
-    private static void ReadPartition(List<Entry> entries, bool unbounded, Outside outside, Context<(long, long)> c)
+    private void ReadPartition(List<SourceEntry> entries, bool isQueue, Context<(long, long)> c)
     {
-        // It mostly yields after a watermark, so that a round sees it, and sometimes elsewhere, so that no two attempts read the same.
-        var percentToYield = 10;
-        foreach (var offset in c.Claims(_ => !outside.World.Chance(percentToYield), resumeMillis: outside.World.Chance(50) ? 0 : 30))
+        var yieldPercent = YieldPercent;
+        foreach (var offset in c.Claims(_ => !services.Simulation.Chance(yieldPercent), resumeMillis: RandomResumeDelay()))
         {
-            var entry = entries.ElementAtOrDefault((int)offset);
-            percentToYield = unbounded && entry is { IsWatermark: true } ? 85 : 10;
-            if (entry is { IsWatermark: true } && unbounded)
+            yieldPercent = YieldPercent;
+            if (offset == entries.Count)
+            {
+                continue;
+            }
+
+            var entry = entries[(int)offset];
+            if (!entry.IsWatermark)
+            {
+                ReadMessage(entry, isQueue, c);
+            }
+            else if (isQueue)
             {
                 c.AdvanceWatermark(entry.Time);
-            }
-
-            if (entry is { IsWatermark: false } && !outside.IsAcknowledged(entry.Id))
-            {
-                Action? acknowledge = unbounded ? () => outside.Acknowledge(entry.Id) : null;
-                outside.Journal.Record(c, new Result(Source, 0, c.Window, [entry.Id]), acknowledge);
-                c.EmitAt((0, entry.Id), entry.Time);
+                yieldPercent = YieldAfterWatermarkPercent;
             }
         }
     }
 
-    private static Pairs Stamp(Pairs input, int level, int variants, Outside outside) =>
-        input.ParDo<(long, long)>(StampName(level), (pair, c) =>
+    private void ReadMessage(SourceEntry message, bool isQueue, Context<(long, long)> c)
+    {
+        if (services.IsAcknowledged(message.Id))
         {
-            outside.Work();
-            var value = (pair.Value * 10) + outside.World.Dice.Next(variants);
-            outside.Journal.Record(c, new Result(StampName(level), KeyOf(value), c.Window, [value]));
+            return;
+        }
+
+        Action? acknowledge = isQueue ? () => services.Acknowledge(message.Id) : null;
+        services.Recorder.Record(c, new DoFnResult(SourceName, Key: 0, c.Window, [message.Id]), acknowledge);
+        c.EmitAt((0, message.Id), message.Time);
+    }
+
+    private int RandomResumeDelay() => services.Simulation.Chance(50) ? 0 : ResumeDelayMillis;
+
+    private Pairs AppendDigit(Pairs input, int level)
+    {
+        var name = AppendDigitName(level);
+        return input.ParDo<(long, long)>(name, (pair, c) =>
+        {
+            services.SometimesTakeLong();
+            var value = (pair.Value * 10) + services.Simulation.Random.Next(scenario.Variants);
+            services.Recorder.Record(c, new DoFnResult(name, KeyOf(value), c.Window, [value]));
             c.Emit((KeyOf(value), value));
         });
+    }
 
-    /// <param name="digits">How many the trunk has appended so far.</param>
-    private static Pairs Move(Pairs input, Hop hop, int digits, Outside outside)
+    /// <param name="digits">How many digits the trunk has appended so far.</param>
+    private Pairs AddBoundary(Pairs input, StageBoundary boundary, int digits)
     {
-        var name = $"{hop} {digits}";
-        switch (hop)
+        var name = $"{boundary} {digits}";
+        return boundary switch
         {
-            case Hop.Reshuffle:
-                return input.Reshuffle("redistribute_arbitrarily");
-            case Hop.KeyedReshuffle:
-                return input.Reshuffle();
-            case Hop.StableInput:
-                var write = new DoFn<(long, long Value), (long, long)>((pair, c) =>
-                {
-                    outside.Journal.RecordStable(name, pair.Value / (long)Math.Pow(10, digits), pair.Value);
-                    c.Emit(pair);
-                });
-                return input.ParDo(name, write with { StableInput = true });
-            default:
-                var poll = new DoFn<(long, long), (long, long)>((pair, c) =>
-                {
-                    foreach (var _ in c.Claims(_ => outside.World.Chance(85), resumeMillis: outside.World.Chance(50) ? 0 : 30))
-                    {
-                        c.Emit(pair);
-                    }
-                });
-                return input.ParDo(name, poll with { Restriction = _ => new Offsets(0, 1) });
-        }
+            StageBoundary.Reshuffle => input.Reshuffle("redistribute_arbitrarily"),
+            StageBoundary.KeyedReshuffle => input.Reshuffle(),
+            StageBoundary.StableInput => AddStableInputDoFn(input, name, digits),
+            _ => AddSplittableDoFn(input, name),
+        };
+    }
+
+    private Pairs AddStableInputDoFn(Pairs input, string name, int digits)
+    {
+        var write = new DoFn<(long, long Value), (long, long)>((pair, c) =>
+        {
+            var messageId = pair.Value / (long)Math.Pow(10, digits);
+            services.Recorder.RecordStable(name, messageId, pair.Value);
+            c.Emit(pair);
+        });
+        return input.ParDo(name, write with { StableInput = true });
+    }
+
+    private Pairs AddSplittableDoFn(Pairs input, string name)
+    {
+        var poll = new DoFn<(long, long), (long, long)>((pair, c) =>
+        {
+            foreach (var _ in c.Claims(_ => services.Simulation.Chance(ClaimPercent), resumeMillis: RandomResumeDelay()))
+            {
+                c.Emit(pair);
+            }
+        });
+        return input.ParDo(name, poll with { Restriction = _ => new Offsets(0, 1) });
     }
 }

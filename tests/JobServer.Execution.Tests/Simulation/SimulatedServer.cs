@@ -3,56 +3,59 @@ using JobServer.Protocol;
 namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
-/// One submission of the job. A process cannot be killed here, so a crash is the moment from which each of its calls to the store
-/// and the engine throws, and has no effect. The job is then cancelled, only to free what it holds.
+/// One submission of the job, from its start until it ends or the server crashes. It runs a real coordinator, and is that
+/// coordinator's engine.
 /// </summary>
-internal sealed class Server(World world, ExecutionRequest job) : IEngine, IDisposable
+/// <remarks>
+/// No process can be killed here. So after a crash, each of the server's calls to the store and the engine throws, and
+/// has no effect. The job is then cancelled, but only to free what it holds.
+/// </remarks>
+internal sealed class SimulatedServer : IEngine, IDisposable
 {
+    private readonly SimulationContext _simulation;
     private readonly CancellationTokenSource _cancel = new();
-    private SimulatedEngine? _engine;
-    private Coordinator? _run;
+    private SimulatedEngineJob? _engineJob;
+
+    public SimulatedServer(SimulationContext simulation, ExecutionRequest job)
+    {
+        _simulation = simulation;
+        Coordinator = new Coordinator(job, this, OnLogLine, simulation.Loop.Clock);
+    }
+
+    public ICoordinator Coordinator { get; }
 
     public bool HasCrashed { get; private set; }
 
-    public ICoordinator Run => _run ??= new Coordinator(job, this, OnLog, world.Loop.Clock);
-
     public async Task<RunOutcome> RunAsync()
     {
-        var ending = await Run.RunAsync(_cancel.Token);
+        var outcome = await Coordinator.RunAsync(_cancel.Token);
         ThrowIfCrashed();
-        world.Require(_engine!.KeptSteps.Count == 0, $"The steps {string.Join(", ", _engine.KeptSteps)} were never released.");
-        return ending;
+        var keptSteps = _engineJob!.KeptSteps;
+        _simulation.Require(keptSteps.Count == 0, $"The steps {string.Join(", ", keptSteps)} were never released.");
+        return outcome;
     }
 
-    public Task<IEngineJob> OpenAsync(ExecutionRequest definition, Action<WorkerEvent> events, CancellationToken cancel)
+    public Task<IEngineJob> OpenAsync(ExecutionRequest job, Action<WorkerEvent> events, CancellationToken cancel)
     {
-        _engine = new SimulatedEngine(world, this, definition, events);
-        return Task.FromResult<IEngineJob>(_engine);
+        _engineJob = new SimulatedEngineJob(_simulation, this, job, events);
+        return Task.FromResult<IEngineJob>(_engineJob);
     }
 
-    /// <summary>Decides whether the server crashes at this point.</summary>
-    public bool Crashes(int weight = 1)
+    /// <summary>Gives the server an opportunity to crash. <see cref="HasCrashed"/> then says whether it has.</summary>
+    public void SometimesCrash(int weight = 1)
     {
-        if (!HasCrashed && world.Strikes(Fault.Crash, weight))
+        if (!HasCrashed && _simulation.TryInject(Fault.Crash, weight))
         {
             HasCrashed = true;
-            world.Loop.Post(_ => CancelIfRunning(), null);
+            _simulation.Loop.Post(_ => CancelIfRunning(), null);
         }
-
-        return HasCrashed;
-    }
-
-    public void CrashPoint()
-    {
-        Crashes();
-        ThrowIfCrashed();
     }
 
     public void ThrowIfCrashed()
     {
         if (HasCrashed)
         {
-            throw new IOException($"The server has crashed {World.Injected}.");
+            throw new IOException($"The server has crashed {SimulationContext.InjectedMarker}.");
         }
     }
 
@@ -60,31 +63,31 @@ internal sealed class Server(World world, ExecutionRequest job) : IEngine, IDisp
 
     public void Dispose()
     {
-        _engine = null;
+        _engineJob = null;
         _cancel.Dispose();
     }
 
     private void CancelIfRunning()
     {
-        if (_engine is not null)
+        if (_engineJob is not null)
         {
             _cancel.Cancel();
         }
     }
 
-    private void OnLog(LogLine line)
+    private void OnLogLine(LogLine line)
     {
-        // Only these lines are traced, since others may hold a random name.
+        // Only this line is traced, since others may hold a random name.
         if (line.Text.StartsWith("Resuming from checkpoint", StringComparison.Ordinal))
         {
-            world.Seen.Add(Situation.Resumed);
-            world.Log(line.Text);
+            _simulation.Occurred.Add(Situation.Resumed);
+            _simulation.Log(line.Text);
         }
 
         if (line.Text.Contains("Falling back to checkpoint", StringComparison.Ordinal))
         {
-            world.Seen.Add(Situation.ResumedFromOlderCheckpoint);
-            world.Require(line.Text.Contains("torn", StringComparison.Ordinal), $"A whole checkpoint was unusable. {line.Text}");
+            _simulation.Occurred.Add(Situation.ResumedFromOlderCheckpoint);
+            _simulation.Require(line.Text.Contains("torn", StringComparison.Ordinal), $"A whole checkpoint was unusable. {line.Text}");
         }
     }
 }

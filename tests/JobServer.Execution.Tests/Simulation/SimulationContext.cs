@@ -2,70 +2,80 @@ using Microsoft.Extensions.Time.Testing;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>What outlasts a crash: time, chance, the store, and the record of what has happened.</summary>
-internal sealed class World
+/// <summary>
+/// The parts of a simulated run that survive a crash of the server: the clocks, the random numbers, the store, and the
+/// record of what has happened. Like all of the simulation, it is used only on the thread of its <see cref="EventLoop"/>.
+/// </summary>
+internal sealed class SimulationContext
 {
-    /// <summary>Put in the message of each injected failure. A job may fail for no other reason.</summary>
-    public const string Injected = "(injected by the simulation)";
+    /// <summary>The message of each injected failure contains this. A job may fail for no other reason.</summary>
+    public const string InjectedMarker = "(injected by the simulation)";
 
-    /// <summary>After this many, faults that end the job stop, so that it can finish.</summary>
+    /// <summary>After this many restarts, no more faults that end the job are injected, so that it can finish.</summary>
     private const int MaxRestarts = 4;
 
-    public World(Scenario scenario)
+    public SimulationContext(Scenario scenario)
     {
         Scenario = scenario;
-        Dice = new Random(scenario.Dice);
-        Loop = new EventLoop(Dice);
+        Random = new Random(scenario.RandomSeed);
+        Loop = new EventLoop(Random);
     }
 
     public Scenario Scenario { get; }
 
-    public Random Dice { get; }
+    /// <summary>The only source of chance. One draw more or fewer changes the whole rest of the run.</summary>
+    public Random Random { get; }
 
     public EventLoop Loop { get; }
 
-    /// <summary>An attempt is one instant for the coordinator. Its worker has this clock, which only a slow DoFn moves.</summary>
+    /// <summary>
+    /// The workers' clock, which only a slow DoFn moves. By the coordinator's clock, an attempt takes no time.
+    /// </summary>
     public FakeTimeProvider WorkerClock { get; } = new();
 
     public MemoryStore Store { get; } = new();
 
-    /// <summary>Two runs of one scenario give the same lines.</summary>
+    /// <summary>What has happened, line by line. Two runs of one scenario give the same lines.</summary>
     public List<string> Trace { get; } = [];
 
     /// <summary>Each <see cref="Fault"/> and <see cref="Situation"/> that has occurred.</summary>
-    public HashSet<Enum> Seen { get; } = [];
+    public HashSet<Enum> Occurred { get; } = [];
 
     public int Restarts { get; set; }
 
-    public bool Chance(int percent) => Dice.Next(100) < percent;
+    public bool Chance(int percent) => Random.Next(100) < percent;
 
-    /// <summary>Decides whether a fault strikes at this opportunity.</summary>
-    /// <param name="weight">Makes it more likely, at a point that is rare and delicate.</param>
-    public bool Strikes(Fault fault, int weight = 1)
+    /// <summary>Decides whether a fault occurs at this opportunity. If so, the caller must carry it out.</summary>
+    /// <param name="weight">Multiplies the chance, at a point that is seldom reached and easy to get wrong.</param>
+    public bool TryInject(Fault fault, int weight = 1)
     {
-        if (fault.EndsTheJob() && (!Scenario.Settings.Checkpoints || Restarts >= MaxRestarts))
+        var mayRestart = Scenario.Settings.Checkpoints && Restarts < MaxRestarts;
+        if (fault.EndsTheJob() && !mayRestart)
         {
             return false;
         }
 
-        if (Dice.Next(1000) >= weight * fault.PerMille() * Scenario.FaultLevels[(int)fault])
+        var perMille = weight * fault.PerMille() * Scenario.FaultLevels[(int)fault];
+        if (Random.Next(1000) >= perMille)
         {
             return false;
         }
 
-        Seen.Add(fault);
+        Occurred.Add(fault);
         Log($"FAULT {fault}");
         return true;
     }
 
+    /// <param name="text">It must be the same in every run of the scenario, so it cannot hold a random file name.</param>
     public void Log(string text)
     {
-        if (Loop.IsOnOwnThread())
+        if (Loop.CheckThread())
         {
-            Trace.Add($"{Loop.Millis,7} ms  {text}");
+            Trace.Add($"{Loop.ElapsedMillis,7} ms  {text}");
         }
     }
 
+    /// <summary>Fails the run unless the condition holds. It does not throw, so the caller goes on.</summary>
     public void Require(bool condition, string violation)
     {
         if (!condition)
@@ -74,6 +84,10 @@ internal sealed class World
         }
     }
 
-    public async Task DelayAsync(int mostMillis, CancellationToken cancel) =>
-        await Task.Delay(TimeSpan.FromMilliseconds(1 + Dice.Next(mostMillis)), Loop.Clock, cancel);
+    /// <summary>Waits for a random time, of at least one millisecond.</summary>
+    public async Task DelayAsync(int maxMillis, CancellationToken cancel)
+    {
+        var delay = TimeSpan.FromMilliseconds(1 + Random.Next(maxMillis));
+        await Task.Delay(delay, Loop.Clock, cancel);
+    }
 }

@@ -2,97 +2,116 @@ using JobServer.Execution.Checkpoints;
 using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 using JobServer.Storage;
 using JobServer.Testing;
 using JobServer.Testing.Sdk;
-using JobServer.Worker.Files;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>Runs one scenario: submits its job again and again until it finishes, and checks the outcome.</summary>
+/// <summary>Runs one scenario, and checks it.</summary>
+/// <remarks>
+/// <code>
+/// 1. Submit the job to a new SimulatedServer, and run it until it finishes, is suspended, or a fault ends it.
+/// 2. Check that it left no work folder, and no manifest that names a missing file. Unless it finished, go to 1.
+/// 3. Check the finalizations and the last checkpoint against the job's committed metrics.
+/// 4. Compare the results that those metrics count with the ResultModel.
+/// </code>
+/// </remarks>
 internal sealed class SimulationRun
 {
-    private readonly Input _input;
-    private readonly Journal _journal;
+    /// <summary>These end a worker or the job, and bundles that were waiting to be finalized then never are.</summary>
+    private static readonly Enum[] FaultsThatLoseFinalizations =
+        [Fault.Crash, Fault.LoseExecutor, Fault.FailStep, Fault.FailCoordinatorStoreCall];
+
+    private readonly SourceData _source;
+    private readonly ResultRecorder _recorder;
 
     public SimulationRun(Scenario scenario)
     {
-        World = new World(scenario);
-        _input = new Input(scenario);
-        _journal = new Journal(World);
+        Simulation = new SimulationContext(scenario);
+        _source = new SourceData(scenario);
+        _recorder = new ResultRecorder(Simulation);
     }
 
-    public World World { get; }
+    public SimulationContext Simulation { get; }
 
-    private Settings Settings => World.Scenario.Settings;
+    private ScenarioSettings Settings => Simulation.Scenario.Settings;
 
-    /// <exception cref="ViolationException">Something was wrong.</exception>
+    private MemoryStore Store => Simulation.Store;
+
+    /// <exception cref="ViolationException">A check failed.</exception>
     public void Run()
     {
         // Workers spill and cache in real files.
         using var folder = new TempFolder();
-        using var outside = new Outside(World, _journal);
-        var job = new ExecutionRequest(
-            new JobSpec { JobId = "simulated", JobName = "simulated", Plan = SimulatedPipeline.Plan(World.Scenario, _input, outside) },
-            new Dictionary<string, string>(),
-            folder["work"])
+        using var services = new DoFnServices(Simulation, _recorder);
+        var plan = new SimulatedPipeline(Simulation.Scenario, _source, services).Plan();
+        var request = RequestFor(plan, folder["work"]);
+        var (outcome, metrics) = Simulation.Loop.Run(() => SubmitUntilFinishedAsync(request));
+
+        var droppedAsLate = metrics
+            .Where(metric => metric.Labels.GetValueOrDefault("NAME") == "droppedDueToLateness")
+            .Sum(metric => SubmittedJob.Numbers(metric)[0]);
+        if (droppedAsLate > 0)
+        {
+            Simulation.Occurred.Add(Situation.LateDataDropped);
+        }
+
+        var model = new ResultModel(Simulation.Scenario, _source, _recorder.ResultsCountedIn(metrics));
+        model.Check(drained: outcome == RunOutcome.Drained, droppedAsLate);
+    }
+
+    private static bool WasInjected(Exception e) =>
+        e is FailureException or IOException && e.Message.Contains(SimulationContext.InjectedMarker, StringComparison.Ordinal);
+
+    private ExecutionRequest RequestFor(Plan plan, string workFolder)
+    {
+        var spec = new JobSpec { JobId = "simulated", JobName = "simulated", Plan = plan };
+        return new ExecutionRequest(spec, Artifacts: new Dictionary<string, string>(), workFolder)
         {
             Streaming = new StreamingSettings
             {
-                // Otherwise a bounded job would ignore its checkpoint_dir.
+                // Without this, a bounded job would ignore its checkpoint_dir.
                 RealTime = Settings.Checkpoints,
                 BatchInterval = TimeSpan.FromMilliseconds(100),
-                CheckpointDir = Settings.Checkpoints ? World.Store.Location : null,
+                CheckpointDir = Settings.Checkpoints ? Store.Location : null,
                 CheckpointInterval = TimeSpan.FromMilliseconds(Settings.CheckpointMillis),
             },
         };
-        var (ending, metrics) = World.Loop.Run(() => FinishAsync(job));
-
-        var dropped = metrics
-            .Where(metric => metric.Labels.GetValueOrDefault("NAME") == "droppedDueToLateness")
-            .Sum(metric => SubmittedJob.Numbers(metric)[0]);
-        if (dropped > 0)
-        {
-            World.Seen.Add(Situation.LateDataDropped);
-        }
-
-        new ResultModel(World.Scenario, _input, _journal.Counted(metrics)).Check(drained: ending == RunOutcome.Drained, dropped);
     }
 
-    private async Task<(RunOutcome Ending, IReadOnlyList<MonitoringInfo> Metrics)> FinishAsync(ExecutionRequest job)
+    private async Task<(RunOutcome Outcome, IReadOnlyList<MonitoringInfo> Metrics)> SubmitUntilFinishedAsync(ExecutionRequest request)
     {
-        for (; ; World.Restarts++)
+        while (true)
         {
-            World.Log("submit the job");
-            using var server = new Server(World, job);
-            var ending = await TryRunAsync(server);
-            World.Require(!Directory.Exists(job.WorkFolder), "The job left its work folder behind.");
+            Simulation.Log("submit the job");
+            using var server = new SimulatedServer(Simulation, request);
+            var outcome = await TryRunAsync(server);
+            Simulation.Require(!Directory.Exists(request.WorkFolder), "The job left its work folder behind.");
             CheckManifestsHaveTheirFiles();
-            if (ending is RunOutcome.Done or RunOutcome.Drained)
+            if (outcome is RunOutcome.Done or RunOutcome.Drained)
             {
-                var metrics = server.Run.Metrics().Committed;
-                World.Require(ending == RunOutcome.Done || World.Seen.Contains(Fault.Drain), "The job drained unasked.");
-                Enum[] endProcesses = [Fault.Crash, Fault.LoseExecutor, Fault.FailStep, Fault.FailCoordinatorStoreCall];
-                _journal.CheckFinalizations(metrics, mayBeMissed: World.Seen.Overlaps(endProcesses));
-                CheckLastCheckpoint(metrics);
-                return (ending.Value, metrics);
+                var metrics = server.Coordinator.Metrics().Committed;
+                CheckFinishedJob(outcome.Value, metrics);
+                return (outcome.Value, metrics);
             }
+
+            Simulation.Restarts++;
         }
     }
 
     /// <returns>Null if a fault ended the job.</returns>
-    private async Task<RunOutcome?> TryRunAsync(Server server)
+    private async Task<RunOutcome?> TryRunAsync(SimulatedServer server)
     {
         try
         {
-            var ending = await server.RunAsync();
-            World.Log($"the job ended as {ending}");
-            return ending;
+            var outcome = await server.RunAsync();
+            Simulation.Log($"the job ended as {outcome}");
+            return outcome;
         }
-        catch (Exception e) when (e is FailureException or IOException && e.Message.Contains(World.Injected, StringComparison.Ordinal))
+        catch (Exception e) when (WasInjected(e))
         {
-            World.Log("the job failed");
+            Simulation.Log("the job failed");
             return null;
         }
         catch (OperationCanceledException) when (server.HasCrashed)
@@ -107,38 +126,47 @@ internal sealed class SimulationRun
 
     private void CheckManifestsHaveTheirFiles()
     {
-        foreach (var manifest in World.Store.WholeManifests())
+        foreach (var manifest in Store.WholeManifests())
         {
-            var missing = manifest.Files.Keys.Where(name => !World.Store.Files.ContainsKey(name)).Select(World.Store.Alias).ToList();
-            World.Require(missing.Count == 0, $"Checkpoint {manifest.Number} lacks {string.Join(", ", missing)}.");
+            var missing = manifest.Files.Keys.Where(name => !Store.Files.ContainsKey(name)).ToList();
+            Simulation.Require(missing.Count == 0, $"Checkpoint {manifest.Number} lacks {string.Join(", ", missing.Select(Store.Alias))}.");
+        }
+    }
+
+    private void CheckFinishedJob(RunOutcome outcome, IReadOnlyList<MonitoringInfo> metrics)
+    {
+        Simulation.Require(outcome == RunOutcome.Done || Simulation.Occurred.Contains(Fault.Drain), "The job drained unasked.");
+        _recorder.CheckFinalizations(metrics, mayBeMissed: Simulation.Occurred.Overlaps(FaultsThatLoseFinalizations));
+        if (Settings.Checkpoints)
+        {
+            CheckLastCheckpoint(metrics);
         }
     }
 
     private void CheckLastCheckpoint(IEnumerable<MonitoringInfo> metrics)
     {
-        if (!Settings.Checkpoints)
-        {
-            return;
-        }
+        var manifests = Store.WholeManifests().ToList();
+        var results = _recorder.ResultsCountedIn(metrics).ToHashSet();
+        var holdsResults = manifests.Count > 0 && results.SetEquals(_recorder.ResultsCountedIn(manifests[0].State.Metrics));
+        Simulation.Require(holdsResults, "The last checkpoint does not hold the job's results.");
 
-        var manifests = World.Store.WholeManifests().ToList();
-        var isComplete = manifests.Count > 0
-            && _journal.Counted(manifests[0].State.Metrics).ToHashSet().SetEquals(_journal.Counted(metrics));
-        World.Require(isComplete, "The last checkpoint does not hold the job's results.");
-        if (!isComplete || World.Seen.Contains(Fault.FailCoordinatorStoreCall))
+        // A failed call to the store may have been the deletion of an old file.
+        if (holdsResults && !Simulation.Occurred.Contains(Fault.FailCoordinatorStoreCall))
         {
-            return;
+            CheckOldFilesWereRemoved(manifests);
         }
+    }
 
-        // A duplicate attempt may upload a file after the last checkpoint, and nothing is left to remove that.
-        var newest = ManifestFormat.Name(manifests[0].Number);
-        var unused = World.Store.Files.Keys
-            .TakeWhile(name => name != newest)
-            .Where(name => StoreNames.IsData(name) && !manifests.Any(manifest => manifest.Files.ContainsKey(name)))
-            .Select(World.Store.Alias)
-            .ToList();
-        World.Require(
-            manifests.Count <= 2 && unused.Count == 0,
-            $"{manifests.Count} manifests are left, and these files: {string.Join(", ", unused)}.");
+    /// <param name="manifests">Newest first.</param>
+    private void CheckOldFilesWereRemoved(List<Manifest> manifests)
+    {
+        // A duplicate attempt may upload a file after the last checkpoint, and nothing is left to remove that one.
+        var newestManifest = ManifestFormat.Name(manifests[0].Number);
+        var uploadedEarlier = Store.Files.Keys.TakeWhile(name => name != newestManifest);
+        var needed = manifests.SelectMany(manifest => manifest.Files.Keys).ToHashSet();
+        var unneeded = uploadedEarlier.Where(name => StoreNames.IsData(name) && !needed.Contains(name)).ToList();
+        Simulation.Require(
+            manifests.Count <= 2 && unneeded.Count == 0,
+            $"{manifests.Count} manifests are left, and these files: {string.Join(", ", unneeded.Select(Store.Alias))}.");
     }
 }

@@ -4,7 +4,9 @@ using Xunit.Abstractions;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>See docs/simulation.md.</summary>
+/// <summary>
+/// Runs whole jobs on one thread, with a fake clock and with faults that are drawn from a seed. See docs/simulation.md.
+/// </summary>
 public sealed class SimulationTests(ITestOutputHelper output)
 {
     private const int UsualSeeds = 400;
@@ -20,12 +22,12 @@ public sealed class SimulationTests(ITestOutputHelper output)
 
         var first = Property.Setting("SIMULATION_FIRST", 1);
         var count = Property.Setting("SIMULATION_SEEDS", UsualSeeds);
-        var seedsWith = Enum.GetValues<Fault>().Cast<Enum>()
-            .Concat(Enum.GetValues<Situation>().Cast<Enum>())
-            .ToDictionary(what => what, _ => 0);
+        Enum[] faultsAndSituations = [.. Enum.GetValues<Fault>(), .. Enum.GetValues<Situation>()];
+        var seedsWith = faultsAndSituations.ToDictionary(what => what, _ => 0);
         for (var number = first; number < first + count; number++)
         {
-            foreach (var what in RunOrShrink(number).Seen)
+            var simulation = RunOrShrink(number);
+            foreach (var what in simulation.Occurred)
             {
                 seedsWith[what]++;
             }
@@ -33,6 +35,8 @@ public sealed class SimulationTests(ITestOutputHelper output)
 
         output.WriteLine($"{count} seeds passed. How many had each fault and situation:");
         output.WriteLine(string.Join('\n', seedsWith.Select(entry => $"{entry.Value,6} {entry.Key}")));
+
+        // Fewer seeds than usual may well miss a rare situation.
         if (count >= UsualSeeds)
         {
             Assert.DoesNotContain(seedsWith, entry => entry.Value == 0);
@@ -48,7 +52,8 @@ public sealed class SimulationTests(ITestOutputHelper output)
             var trace = Run(ScenarioOf(Property.SeedOf(number))).Trace;
 
             Assert.Equal(trace, Run(ScenarioOf(Property.SeedOf(number))).Trace);
-            Assert.True(traces.Add(string.Join('\n', trace)), $"Run {number} is the same as an earlier one.");
+            var isNewTrace = traces.Add(string.Join('\n', trace));
+            Assert.True(isNewTrace, $"Run {number} is the same as an earlier one.");
         }
     }
 
@@ -58,7 +63,7 @@ public sealed class SimulationTests(ITestOutputHelper output)
         var number = Enumerable.Range(1, 100).First(number => ScenarioOf(Property.SeedOf(number)).Events.Length > 10);
         Scenario? smallest = null;
 
-        var failure = Assert.Throws<CsCheckException>(() => Scenario.Any.Shrink(Property.SeedOf(number), scenario =>
+        var failure = Assert.Throws<CsCheckException>(() => ScenarioGenerator.Any.Shrink(Property.SeedOf(number), scenario =>
         {
             if (scenario.Events.Length >= 3)
             {
@@ -70,31 +75,32 @@ public sealed class SimulationTests(ITestOutputHelper output)
         Assert.InRange(smallest!.Events.Length, 3, 10);
         var replayed = ScenarioOf(SeedIn(failure));
         Assert.Equal(smallest.ToString(), replayed.ToString());
-        Assert.Equal(smallest.Dice, replayed.Dice);
+        Assert.Equal(smallest.RandomSeed, replayed.RandomSeed);
     }
 
-    private static Scenario ScenarioOf(string seed) => Scenario.Any.At(seed);
+    private static Scenario ScenarioOf(string seed) => ScenarioGenerator.Any.At(seed);
 
+    /// <summary>CsCheck gives the seed only in its message, as the first text in quotes.</summary>
     private static string SeedIn(CsCheckException failure) => failure.Message.Split('"')[1];
 
-    private static World Run(Scenario scenario)
+    private static SimulationContext Run(Scenario scenario)
     {
         var run = new SimulationRun(scenario);
         run.Run();
-        return run.World;
+        return run.Simulation;
     }
 
-    private static World RunOrShrink(int number)
+    private static SimulationContext RunOrShrink(int number)
     {
         var seed = Property.SeedOf(number);
         try
         {
             return Run(ScenarioOf(seed));
         }
-        catch (Exception failure)
+        catch (Exception e)
         {
-            var message = $"Run {number} failed, with SIMULATION_REPLAY={seed}: {failure.Message}\n\n{DescribeSmallest(seed)}";
-            throw new ViolationException(message, failure);
+            var message = $"Run {number} failed, with SIMULATION_REPLAY={seed}: {e.Message}\n\n{DescribeSmallest(seed)}";
+            throw new ViolationException(message, e);
         }
     }
 
@@ -102,15 +108,15 @@ public sealed class SimulationTests(ITestOutputHelper output)
     {
         try
         {
-            Scenario.Any.Shrink(seed, scenario => Run(scenario));
+            ScenarioGenerator.Any.Shrink(seed, scenario => Run(scenario));
             return "It passed when it was run again, so the run is not deterministic.";
         }
-        catch (CsCheckException shrunk)
+        catch (CsCheckException e)
         {
             return $"""
-                The smallest failure that was found: {shrunk.InnerException?.Message}
-                {ScenarioOf(SeedIn(shrunk))}
-                To repeat it and see its trace, set SIMULATION_REPLAY={SeedIn(shrunk)}
+                The smallest failure that was found: {e.InnerException?.Message}
+                {ScenarioOf(SeedIn(e))}
+                To repeat it and see its trace, set SIMULATION_REPLAY={SeedIn(e)}
                 """;
         }
     }
@@ -124,7 +130,7 @@ public sealed class SimulationTests(ITestOutputHelper output)
         }
         finally
         {
-            output.WriteLine($"{run.World.Scenario}\n{string.Join('\n', run.World.Trace)}");
+            output.WriteLine($"{run.Simulation.Scenario}\n{string.Join('\n', run.Simulation.Trace)}");
         }
     }
 }

@@ -2,46 +2,65 @@ using JobServer.Model;
 
 namespace JobServer.Execution.Tests.Simulation;
 
-/// <summary>A place in a partition: a message, or with id 0 a move of the watermark.</summary>
+/// <summary>One offset in a partition of the source: either a message or a move of the watermark.</summary>
+/// <param name="Id">The message's id, from 1, or <see cref="WatermarkId"/>.</param>
 /// <param name="Time">The message's timestamp, or the new watermark.</param>
 /// <param name="WatermarkBefore">No stage's watermark can be past this when the message reaches it.</param>
-internal sealed record Entry(long Id, long Time, long WatermarkBefore)
+internal sealed record SourceEntry(long Id, long Time, long WatermarkBefore)
 {
-    public bool IsWatermark => Id == 0;
+    public const long WatermarkId = 0;
+
+    public bool IsWatermark => Id == WatermarkId;
 }
 
-/// <summary>A scenario's events, with ids and absolute times.</summary>
-internal sealed class Input
+/// <summary>What a scenario's source holds: the scenario's events, with ids and absolute times.</summary>
+internal sealed class SourceData
 {
+    /// <summary>Times start here, so that a late message still has a positive timestamp.</summary>
     private const long FirstTime = 100;
 
-    public Input(Scenario scenario)
+    public SourceData(Scenario scenario)
     {
-        // With one partition, each of its watermarks is the source's.
-        var count = scenario.Source == SourceKind.TestStream || scenario.Events.Length % 2 == 0 ? 1 : 2;
-        var watermarks = Enumerable.Repeat(EventTime.Min, count).ToArray();
-        Partitions = [.. watermarks.Select(_ => new List<Entry>())];
-        foreach (var next in scenario.Events)
+        var partitionCount = PartitionCount(scenario);
+        var watermarks = Enumerable.Repeat(EventTime.Min, partitionCount).ToArray();
+        Partitions = [.. watermarks.Select(_ => new List<SourceEntry>())];
+
+        var lastMessageId = 0;
+        foreach (var sourceEvent in scenario.Events)
         {
-            var partition = next.Partition % count;
-            var now = Math.Max(FirstTime, watermarks[partition]);
-            var before = scenario.Source == SourceKind.Bounded ? EventTime.Min : watermarks[partition];
-            if (next.IsWatermark)
+            var partition = sourceEvent.Partition % partitionCount;
+            var baseTime = Math.Max(FirstTime, watermarks[partition]);
+
+            // A bounded source reports no watermarks, so none of its messages is late.
+            var watermarkBefore = scenario.Source == SourceKind.Bounded ? EventTime.Min : watermarks[partition];
+            if (sourceEvent.IsWatermark)
             {
-                var windowEnd = (((now + 1) / Scenario.WindowMillis) + 1) * Scenario.WindowMillis;
-                watermarks[partition] = windowEnd + next.Offset;
-                Partitions[partition].Add(new Entry(Id: 0, watermarks[partition], before));
+                watermarks[partition] = WindowEndAfter(baseTime + 1) + sourceEvent.Offset;
+                Partitions[partition].Add(new SourceEntry(SourceEntry.WatermarkId, watermarks[partition], watermarkBefore));
             }
             else
             {
-                var message = new Entry(Messages.Count + 1, now + next.Offset, before);
-                Messages[message.Id] = message;
-                Partitions[partition].Add(message);
+                lastMessageId++;
+                Partitions[partition].Add(new SourceEntry(lastMessageId, baseTime + sourceEvent.Offset, watermarkBefore));
             }
         }
     }
 
-    public List<List<Entry>> Partitions { get; }
+    public List<List<SourceEntry>> Partitions { get; }
 
-    public Dictionary<long, Entry> Messages { get; } = [];
+    /// <summary>
+    /// About half the scenarios have one partition. Each of its watermarks is then that of the whole source, so stages
+    /// see watermarks that stop exactly where the scenario put them.
+    /// </summary>
+    private static int PartitionCount(Scenario scenario)
+    {
+        if (scenario.Source == SourceKind.TestStream)
+        {
+            return 1;
+        }
+
+        return scenario.Events.Length % 2 == 0 ? 1 : 2;
+    }
+
+    private static long WindowEndAfter(long time) => ((time / Scenario.WindowMillis) + 1) * Scenario.WindowMillis;
 }

@@ -1,0 +1,4 @@
+namespace JobServer.Execution.Tests.Simulation;
+
+/// <summary>One of the simulation's checks failed.</summary>
+internal sealed class ViolationException(string message, Exception? cause = null) : Exception(message, cause);
