@@ -8,39 +8,41 @@ using JobServer.Protocol.Pipelines;
 namespace JobServer.Api;
 
 /// <summary>
-/// Beam's ArtifactRetrievalService, for a client that wants its own files back; harnesses get theirs from their worker.
-/// The job's staging token, in a header, says whose files may be read.
+/// Beam's ArtifactRetrievalService, for a client that wants its own staged files back. SDK harnesses get theirs from their worker.
+/// The job's staging token, in a header, decides whose files may be read.
 /// </summary>
-internal sealed class ArtifactRetrievalApi(Preparations preparations, JobRegistry registry) : ArtifactRetrievalService.ArtifactRetrievalServiceBase
+internal sealed class ArtifactRetrievalApi(PreparedJobs preparedJobs, JobRegistry registry)
+    : ArtifactRetrievalService.ArtifactRetrievalServiceBase
 {
-    public const string TokenHeader = "staging_token";
-
+    private const string TokenHeader = "staging_token";
     private const int ChunkBytes = 64 << 10;
 
+    // Staging has made a plain file of every artifact, so there is nothing left to resolve.
     public override Task<ResolveArtifactsResponse> ResolveArtifacts(ResolveArtifactsRequest request, ServerCallContext context) =>
         Task.FromResult(new ResolveArtifactsResponse { Replacements = { request.Artifacts } });
 
-    public override async Task GetArtifact(GetArtifactRequest request, IServerStreamWriter<GetArtifactResponse> responseStream, ServerCallContext context)
+    public override async Task GetArtifact(
+        GetArtifactRequest request, IServerStreamWriter<GetArtifactResponse> responseStream, ServerCallContext context)
     {
-        var token = context.RequestHeaders.GetValue(TokenHeader) ?? "";
-        var artifacts = preparations.ArtifactsOf(token) ?? registry.ArtifactsOf(token)
-            ?? throw Statuses.Error(StatusCode.PermissionDenied, $"Send the staging token of a job that has not ended, in the header {TokenHeader}.");
-
-        // Boot programs rewrite the role, so only the type's payload identifies the file.
-        if (!artifacts.Files.TryGetValue(Sha256(request.Artifact), out var path))
-        {
-            throw Statuses.Error(StatusCode.NotFound, "This job staged no such artifact.");
-        }
-
+        var path = FindFile(request.Artifact, context.RequestHeaders.GetValue(TokenHeader) ?? "");
         await using var file = File.OpenRead(path);
         var buffer = new byte[ChunkBytes];
-        while (await file.ReadAsync(buffer, context.CancellationToken) is > 0 and var count)
+        while (true)
         {
-            await responseStream.WriteAsync(new() { Data = UnsafeByteOperations.UnsafeWrap(buffer.AsMemory(0, count)) }, context.CancellationToken);
+            var count = await file.ReadAsync(buffer, context.CancellationToken);
+            if (count == 0)
+            {
+                return;
+            }
+
+            // The chunk is serialized before the write completes, so the buffer can be used again without a copy.
+            var chunk = UnsafeByteOperations.UnsafeWrap(buffer.AsMemory(0, count));
+            await responseStream.WriteAsync(new GetArtifactResponse { Data = chunk }, context.CancellationToken);
         }
     }
 
-    private static string Sha256(ArtifactInformation? artifact)
+    /// <returns>An empty string, which names no file, if the artifact is malformed or declares no hash.</returns>
+    private static string DeclaredSha256(ArtifactInformation? artifact)
     {
         try
         {
@@ -50,5 +52,24 @@ internal sealed class ArtifactRetrievalApi(Preparations preparations, JobRegistr
         {
             return "";
         }
+    }
+
+    private string FindFile(ArtifactInformation? artifact, string token)
+    {
+        // A job moves from the prepared jobs to the registry, so looking in this order cannot miss it.
+        var artifacts = preparedJobs.ArtifactsOf(token) ?? registry.ArtifactsOf(token);
+        if (artifacts is null)
+        {
+            var message = $"Send the staging token of a job that has not ended, in the header {TokenHeader}.";
+            throw ApiErrors.Create(StatusCode.PermissionDenied, message);
+        }
+
+        // The SDKs' boot programs rewrite an artifact's role, so only the hash in its type's payload identifies the file.
+        if (!artifacts.Files.TryGetValue(DeclaredSha256(artifact), out var path))
+        {
+            throw ApiErrors.Create(StatusCode.NotFound, "This job staged no such artifact.");
+        }
+
+        return path;
     }
 }

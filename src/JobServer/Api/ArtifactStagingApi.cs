@@ -9,49 +9,73 @@ using Microsoft.Extensions.Logging;
 
 namespace JobServer.Api;
 
-/// <summary>Beam's ArtifactStagingService. Clients wait until it ends the stream, also when they have nothing to stage.</summary>
-internal sealed class ArtifactStagingApi(ServerSettings settings, Preparations preparations, ArtifactStore store, ILogger logger)
+/// <summary>
+/// Beam's ArtifactStagingService, which a client calls between Prepare and Run. The roles are reversed: the client opens the stream,
+/// and the server sends requests on it. A client waits until the server ends the stream, even when it has nothing to stage.
+/// See beam_artifact_api.proto in
+/// https://github.com/apache/beam/blob/master/model/job-management/src/main/proto/org/apache/beam/model/job_management/v1
+/// </summary>
+internal sealed class ArtifactStagingApi(ServerSettings settings, PreparedJobs preparedJobs, ArtifactStore store, ILogger logger)
     : ArtifactStagingService.ArtifactStagingServiceBase
 {
     public override async Task ReverseArtifactRetrievalService(
-        IAsyncStreamReader<ArtifactResponseWrapper> requestStream, IServerStreamWriter<ArtifactRequestWrapper> responseStream, ServerCallContext context)
+        IAsyncStreamReader<ArtifactResponseWrapper> requestStream,
+        IServerStreamWriter<ArtifactRequestWrapper> responseStream,
+        ServerCallContext context)
     {
         // TypeScript's client waits for headers, which a stream that ends with nothing to ask would never send.
         await context.WriteResponseHeadersAsync([]);
         using var attempt = CancellationTokenSource.CreateLinkedTokenSource(context.CancellationToken);
-        attempt.CancelAfter(settings.Get(Flags.PreparationTimeout));
-        var token = await requestStream.MoveNext(attempt.Token) ? requestStream.Current.StagingToken : "";
-        attempt.CancelAfter(Timeout.InfiniteTimeSpan);
-        if (preparations.BeginStaging(token, attempt) is not { } preparation)
+        var token = await ReadStagingTokenAsync(requestStream, attempt);
+        var job = preparedJobs.BeginStaging(token, attempt);
+        if (job is null)
         {
+            // An earlier attempt has staged everything.
             return;
         }
 
-        var submission = preparation.Submission;
         var artifacts = new JobArtifacts(store);
         try
         {
-            var session = new StagingSession(requestStream, responseStream, store, settings.Get(Flags.MaxArtifactSize), () => preparations.Touch(preparation));
-            var staged = await session.StageAsync(submission.Pipeline, artifacts, durable: submission.Resumable, attempt.Token);
-            if (!preparations.CompleteStaging(preparation, attempt, artifacts, () => submission.Staged(staged, session.Warnings)))
+            var session = new StagingSession(requestStream, responseStream, store, artifacts)
+            {
+                MaxBytes = settings.Get(Flags.MaxArtifactSize),
+                Durable = job.Submission.IsResumable,
+                OnReply = () => preparedJobs.PostponeExpiry(job),
+            };
+            var staged = await session.StageAsync(job.Submission.Pipeline, attempt.Token);
+            if (!preparedJobs.TryCompleteStaging(job, attempt, artifacts, staged, session.Warnings))
             {
                 throw new OperationCanceledException();
             }
         }
-        catch (Exception error)
+        catch (Exception e)
         {
             artifacts.Dispose();
-            var status = error switch
-            {
-                RpcException known => known.Status,
-                InvalidProtocolBufferException => new Status(StatusCode.InvalidArgument, $"An artifact's description is malformed: {error.Message}"),
-                IOException or UnauthorizedAccessException when !attempt.IsCancellationRequested =>
-                    new Status(StatusCode.ResourceExhausted, $"The server cannot store an artifact in {store.Folder} ({Flags.ArtifactsDir}): {error.Message}"),
-                _ => new Status(StatusCode.Aborted, "Staging was broken off before it ended."),
-            };
-            preparations.FailStaging(preparation, attempt, status.Detail);
-            logger.StagingFailed(submission.Id, status.Detail);
-            throw Statuses.Error(status.StatusCode, status.Detail);
+            var status = StatusOf(e, attempt.IsCancellationRequested);
+            preparedJobs.FailStaging(job, attempt, status.Detail);
+            logger.StagingFailed(job.Submission.Id, status.Detail);
+            throw ApiErrors.Create(status.StatusCode, status.Detail);
         }
     }
+
+    /// <summary>Until its first message, a stream belongs to no job whose expiry would end it, so it has its own timeout.</summary>
+    private async Task<string> ReadStagingTokenAsync(IAsyncStreamReader<ArtifactResponseWrapper> stream, CancellationTokenSource attempt)
+    {
+        attempt.CancelAfter(settings.Get(Flags.PreparationTimeout));
+        var hasMessage = await stream.MoveNext(attempt.Token);
+        attempt.CancelAfter(Timeout.InfiniteTimeSpan);
+        return hasMessage ? stream.Current.StagingToken : "";
+    }
+
+    private Status StatusOf(Exception error, bool attemptCancelled) => error switch
+    {
+        RpcException refusal => refusal.Status,
+        InvalidProtocolBufferException =>
+            new Status(StatusCode.InvalidArgument, $"An artifact's description is malformed: {error.Message}"),
+        IOException or UnauthorizedAccessException when !attemptCancelled => new Status(
+            StatusCode.ResourceExhausted,
+            $"The server cannot store an artifact in {store.Folder} ({Flags.ArtifactsDir}): {error.Message}"),
+        _ => new Status(StatusCode.Aborted, "Staging was broken off before it ended."),
+    };
 }

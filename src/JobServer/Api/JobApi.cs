@@ -1,81 +1,113 @@
-using System.Globalization;
 using Google.Protobuf.WellKnownTypes;
 using Grpc.Core;
 using JobServer.Configuration;
 using JobServer.Hosting;
 using JobServer.Jobs;
-using JobServer.Model;
 using JobServer.Options;
-using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
+using Microsoft.AspNetCore.Http;
 using Microsoft.Extensions.Logging;
-using Importance = JobServer.Protocol.Jobs.JobMessage.Types.MessageImportance;
 
 namespace JobServer.Api;
 
-/// <summary>Beam's JobService.</summary>
-internal sealed class JobApi(Admission admission, Preparations preparations, JobRegistry registry, Listeners listeners, TimeProvider time, ILogger logger)
+/// <summary>
+/// Beam's JobService, through which an SDK submits a job and follows it. One instance serves all calls. See beam_job_api.proto in
+/// https://github.com/apache/beam/blob/master/model/job-management/src/main/proto/org/apache/beam/model/job_management/v1
+/// </summary>
+/// <remarks>
+/// A job's life, from Prepare to DONE:
+/// <list type="number">
+/// <item><see cref="Prepare"/> has <see cref="Admission"/> check and plan the pipeline. The resulting <see cref="Submission"/> waits
+/// in <see cref="PreparedJobs"/>, as a <see cref="PreparedJob"/>.</item>
+/// <item>The client uploads its files through <see cref="ArtifactStagingApi"/>, which adds them to the prepared job.</item>
+/// <item><see cref="Run"/> claims the prepared job, and <see cref="JobRegistry.Start"/> makes a <see cref="LiveJob"/> of it.
+/// From here on, every other call finds it in the registry as a <see cref="Job"/>, in the state STARTING.</item>
+/// <item>When its turn comes, the live job gets a coordinator from the <see cref="ICoordinatorFactory"/>, and is RUNNING.
+/// The coordinator runs the plan on an engine.</item>
+/// <item>When the coordinator returns, the live job saves DONE in the <see cref="History.JobHistory"/>, and only then ends the
+/// client's streams. The live job is dropped, and the <see cref="Job"/> answers from the history.</item>
+/// </list>
+/// </remarks>
+internal sealed class JobApi(
+    Admission admission, PreparedJobs preparedJobs, JobRegistry registry, Listeners ports, TimeProvider time, ILogger logger)
     : JobService.JobServiceBase
 {
-    /// <summary>Spelled out, because building Beam's descriptors to ask them takes a tenth of the server's start.</summary>
+    /// <summary>The name is spelled out, because building Beam's descriptors to ask them takes a tenth of the server's start.</summary>
     public const string ServiceName = "org.apache.beam.model.job_management.v1.JobService";
 
-    private const int PageSize = 256;
+    private const int MaxLoggedRefusalLength = 1 << 20;
 
-    // Java's client takes CANCELLING as final, so Cancel gives the job a moment to reach CANCELLED.
-    private static readonly TimeSpan CancelWait = TimeSpan.FromSeconds(3);
+    // Java's client takes CANCELLING as final, so Cancel waits a little for the job to reach CANCELLED. See getJavaState in
+    // JobServicePipelineResult.java, in
+    // https://github.com/apache/beam/blob/master/runners/portability/java/src/main/java/org/apache/beam/runners/portability
+    private static readonly TimeSpan MaxCancelWait = TimeSpan.FromSeconds(3);
 
-    public override Task<DescribePipelineOptionsResponse> DescribePipelineOptions(DescribePipelineOptionsRequest request, ServerCallContext context) =>
-        Task.FromResult(OptionCatalog.Describe());
+    public override Task<DescribePipelineOptionsResponse> DescribePipelineOptions(
+        DescribePipelineOptionsRequest request, ServerCallContext context) => Task.FromResult(OptionCatalog.Describe());
 
     public override Task<PrepareJobResponse> Prepare(PrepareJobRequest request, ServerCallContext context)
     {
-        // Better now than after the client has staged gigabytes.
-        registry.CheckRoom();
-        try
+        // Run checks this again, but a client should learn of a full server before it has staged gigabytes.
+        registry.ThrowIfNoRoom();
+        var submission = Admit(request);
+
+        // A loopback harness lives in the client. If "localhost" got the client past its HTTP proxy, the harness can use it too.
+        var dialled = context.GetHttpContext().Request.Host;
+        var dialledLocalhost = dialled.Host.Equals("localhost", StringComparison.OrdinalIgnoreCase);
+        submission.Options.Harness.ClientDialledLocalhost = dialledLocalhost && submission.Options.IsLoopback;
+
+        var prepared = preparedJobs.Add(submission);
+        return Task.FromResult(new PrepareJobResponse
         {
-            var submission = admission.Admit(request.Pipeline, request.PipelineOptions, request.JobName);
-            var dialledLocalhost = context.GetHttpContext().Request.Host.Host.Equals("localhost", StringComparison.OrdinalIgnoreCase);
-            submission.Options.Harness.ClientDialledLocalhost = dialledLocalhost && submission.Options.IsLoopback;
-            var preparation = preparations.Add(submission);
-            return Task.FromResult(new PrepareJobResponse
-            {
-                PreparationId = preparation.Submission.Id,
-                StagingSessionToken = preparation.Token,
-                ArtifactStagingEndpoint = new() { Url = StagingAddress(context) },
-            });
-        }
-        catch (RefusedException refusal)
-        {
-            logger.Refused(Texts.Shorten(refusal.Message, 1 << 20));
-            throw Statuses.Error(StatusCode.InvalidArgument, refusal.Message);
-        }
+            PreparationId = submission.Id,
+            StagingSessionToken = prepared.StagingToken,
+            ArtifactStagingEndpoint = new() { Url = StagingAddress(dialled) },
+        });
     }
 
     public override async Task<RunJobResponse> Run(RunJobRequest request, ServerCallContext context)
     {
-        LiveJob? started = null;
-        var job = preparations.Run(request.PreparationId, (submission, artifacts, token) => (started = registry.Submit(submission, artifacts, token)).Job)
-            ?? registry.Find(request.PreparationId)
-            ?? throw Statuses.Error(StatusCode.NotFound, preparations.Unknown($"the id '{request.PreparationId}'"));
+        var id = request.PreparationId;
+        var prepared = await preparedJobs.ClaimAsync(id);
+        if (prepared is not null)
+        {
+            var job = Start(prepared);
 
-        // The job is under way already. Its client learns its id once a crash could no longer lose it.
-        await (started?.SaveAsync() ?? Task.CompletedTask);
-        return new RunJobResponse { JobId = job.Id };
+            // The job is under way already. Its client learns its id once a crash could no longer lose it.
+            await job.SaveAsync();
+        }
+        else if (registry.Find(id) is null)
+        {
+            throw ApiErrors.Create(StatusCode.NotFound, preparedJobs.NotFoundMessage($"the id '{id}'"));
+        }
+
+        // A job keeps the id of its preparation, so a client that repeats Run gets the same answer.
+        return new RunJobResponse { JobId = id };
     }
 
-    public override Task<GetJobsResponse> GetJobs(GetJobsRequest request, ServerCallContext context) => Task.FromResult(new GetJobsResponse
+    public override Task<GetJobsResponse> GetJobs(GetJobsRequest request, ServerCallContext context)
     {
-        JobInfo = { registry.List().Select(job => new JobInfo { JobId = job.Id, JobName = job.Name, PipelineOptions = job.Options(), State = job.State }) },
-    });
+        var response = new GetJobsResponse();
+        foreach (var job in registry.List())
+        {
+            response.JobInfo.Add(new JobInfo { JobId = job.Id, JobName = job.Name, PipelineOptions = job.Options(), State = job.State });
+        }
+
+        return Task.FromResult(response);
+    }
 
     public override Task<JobStateEvent> GetState(GetJobStateRequest request, ServerCallContext context)
     {
-        var job = Find(request.JobId).Summary;
+        var summary = Find(request.JobId).Summary;
+        var state = summary.State;
 
-        // Java's client polls this call, and would go on for ever after DRAINED, which it does not know.
-        var java = context.RequestHeaders.GetValue("user-agent")?.Contains("grpc-java", StringComparison.Ordinal) == true;
-        return Task.FromResult(new JobStateEvent { State = java && job.State == State.Drained ? State.Done : job.State, Timestamp = job.Changed.ToTimestamp() });
+        // Java's client polls this call until the state is final. It maps DRAINED to UNKNOWN, and would go on for ever.
+        if (state == State.Drained && IsJavaClient(context))
+        {
+            state = State.Done;
+        }
+
+        return Task.FromResult(new JobStateEvent { State = state, Timestamp = summary.Changed.ToTimestamp() });
     }
 
     public override Task<GetJobPipelineResponse> GetPipeline(GetJobPipelineRequest request, ServerCallContext context) =>
@@ -88,7 +120,7 @@ internal sealed class JobApi(Admission admission, Preparations preparations, Job
     {
         var job = Find(request.JobId);
         job.Cancel();
-        await job.Finished.WaitAsync(CancelWait, time, context.CancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await job.Finished.WaitAsync(MaxCancelWait, time, context.CancellationToken).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         return new CancelJobResponse { State = job.State };
     }
 
@@ -99,83 +131,78 @@ internal sealed class JobApi(Admission admission, Preparations preparations, Job
         return Task.FromResult(new DrainJobResponse { State = job.State });
     }
 
-    public override Task GetStateStream(GetJobStateRequest request, IServerStreamWriter<JobStateEvent> responseStream, ServerCallContext context) =>
-        FollowAsync(request.JobId, statesOnly: true, (entry, _) => responseStream.WriteAsync(StateEvent(entry), context.CancellationToken), context.CancellationToken);
+    public override async Task GetStateStream(
+        GetJobStateRequest request, IServerStreamWriter<JobStateEvent> responseStream, ServerCallContext context) =>
+        await ResponseStreams.SendStatesAsync(Find(request.JobId), responseStream, context.CancellationToken);
 
-    public override Task GetMessageStream(JobMessagesRequest request, IServerStreamWriter<JobMessagesResponse> responseStream, ServerCallContext context) =>
-        FollowAsync(request.JobId, statesOnly: false, async (entry, missed) =>
-        {
-            if (missed > 0)
-            {
-                var text = $"{missed} earlier messages were dropped ({Flags.MaxLogLines}).";
-                var gap = new MessageEntry(entry.Number - 1, new LogLine { Time = entry.Line.Time, Severity = Severity.Warn, Text = text });
-                await responseStream.WriteAsync(new() { MessageResponse = Message(gap) }, context.CancellationToken);
-            }
+    public override async Task GetMessageStream(
+        JobMessagesRequest request, IServerStreamWriter<JobMessagesResponse> responseStream, ServerCallContext context) =>
+        await ResponseStreams.SendMessagesAsync(Find(request.JobId), responseStream, context.CancellationToken);
 
-            await responseStream.WriteAsync(entry.IsMessage ? new() { MessageResponse = Message(entry) } : new() { StateResponse = StateEvent(entry) }, context.CancellationToken);
-        }, context.CancellationToken);
-
-    private static DateTimeOffset TimeOf(MessageEntry entry) =>
-        DateTimeOffset.FromUnixTimeMilliseconds(Math.Clamp(entry.Line.Time, 0, DateTimeOffset.MaxValue.ToUnixTimeMilliseconds()));
-
-    private static JobStateEvent StateEvent(MessageEntry entry) => new() { State = entry.NewState, Timestamp = TimeOf(entry).ToTimestamp() };
-
-    // Clients show the first or the last ERROR as the cause of a failure, so an error that user code merely logs is a warning here.
-    private static JobMessage Message(MessageEntry entry) => new()
+    private static bool IsJavaClient(ServerCallContext context)
     {
-        MessageId = entry.Number.ToString(CultureInfo.InvariantCulture),
-        Time = TimeOf(entry).ToString("yyyy-MM-dd'T'HH:mm:ss.fff'Z'", CultureInfo.InvariantCulture),
-        MessageText = entry.Line.Severity >= Severity.Error && !entry.IsFailure ? $"ERROR: {entry.Line.Text}" : entry.Line.Text,
-        Importance = entry.IsFailure ? Importance.JobMessageError : entry.Line.Severity switch
-        {
-            >= Severity.Warn => Importance.JobMessageWarning,
-            Severity.Trace => Importance.JobMessageDebug,
-            Severity.Debug => Importance.JobMessageDetailed,
-            _ => Importance.JobMessageBasic,
-        },
-    };
+        var userAgent = context.RequestHeaders.GetValue("user-agent") ?? "";
+        return userAgent.Contains("grpc-java", StringComparison.Ordinal);
+    }
 
-    /// <summary>Replays a job's log, and follows it to its end.</summary>
-    /// <param name="send">Takes an entry, and how many before it were dropped.</param>
-    private async Task FollowAsync(string id, bool statesOnly, Func<MessageEntry, long, Task> send, CancellationToken cancel)
+    private Submission Admit(PrepareJobRequest request)
     {
-        var job = Find(id);
-        var log = job.Log();
-        var position = 0L;
-        while (true)
+        try
         {
-            var page = log.Read(position, PageSize, statesOnly);
-            foreach (var entry in page.Entries)
-            {
-                await send(entry, entry.Number - position - 1);
-                position = entry.Number;
-            }
-
-            if (page.Closed)
-            {
-                break;
-            }
-
-            await page.Changed.WaitAsync(cancel);
+            return admission.Admit(request.Pipeline, request.PipelineOptions, request.JobName);
         }
-
-        // Go's client takes the end of the stream for success.
-        if (!job.State.IsFinal())
+        catch (SubmissionRefusedException e)
         {
-            throw Statuses.Error(StatusCode.Unavailable, $"The job server is stopping. Job {id} resumes from its checkpoint when the server starts again.");
+            logger.Refused(Texts.Shorten(e.Message, MaxLoggedRefusalLength));
+            throw ApiErrors.Create(StatusCode.InvalidArgument, e.Message);
         }
     }
 
-    // A job that is only prepared is not found either. Python then opens its streams after Run, without its 300 s deadline.
-    private Job Find(string id) => registry.Find(id) ?? throw Statuses.Error(
-        StatusCode.NotFound, $"There is no job '{id}'. It has not been run, or it has left the history ({Flags.HistorySize}).");
-
-    private string StagingAddress(ServerCallContext context)
+    /// <summary>The job joins the registry before it leaves the prepared jobs, so other calls always find it in one of them.</summary>
+    private LiveJob Start(PreparedJob claimed)
     {
-        var dialled = context.GetHttpContext().Request.Host;
-        var host = dialled.HasValue ? dialled.Host : "localhost";
+        LiveJob job;
+        try
+        {
+            job = registry.Start(claimed);
+        }
+        catch
+        {
+            preparedJobs.ReleaseClaim(claimed);
+            throw;
+        }
 
-        // A shared port is given as it was dialled, which holds through any port mapping.
-        return $"{host}:{(listeners.Artifact == listeners.Job ? dialled.Port ?? listeners.Job.Port : listeners.Artifact.Port)}";
+        preparedJobs.RemoveClaimed(claimed);
+        return job;
+    }
+
+    /// <summary>
+    /// A job that is only prepared is not found. Python tries to open its streams before Run, with a deadline of 300 seconds.
+    /// When that fails, it opens them after Run with no deadline, which a long job needs. See
+    /// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/runners/portability/portable_runner.py
+    /// </summary>
+    private Job Find(string id)
+    {
+        var job = registry.Find(id);
+        if (job is null)
+        {
+            var message = $"There is no job '{id}'. It has not been run, or it has left the history ({Flags.HistorySize}).";
+            throw ApiErrors.Create(StatusCode.NotFound, message);
+        }
+
+        return job;
+    }
+
+    /// <summary>The client stages at the host name that it dialled, since the server does not know its own name from outside.</summary>
+    private string StagingAddress(HostString dialled)
+    {
+        var host = dialled.HasValue ? dialled.Host : "localhost";
+        if (ports.Artifact != ports.Job)
+        {
+            return $"{host}:{ports.Artifact.Port}";
+        }
+
+        // When the two APIs share a port, the dialled one is right even behind a port mapping.
+        return $"{host}:{dialled.Port ?? ports.Job.Port}";
     }
 }

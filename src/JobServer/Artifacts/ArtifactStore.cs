@@ -1,52 +1,46 @@
 using System.Security.Cryptography;
-using JobServer.History;
 using JobServer.Platform;
 
 namespace JobServer.Artifacts;
 
-/// <summary>Staged files, each named by its SHA-256, and kept while some job holds it. The folder is this server's alone.</summary>
-/// <param name="clean">Remove a file when its last job ends.</param>
-internal sealed class ArtifactStore(string folder, bool clean)
+/// <summary>
+/// The staged files of all jobs, in a folder that is this server's alone. Each file is named by its SHA-256, so jobs that stage the
+/// same content share one file. Jobs hold files through their <see cref="JobArtifacts"/>. Any thread may call it.
+/// </summary>
+/// <param name="deleteUnused">Whether a file is deleted when no job holds it, as <c>--clean-artifacts-per-job</c> asks.</param>
+internal sealed class ArtifactStore(string folder, bool deleteUnused)
 {
-    private const string PartSuffix = ".part";
+    private const string PartialSuffix = ".part";
 
-    private readonly Lock _gate = new();
-    private readonly Dictionary<string, int> _holders = [];
+    private readonly Lock _lock = new();
+
+    // The number of jobs that hold each file, by its SHA-256. A file that no job holds has no entry.
+    private readonly Dictionary<string, int> _holderCounts = [];
 
     public string Folder => folder;
 
     public string PathOf(string sha256) => Path.Combine(folder, sha256);
 
     /// <summary>Stores content as it arrives, and holds it for <paramref name="owner"/>.</summary>
-    /// <param name="durable">The file must survive a loss of power.</param>
-    /// <returns>Its SHA-256, in lowercase hex.</returns>
-    public async Task<string> AddAsync(IAsyncEnumerable<ReadOnlyMemory<byte>> chunks, JobArtifacts owner, bool durable, CancellationToken cancel)
+    /// <param name="durable">Whether the file must survive a loss of power.</param>
+    /// <returns>The content's SHA-256, in lowercase hex.</returns>
+    public async Task<string> AddAsync(
+        IAsyncEnumerable<ReadOnlyMemory<byte>> chunks, JobArtifacts owner, bool durable, CancellationToken cancel)
     {
         Folders.CreatePrivate(folder);
-        var part = Path.Combine(folder, Path.GetRandomFileName() + PartSuffix);
+        var partialPath = Path.Combine(folder, Path.GetRandomFileName() + PartialSuffix);
         try
         {
-            using var hash = IncrementalHash.CreateHash(HashAlgorithmName.SHA256);
-            using (var file = new FileStream(part, FileMode.CreateNew, FileAccess.Write, FileShare.Read, bufferSize: 0))
+            var sha256 = await WriteAndHashAsync(chunks, partialPath, durable, cancel);
+            lock (_lock)
             {
-                await foreach (var chunk in chunks.WithCancellation(cancel))
+                // A file that a job holds is left in place. One that no job holds is replaced, because a crash may have torn it.
+                if (!_holderCounts.ContainsKey(sha256) || !File.Exists(PathOf(sha256)))
                 {
-                    hash.AppendData(chunk.Span);
-                    file.Write(chunk.Span);
+                    File.Move(partialPath, PathOf(sha256), overwrite: true);
                 }
 
-                file.Flush(flushToDisk: durable);
-            }
-
-            var sha256 = Convert.ToHexStringLower(hash.GetHashAndReset());
-            lock (_gate)
-            {
-                // A file that a running job holds is left in place; one that nobody holds may be torn.
-                if (!_holders.ContainsKey(sha256) || !File.Exists(PathOf(sha256)))
-                {
-                    File.Move(part, PathOf(sha256), overwrite: true);
-                }
-
+                // This is under the lock, so that another job's release cannot delete the file first.
                 owner.Hold(sha256);
             }
 
@@ -54,23 +48,30 @@ internal sealed class ArtifactStore(string folder, bool clean)
         }
         finally
         {
-            Folders.TryDelete(part);
+            Folders.TryDelete(partialPath);
         }
     }
 
     public void Hold(string sha256)
     {
-        lock (_gate)
+        lock (_lock)
         {
-            _holders[sha256] = _holders.GetValueOrDefault(sha256) + 1;
+            _holderCounts[sha256] = _holderCounts.GetValueOrDefault(sha256) + 1;
         }
     }
 
     public void Release(string sha256)
     {
-        lock (_gate)
+        lock (_lock)
         {
-            if (--_holders[sha256] == 0 && _holders.Remove(sha256) && clean)
+            _holderCounts[sha256]--;
+            if (_holderCounts[sha256] > 0)
+            {
+                return;
+            }
+
+            _holderCounts.Remove(sha256);
+            if (deleteUnused)
             {
                 Folders.TryDelete(PathOf(sha256));
             }
@@ -78,13 +79,20 @@ internal sealed class ArtifactStore(string folder, bool clean)
     }
 
     /// <summary>Removes what an earlier server left. Call it once resumed jobs hold their files, and before any staging.</summary>
-    public void Sweep()
+    public void RemoveLeftovers()
     {
-        lock (_gate)
+        if (!Directory.Exists(folder))
         {
-            foreach (var path in Directory.Exists(folder) ? Directory.GetFiles(folder) : [])
+            return;
+        }
+
+        lock (_lock)
+        {
+            foreach (var path in Directory.GetFiles(folder))
             {
-                if (path.EndsWith(PartSuffix, StringComparison.Ordinal) || (clean && !_holders.ContainsKey(Path.GetFileName(path))))
+                var isPartial = path.EndsWith(PartialSuffix, StringComparison.Ordinal);
+                var isHeld = _holderCounts.ContainsKey(Path.GetFileName(path));
+                if (isPartial || (deleteUnused && !isHeld))
                 {
                     Folders.TryDelete(path);
                 }
@@ -92,11 +100,26 @@ internal sealed class ArtifactStore(string folder, bool clean)
         }
     }
 
-    public void RemoveIfEmpty()
+    public void RemoveFolderIfEmpty()
     {
         if (Directory.Exists(folder) && !Directory.EnumerateFileSystemEntries(folder).Any())
         {
             Folders.TryDelete(folder);
         }
+    }
+
+    private static async Task<string> WriteAndHashAsync(
+        IAsyncEnumerable<ReadOnlyMemory<byte>> chunks, string path, bool durable, CancellationToken cancel)
+    {
+        using var hash = IncrementalHash.CreateHash(HashAlgorithmName.SHA256);
+        using var file = new FileStream(path, FileMode.CreateNew, FileAccess.Write, FileShare.Read, bufferSize: 0);
+        await foreach (var chunk in chunks.WithCancellation(cancel))
+        {
+            hash.AppendData(chunk.Span);
+            file.Write(chunk.Span);
+        }
+
+        file.Flush(flushToDisk: durable);
+        return Convert.ToHexStringLower(hash.GetHashAndReset());
     }
 }

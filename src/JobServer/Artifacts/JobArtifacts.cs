@@ -2,12 +2,15 @@ using System.Collections.Concurrent;
 
 namespace JobServer.Artifacts;
 
-/// <summary>The files that one job holds in the store. Disposing it lets them go.</summary>
+/// <summary>
+/// The files that one job holds in the <see cref="ArtifactStore"/>, from staging until the job ends or is forgotten.
+/// Disposing it releases them, and may be done more than once. Any thread may call it.
+/// </summary>
 internal sealed class JobArtifacts(ArtifactStore store) : IDisposable
 {
     private readonly ConcurrentDictionary<string, string> _files = [];
 
-    /// <summary>Each local file, by its SHA-256.</summary>
+    /// <summary>The path of each file, by its SHA-256.</summary>
     public IReadOnlyDictionary<string, string> Files => _files;
 
     public void Hold(string sha256)
@@ -20,9 +23,12 @@ internal sealed class JobArtifacts(ArtifactStore store) : IDisposable
 
     public void Dispose()
     {
-        foreach (var sha256 in _files.Keys.Where(sha256 => _files.TryRemove(sha256, out _)))
+        foreach (var sha256 in _files.Keys)
         {
-            store.Release(sha256);
+            if (_files.TryRemove(sha256, out _))
+            {
+                store.Release(sha256);
+            }
         }
     }
 }

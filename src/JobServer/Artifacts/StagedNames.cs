@@ -3,39 +3,68 @@ using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Artifacts;
 
-/// <summary>The names that clients give artifacts. The server never makes a path of one, but boot programs do.</summary>
+/// <summary>
+/// Reads and checks the names that clients give their artifacts. The server never makes a path of such a name, but the SDKs' boot
+/// programs do. Each method throws <see cref="InvalidProtocolBufferException"/> if a payload that it reads is malformed.
+/// </summary>
 internal static class StagedNames
 {
     public const string FileType = "beam:artifact:type:file:v1";
-    public const string UrlType = "beam:artifact:type:url:v1";
     public const string EmbeddedType = "beam:artifact:type:embedded:v1";
-    public const string StagingToRole = "beam:artifact:role:staging_to:v1";
 
-    /// <returns>Why the name is refused, or null.</returns>
-    /// <exception cref="InvalidProtocolBufferException">The role is malformed.</exception>
-    public static string? Problem(ArtifactInformation artifact) =>
-        StagedName(artifact) is { } name && (name.StartsWith('/') || name.Contains('\0') || name.Split('/', '\\').Contains(".."))
-            ? $"the artifact name '{name}' leaves its folder."
-            : null;
+    private const string UrlType = "beam:artifact:type:url:v1";
+    private const string StagingToRole = "beam:artifact:role:staging_to:v1";
+    private const int MaxBaseNameLength = 120;
 
-    /// <summary>For messages.</summary>
-    public static string Describe(ArtifactInformation artifact) => StagedName(artifact) ?? Source(artifact).Path ?? artifact.TypeUrn;
-
-    /// <summary>The last part of the client's path. A boot program names the file after it when the role gives no name.</summary>
-    public static string BaseName(ArtifactInformation artifact)
+    /// <returns>Why the artifact's name is refused, or null if it is safe.</returns>
+    public static string? Problem(ArtifactInformation artifact)
     {
-        var last = (Source(artifact).Path ?? "").Split('?')[0].Split('/', '\\')[^1];
-        var safe = string.Concat(last.TakeLast(120).Select(letter => char.IsAsciiLetterOrDigit(letter) || letter is '.' or '-' or '+' ? letter : '_'));
-        return safe.Trim('.').Length > 0 ? safe : "artifact";
+        var name = NameInRole(artifact);
+        if (name is null)
+        {
+            return null;
+        }
+
+        var leavesFolder = name.StartsWith('/') || name.Contains('\0') || name.Split('/', '\\').Contains("..");
+        return leavesFolder ? $"the artifact name '{name}' leaves its folder." : null;
     }
 
-    public static (string? Path, string Sha256) Source(ArtifactInformation artifact) => artifact.TypeUrn switch
-    {
-        FileType when ArtifactFilePayload.Parser.ParseFrom(artifact.TypePayload) is var file => (file.Path, file.Sha256),
-        UrlType when ArtifactUrlPayload.Parser.ParseFrom(artifact.TypePayload) is var url => (url.Url, url.Sha256),
-        _ => (null, ""),
-    };
+    /// <summary>A name by which the user will know the artifact in a message.</summary>
+    public static string Describe(ArtifactInformation artifact) => NameInRole(artifact) ?? Source(artifact).Path ?? artifact.TypeUrn;
 
-    private static string? StagedName(ArtifactInformation artifact) =>
+    /// <summary>
+    /// The last part of the client's path or URL, made safe as a file name. A boot program names the file after it when the
+    /// artifact's role gives no name.
+    /// </summary>
+    public static string BaseName(ArtifactInformation artifact)
+    {
+        var path = Source(artifact).Path ?? "";
+        var withoutQuery = path.Split('?')[0];
+        var lastPart = withoutQuery.Split('/', '\\')[^1];
+
+        // The end of a long name is kept, because it has the extension.
+        var safeName = string.Concat(lastPart.TakeLast(MaxBaseNameLength).Select(c => IsSafeInFileName(c) ? c : '_'));
+        return safeName.Trim('.').Length > 0 ? safeName : "artifact";
+    }
+
+    /// <summary>The path or URL of a file or URL artifact, and the hash that it declares, which may be empty.</summary>
+    public static (string? Path, string Sha256) Source(ArtifactInformation artifact)
+    {
+        switch (artifact.TypeUrn)
+        {
+            case FileType:
+                var file = ArtifactFilePayload.Parser.ParseFrom(artifact.TypePayload);
+                return (file.Path, file.Sha256);
+            case UrlType:
+                var url = ArtifactUrlPayload.Parser.ParseFrom(artifact.TypePayload);
+                return (url.Url, url.Sha256);
+            default:
+                return (null, "");
+        }
+    }
+
+    private static bool IsSafeInFileName(char c) => char.IsAsciiLetterOrDigit(c) || c is '.' or '-' or '+';
+
+    private static string? NameInRole(ArtifactInformation artifact) =>
         artifact.RoleUrn == StagingToRole ? ArtifactStagingToRolePayload.Parser.ParseFrom(artifact.RolePayload).StagedName : null;
 }

@@ -3,7 +3,6 @@ using Google.Protobuf;
 using Google.Protobuf.Collections;
 using Grpc.Core;
 using JobServer.Configuration;
-using JobServer.Jobs;
 using JobServer.Model.Environments;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
@@ -11,36 +10,46 @@ using JobServer.Protocol.Pipelines;
 namespace JobServer.Artifacts;
 
 /// <summary>
-/// Pulls one job's artifacts from its client, over a stream that the client opened. Replies carry no request id, so only
-/// one request is ever outstanding.
+/// One attempt to pull a job's artifacts from its client, over a stream that the client opened. For each environment it asks the
+/// client to resolve the dependencies, and then asks for each file. Replies carry no request id, so only one request is ever
+/// outstanding.
 /// </summary>
-/// <param name="heard">Called whenever the client says something.</param>
+/// <param name="artifacts">Holds each file that is stored.</param>
 internal sealed class StagingSession(
     IAsyncStreamReader<ArtifactResponseWrapper> replies,
     IServerStreamWriter<ArtifactRequestWrapper> requests,
     ArtifactStore store,
-    long maxBytes,
-    Action heard)
+    JobArtifacts artifacts)
 {
-    private readonly Dictionary<(string Type, ByteString Payload), string> _fetched = [];
-    private long _bytes;
+    // The SHA-256 of each artifact that was uploaded, so that a file that several environments need is sent once.
+    private readonly Dictionary<(string TypeUrn, ByteString TypePayload), string> _uploaded = [];
+    private long _totalBytes;
 
+    /// <summary>The limit on the size of all the job's artifacts together.</summary>
+    public required long MaxBytes { get; init; }
+
+    /// <summary>Whether the files must survive a loss of power, as those of a job that can resume must.</summary>
+    public required bool Durable { get; init; }
+
+    /// <summary>Called for each message from the client.</summary>
+    public required Action OnReply { get; init; }
+
+    /// <summary>For the job's messages.</summary>
     public List<string> Warnings { get; } = [];
 
-    /// <returns>The pipeline with each dependency a file artifact that carries its SHA-256, in the same role and order.</returns>
+    /// <returns>The pipeline, with each dependency a file artifact that carries its SHA-256, in the same role and order.</returns>
     /// <exception cref="RpcException">The client broke the protocol or a limit.</exception>
-    public async Task<Pipeline> StageAsync(Pipeline pipeline, JobArtifacts owner, bool durable, CancellationToken cancel)
+    public async Task<Pipeline> StageAsync(Pipeline pipeline, CancellationToken cancel)
     {
-        var staged = new Dictionary<RepeatedField<ArtifactInformation>, List<ArtifactInformation>>();
+        // The keys are compared by content. Environments with equal dependencies are therefore staged once, and the rewrite below
+        // finds the dependencies of an any-of's alternatives, although it parses them anew.
+        var stagedLists = new Dictionary<RepeatedField<ArtifactInformation>, List<ArtifactInformation>>();
         foreach (var environment in pipeline.Components.Environments.Values.SelectMany(EnvironmentTree.Flatten))
         {
-            if (environment.Dependencies.Count > 0 && !staged.ContainsKey(environment.Dependencies))
+            var dependencies = environment.Dependencies;
+            if (dependencies.Count > 0 && !stagedLists.ContainsKey(dependencies))
             {
-                var files = staged[environment.Dependencies] = [];
-                foreach (var artifact in await ResolveAsync(environment.Dependencies, cancel))
-                {
-                    files.Add(await StoreAsync(artifact, owner, durable, cancel));
-                }
+                stagedLists[dependencies] = await StageDependenciesAsync(dependencies, cancel);
             }
         }
 
@@ -48,55 +57,80 @@ internal sealed class StagingSession(
         {
             var copy = environment.Clone();
             copy.Dependencies.Clear();
-            copy.Dependencies.AddRange(staged.GetValueOrDefault(environment.Dependencies) ?? []);
+            copy.Dependencies.AddRange(stagedLists.GetValueOrDefault(environment.Dependencies) ?? []);
             return copy;
         });
     }
 
-    private static RpcException Refuse(StatusCode code, string message) => new(new Status(code, message));
+    private static RpcException Refusal(StatusCode code, string message) => new(new Status(code, message));
 
-    private async Task<IEnumerable<ArtifactInformation>> ResolveAsync(IEnumerable<ArtifactInformation> artifacts, CancellationToken cancel)
+    private async Task<List<ArtifactInformation>> StageDependenciesAsync(
+        IEnumerable<ArtifactInformation> dependencies, CancellationToken cancel)
     {
-        await requests.WriteAsync(new() { ResolveArtifact = new() { Artifacts = { artifacts } } }, cancel);
-        var reply = await NextAsync("the list of artifacts", cancel);
-        return reply.ResolveArtifactResponse?.Replacements
-            ?? throw Refuse(StatusCode.InvalidArgument, "The client was asked to resolve artifacts, and answered something else.");
+        await requests.WriteAsync(new() { ResolveArtifact = new() { Artifacts = { dependencies } } }, cancel);
+        var reply = await ReadReplyAsync("the list of artifacts", cancel);
+        if (reply.ResolveArtifactResponse is null)
+        {
+            throw Refusal(StatusCode.InvalidArgument, "The client was asked to resolve artifacts, and answered something else.");
+        }
+
+        var staged = new List<ArtifactInformation>();
+        foreach (var artifact in reply.ResolveArtifactResponse.Replacements)
+        {
+            staged.Add(await StageArtifactAsync(artifact, cancel));
+        }
+
+        return staged;
     }
 
-    private async Task<ArtifactInformation> StoreAsync(ArtifactInformation artifact, JobArtifacts owner, bool durable, CancellationToken cancel)
+    private async Task<ArtifactInformation> StageArtifactAsync(ArtifactInformation artifact, CancellationToken cancel)
     {
         if (StagedNames.Problem(artifact) is { } problem)
         {
-            throw Refuse(StatusCode.InvalidArgument, $"Cannot stage: {problem}");
+            throw Refusal(StatusCode.InvalidArgument, $"Cannot stage: {problem}");
         }
 
         // A hash that the client declares is never a reason to skip the upload: knowing one must not unlock another job's file.
-        if (!_fetched.TryGetValue((artifact.TypeUrn, artifact.TypePayload), out var sha256))
+        var key = (artifact.TypeUrn, artifact.TypePayload);
+        if (!_uploaded.TryGetValue(key, out var sha256))
         {
-            sha256 = _fetched[(artifact.TypeUrn, artifact.TypePayload)] = await store.AddAsync(ContentAsync(artifact, cancel), owner, durable, cancel);
-            if (StagedNames.Source(artifact).Sha256 is { Length: > 0 } declared && !declared.Equals(sha256, StringComparison.OrdinalIgnoreCase))
-            {
-                Warnings.Add($"The artifact {StagedNames.Describe(artifact)} changed after the pipeline was built: its SHA-256 is not the declared one. The job uses what was uploaded.");
-            }
+            sha256 = await store.AddAsync(ReadContentAsync(artifact, cancel), artifacts, Durable, cancel);
+            _uploaded[key] = sha256;
+            WarnIfChanged(artifact, sha256);
         }
 
+        var payload = new ArtifactFilePayload { Path = $"{sha256}/{StagedNames.BaseName(artifact)}", Sha256 = sha256 };
         return new ArtifactInformation
         {
             TypeUrn = StagedNames.FileType,
-            TypePayload = new ArtifactFilePayload { Path = $"{sha256}/{StagedNames.BaseName(artifact)}", Sha256 = sha256 }.ToByteString(),
+            TypePayload = payload.ToByteString(),
             RoleUrn = artifact.RoleUrn,
             RolePayload = artifact.RolePayload,
         };
     }
 
-    private async IAsyncEnumerable<ReadOnlyMemory<byte>> ContentAsync(ArtifactInformation artifact, [EnumeratorCancellation] CancellationToken cancel)
+    private void WarnIfChanged(ArtifactInformation artifact, string actualSha256)
+    {
+        var declaredSha256 = StagedNames.Source(artifact).Sha256;
+        if (declaredSha256.Length > 0 && !declaredSha256.Equals(actualSha256, StringComparison.OrdinalIgnoreCase))
+        {
+            Warnings.Add(
+                $"The artifact {StagedNames.Describe(artifact)} changed after the pipeline was built: "
+                + "its SHA-256 is not the declared one. The job uses what was uploaded.");
+        }
+    }
+
+    private async IAsyncEnumerable<ReadOnlyMemory<byte>> ReadContentAsync(
+        ArtifactInformation artifact, [EnumeratorCancellation] CancellationToken cancel)
     {
         var name = StagedNames.Describe(artifact);
 
         // Go and TypeScript cannot serve an embedded artifact, and its bytes are here already.
         if (artifact.TypeUrn == StagedNames.EmbeddedType)
         {
-            yield return Count(EmbeddedFilePayload.Parser.ParseFrom(artifact.TypePayload).Data, name);
+            var content = EmbeddedFilePayload.Parser.ParseFrom(artifact.TypePayload).Data;
+            CountTowardsLimit(content.Length, name);
+            yield return content.Memory;
             yield break;
         }
 
@@ -104,36 +138,50 @@ internal sealed class StagingSession(
         ArtifactResponseWrapper reply;
         do
         {
-            reply = await NextAsync($"the artifact {name}", cancel);
+            reply = await ReadReplyAsync($"the artifact {name}", cancel);
             if (reply.ResolveArtifactResponse is not null)
             {
-                throw Refuse(StatusCode.InvalidArgument, $"The client was asked for the artifact {name}, and answered something else.");
+                throw Refusal(StatusCode.InvalidArgument, $"The client was asked for the artifact {name}, and answered something else.");
             }
 
-            yield return Count(reply.GetArtifactResponse?.Data ?? ByteString.Empty, name);
+            var chunk = reply.GetArtifactResponse?.Data ?? ByteString.Empty;
+            CountTowardsLimit(chunk.Length, name);
+            yield return chunk.Memory;
         }
         while (!reply.IsLast);
     }
 
-    private ReadOnlyMemory<byte> Count(ByteString chunk, string name) => (_bytes += chunk.Length) <= maxBytes
-        ? chunk.Memory
-        : throw Refuse(StatusCode.ResourceExhausted, $"With {name}, the job's artifacts are over this server's limit of {FlagValues.FormatSize(maxBytes)} ({Flags.MaxArtifactSize}).");
-
-    private async Task<ArtifactResponseWrapper> NextAsync(string awaited, CancellationToken cancel)
+    private void CountTowardsLimit(int byteCount, string artifactName)
     {
+        _totalBytes += byteCount;
+        if (_totalBytes > MaxBytes)
+        {
+            var message = $"With {artifactName}, the job's artifacts are over this server's limit of "
+                + $"{FlagValues.FormatSize(MaxBytes)} ({Flags.MaxArtifactSize}).";
+            throw Refusal(StatusCode.ResourceExhausted, message);
+        }
+    }
+
+    /// <param name="expected">What the client was asked for, for the message if it does not answer.</param>
+    private async Task<ArtifactResponseWrapper> ReadReplyAsync(string expected, CancellationToken cancel)
+    {
+        bool hasReply;
         try
         {
-            if (await replies.MoveNext(cancel))
-            {
-                heard();
-                return replies.Current;
-            }
+            hasReply = await replies.MoveNext(cancel);
         }
-        catch (Exception error) when (error is IOException or OperationCanceledException)
+        catch (Exception e) when (e is IOException or OperationCanceledException)
         {
-            // Told apart from the IOException of a full disk.
+            // If a broken connection's IOException went further, it would be reported as a full disk.
+            hasReply = false;
         }
 
-        throw Refuse(StatusCode.Aborted, $"The client went away, or fell silent, while it was sending {awaited}.");
+        if (!hasReply)
+        {
+            throw Refusal(StatusCode.Aborted, $"The client went away, or fell silent, while it was sending {expected}.");
+        }
+
+        OnReply();
+        return replies.Current;
     }
 }

@@ -1,167 +1,257 @@
 using System.Globalization;
+using System.IO.Hashing;
 using System.Text;
 using JobServer.Configuration;
 using JobServer.Hosting;
 using JobServer.Platform;
 using Microsoft.Extensions.Logging;
+using FilePath = System.IO.Path;
 
 namespace JobServer.History;
 
-/// <summary>The folder that holds a server's history and working files, locked for as long as the server runs.</summary>
+/// <summary>The folder that holds a server's history and working files. It is locked for as long as the server runs.</summary>
 internal sealed class DataFolder : IDisposable
 {
+    private const string RootName = "beam-job-server";
     private const string TemporaryPrefix = "beam-job-server-temp-";
-    private const string LockName = "server.lock";
-    private const string PidName = "server.pid";
+    private const string LockFileName = "server.lock";
+    private const string PidFileName = "server.pid";
 
-    private readonly FileStream _held;
+    // The HResult of the IOException that .NET throws when another process has locked a file.
+    private const int LinuxWouldBlock = 11;
+    private const int MacOSWouldBlock = 35;
+    private const int WindowsSharingViolation = unchecked((int)0x80070020);
 
-    private DataFolder(string path, bool temporary)
+    private readonly FileStream _lockFile;
+
+    private DataFolder(string path, bool isTemporary)
     {
-        (Path, IsTemporary) = (System.IO.Path.TrimEndingDirectorySeparator(path), temporary);
+        Path = FilePath.TrimEndingDirectorySeparator(path);
+        IsTemporary = isTemporary;
         Folders.CreatePrivate(Path);
-        _held = Lock(Path);
+        _lockFile = TakeLock(Path);
         try
         {
             Folders.TryDelete(Work);
             Folders.CreatePrivate(Work);
-            File.WriteAllText(In(PidName), Environment.ProcessId.ToString(CultureInfo.InvariantCulture));
-
-            // The history holds the options of jobs that can resume. SQLite gives its other files this one's mode.
-            if (!OperatingSystem.IsWindows() && !File.Exists(History))
-            {
-                new FileStream(History, new FileStreamOptions { Mode = FileMode.CreateNew, Access = FileAccess.Write, UnixCreateMode = UnixFileMode.UserRead | UnixFileMode.UserWrite }).Dispose();
-            }
+            File.WriteAllText(PathOf(PidFileName), Environment.ProcessId.ToString(CultureInfo.InvariantCulture));
+            CreatePrivateHistoryFile();
         }
         catch
         {
-            _held.Dispose();
+            _lockFile.Dispose();
             throw;
+        }
+    }
+
+    /// <summary>The parent of the default data folders, or null if the user has no home folder.</summary>
+    public static string? DefaultRoot
+    {
+        get
+        {
+            var stateHome = Environment.GetEnvironmentVariable("XDG_STATE_HOME");
+            if (stateHome is not null && stateHome.StartsWith('/'))
+            {
+                return FilePath.Combine(stateHome, RootName);
+            }
+
+            // In a container, a user with no home folder has "/" or nothing here.
+            var home = Environment.GetFolderPath(Environment.SpecialFolder.UserProfile);
+            return home.Length > 1 ? FilePath.Combine(home, ".local", "state", RootName) : null;
         }
     }
 
     public string Path { get; }
 
-    /// <summary>It is removed when the server stops.</summary>
+    /// <summary>Whether the folder is removed when the server stops.</summary>
     public bool IsTemporary { get; }
 
-    public string History => In("history.db");
+    /// <summary>The file of the <see cref="JobHistory"/>.</summary>
+    public string History => PathOf("history.db");
 
-    /// <summary>For spills and the files of running jobs. It is emptied at each start, so its name is one that no user's folder has.</summary>
-    public string Work => In("beam-work");
+    /// <summary>
+    /// The folder for spills and the files of running jobs. It is emptied at each start, so it has a name that a user's own folder
+    /// is unlikely to have.
+    /// </summary>
+    public string Work => PathOf("beam-work");
 
-    /// <summary>Where each default data folder is.</summary>
-    public static string? DefaultRoot =>
-        Environment.GetEnvironmentVariable("XDG_STATE_HOME") is ['/', ..] state ? System.IO.Path.Combine(state, "beam-job-server")
-        : Environment.GetFolderPath(Environment.SpecialFolder.UserProfile) is { Length: > 1 } home ? System.IO.Path.Combine(home, ".local", "state", "beam-job-server")
-        : null;
-
-    /// <exception cref="StartupException">The folder that the operator named cannot be used.</exception>
+    /// <summary>Opens the folder that <c>--data-dir</c> names, or else the job port's default folder, or else a temporary one.</summary>
+    /// <exception cref="StartupException">The folder that the operator named cannot be used, or no folder can.</exception>
     public static DataFolder Open(ServerSettings settings, string? defaultRoot, ILogger logger)
     {
-        if (settings.Get(Flags.DataDir) is { } chosen)
+        if (settings.Get(Flags.DataDir) is { } chosenPath)
         {
-            return TryOpen(chosen, temporary: false, out var problem) ?? throw new StartupException($"Cannot use the data folder {chosen}: {problem} Give another {Flags.DataDir}.");
+            return OpenChosen(chosenPath);
         }
 
-        // Servers that an SDK starts for one script have ports picked at random, and nobody comes back for their history.
-        var port = settings.Get(Flags.JobPort);
-        var passing = port == 0 || (settings.Get(Flags.ArtifactPort) == 0 && settings.Get(Flags.ExpansionPort) == 0);
-        if (!passing)
+        if (!IsShortLivedServer(settings) && TryOpenDefault(defaultRoot, settings.Get(Flags.JobPort), logger) is { } defaultFolder)
         {
-            var (path, problem) = (defaultRoot is null ? "~" : System.IO.Path.Combine(defaultRoot, $"{port}"), "there is no home folder.");
-            if (defaultRoot is not null && TryOpen(path, temporary: false, out problem) is { } usual)
-            {
-                return usual;
-            }
-
-            logger.DataFolderUnusable(path, problem);
+            return defaultFolder;
         }
 
-        return OpenTemporary(defaultRoot) ?? OpenTemporary(System.IO.Path.GetTempPath())
-            ?? throw new StartupException($"Neither the home folder nor {System.IO.Path.GetTempPath()} can be written. Give a {Flags.DataDir}.");
+        var temporary = TryOpenTemporary(defaultRoot) ?? TryOpenTemporary(FilePath.GetTempPath());
+        if (temporary is null)
+        {
+            throw new StartupException($"Neither the home folder nor {FilePath.GetTempPath()} can be written. Give a {Flags.DataDir}.");
+        }
+
+        return temporary;
     }
 
-    /// <summary>A running server holds the folder.</summary>
+    /// <summary>Whether a running server holds the folder.</summary>
     public static bool IsInUse(string folder)
     {
         try
         {
-            new FileStream(System.IO.Path.Combine(folder, LockName), FileMode.Open, FileAccess.Read, FileShare.Read).Dispose();
+            using var probe = new FileStream(FilePath.Combine(folder, LockFileName), FileMode.Open, FileAccess.Read, FileShare.Read);
             return false;
         }
-        catch (Exception error) when (error is IOException or UnauthorizedAccessException)
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
         {
-            return IsLocked(error);
+            return MeansLocked(e);
         }
     }
 
-    /// <summary>This server's own part of <c>--artifacts-dir</c>, which several servers may share. It is the same after a restart.</summary>
-    public string ArtifactsIn(string? shared) => shared is null
-        ? In("beam-artifacts")
-        : System.IO.Path.Combine(shared, $"beam-artifacts-{System.IO.Hashing.XxHash64.HashToUInt64(Encoding.UTF8.GetBytes(Path)):x16}");
+    /// <summary>The folder for this server's staged artifacts. It is the same after a restart.</summary>
+    /// <param name="sharedFolder">The <c>--artifacts-dir</c>, in which each of several servers has a folder of its own.</param>
+    public string ArtifactsIn(string? sharedFolder)
+    {
+        if (sharedFolder is null)
+        {
+            return PathOf("beam-artifacts");
+        }
+
+        var pathHash = XxHash64.HashToUInt64(Encoding.UTF8.GetBytes(Path));
+        return FilePath.Combine(sharedFolder, $"beam-artifacts-{pathHash:x16}");
+    }
 
     public void Dispose()
     {
         Folders.TryDelete(IsTemporary ? Path : Work);
-        Folders.TryDelete(In(PidName));
-        _held.Dispose();
+        Folders.TryDelete(PathOf(PidFileName));
+        _lockFile.Dispose();
     }
 
-    // EWOULDBLOCK on Linux and on macOS, and Windows' sharing violation.
-    private static bool IsLocked(Exception error) => error.HResult is 11 or 35 or unchecked((int)0x80070020);
+    /// <summary>A server that an SDK starts for one script has ports picked at random, and nobody comes back for its history.</summary>
+    private static bool IsShortLivedServer(ServerSettings settings) =>
+        settings.Get(Flags.JobPort) == 0 || (settings.Get(Flags.ArtifactPort) == 0 && settings.Get(Flags.ExpansionPort) == 0);
 
-    private static FileStream Lock(string folder)
+    private static DataFolder OpenChosen(string path)
     {
-        var path = System.IO.Path.Combine(folder, LockName);
-        try
+        var folder = TryOpen(path, isTemporary: false, out var problem);
+        if (folder is null)
         {
-            return new FileStream(path, FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.None);
-        }
-        catch (IOException error) when (IsLocked(error))
-        {
-            var pid = System.IO.Path.Combine(folder, PidName);
-            throw new IOException($"another server{(File.Exists(pid) ? $" (process {File.ReadAllText(pid)})" : "")} is using it.", error);
-        }
-    }
-
-    private static DataFolder? TryOpen(string path, bool temporary, out string problem)
-    {
-        try
-        {
-            problem = "";
-            return new DataFolder(path, temporary);
-        }
-        catch (Exception error) when (error is IOException or UnauthorizedAccessException)
-        {
-            problem = error.Message.TrimEnd('.') + ".";
-            return null;
-        }
-    }
-
-    private static DataFolder? OpenTemporary(string? root)
-    {
-        var folder = root is null ? null : TryOpen(System.IO.Path.Combine(root, TemporaryPrefix + Guid.NewGuid().ToString("N")), temporary: true, out _);
-
-        // A server that was killed leaves its folder. The pid file shows that it got as far as taking the lock.
-        foreach (var other in folder is null ? [] : new DirectoryInfo(root!).GetDirectories(TemporaryPrefix + "*"))
-        {
-            try
-            {
-                if (other.LinkTarget is null && File.Exists(System.IO.Path.Combine(other.FullName, PidName)))
-                {
-                    using var abandoned = Lock(other.FullName);
-                    Folders.TryDelete(other.FullName);
-                }
-            }
-            catch (Exception error) when (error is IOException or UnauthorizedAccessException)
-            {
-                // Its server is running.
-            }
+            throw new StartupException($"Cannot use the data folder {path}: {problem} Give another {Flags.DataDir}.");
         }
 
         return folder;
     }
 
-    private string In(string name) => System.IO.Path.Combine(Path, name);
+    private static DataFolder? TryOpenDefault(string? root, int jobPort, ILogger logger)
+    {
+        if (root is null)
+        {
+            logger.DataFolderUnusable("~", "there is no home folder.");
+            return null;
+        }
+
+        var path = FilePath.Combine(root, $"{jobPort}");
+        var folder = TryOpen(path, isTemporary: false, out var problem);
+        if (folder is null)
+        {
+            logger.DataFolderUnusable(path, problem);
+        }
+
+        return folder;
+    }
+
+    private static DataFolder? TryOpenTemporary(string? root)
+    {
+        if (root is null)
+        {
+            return null;
+        }
+
+        var path = FilePath.Combine(root, TemporaryPrefix + Guid.NewGuid().ToString("N"));
+        var folder = TryOpen(path, isTemporary: true, out _);
+        if (folder is not null)
+        {
+            RemoveAbandonedFolders(root);
+        }
+
+        return folder;
+    }
+
+    private static DataFolder? TryOpen(string path, bool isTemporary, out string problem)
+    {
+        try
+        {
+            problem = "";
+            return new DataFolder(path, isTemporary);
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
+        {
+            problem = e.Message.TrimEnd('.') + ".";
+            return null;
+        }
+    }
+
+    /// <summary>Removes the temporary folders of servers that were killed.</summary>
+    private static void RemoveAbandonedFolders(string root)
+    {
+        foreach (var folder in new DirectoryInfo(root).GetDirectories(TemporaryPrefix + "*"))
+        {
+            try
+            {
+                // A folder with no pid file may be that of a server that is starting, and has yet to take the lock.
+                if (folder.LinkTarget is null && File.Exists(FilePath.Combine(folder.FullName, PidFileName)))
+                {
+                    using var lockFile = TakeLock(folder.FullName);
+                    Folders.TryDelete(folder.FullName);
+                }
+            }
+            catch (Exception e) when (e is IOException or UnauthorizedAccessException)
+            {
+                // Its server is running, or it belongs to another user.
+            }
+        }
+    }
+
+    /// <exception cref="IOException">Another server holds the lock.</exception>
+    private static FileStream TakeLock(string folder)
+    {
+        try
+        {
+            return new FileStream(FilePath.Combine(folder, LockFileName), FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.None);
+        }
+        catch (IOException e) when (MeansLocked(e))
+        {
+            var pidFile = FilePath.Combine(folder, PidFileName);
+            var process = File.Exists(pidFile) ? $" (process {File.ReadAllText(pidFile)})" : "";
+            throw new IOException($"another server{process} is using it.", e);
+        }
+    }
+
+    private static bool MeansLocked(Exception error) => error.HResult is LinuxWouldBlock or MacOSWouldBlock or WindowsSharingViolation;
+
+    /// <summary>
+    /// The history holds the secrets of jobs that can resume, so only this user may read it. SQLite gives its other files the same mode.
+    /// </summary>
+    private void CreatePrivateHistoryFile()
+    {
+        if (OperatingSystem.IsWindows() || File.Exists(History))
+        {
+            return;
+        }
+
+        var options = new FileStreamOptions
+        {
+            Mode = FileMode.CreateNew,
+            Access = FileAccess.Write,
+            UnixCreateMode = UnixFileMode.UserRead | UnixFileMode.UserWrite,
+        };
+        new FileStream(History, options).Dispose();
+    }
+
+    private string PathOf(string name) => FilePath.Combine(Path, name);
 }

@@ -11,228 +11,195 @@ using Microsoft.Data.Sqlite;
 namespace JobServer.History;
 
 /// <summary>
-/// Jobs in SQLite. A write appends to the write-ahead log and does not wait for the disk: it survives a crash of the
-/// server, and a loss of power can take back the newest writes but not damage the file.
+/// The server's record of its jobs, in SQLite. A job is in it from Run until <c>--history-size</c> newer ones have ended, across
+/// restarts. Any thread may call it.
 /// </summary>
+/// <remarks>
+/// A write appends to the write-ahead log and does not wait for the disk. It survives a crash of the server. A loss of power can
+/// take back the newest writes, but cannot damage the file.
+/// </remarks>
 internal sealed class JobHistory : IDisposable
 {
-    public const int SchemaVersion = 1;
+    private const int SchemaVersion = 1;
+    private const int MaxJournalBytes = 8 << 20;
 
+    // Times are in Unix milliseconds. "part" is a StoredPart. In "log", a state of 0 marks a message and not a change of state.
     private const string Schema = """
         CREATE TABLE jobs (
             id TEXT PRIMARY KEY, name TEXT NOT NULL, state INTEGER NOT NULL, draining INTEGER NOT NULL,
             submitted INTEGER NOT NULL, started INTEGER, changed INTEGER NOT NULL, error BLOB);
         CREATE TABLE parts (job TEXT NOT NULL, part INTEGER NOT NULL, content BLOB NOT NULL, PRIMARY KEY (job, part));
-        CREATE TABLE log (job TEXT NOT NULL, number INTEGER NOT NULL, state INTEGER NOT NULL, line BLOB NOT NULL, PRIMARY KEY (job, number));
+        CREATE TABLE log (
+            job TEXT NOT NULL, number INTEGER NOT NULL, state INTEGER NOT NULL, line BLOB NOT NULL, PRIMARY KEY (job, number));
         """;
 
-    private readonly Lock _gate = new();
-    private readonly SqliteConnection _connection;
-    private readonly Dictionary<string, SqliteCommand> _commands = [];
-    private readonly ConcurrentDictionary<string, Func<bool>> _retries = [];
+    private readonly SqliteDatabase _database;
 
-    /// <exception cref="StartupException">The file is damaged, or from a newer server.</exception>
+    // The last write of each job that could not be saved, by the job's id. The lock lets only one thread at a time retry them.
+    private readonly ConcurrentDictionary<string, Func<bool>> _failedWrites = [];
+    private readonly Lock _lock = new();
+
+    /// <exception cref="StartupException">The file is damaged, or is from a newer server.</exception>
     public JobHistory(string path)
     {
-        SqliteLibrary.Load();
-        _connection = new SqliteConnection(new SqliteConnectionStringBuilder { DataSource = path, Pooling = false }.ToString());
+        _database = new SqliteDatabase(path);
         try
         {
-            _connection.Open();
-            var version = (long)Command("PRAGMA user_version").ExecuteScalar()!;
-            if (version > SchemaVersion)
-            {
-                throw new StartupException(
-                    $"The history in {path} was written by a newer beam-job-server (schema {version}; this one reads {SchemaVersion}). Run the newer one, or give another {Flags.DataDir}.");
-            }
-
-            if (version == 0)
-            {
-                Execute("PRAGMA synchronous = OFF; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL");
-                Execute($"BEGIN; {Schema} PRAGMA user_version = {SchemaVersion}; COMMIT");
-            }
-
-            Execute("PRAGMA synchronous = NORMAL; PRAGMA secure_delete = FAST; PRAGMA journal_size_limit = 8388608");
+            Open(path);
         }
-        catch (Exception error)
+        catch (StartupException)
         {
             Dispose();
-            throw error as StartupException ?? Unreadable(path, error);
+            throw;
+        }
+        catch (Exception e)
+        {
+            Dispose();
+            throw Unreadable(path, e);
         }
     }
 
-    public static StartupException Unreadable(string path, Exception error) =>
-        new($"Cannot use the history in {path}: {error.Message} Free some space, or move the file away to start with no history.", error);
+    public static StartupException Unreadable(string path, Exception cause) => new(
+        $"Cannot use the history in {path}: {cause.Message} Free some space, or move the file away to start with no history.",
+        cause);
 
-    public IJobContent Content(string id) => new StoredJob(this, id);
+    /// <summary>Every job, in the order in which they were submitted, and whether it was asked to drain.</summary>
+    public List<(JobSummary Summary, bool Draining)> List() =>
+        _database.Query(row => (ReadSummary(row), (long)row["draining"] != 0), "SELECT * FROM jobs ORDER BY submitted, rowid");
 
-    /// <summary>Oldest first.</summary>
-    public List<(JobSummary Summary, bool Draining)> List() => Query(
-        row => (new JobSummary(
-            row.GetString(0),
-            row.GetString(1),
-            (State)row.GetInt32(2),
-            Time(row, 3)!.Value,
-            Time(row, 4)!.Value,
-            Time(row, 5),
-            row.IsDBNull(6) ? null : Failure.Parser.ParseFrom((byte[])row[6])), row.GetBoolean(7)),
-        "SELECT id, name, state, submitted, changed, started, error, draining FROM jobs ORDER BY submitted, rowid");
+    public Pipeline ReadPipeline(string id) => ReadPart(id, StoredPart.Pipeline, Pipeline.Parser) ?? new();
 
-    /// <returns>Null if the job has no such part.</returns>
-    public T? Read<T>(string id, JobPart part, MessageParser<T> parser)
-        where T : class, IMessage<T> =>
-        Query(row => (byte[])row[0], "SELECT content FROM parts WHERE job = $0 AND part = $1", id, (int)part).Select(parser.ParseFrom).FirstOrDefault();
+    public Struct ReadOptions(string id) => ReadPart(id, StoredPart.Options, Struct.Parser) ?? new();
 
-    public List<MessageEntry> ReadLog(string id) => Query(
-        row => new MessageEntry(row.GetInt64(0), LogLine.Parser.ParseFrom((byte[])row[1]), (State)row.GetInt32(2)),
-        "SELECT number, line, state FROM log WHERE job = $0 ORDER BY number",
-        id);
+    public JobProgress ReadProgress(string id) => ReadPart(id, StoredPart.Progress, JobProgress.Parser) ?? new();
 
-    /// <exception cref="SqliteException">Nothing was written; the disk may be full.</exception>
-    public void Save(JobUpdate update) => Transact(() =>
+    public MetricResults ReadMetrics(string id) => ReadPart(id, StoredPart.Metrics, MetricResults.Parser) ?? new();
+
+    /// <returns>The request with which to run the job again, or null if the job cannot resume.</returns>
+    public PrepareJobRequest? ReadRequest(string id) => ReadPart(id, StoredPart.Request, PrepareJobRequest.Parser);
+
+    public List<MessageEntry> ReadMessages(string id) =>
+        _database.Query(ReadEntry, "SELECT number, line, state FROM log WHERE job = $0 ORDER BY number", id);
+
+    /// <exception cref="SqliteException">Nothing was written. The disk may be full.</exception>
+    public void Save(HistoryUpdate update) => _database.InTransaction(() =>
     {
-        var job = update.Summary;
-        Execute(
-            """
-            INSERT INTO jobs VALUES ($0, $1, $2, $3, $4, $5, $6, $7)
-            ON CONFLICT (id) DO UPDATE SET state = $2, draining = $3, started = $5, changed = $6, error = $7
-            """,
-            job.Id,
-            job.Name,
-            (int)job.State,
-            update.Draining,
-            job.Submitted.ToUnixTimeMilliseconds(),
-            job.Started?.ToUnixTimeMilliseconds(),
-            job.Changed.ToUnixTimeMilliseconds(),
-            job.Error?.ToByteArray());
+        var id = update.Summary.Id;
+        SaveSummary(update.Summary, update.Draining);
         foreach (var (part, content) in update.Parts)
         {
-            Execute("INSERT OR REPLACE INTO parts VALUES ($0, $1, $2)", job.Id, (int)part, content);
+            _database.Execute("INSERT OR REPLACE INTO parts VALUES ($0, $1, $2)", id, (int)part, content);
         }
 
-        Execute("DELETE FROM log WHERE job = $0 AND number < $1 AND state = 0", job.Id, update.OldestMessage);
-        foreach (var entry in update.Entries)
-        {
-            Execute("INSERT OR REPLACE INTO log VALUES ($0, $1, $2, $3)", job.Id, entry.Number, (int)entry.NewState, entry.Line.ToByteArray());
-        }
+        SaveMessages(id, update.NewEntries, update.OldestMessage);
 
-        if (job.State.IsFinal())
+        // The request holds secrets, and a job that has ended no longer needs it.
+        if (update.Summary.State.IsFinal())
         {
-            Execute("DELETE FROM parts WHERE job = $0 AND part = $1", job.Id, (int)JobPart.Request);
+            _database.Execute("DELETE FROM parts WHERE job = $0 AND part = $1", id, (int)StoredPart.Request);
         }
     });
 
-    public void Remove(IReadOnlyList<string> ids) => Transact(() =>
+    public void Remove(IReadOnlyList<string> ids) => _database.InTransaction(() =>
     {
         foreach (var id in ids)
         {
-            _retries.TryRemove(id, out _);
-            Execute("DELETE FROM jobs WHERE id = $0; DELETE FROM parts WHERE job = $0; DELETE FROM log WHERE job = $0", id);
+            _failedWrites.TryRemove(id, out _);
+            _database.Execute("DELETE FROM jobs WHERE id = $0; DELETE FROM parts WHERE job = $0; DELETE FROM log WHERE job = $0", id);
         }
 
-        Execute("PRAGMA incremental_vacuum");
+        _database.Execute("PRAGMA incremental_vacuum");
     });
 
-    /// <summary>Keeps a write that failed, for <see cref="Retry"/>.</summary>
-    public void RetryLater(string id, Func<bool> write) => _retries[id] = write;
+    /// <summary>Keeps a job's last write, which failed, for <see cref="RetryFailedWrites"/>.</summary>
+    /// <param name="tryWrite">Returns whether it succeeded.</param>
+    public void RetryLater(string id, Func<bool> tryWrite) => _failedWrites[id] = tryWrite;
 
-    /// <returns>Whether every write has now succeeded.</returns>
-    public bool Retry()
+    /// <summary>Stops at the first write that fails again, since the others would most likely fail for the same reason.</summary>
+    /// <returns>Whether no failed write is left.</returns>
+    public bool RetryFailedWrites()
     {
-        lock (_retries)
+        lock (_lock)
         {
-            return _retries.All(retry => retry.Value() && _retries.TryRemove(retry));
-        }
-    }
-
-    public void Dispose()
-    {
-        lock (_gate)
-        {
-            _commands.Values.ToList().ForEach(command => command.Dispose());
-            _commands.Clear();
-            _connection.Dispose();
-        }
-    }
-
-    private static DateTimeOffset? Time(SqliteDataReader row, int column) =>
-        row.IsDBNull(column) ? null : DateTimeOffset.FromUnixTimeMilliseconds(row.GetInt64(column));
-
-    private void Transact(Action write)
-    {
-        lock (_gate)
-        {
-            Execute("BEGIN IMMEDIATE");
-            try
+            foreach (var (id, tryWrite) in _failedWrites)
             {
-                write();
-                Execute("COMMIT");
-            }
-            finally
-            {
-                // On a full disk, SQLite may have rolled back by itself.
-                if (SQLitePCL.raw.sqlite3_get_autocommit(_connection.Handle) == 0)
+                if (!tryWrite())
                 {
-                    Execute("ROLLBACK");
+                    return false;
                 }
-            }
-        }
-    }
 
-    private void Execute(string sql, params object?[] values)
-    {
-        var command = Command(sql, values);
-        command.ExecuteNonQuery();
-        command.Parameters.Clear();
-    }
-
-    private List<T> Query<T>(Func<SqliteDataReader, T> read, string sql, params object?[] values)
-    {
-        lock (_gate)
-        {
-            using var row = Command(sql, values).ExecuteReader();
-            var results = new List<T>();
-            while (row.Read())
-            {
-                results.Add(read(row));
+                _failedWrites.TryRemove(id, out _);
             }
 
-            return results;
+            return true;
         }
     }
 
-    // Commands are kept, so that each statement is compiled once.
-    private SqliteCommand Command(string sql, params object?[] values)
+    public void Dispose() => _database.Dispose();
+
+    private static JobSummary ReadSummary(SqliteDataReader row) => new(
+        Id: (string)row["id"],
+        Name: (string)row["name"],
+        State: (State)(long)row["state"],
+        Submitted: DateTimeOffset.FromUnixTimeMilliseconds((long)row["submitted"]),
+        Changed: DateTimeOffset.FromUnixTimeMilliseconds((long)row["changed"]),
+        Started: row["started"] is long started ? DateTimeOffset.FromUnixTimeMilliseconds(started) : null,
+        Error: row["error"] is byte[] error ? Failure.Parser.ParseFrom(error) : null);
+
+    private static MessageEntry ReadEntry(SqliteDataReader row) =>
+        new((long)row["number"], LogLine.Parser.ParseFrom((byte[])row["line"]), (State)(long)row["state"]);
+
+    private void Open(string path)
     {
-        if (!_commands.TryGetValue(sql, out var command))
+        _database.Open();
+        var version = _database.Query(row => row.GetInt64(0), "PRAGMA user_version").Single();
+        if (version > SchemaVersion)
         {
-            _commands[sql] = command = new SqliteCommand(sql, _connection) { CommandTimeout = 2 };
+            throw new StartupException(
+                $"The history in {path} was written by a newer beam-job-server (schema {version}; this one reads {SchemaVersion}). "
+                + $"Run the newer one, or give another {Flags.DataDir}.");
         }
 
-        command.Parameters.Clear();
-        for (var i = 0; i < values.Length; i++)
+        if (version == 0)
         {
-            command.Parameters.AddWithValue($"${i}", values[i] ?? DBNull.Value);
+            // A new file has nothing to lose, so the server's first start does not wait for the disk.
+            _database.Execute("PRAGMA synchronous = OFF; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL");
+            _database.Execute($"BEGIN; {Schema} PRAGMA user_version = {SchemaVersion}; COMMIT");
         }
 
-        return command;
+        _database.Execute($"PRAGMA synchronous = NORMAL; PRAGMA secure_delete = FAST; PRAGMA journal_size_limit = {MaxJournalBytes}");
     }
 
-    private sealed class StoredJob(JobHistory history, string id) : IJobContent
+    /// <returns>Null if the job has no such part.</returns>
+    private T? ReadPart<T>(string id, StoredPart part, MessageParser<T> parser)
+        where T : class, IMessage<T>
     {
-        public Pipeline Pipeline() => history.Read(id, JobPart.Pipeline, Protocol.Pipelines.Pipeline.Parser) ?? new();
+        // The bytes are parsed after the query, so that a large part does not hold up other threads.
+        var contents = _database.Query(row => (byte[])row[0], "SELECT content FROM parts WHERE job = $0 AND part = $1", id, (int)part);
+        return contents.Count > 0 ? parser.ParseFrom(contents[0]) : null;
+    }
 
-        public Struct Options() => history.Read(id, JobPart.Options, Struct.Parser) ?? new();
+    private void SaveSummary(JobSummary summary, bool draining) => _database.Execute(
+        """
+        INSERT INTO jobs (id, name, state, draining, submitted, started, changed, error) VALUES ($0, $1, $2, $3, $4, $5, $6, $7)
+        ON CONFLICT (id) DO UPDATE SET state = $2, draining = $3, started = $5, changed = $6, error = $7
+        """,
+        summary.Id,
+        summary.Name,
+        (int)summary.State,
+        draining,
+        summary.Submitted.ToUnixTimeMilliseconds(),
+        summary.Started?.ToUnixTimeMilliseconds(),
+        summary.Changed.ToUnixTimeMilliseconds(),
+        summary.Error?.ToByteArray());
 
-        public JobProgress Progress() => history.Read(id, JobPart.Progress, JobProgress.Parser) ?? new();
-
-        public MetricResults Metrics() => history.Read(id, JobPart.Metrics, MetricResults.Parser) ?? new();
-
-        public MessageBuffer Log()
+    private void SaveMessages(string id, IReadOnlyList<MessageEntry> newEntries, long oldestMessage)
+    {
+        _database.Execute("DELETE FROM log WHERE job = $0 AND number < $1 AND state = 0", id, oldestMessage);
+        foreach (var entry in newEntries)
         {
-            var log = new MessageBuffer(int.MaxValue);
-            log.Close(history.ReadLog(id));
-            return log;
+            var line = entry.Line.ToByteArray();
+            _database.Execute("INSERT OR REPLACE INTO log VALUES ($0, $1, $2, $3)", id, entry.Number, (int)entry.NewState, line);
         }
     }
 }

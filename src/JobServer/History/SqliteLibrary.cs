@@ -4,39 +4,42 @@ using JobServer.Configuration;
 namespace JobServer.History;
 
 /// <summary>
-/// Finds the native SQLite: the one that is published beside the executable, or else the system's. Only the history
-/// loads it, so a worker needs neither.
+/// Finds the native SQLite library: the one that is published beside the executable, or else the system's. Only the history and
+/// the doctor command load it, so a worker on a Spark executor needs neither.
 /// </summary>
 internal static class SqliteLibrary
 {
-    private const string Bundled = "e_sqlite3";
+    private const string BundledName = "e_sqlite3";
 
-    private static readonly Lazy<bool> Found = new(Find);
+    private static readonly Lazy<bool> Loaded = new(TryLoad);
 
-    /// <exception cref="StartupException">There is none.</exception>
+    /// <exception cref="StartupException">There is no SQLite library.</exception>
     public static void Load()
     {
-        if (!Found.Value)
+        if (!Loaded.Value)
         {
             throw new StartupException(
-                $"The job history needs SQLite. Put libe_sqlite3.so, which is published with this executable, in {AppContext.BaseDirectory}, or install the system's libsqlite3.");
+                "The job history needs SQLite. Put libe_sqlite3.so, which is published with this executable, "
+                + $"in {AppContext.BaseDirectory}, or install the system's libsqlite3.");
         }
     }
 
-    private static bool Find()
+    private static bool TryLoad()
     {
         var provider = typeof(SQLitePCL.SQLite3Provider_e_sqlite3).Assembly;
-        if (NativeLibrary.TryLoad(Bundled, provider, null, out var library)
+        var found = NativeLibrary.TryLoad(BundledName, provider, null, out var library)
             || NativeLibrary.TryLoad("libsqlite3.so.0", out library)
-            || NativeLibrary.TryLoad("libsqlite3.dylib", out library))
+            || NativeLibrary.TryLoad("libsqlite3.dylib", out library);
+        if (!found)
         {
-            NativeLibrary.SetDllImportResolver(provider, (name, _, _) => name == Bundled ? library : IntPtr.Zero);
-
-            // Microsoft.Data.Sqlite would do this by reflection.
-            SQLitePCL.Batteries_V2.Init();
-            return true;
+            return false;
         }
 
-        return false;
+        // The provider asks for the bundled library by name, and gets whichever one was found.
+        NativeLibrary.SetDllImportResolver(provider, (name, _, _) => name == BundledName ? library : IntPtr.Zero);
+
+        // Microsoft.Data.Sqlite would call this by reflection, which the ahead-of-time build lacks.
+        SQLitePCL.Batteries_V2.Init();
+        return true;
     }
 }

@@ -1,50 +1,45 @@
-using System.Net;
 using System.Net.Sockets;
 using JobServer.Configuration;
 using Microsoft.Extensions.Logging;
 
 namespace JobServer.Hosting;
 
-/// <summary>One port, on each address of a host.</summary>
-internal sealed record Listener(string Host, int Port, IReadOnlyList<Socket> Sockets)
-{
-    public IReadOnlyList<IPEndPoint> EndPoints { get; } = [.. Sockets.Select(socket => (IPEndPoint)socket.LocalEndPoint!)];
-
-    public bool IsLoopback => EndPoints.All(end => IPAddress.IsLoopback(end.Address));
-
-    /// <summary>As a client on this machine would dial it.</summary>
-    public string Address => Host is "0.0.0.0" or "::" or "*" ? $"localhost:{Port}" : Host.Contains(':') ? $"[{Host}]:{Port}" : $"{Host}:{Port}";
-}
-
 /// <summary>
 /// The server's ports. They are bound before anything else starts, so early clients queue, and a clash is found without a race.
-/// A port that the operator chose must be free. A default one that is taken gives way, so that a second server needs only another job port.
+/// The job port, and any port that the operator chose, must be free. Another default port that is taken is replaced by a free
+/// one, so that a second server on a machine needs only another <c>--job-port</c>.
 /// </summary>
 internal sealed class Listeners : IDisposable
 {
-    private readonly List<Listener> _all = [];
+    private const int AnyFreePort = 0;
+
+    // A port that the system picks on a host's first address may be taken on its second, so the pick is repeated.
+    private const int MaxAttemptsAtFreePort = 20;
+
+    private readonly List<BoundPort> _all = [];
     private readonly ServerSettings _settings;
     private readonly ILogger _logger;
 
-    /// <exception cref="StartupException" />
+    /// <exception cref="StartupException">A port cannot be bound.</exception>
     public Listeners(ServerSettings settings, ILogger logger)
     {
-        (_settings, _logger) = (settings, logger);
+        _settings = settings;
+        _logger = logger;
         try
         {
-            var host = settings.Get(Flags.JobHost);
-            Job = Open(host, Flags.JobPort) ?? throw Taken(Flags.JobPort);
+            Job = BindOrFail(Flags.JobPort, settings.Get(Flags.JobPort));
 
-            // Chosen ports go first, so that a default one never takes their place.
-            var bound = new Dictionary<Flag<int>, Listener?>();
-            foreach (var flag in new[] { Flags.ArtifactPort, Flags.ExpansionPort, Flags.UiPort }.OrderByDescending(flag => settings.IsSet(flag) && settings.Get(flag) > 0))
+            // Chosen ports are bound first, so that a default one never takes their place.
+            Flag<int>[] flags = [Flags.ArtifactPort, Flags.ExpansionPort, Flags.UiPort];
+            var bound = new Dictionary<Flag<int>, BoundPort?>();
+            foreach (var flag in flags.OrderByDescending(IsChosenPort))
             {
-                bound[flag] = settings.Get(flag) < 0 ? null
-                    : flag == Flags.ArtifactPort && settings.Get(flag) == Job.Port ? Job
-                    : OpenOrGiveWay(flag == Flags.UiPort ? settings.Get(Flags.UiHost) ?? host : host, flag);
+                bound[flag] = BindSecondaryPort(flag);
             }
 
-            (Artifact, Expansion, Ui) = (bound[Flags.ArtifactPort]!, bound[Flags.ExpansionPort], bound[Flags.UiPort]);
+            Artifact = bound[Flags.ArtifactPort]!;
+            Expansion = bound[Flags.ExpansionPort];
+            Ui = bound[Flags.UiPort];
         }
         catch
         {
@@ -53,116 +48,114 @@ internal sealed class Listeners : IDisposable
         }
     }
 
-    public Listener Job { get; }
+    public BoundPort Job { get; }
 
-    /// <summary>May be <see cref="Job"/>.</summary>
-    public Listener Artifact { get; }
+    /// <summary>This may be the same as <see cref="Job"/>.</summary>
+    public BoundPort Artifact { get; }
 
-    public Listener? Expansion { get; }
+    /// <summary>Null if the expansion service is turned off.</summary>
+    public BoundPort? Expansion { get; }
 
-    public Listener? Ui { get; }
+    /// <summary>Null if the web UI is turned off.</summary>
+    public BoundPort? Ui { get; }
 
-    public IReadOnlyList<Listener> All => _all;
+    /// <summary>Each port once.</summary>
+    public IReadOnlyList<BoundPort> All => _all;
 
-    public void Dispose() => _all.SelectMany(listener => listener.Sockets).ToList().ForEach(socket => socket.Dispose());
+    /// <summary>Binds a port just as the server would, for the doctor command's check.</summary>
+    /// <exception cref="SocketException">It cannot be bound.</exception>
+    public static BoundPort Bind(string host, int port) => BoundPort.Bind(host, port);
 
-    private static IPAddress[] Resolve(string host) =>
-        host.Equals("localhost", StringComparison.OrdinalIgnoreCase) ? [IPAddress.Loopback, IPAddress.IPv6Loopback]
-        : host == "*" ? [Socket.OSSupportsIPv6 ? IPAddress.IPv6Any : IPAddress.Any]
-        : IPAddress.TryParse(host, out var address) ? [address]
-        : [.. Dns.GetHostAddresses(host).Distinct()];
-
-    private static Socket Listen(IPAddress address, int port)
+    public void Dispose()
     {
-        var socket = new Socket(address.AddressFamily, SocketType.Stream, ProtocolType.Tcp);
-        try
+        foreach (var port in _all)
         {
-            if (address.Equals(IPAddress.IPv6Any))
-            {
-                socket.DualMode = true;
-            }
-
-            // Accepted connections inherit this, so that one whose client has vanished is closed in the end.
-            socket.SetSocketOption(SocketOptionLevel.Socket, SocketOptionName.KeepAlive, true);
-            socket.SetSocketOption(SocketOptionLevel.Tcp, SocketOptionName.TcpKeepAliveTime, 60);
-            socket.Bind(new IPEndPoint(address, port));
-            socket.Listen(512);
-            return socket;
-        }
-        catch
-        {
-            socket.Dispose();
-            throw;
+            port.Close();
         }
     }
 
-    private StartupException Taken(Flag<int> flag) =>
-        new($"Port {_settings.Get(flag)} is in use. Stop what listens there, or give another {flag}; 0 picks a free one.");
+    private bool IsChosenPort(Flag<int> flag) => _settings.IsSet(flag) && _settings.Get(flag) > 0;
 
-    private Listener OpenOrGiveWay(string host, Flag<int> flag)
+    /// <returns>Null if the flag turns the port off.</returns>
+    private BoundPort? BindSecondaryPort(Flag<int> flag)
     {
-        if (Open(host, flag) is { } wanted)
+        var wanted = _settings.Get(flag);
+        if (wanted < 0)
         {
-            return wanted;
+            return null;
         }
 
-        var instead = _settings.IsSet(flag) ? throw Taken(flag) : flag == Flags.ArtifactPort ? Job : Open(host, flag, 0) ?? throw Taken(flag);
-        _logger.PortTaken(_settings.Get(flag), flag.ToString(), instead.Port);
-        return instead;
+        if (flag == Flags.ArtifactPort && wanted == Job.Port)
+        {
+            return Job;
+        }
+
+        if (_settings.IsSet(flag))
+        {
+            return BindOrFail(flag, wanted);
+        }
+
+        if (TryBind(flag, wanted) is { } defaultPort)
+        {
+            return defaultPort;
+        }
+
+        var replacement = flag == Flags.ArtifactPort ? Job : BindOrFail(flag, AnyFreePort);
+        _logger.PortTaken(wanted, flag.ToString(), replacement.Port);
+        return replacement;
+    }
+
+    private BoundPort BindOrFail(Flag<int> flag, int port)
+    {
+        var bound = TryBind(flag, port);
+        if (bound is null)
+        {
+            throw new StartupException(
+                $"Port {_settings.Get(flag)} is in use. Stop what listens there, or give another {flag}; 0 picks a free one.");
+        }
+
+        return bound;
     }
 
     /// <returns>Null if the port is taken.</returns>
-    private Listener? Open(string host, Flag<int> flag, int? other = null)
+    private BoundPort? TryBind(Flag<int> flag, int port)
     {
-        var wanted = other ?? _settings.Get(flag);
+        // Requests are routed by their port, so two services cannot have the same one, even on different addresses.
+        if (_all.Exists(other => other.Port == port))
+        {
+            return null;
+        }
 
-        // Requests are told apart by their port, so two listeners cannot share one, even on different addresses.
-        for (var attempt = 0; attempt < (wanted == 0 ? 20 : 1) && _all.All(listener => listener.Port != wanted); attempt++)
+        var (host, hostFlag) = HostOf(flag);
+        var attempts = port == AnyFreePort ? MaxAttemptsAtFreePort : 1;
+        for (var attempt = 0; attempt < attempts; attempt++)
         {
             try
             {
-                var listener = Bind(host.Trim('[', ']'), wanted);
-                _all.Add(listener);
-                return listener;
+                var bound = BoundPort.Bind(host.Trim('[', ']'), port);
+                _all.Add(bound);
+                return bound;
             }
-            catch (SocketException error) when (error.SocketErrorCode == SocketError.AddressAlreadyInUse)
+            catch (SocketException e) when (e.SocketErrorCode == SocketError.AddressAlreadyInUse)
             {
-                // A port that is free on one address may be taken on the next.
+                // The caller reports this, once no attempt is left.
             }
-            catch (Exception error) when (error is SocketException or ArgumentException)
+            catch (Exception e) when (e is SocketException or ArgumentException)
             {
-                var hostFlag = flag == Flags.UiPort && _settings.IsSet(Flags.UiHost) ? (Flag)Flags.UiHost : Flags.JobHost;
-                throw new StartupException($"Cannot listen on {host}, port {wanted} ({hostFlag}, {flag}): {error.Message.TrimEnd('.')}.", error);
+                throw new StartupException($"Cannot listen on {host}, port {port} ({hostFlag}, {flag}): {e.Message.TrimEnd('.')}.", e);
             }
         }
 
         return null;
     }
 
-    /// <exception cref="SocketException" />
-    public static Listener Bind(string host, int port)
+    private (string Host, Flag HostFlag) HostOf(Flag<int> portFlag)
     {
-        var sockets = new List<Socket>();
-        SocketException? missing = null;
-        foreach (var address in Resolve(host))
+        if (portFlag == Flags.UiPort && _settings.Get(Flags.UiHost) is { } uiHost)
         {
-            try
-            {
-                sockets.Add(Listen(address, port));
-                port = ((IPEndPoint)sockets[0].LocalEndPoint!).Port;
-            }
-            catch (SocketException error) when (error.SocketErrorCode is SocketError.AddressNotAvailable or SocketError.AddressFamilyNotSupported)
-            {
-                // Many containers have no IPv6.
-                missing = error;
-            }
-            catch
-            {
-                sockets.ForEach(socket => socket.Dispose());
-                throw;
-            }
+            return (uiHost, Flags.UiHost);
         }
 
-        return sockets.Count > 0 ? new Listener(host, port, sockets) : throw missing ?? new SocketException((int)SocketError.HostNotFound);
+        return (_settings.Get(Flags.JobHost), Flags.JobHost);
     }
 }

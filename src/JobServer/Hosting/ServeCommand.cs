@@ -2,59 +2,77 @@ using System.Runtime.InteropServices;
 using JobServer.Configuration;
 using JobServer.History;
 using JobServer.Model;
+using JobServer.Spark.Jars;
 using Microsoft.Extensions.Logging;
 
 namespace JobServer.Hosting;
 
-/// <summary>Serves until a signal says to stop. A second signal does not wait for checkpoints.</summary>
+/// <summary>
+/// The default command: runs a <see cref="ServerHost"/> until a signal asks it to stop. After a second signal, the server does not
+/// wait for streaming jobs to take their checkpoints.
+/// </summary>
 internal static class ServeCommand
 {
+    private static readonly TimeSpan LogFlushTimeout = TimeSpan.FromSeconds(2);
+
     public static async Task<int> RunAsync(ServerSettings settings)
     {
-        // Harnesses and spark-submit inherit the environment.
+        // These may hold secrets, and SDK harnesses and spark-submit inherit the server's environment.
         Environment.SetEnvironmentVariable(Flags.UiToken.Variable, null);
         Environment.SetEnvironmentVariable(Flags.Conf.Variable, null);
 
-        var stop = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
-        using var hurry = new CancellationTokenSource();
+        var stopRequested = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
+        using var skipCheckpoints = new CancellationTokenSource();
         void OnSignal(PosixSignalContext signal)
         {
+            // Otherwise the runtime would end the process at once.
             signal.Cancel = true;
-            if (!stop.TrySetResult())
+            var isFirstRequest = stopRequested.TrySetResult();
+            if (!isFirstRequest)
             {
-                _ = hurry.CancelAsync();
+                _ = skipCheckpoints.CancelAsync();
             }
         }
 
-        using var terminate = PosixSignalRegistration.Create(PosixSignal.SIGTERM, OnSignal);
-        using var interrupt = PosixSignalRegistration.Create(PosixSignal.SIGINT, OnSignal);
-        using var hangUp = PosixSignalRegistration.Create(PosixSignal.SIGHUP, OnSignal);
-        Spark.Jars.JarLauncher.WhenGone(() => stop.TrySetResult());
-        var logging = Logging.Create(settings);
+        using var sigterm = PosixSignalRegistration.Create(PosixSignal.SIGTERM, OnSignal);
+        using var sigint = PosixSignalRegistration.Create(PosixSignal.SIGINT, OnSignal);
+        using var sighup = PosixSignalRegistration.Create(PosixSignal.SIGHUP, OnSignal);
+
+        // A server that was started by "java -jar" stops when that JVM has gone.
+        JarLauncher.WhenGone(() => stopRequested.TrySetResult());
+
+        var logging = ConsoleLogging.Create(settings);
         try
         {
-            await ServeAsync(settings, logging, stop.Task, hurry.Token);
-            return 0;
+            await ServeAsync(settings, logging, stopRequested.Task, skipCheckpoints.Token);
+            return CommandLine.Succeeded;
         }
         finally
         {
-            // Flushing blocks for ever on a pipe that nobody reads.
-            await Task.WhenAny(Task.Run(logging.Dispose), Task.Delay(TimeSpan.FromSeconds(2)));
+            // Disposing flushes the log, which blocks for ever on a pipe that nobody reads.
+            await Task.WhenAny(Task.Run(logging.Dispose), Task.Delay(LogFlushTimeout));
         }
     }
 
-    private static async Task ServeAsync(ServerSettings settings, ILoggerFactory logging, Task stop, CancellationToken hurry)
+    private static async Task ServeAsync(
+        ServerSettings settings, ILoggerFactory logging, Task stopRequested, CancellationToken skipCheckpoints)
     {
-        var surroundings = new Surroundings(logging, TimeProvider.System, DataFolder.DefaultRoot);
-        await using var server = await ServerHost.StartAsync(settings, surroundings, (work, logger) => new Backend(settings, work, TimeProvider.System, logger));
+        var dependencies = new HostDependencies(
+            logging,
+            TimeProvider.System,
+            DataFolder.DefaultRoot,
+            new PipelinePlanner(settings),
+            (scratchFolder, logger) => new CoordinatorFactory(settings, scratchFolder, TimeProvider.System, logger));
+        await using var server = await ServerHost.StartAsync(settings, dependencies);
+        server.Jobs.Idle += ReturnMemoryToSystem;
+        await stopRequested;
+        await server.StopAsync(skipCheckpoints);
+    }
 
-        // Left alone, the collector would keep a finished job's memory until another job needed it.
-        server.Jobs.Idle += () =>
-        {
-            BufferPool.Large.Clear();
-            GC.Collect(GC.MaxGeneration, GCCollectionMode.Aggressive, blocking: true, compacting: true);
-        };
-        await stop;
-        await server.StopAsync(hurry);
+    /// <summary>Left alone, the garbage collector would keep a finished job's memory until another job needed it.</summary>
+    private static void ReturnMemoryToSystem()
+    {
+        BufferPool.Large.Clear();
+        GC.Collect(GC.MaxGeneration, GCCollectionMode.Aggressive, blocking: true, compacting: true);
     }
 }

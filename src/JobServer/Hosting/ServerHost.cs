@@ -1,4 +1,4 @@
-using Grpc.Health.V1;
+using Google.Protobuf;
 using Grpc.HealthCheck;
 using JobServer.Api;
 using JobServer.Artifacts;
@@ -10,30 +10,40 @@ using JobServer.Security;
 using Microsoft.AspNetCore.Builder;
 using Microsoft.Data.Sqlite;
 using Microsoft.Extensions.Logging;
+using ServingStatus = Grpc.Health.V1.HealthCheckResponse.Types.ServingStatus;
 
 namespace JobServer.Hosting;
 
-/// <summary>What a server takes from its process, and a test replaces.</summary>
-/// <param name="DefaultDataRoot">Holds the data folder when no flag names one.</param>
-internal sealed record Surroundings(ILoggerFactory Logging, TimeProvider Time, string? DefaultDataRoot);
-
-/// <summary>A running job server: its parts, started in order and stopped in reverse.</summary>
+/// <summary>
+/// A running job server. It makes the server's parts in order, and stops them in the reverse order, also when the start fails half way.
+/// <see cref="ServeCommand"/> runs one, and so does each test of the server.
+/// </summary>
 internal sealed class ServerHost : IAsyncDisposable
 {
-    private readonly Stack<Func<ValueTask>> _cleanups = [];
-    private Task? _stopped;
+    private static readonly TimeSpan EngineStopTimeout = TimeSpan.FromSeconds(30);
 
-    private ServerHost(ServerSettings settings, Surroundings surroundings) =>
-        (Settings, Surroundings, Logger) = (settings, surroundings, surroundings.Logging.CreateLogger("JobServer"));
+    // Long enough for streams to deliver their last entries. A stream that nobody reads is cut off.
+    private static readonly TimeSpan KestrelStopTimeout = TimeSpan.FromSeconds(1);
+
+    private readonly Stack<Func<ValueTask>> _cleanups = [];
+    private Task? _stopping;
+
+    private ServerHost(ServerSettings settings, HostDependencies dependencies)
+    {
+        Settings = settings;
+        Surroundings = dependencies;
+        Logger = dependencies.Logging.CreateLogger("JobServer");
+    }
 
     public ServerSettings Settings { get; }
 
-    public Surroundings Surroundings { get; }
+    public HostDependencies Surroundings { get; }
 
     public ILogger Logger { get; }
 
     public HealthServiceImpl Health { get; } = new();
 
+    // These are all set by the time that StartAsync returns the server.
     public Listeners Listeners { get; private set; } = null!;
 
     public DataFolder Data { get; private set; } = null!;
@@ -42,185 +52,150 @@ internal sealed class ServerHost : IAsyncDisposable
 
     public Admission Admission { get; private set; } = null!;
 
-    public Preparations Preparations { get; private set; } = null!;
+    public PreparedJobs PreparedJobs { get; private set; } = null!;
 
     public JobRegistry Jobs { get; private set; } = null!;
 
     /// <summary>Null without <c>--expansion-jar</c>.</summary>
     public ExpansionProxy? Expansion { get; private set; }
 
-    /// <param name="backend">Makes the planner and engines, given a folder for their files.</param>
-    /// <exception cref="StartupException" />
-    public static async Task<ServerHost> StartAsync(ServerSettings settings, Surroundings surroundings, Func<string, ILogger, IJobBackend> backend)
+    /// <exception cref="StartupException">The server cannot start, for a reason that the operator can mend.</exception>
+    public static async Task<ServerHost> StartAsync(ServerSettings settings, HostDependencies dependencies)
     {
-        var server = new ServerHost(settings, surroundings);
+        var server = new ServerHost(settings, dependencies);
         try
         {
-            await server.StartAsync(backend);
+            await server.StartPartsAsync();
             return server;
         }
         catch
         {
-            await server.CleanUpAsync();
+            await server.RunCleanupsAsync();
             throw;
         }
     }
 
-    /// <summary>Ends the jobs while clients can still hear how they ended, and then stops listening.</summary>
-    public Task StopAsync(CancellationToken hurry) => _stopped ??= StopOnceAsync(hurry);
+    /// <summary>Ends the jobs while clients can still learn how they ended, and then stops listening. A second call only waits.</summary>
+    /// <param name="skipCheckpoints">Ends the wait for streaming jobs to take their checkpoints.</param>
+    public Task StopAsync(CancellationToken skipCheckpoints)
+    {
+        _stopping ??= StopOnceAsync(skipCheckpoints);
+        return _stopping;
+    }
 
     public async ValueTask DisposeAsync() => await StopAsync(CancellationToken.None);
 
-    private async Task StartAsync(Func<string, ILogger, IJobBackend> createBackend)
+    private static async ValueTask StopKestrelAsync(WebApplication app)
     {
-        var tls = Tls.Load(Settings);
-        Listeners = Own(new Listeners(Settings, Logger));
-        Data = Own(DataFolder.Open(Settings, Surroundings.DefaultDataRoot, Logger));
-        Artifacts = new ArtifactStore(Data.ArtifactsIn(Settings.Get(Flags.ArtifactsDir)), Settings.Get(Flags.CleanArtifactsPerJob));
-        OpenArtifacts();
-        var history = Own(new JobHistory(Data.History));
-        var backend = createBackend(Data.Work, Logger);
-        _cleanups.Push(() => StopEnginesAsync(backend));
-
-        var services = new JobServices(Settings, backend, history, Data, Surroundings.Time, Logger);
-        Admission = new Admission(Settings, backend);
-        Preparations = Own(new Preparations(Settings, Artifacts, Surroundings.Time, Logger));
-        Jobs = Own(new JobRegistry(services));
-        if (Listeners.Expansion is not null && Settings.Get(Flags.ExpansionJar) is { } jar)
-        {
-            Expansion = Own(new ExpansionProxy(jar, Logger));
-        }
-
-        var app = WebHost.Build(this, tls);
-        _cleanups.Push(() => StopListeningAsync(app));
-        try
-        {
-            var (finished, resumed) = new Recovery(services, Admission, Artifacts).Run();
-            Jobs.Restore(finished, resumed);
-        }
-        catch (Exception error) when (error is SqliteException or Google.Protobuf.InvalidProtocolBufferException)
-        {
-            throw JobHistory.Unreadable(Data.History, error);
-        }
-
-        SetHealth(HealthCheckResponse.Types.ServingStatus.Serving);
-        await app.StartAsync();
-        Announce(tls is not null);
-    }
-
-    private void OpenArtifacts()
-    {
-        try
-        {
-            Folders.CreatePrivate(Artifacts.Folder);
-            _cleanups.Push(() =>
-            {
-                Artifacts.RemoveIfEmpty();
-                return default;
-            });
-        }
-        catch (Exception error) when (error is IOException or UnauthorizedAccessException)
-        {
-            throw new StartupException($"Cannot keep artifacts in {Artifacts.Folder} ({Flags.ArtifactsDir}): {error.Message}", error);
-        }
-    }
-
-    // The Job API's line comes last: scripts take it to mean that the server is ready.
-    private void Announce(bool tls)
-    {
-        (Data.IsTemporary ? ServerLog.TemporaryDataFolder : (Action<ILogger, string>)ServerLog.DataFolder)(Logger, Data.Path);
-        var guarded = Settings.IsSet(Flags.AllowFrom) || Settings.IsSet(Flags.TlsClientCa);
-        if (Listeners.Job.IsLoopback)
-        {
-            Logger.LoopbackOnly();
-        }
-        else if (!guarded)
-        {
-            Logger.OpenToAll(Listeners.Job.Host);
-        }
-
-        if (Listeners.Ui is { IsLoopback: false } open && !guarded && !Settings.IsSet(Flags.UiToken))
-        {
-            Logger.UiOpenToAll(open.Host);
-        }
-
-        if (Settings.Get(Flags.FnApiHost) is { } fnApi)
-        {
-            Logger.FnApiHost(fnApi);
-        }
-
-        if (Settings.Get(Flags.AllowFrom) is { Length: > 0 } networks)
-        {
-            Logger.AllowedNetworks(string.Join(", ", networks));
-        }
-
-        foreach (var warning in Options.FlagWarnings.ForServer(Settings))
-        {
-            Logger.UnusedFlag(warning);
-        }
-
-        (string Service, string? Address)[] services =
-        [
-            ("Web UI", Listeners.Ui is { } ui ? $"{(tls ? "https" : "http")}://{ui.Address}" : null),
-            ("Expansion service", Listeners.Expansion?.Address),
-            ("Artifact staging", Listeners.Artifact.Address),
-            ("Job API", Listeners.Job.Address),
-        ];
-        foreach (var (service, address) in services.Where(each => each.Address is not null))
-        {
-            Logger.Listening(service, address!);
-        }
-    }
-
-    private async Task StopOnceAsync(CancellationToken hurry)
-    {
-        Logger.Stopping(FlagValues.FormatDuration(Settings.Get(Flags.ShutdownTimeout)));
-        SetHealth(HealthCheckResponse.Types.ServingStatus.NotServing);
-        Preparations.Dispose();
-        await Jobs.StopAsync(hurry);
-        await CleanUpAsync();
-        Logger.Stopped();
-    }
-
-    // A task that ignores its cancellation must not keep the server from ending.
-    private async ValueTask StopEnginesAsync(IJobBackend backend)
-    {
-        try
-        {
-            await Task.Run(() => backend.DisposeAsync().AsTask()).WaitAsync(TimeSpan.FromSeconds(30), Surroundings.Time);
-        }
-        catch (Exception error)
-        {
-            Logger.EnginesDidNotStop(error);
-        }
-    }
-
-    private static async ValueTask StopListeningAsync(WebApplication app)
-    {
-        // Enough for streams to deliver their last entries; one that nobody reads is cut off.
-        using var patience = new CancellationTokenSource(TimeSpan.FromSeconds(1));
-        await app.StopAsync(patience.Token);
+        using var timeout = new CancellationTokenSource(KestrelStopTimeout);
+        await app.StopAsync(timeout.Token);
         await app.DisposeAsync();
     }
 
-    private void SetHealth(HealthCheckResponse.Types.ServingStatus status)
+    private async Task StartPartsAsync()
     {
+        var tls = Tls.Load(Settings);
+        Listeners = DisposeOnStop(new Listeners(Settings, Logger));
+        Data = DisposeOnStop(DataFolder.Open(Settings, Surroundings.DefaultDataRoot, Logger));
+        Artifacts = OpenArtifactStore();
+        var history = DisposeOnStop(new JobHistory(Data.History));
+        var coordinators = Surroundings.CreateCoordinatorFactory(Data.Work, Logger);
+        _cleanups.Push(() => StopEnginesAsync(coordinators));
+
+        var services = new SharedServices(Settings, Surroundings.Planner, coordinators, history, Data, Surroundings.Time, Logger);
+        Admission = new Admission(Settings, Surroundings.Planner);
+        PreparedJobs = DisposeOnStop(new PreparedJobs(Settings, Artifacts, Surroundings.Time, Logger));
+        Jobs = DisposeOnStop(new JobRegistry(services));
+        if (Listeners.Expansion is not null && Settings.Get(Flags.ExpansionJar) is { } jar)
+        {
+            Expansion = DisposeOnStop(new ExpansionProxy(jar, Logger));
+        }
+
+        var app = WebApplicationSetup.Build(this, tls);
+        _cleanups.Push(() => StopKestrelAsync(app));
+
+        // Earlier jobs are recovered before any request is served, so that their clients never find them missing.
+        RecoverJobs(services);
+        SetHealth(ServingStatus.Serving);
+        await app.StartAsync();
+        new StartupReport(Settings, Listeners, Logger).Log(Data, usesTls: tls is not null);
+    }
+
+    private ArtifactStore OpenArtifactStore()
+    {
+        var folder = Data.ArtifactsIn(Settings.Get(Flags.ArtifactsDir));
+        try
+        {
+            Folders.CreatePrivate(folder);
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
+        {
+            throw new StartupException($"Cannot keep artifacts in {folder} ({Flags.ArtifactsDir}): {e.Message}", e);
+        }
+
+        var store = new ArtifactStore(folder, deleteUnused: Settings.Get(Flags.CleanArtifactsPerJob));
+        RunOnStop(store.RemoveFolderIfEmpty);
+        return store;
+    }
+
+    private void RecoverJobs(SharedServices services)
+    {
+        try
+        {
+            new RestartRecovery(services, Admission, Artifacts).RecoverInto(Jobs);
+        }
+        catch (Exception e) when (e is SqliteException or InvalidProtocolBufferException)
+        {
+            throw JobHistory.Unreadable(Data.History, e);
+        }
+    }
+
+    private async Task StopOnceAsync(CancellationToken skipCheckpoints)
+    {
+        var shutdownTimeout = FlagValues.FormatDuration(Settings.Get(Flags.ShutdownTimeout));
+        Logger.Stopping(shutdownTimeout);
+        SetHealth(ServingStatus.NotServing);
+        PreparedJobs.Dispose();
+        await Jobs.StopAsync(skipCheckpoints);
+        await RunCleanupsAsync();
+        Logger.Stopped();
+    }
+
+    private async ValueTask StopEnginesAsync(ICoordinatorFactory coordinators)
+    {
+        try
+        {
+            // This is on another thread and has a timeout, so that a task that ignores its cancellation cannot keep the server alive.
+            var stopping = Task.Run(() => coordinators.DisposeAsync().AsTask());
+            await stopping.WaitAsync(EngineStopTimeout, Surroundings.Time);
+        }
+        catch (Exception e)
+        {
+            Logger.EnginesDidNotStop(e);
+        }
+    }
+
+    private void SetHealth(ServingStatus status)
+    {
+        // In gRPC's health protocol, the empty name stands for the whole server.
         Health.SetStatus("", status);
         Health.SetStatus(JobApi.ServiceName, status);
     }
 
-    private T Own<T>(T part)
-        where T : IDisposable
+    private T DisposeOnStop<T>(T part)
+        where T : class, IDisposable
     {
-        _cleanups.Push(() =>
-        {
-            part.Dispose();
-            return default;
-        });
+        RunOnStop(part.Dispose);
         return part;
     }
 
-    private async Task CleanUpAsync()
+    private void RunOnStop(Action cleanup) => _cleanups.Push(() =>
+    {
+        cleanup();
+        return ValueTask.CompletedTask;
+    });
+
+    private async Task RunCleanupsAsync()
     {
         while (_cleanups.TryPop(out var cleanup))
         {

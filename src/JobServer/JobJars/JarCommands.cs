@@ -10,35 +10,48 @@ internal static class JarCommands
 {
     public static void AddTo(RootCommand root)
     {
-        var target = new Argument<string>("FILE") { Description = "Where to write it." };
-        var write = new Command("write-jar", "Writes beam-job-server.jar, on which java -jar starts this server.") { target };
-        write.SetAction((parsed, _) => ReportingFailureAsync(() =>
-        {
-            ServerJar.Write(parsed.GetRequiredValue(target));
-            return Task.FromResult(0);
-        }));
-        root.Subcommands.Add(write);
-
-        // A job jar's driver passes on its own arguments, which may be any of the server's flags.
-        var jar = new Argument<string>("JAR");
-        var jobName = new Option<string>("--base-job-name");
-        var run = new Command("run-job-jar", "Coordinates a job jar for its Spark driver.") { jar, jobName };
-        var flags = new FlagOptions(run);
-        run.Hidden = true;
-        run.SetAction((parsed, _) => ReportingFailureAsync(() => JobJarCoordinator.RunAsync(
-            parsed.GetRequiredValue(jar), parsed.GetValue(jobName), flags.Read(parsed, Environment.GetEnvironmentVariable))));
-        root.Subcommands.Add(run);
+        root.Subcommands.Add(CreateWriteJar());
+        root.Subcommands.Add(CreateRunJobJar());
     }
 
-    private static async Task<int> ReportingFailureAsync(Func<Task<int>> command)
+    private static Command CreateWriteJar()
+    {
+        var file = new Argument<string>("FILE") { Description = "Where to write it." };
+        var command = new Command("write-jar", "Writes beam-job-server.jar, on which java -jar starts this server.") { file };
+        command.SetAction((parsed, _) => ReportFailureAsync(() =>
+        {
+            ServerJar.Write(parsed.GetRequiredValue(file));
+            return Task.FromResult(CommandLine.Succeeded);
+        }));
+        return command;
+    }
+
+    /// <summary>A job jar's driver runs this command, and passes on its own arguments, which may be any of the server's flags.</summary>
+    private static Command CreateRunJobJar()
+    {
+        var jar = new Argument<string>("JAR");
+        var jobName = new Option<string>("--base-job-name");
+        var command = new Command("run-job-jar", "Coordinates a job jar for its Spark driver.") { jar, jobName };
+        var flags = new FlagOptions(command);
+        command.Hidden = true;
+        command.SetAction((parsed, _) => ReportFailureAsync(() =>
+        {
+            var settings = flags.Read(parsed, Environment.GetEnvironmentVariable);
+            return JobJarRunner.RunAsync(parsed.GetRequiredValue(jar), parsed.GetValue(jobName), settings);
+        }));
+        return command;
+    }
+
+    /// <summary>Turns a failure into the exception that <see cref="CommandLine"/> prints without a stack trace.</summary>
+    private static async Task<int> ReportFailureAsync(Func<Task<int>> command)
     {
         try
         {
             return await command();
         }
-        catch (FailureException error)
+        catch (FailureException e)
         {
-            throw new StartupException(error.Message);
+            throw new StartupException(e.Message);
         }
     }
 }

@@ -10,72 +10,96 @@ using JobServer.Spark.Engine;
 
 namespace JobServer.Jobs;
 
-/// <summary>Checks and plans a pipeline, and refuses it with every problem at once.</summary>
-internal sealed class Admission(ServerSettings settings, IJobBackend backend)
+/// <summary>
+/// The first step of every job: checks a pipeline and its options, plans it, and gives it an id. A pipeline that cannot run is
+/// refused with all its problems at once. Prepare, the recovery after a restart and job jars all use it, from any thread.
+/// </summary>
+internal sealed class Admission(ServerSettings settings, IPipelinePlanner planner)
 {
+    private const string DefaultName = "job";
     private const int MaxNameLength = 200;
+    private const int MaxNameLengthInId = 40;
+    private const int RandomDigitsInId = 12;
 
-    /// <summary>The job comes from a job jar, and will run in the Spark application that holds this process.</summary>
+    /// <summary>Whether the job comes from a job jar, and will run in the Spark application that holds this process.</summary>
     public bool InJobJar { get; init; }
 
-    /// <param name="id">That of a job being resumed.</param>
-    /// <exception cref="RefusedException" />
-    public Submission Admit(Pipeline? pipeline, Struct? sent, string name, string? id = null)
+    /// <param name="id">The id of a job that is being resumed. A new job gets a new id.</param>
+    /// <exception cref="SubmissionRefusedException">The pipeline cannot run on this server.</exception>
+    public Submission Admit(Pipeline? pipeline, Struct? sentOptions, string requestedName, string? id = null)
     {
         if (pipeline?.Components is null)
         {
-            throw new RefusedException(["The request holds no pipeline."]);
+            throw new SubmissionRefusedException(["The request holds no pipeline."]);
         }
 
-        var options = new JobOptions(sent ?? new(), settings);
+        var options = new JobOptions(sentOptions ?? new(), settings);
         var problems = options.Problems.ToList();
-        var engine = new EngineChoice(false, null);
-        try
+        var engine = ChooseEngine(options, problems);
+        var allowedPipeline = new EnvironmentPolicy(settings).Apply(pipeline, problems);
+        var plan = planner.Plan(allowedPipeline, options, problems);
+        if (engine is null || plan is null || problems.Count > 0)
         {
-            engine = backend.ChooseEngine(options);
-        }
-        catch (FailureException error)
-        {
-            problems.Add(error.Message);
-        }
-
-        pipeline = new EnvironmentPolicy(settings).Apply(pipeline, problems);
-        var plan = backend.Plan(pipeline, options, problems);
-        if (plan is null || problems.Count > 0)
-        {
-            // A problem may quote an option, and goes to the server's log. The pipeline is left out, as it may be malformed.
+            // A problem may quote an option, and goes to the server's log, so its secrets are masked.
+            // The pipeline is not searched for secrets, because it may be malformed.
             var secrets = new Secrets(new Pipeline(), options.Sent, settings.Get(Flags.Conf));
-            throw new RefusedException([.. problems.Select(secrets.Hide)]);
+            throw new SubmissionRefusedException([.. problems.Select(secrets.Hide)]);
         }
 
-        // Python calls every job "job" in the request, and has the real name in the options.
-        name = options.Values.GetString("job_name") ?? (name.Length > 0 ? name : options.Values.GetString("app_name")) ?? "job";
-        name = Texts.Shorten(name, MaxNameLength);
-        return new Submission(id ?? NewId(name), name, pipeline, options, plan, engine, Warnings(options, plan, engine));
+        var name = Texts.Shorten(ChooseName(requestedName, options), MaxNameLength);
+        var warnings = FindWarnings(options, plan, engine);
+        return new Submission(id ?? NewId(name), name, allowedPipeline, options, plan, engine, warnings);
     }
 
-    private List<string> Warnings(JobOptions options, Plan plan, EngineChoice engine)
+    private static string ChooseName(string requestedName, JobOptions options)
+    {
+        // Python calls every job "job" in the request, and has the real name in the options.
+        if (options.Values.GetString("job_name") is { } jobName)
+        {
+            return jobName;
+        }
+
+        if (requestedName.Length > 0)
+        {
+            return requestedName;
+        }
+
+        return options.Values.GetString("app_name") ?? DefaultName;
+    }
+
+    /// <summary>For example, the name "Daily Report" gives the id <c>daily-report-3fa85f64c1b2</c>.</summary>
+    private static string NewId(string name)
+    {
+        var characters = name.Take(MaxNameLengthInId).Select(c => char.IsAsciiLetterOrDigit(c) ? char.ToLowerInvariant(c) : ' ');
+        var words = string.Concat(characters).Split(' ', StringSplitOptions.RemoveEmptyEntries);
+        var prefix = words.Length > 0 ? string.Join('-', words) : DefaultName;
+        return $"{prefix}-{RandomNumberGenerator.GetHexString(RandomDigitsInId, lowercase: true)}";
+    }
+
+    private EngineChoice? ChooseEngine(JobOptions options, List<string> problems)
+    {
+        try
+        {
+            return planner.ChooseEngine(options);
+        }
+        catch (FailureException e)
+        {
+            problems.Add(e.Message);
+            return null;
+        }
+    }
+
+    /// <summary>Words a warning for each pipeline option and server flag that was set and has no effect on this job.</summary>
+    private List<string> FindWarnings(JobOptions options, Plan plan, EngineChoice engine)
     {
         var route = engine.UseSpark ? JobRoute.Spark : JobRoute.Embedded;
-        if (InJobJar || options.Values.Has("output_executable_path"))
+        if (InJobJar || options.Values.Has(Submission.JobJarPathOption))
         {
             route = JobRoute.JobJar;
         }
 
-        var job = new JobSituation(options, plan, route, SparkJobOptions.Read(options.Sent).MasterOver(settings.Spark));
-        return [.. new OptionWarnings(job).All(), .. FlagWarnings.ForJob(settings, job, InJobJar)];
-    }
-
-    private static string NewId(string name)
-    {
-        var words = string.Concat(name.Take(40).Select(letter => char.IsAsciiLetterOrDigit(letter) ? char.ToLowerInvariant(letter) : ' '))
-            .Split(' ', StringSplitOptions.RemoveEmptyEntries);
-        return string.Join('-', words.DefaultIfEmpty("job").Append(RandomNumberGenerator.GetHexString(12, lowercase: true)));
+        var master = SparkJobOptions.Read(options.Sent).MasterOver(settings.Spark);
+        var situation = new JobSituation(options, plan, route, master);
+        return [.. new OptionWarnings(situation).All(), .. FlagWarnings.ForJob(settings, situation, InJobJar)];
     }
 }
-
-/// <summary>A pipeline cannot run here.</summary>
-internal sealed class RefusedException(IReadOnlyList<string> problems) : Exception(
-    problems is [var only]
-        ? $"The pipeline cannot run: {only}"
-        : $"The pipeline cannot run, for {problems.Count} reasons:{string.Concat(problems.Select(problem => "\n- " + problem))}");

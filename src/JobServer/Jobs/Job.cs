@@ -1,44 +1,28 @@
 using Google.Protobuf.WellKnownTypes;
+using JobServer.History;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Jobs;
 
-/// <summary>What a list of jobs shows of one, at one moment.</summary>
-/// <param name="State">STARTING while it waits for its turn.</param>
-/// <param name="Changed">When it took that state.</param>
-/// <param name="Error">Why it FAILED.</param>
-internal sealed record JobSummary(
-    string Id, string Name, State State, DateTimeOffset Submitted, DateTimeOffset Changed, DateTimeOffset? Started = null, Failure? Error = null)
-{
-    public DateTimeOffset? Ended => State.IsFinal() ? Changed : null;
-}
-
-/// <summary>The bulky parts of a job: in memory while it is live, and in the history afterwards.</summary>
-internal interface IJobContent
-{
-    Pipeline Pipeline();
-
-    Struct Options();
-
-    JobProgress Progress();
-
-    MetricResults Metrics();
-
-    MessageBuffer Log();
-}
-
 /// <summary>
-/// A job, live or historic. Any thread may use it. Secrets are masked in all that it shows. For a historic job, each of
-/// <see cref="Pipeline"/> to <see cref="Log"/> reads the history. Callers must not change what they get.
+/// A job as the Job API and the web UI see it, from Run until it leaves the history. Until the job has ended and is saved, this
+/// answers from its <see cref="LiveJob"/>. After that, each of its methods reads the <see cref="JobHistory"/>.
+/// Any thread may use it. Secrets are masked in all that it returns, and callers must not change what they get.
 /// </summary>
-internal sealed class Job(JobSummary summary, IJobContent content)
+/// <param name="live">Null for a job that ended under an earlier server.</param>
+internal sealed class Job(JobSummary summary, JobHistory history, LiveJob? live = null)
 {
     private volatile JobSummary _summary = summary;
-    private volatile IJobContent _content = content;
+    private volatile LiveJob? _live = live;
 
-    public JobSummary Summary { get => _summary; set => _summary = value; }
+    /// <summary>Only the job's <see cref="LiveJob"/> sets this.</summary>
+    public JobSummary Summary
+    {
+        get => _summary;
+        set => _summary = value;
+    }
 
     public string Id => _summary.Id;
 
@@ -46,26 +30,27 @@ internal sealed class Job(JobSummary summary, IJobContent content)
 
     public State State => _summary.State;
 
-    /// <summary>As submitted, with its artifacts as they were staged.</summary>
-    public Pipeline Pipeline() => _content.Pipeline();
-
-    public Struct Options() => _content.Options();
-
-    public JobProgress Progress() => _content.Progress();
-
-    public MetricResults Metrics() => _content.Metrics();
-
-    public MessageBuffer Log() => _content.Log();
-
     /// <summary>Completes when the job has ended, or has been suspended by a server that is stopping.</summary>
-    public Task Finished => (_content as LiveJob)?.Finished ?? Task.CompletedTask;
+    public Task Finished => _live?.Finished ?? Task.CompletedTask;
+
+    /// <summary>The pipeline as it was submitted, with its artifacts as they were staged.</summary>
+    public Pipeline Pipeline() => _live?.MaskedPipeline ?? history.ReadPipeline(Id);
+
+    public Struct Options() => _live?.MaskedOptions ?? history.ReadOptions(Id);
+
+    public JobProgress Progress() => _live?.Progress() ?? history.ReadProgress(Id);
+
+    public MetricResults Metrics() => _live?.Metrics() ?? history.ReadMetrics(Id);
+
+    /// <summary>The job's messages and its changes of state.</summary>
+    public MessageBuffer Log() => _live?.Messages ?? MessageBuffer.ClosedWith(history.ReadMessages(Id));
 
     /// <summary>Asks the job to stop. Does nothing if it has ended.</summary>
-    public void Cancel() => (_content as LiveJob)?.Cancel();
+    public void Cancel() => _live?.Cancel();
 
     /// <summary>Asks the job to stop its sources and close its windows. Does nothing if it has ended, or is being cancelled.</summary>
-    public void Drain() => (_content as LiveJob)?.Drain();
+    public void Drain() => _live?.Drain();
 
-    /// <summary>Frees the job's memory, once the history has it all.</summary>
-    public void Archive(IJobContent stored) => _content = stored;
+    /// <summary>Lets go of the <see cref="LiveJob"/> and its memory. Call it once the history has all of the job.</summary>
+    public void SwitchToHistory() => _live = null;
 }

@@ -2,155 +2,219 @@ using Grpc.Core;
 using JobServer.Artifacts;
 using JobServer.Configuration;
 using JobServer.Hosting;
+using JobServer.Model.Logging;
 using Microsoft.Data.Sqlite;
 
 namespace JobServer.Jobs;
 
-/// <summary>Every job that the server knows: those that wait for their turn, those that run, and those in the history.</summary>
+/// <summary>
+/// Every job from Run onwards: those that wait for their turn, those that run, and those in the history. It decides when each runs,
+/// and when each is forgotten. The APIs and the web UI use it, from any thread.
+/// </summary>
+/// <remarks>
+/// <para>This is the order of all the locks around jobs. A thread that holds one may take only those to its right.</para>
+/// <code>
+/// JobRegistry  → MessageWriter → MessageBuffer
+/// LiveJob      → MessageWriter → MessageBuffer
+/// LiveJob      → HistoryWriter
+/// JobHistory   → MessageWriter → MessageBuffer
+/// JobHistory   → SqliteDatabase
+/// PreparedJobs → ArtifactStore
+/// </code>
+/// <para>No two locks in the first column are ever held together. Every status call takes this class's, so it guards no slow work.</para>
+/// </remarks>
 internal sealed class JobRegistry : IDisposable
 {
-    /// <summary>However small the history, a job can be found by its id for this long after it ends: its client has yet to read its metrics.</summary>
-    public static readonly TimeSpan Grace = TimeSpan.FromMinutes(1);
+    /// <summary>However small the history, an ended job can be found by its id for this long, so its client can read metrics.</summary>
+    private static readonly TimeSpan MinRetention = TimeSpan.FromMinutes(1);
 
-    private static readonly TimeSpan TrimDelay = TimeSpan.FromSeconds(5);
+    private static readonly TimeSpan HousekeepingDelay = TimeSpan.FromSeconds(5);
 
-    private readonly Lock _gate = new();
-    private readonly JobServices _services;
-    private readonly Dictionary<string, Job> _jobs = [];
+    /// <summary>How long a stopping server waits for jobs that it has cancelled.</summary>
+    private static readonly TimeSpan CancelTimeout = TimeSpan.FromSeconds(8);
+
+    private readonly Lock _lock = new();
+    private readonly SharedServices _services;
+    private readonly ITimer _housekeepingTimer;
+    private readonly Dictionary<string, Job> _byId = [];
+
+    // Each job that runs or waits, with the signal that its turn has come.
     private readonly Dictionary<LiveJob, TaskCompletionSource> _live = [];
+
+    // Both are oldest first.
     private readonly List<LiveJob> _waiting = [];
-    private readonly List<Job> _finished = [];
-    private readonly Dictionary<State, long> _endings = [];
-    private readonly ITimer _trimmer;
-    private long _endedWhenIdle;
-    private bool _trimDue;
+    private readonly List<Job> _ended = [];
+
+    private readonly Dictionary<State, long> _endedCounts = [];
+    private bool _jobEndedSinceIdle;
+    private bool _housekeepingScheduled;
     private bool _stopping;
 
-    public JobRegistry(JobServices services)
+    public JobRegistry(SharedServices services)
     {
         _services = services;
-        _trimmer = services.Time.CreateTimer(_ => Trim(Grace), null, Timeout.InfiniteTimeSpan, Timeout.InfiniteTimeSpan);
+        _housekeepingTimer = services.Time.CreateTimer(
+            _ => DoHousekeeping(MinRetention), null, Timeout.InfiniteTimeSpan, Timeout.InfiniteTimeSpan);
     }
 
-    /// <summary>The server takes no more jobs.</summary>
-    public bool IsStopping => Volatile.Read(ref _stopping);
-
-    /// <summary>Raised some seconds after a job has ended, if none is running by then.</summary>
+    /// <summary>Raised some seconds after a job has ended, if no job is running by then.</summary>
     public event Action? Idle;
+
+    /// <summary>Whether the server has begun to stop, and takes no more jobs.</summary>
+    public bool IsStopping => Volatile.Read(ref _stopping);
 
     private int HistorySize => _services.Settings.Get(Flags.HistorySize);
 
+    private int RunningCount => _live.Count - _waiting.Count;
+
+    private bool IsAtRunningLimit => RunningCount >= _services.Settings.Get(Flags.MaxRunningJobs);
+
     public Job? Find(string id)
     {
-        lock (_gate)
+        lock (_lock)
         {
-            return _jobs.GetValueOrDefault(id);
+            return _byId.GetValueOrDefault(id);
         }
     }
 
-    /// <summary>The live jobs and the history, oldest first.</summary>
+    /// <summary>The live jobs and the history, in the order in which they were submitted.</summary>
     public IReadOnlyList<Job> List()
     {
-        lock (_gate)
+        lock (_lock)
         {
-            return [.. _finished.TakeLast(HistorySize).Concat(_live.Keys.Select(each => each.Job)).OrderBy(job => job.Summary.Submitted)];
+            var ended = _ended.TakeLast(HistorySize);
+            var live = _live.Keys.Select(job => job.Job);
+            return [.. ended.Concat(live).OrderBy(job => job.Summary.Submitted)];
         }
     }
 
-    /// <summary>How many jobs run and wait just now, and how many have ended in each state since the server started.</summary>
+    /// <summary>How many jobs are running and waiting, and how many have ended in each state since the server started.</summary>
     public (int Running, int Waiting, IReadOnlyDictionary<State, long> Ended) Counts()
     {
-        lock (_gate)
+        lock (_lock)
         {
-            return (_live.Count - _waiting.Count, _waiting.Count, new Dictionary<State, long>(_endings));
+            return (RunningCount, _waiting.Count, new Dictionary<State, long>(_endedCounts));
         }
     }
 
-    /// <summary>The staged files of the live job with this staging token.</summary>
+    /// <summary>The staged files of the live job with this staging token, if there is one.</summary>
     public JobArtifacts? ArtifactsOf(string token)
     {
-        lock (_gate)
+        lock (_lock)
         {
-            return _live.Keys.FirstOrDefault(job => job.Token == token)?.Artifacts;
+            return _live.Keys.FirstOrDefault(job => job.StagingToken == token)?.Artifacts;
         }
     }
 
+    /// <summary>Takes the jobs that an earlier server left. Resumed jobs may wait for their turn, but are never refused.</summary>
     public void Restore(IEnumerable<Job> ended, IEnumerable<LiveJob> resumed)
     {
-        lock (_gate)
+        lock (_lock)
         {
-            _finished.AddRange(ended.OrderBy(job => job.Summary.Changed));
-            _finished.ForEach(job => _jobs[job.Id] = job);
-            resumed.ToList().ForEach(Enqueue);
+            foreach (var job in ended.OrderBy(job => job.Summary.Changed))
+            {
+                _ended.Add(job);
+                _byId[job.Id] = job;
+            }
+
+            foreach (var job in resumed)
+            {
+                Enqueue(job);
+            }
         }
 
-        Trim(Grace);
+        DoHousekeeping(MinRetention);
     }
 
     /// <exception cref="RpcException">The queue is full, or the server is stopping.</exception>
-    public void CheckRoom()
+    public void ThrowIfNoRoom()
     {
-        lock (_gate)
+        lock (_lock)
         {
             if (_stopping)
             {
                 throw new RpcException(new Status(StatusCode.Unavailable, "The job server is stopping."));
             }
 
-            if (IsFull && _waiting.Count >= _services.Settings.Get(Flags.MaxWaitingJobs))
+            if (IsAtRunningLimit && _waiting.Count >= _services.Settings.Get(Flags.MaxWaitingJobs))
             {
-                throw new RpcException(new Status(
-                    StatusCode.ResourceExhausted,
-                    $"{_live.Count - _waiting.Count} jobs are running ({Flags.MaxRunningJobs}) and {_waiting.Count} are waiting ({Flags.MaxWaitingJobs}), which is this server's limit. Try again later."));
+                var message = $"{RunningCount} jobs are running ({Flags.MaxRunningJobs}) and {_waiting.Count} are waiting "
+                    + $"({Flags.MaxWaitingJobs}), which is this server's limit. Try again later.";
+                throw new RpcException(new Status(StatusCode.ResourceExhausted, message));
             }
         }
     }
 
-    /// <summary>Runs a job, now or in its turn.</summary>
-    /// <exception cref="RpcException">As <see cref="CheckRoom"/>.</exception>
-    public LiveJob Submit(Submission submission, JobArtifacts artifacts, string token)
+    /// <summary>Makes a live job of a prepared one, and runs it in the background: at once, or when its turn comes.</summary>
+    /// <param name="claimed">From <see cref="PreparedJobs.ClaimAsync"/>.</param>
+    /// <exception cref="RpcException">The queue is full, or the server is stopping.</exception>
+    public LiveJob Start(PreparedJob claimed)
     {
-        lock (_gate)
+        var job = new LiveJob(claimed.Submission, claimed.Artifacts!, _services) { StagingToken = claimed.StagingToken };
+        try
         {
-            CheckRoom();
-            var job = new LiveJob(submission, artifacts, _services) { Token = token };
-            Enqueue(job);
+            lock (_lock)
+            {
+                ThrowIfNoRoom();
+                Enqueue(job);
+            }
+
             return job;
+        }
+        catch (RpcException)
+        {
+            job.Dispose();
+            throw;
         }
     }
 
     /// <summary>Suspends the jobs that can resume, and fails the rest.</summary>
-    /// <param name="hurry">Ends the wait for checkpoints early.</param>
-    public async Task StopAsync(CancellationToken hurry)
+    /// <param name="skipCheckpoints">Ends the wait for checkpoints early.</param>
+    public async Task StopAsync(CancellationToken skipCheckpoints)
     {
-        List<LiveJob> all;
-        lock (_gate)
+        List<LiveJob> jobs;
+        lock (_lock)
         {
-            (_stopping, all) = (true, [.. _live.Keys]);
+            _stopping = true;
+            jobs = [.. _live.Keys];
         }
 
-        var ended = Task.WhenAll(all.Select(job => job.Finished));
-        all.ForEach(job => job.Stop(now: false));
-        await ended.WaitAsync(_services.Settings.Get(Flags.ShutdownTimeout), _services.Time, hurry).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        all.ForEach(job => job.Stop(now: true));
-        await ended.WaitAsync(TimeSpan.FromSeconds(8), _services.Time, CancellationToken.None).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        all.Where(job => !job.Finished.IsCompleted).ToList().ForEach(job => _services.Logger.JobDidNotStop(job.Job.Id));
+        await StopJobsAsync(jobs, allowCheckpoint: true, _services.Settings.Get(Flags.ShutdownTimeout), skipCheckpoints);
+        await StopJobsAsync(jobs, allowCheckpoint: false, CancelTimeout, CancellationToken.None);
+        foreach (var job in jobs.Where(job => !job.Finished.IsCompleted))
+        {
+            _services.ServerLogger.JobDidNotStop(job.Job.Id);
+        }
     }
 
     public void Dispose()
     {
-        Trim(TimeSpan.Zero);
-        _trimmer.Dispose();
+        DoHousekeeping(minRetention: TimeSpan.Zero);
+        _housekeepingTimer.Dispose();
     }
 
-    private bool IsFull => _live.Count - _waiting.Count >= _services.Settings.Get(Flags.MaxRunningJobs);
+    /// <summary>Returns when the jobs have stopped, the time is up, or the wait is cancelled.</summary>
+    private async Task StopJobsAsync(List<LiveJob> jobs, bool allowCheckpoint, TimeSpan timeout, CancellationToken cancel)
+    {
+        foreach (var job in jobs)
+        {
+            job.StopForShutdown(allowCheckpoint);
+        }
 
+        var allFinished = Task.WhenAll(jobs.Select(job => job.Finished));
+        await allFinished.WaitAsync(timeout, _services.Time, cancel).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+    }
+
+    /// <summary>The caller holds the lock.</summary>
     private void Enqueue(LiveJob job)
     {
+        job.Announce();
         var turn = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
-        if (IsFull)
+        if (IsAtRunningLimit)
         {
-            job.Say(Severity.Warn, $"The job waits for its turn: {_live.Count - _waiting.Count} are running ({Flags.MaxRunningJobs}), and {_waiting.Count} wait ahead of it.");
+            job.Logger.Warn(
+                $"The job waits for its turn: {RunningCount} are running ({Flags.MaxRunningJobs}), "
+                + $"and {_waiting.Count} wait ahead of it.");
             _waiting.Add(job);
         }
         else
@@ -158,84 +222,123 @@ internal sealed class JobRegistry : IDisposable
             turn.SetResult();
         }
 
-        (_jobs[job.Job.Id], _live[job]) = (job.Job, turn);
+        _byId[job.Job.Id] = job.Job;
+        _live[job] = turn;
 
-        // The job must not keep the request that started it alive.
+        // Otherwise the job's execution context would keep alive the request that started it.
         using (ExecutionContext.SuppressFlow())
         {
-            _ = Task.Run(() => job.RunAsync(turn.Task, () => Release(job)));
+            _ = Task.Run(() => RunAsync(job, turn.Task));
         }
     }
 
-    private void Release(LiveJob job)
+    private async Task RunAsync(LiveJob job, Task turn)
     {
-        lock (_gate)
+        await job.RunAsync(turn);
+
+        // The job gives up its place before its streams end, so a client that then submits another job finds room for it.
+        RemoveLive(job);
+        job.PublishEnd();
+    }
+
+    private void RemoveLive(LiveJob job)
+    {
+        lock (_lock)
         {
             _live.Remove(job);
-            if (!_waiting.Remove(job) && _waiting is [var next, ..] && !_stopping)
+            var wasWaiting = _waiting.Remove(job);
+            if (!wasWaiting && _waiting.Count > 0 && !_stopping)
             {
+                var next = _waiting[0];
                 _waiting.RemoveAt(0);
                 _live[next].SetResult();
             }
 
-            if (job.Job.State.IsFinal())
+            var state = job.Job.State;
+            if (state.IsFinal())
             {
-                _endings[job.Job.State] = _endings.GetValueOrDefault(job.Job.State) + 1;
-                _finished.Add(job.Job);
-                TrimSoon();
+                _endedCounts[state] = _endedCounts.GetValueOrDefault(state) + 1;
+                _ended.Add(job.Job);
+                _jobEndedSinceIdle = true;
+                ScheduleHousekeeping();
             }
         }
     }
 
-    private void TrimSoon()
+    private void ScheduleHousekeeping()
     {
-        if (!_trimDue)
+        lock (_lock)
         {
-            _trimDue = true;
-            _trimmer.Change(TrimDelay, Timeout.InfiniteTimeSpan);
+            if (!_housekeepingScheduled)
+            {
+                _housekeepingScheduled = true;
+                _housekeepingTimer.Change(HousekeepingDelay, Timeout.InfiniteTimeSpan);
+            }
         }
     }
 
-    // Runs on a timer, so that no job's ending waits for it.
-    private void Trim(TimeSpan grace)
+    /// <summary>
+    /// Trims the history to <c>--history-size</c>, raises <see cref="Idle"/>, and retries the writes to the history that failed.
+    /// It runs on a timer, so that no job's end waits for it.
+    /// </summary>
+    private void DoHousekeeping(TimeSpan minRetention)
     {
-        List<string> dropped;
-        bool more;
-        bool idle;
-        lock (_gate)
+        List<string> forgottenIds;
+        bool moreToForget;
+        bool becameIdle;
+        lock (_lock)
         {
-            var before = _services.Time.GetUtcNow() - grace;
-            dropped = [.. _finished.SkipLast(HistorySize).TakeWhile(job => job.Summary.Changed <= before).Select(job => job.Id)];
-            _finished.RemoveRange(0, dropped.Count);
-            dropped.ForEach(id => _jobs.Remove(id));
-            (_trimDue, more) = (false, _finished.Count > HistorySize);
-            idle = _live.Count == 0 && _endings.Values.Sum() > _endedWhenIdle && !_stopping;
-            _endedWhenIdle = idle ? _endings.Values.Sum() : _endedWhenIdle;
-        }
-
-        try
-        {
-            if (dropped.Count > 0)
+            _housekeepingScheduled = false;
+            forgottenIds = ForgetOldJobs(minRetention);
+            moreToForget = _ended.Count > HistorySize;
+            becameIdle = _live.Count == 0 && _jobEndedSinceIdle && !_stopping;
+            if (becameIdle)
             {
-                _services.History.Remove(dropped);
+                _jobEndedSinceIdle = false;
             }
         }
-        catch (Exception error) when (error is SqliteException or InvalidOperationException)
+
+        if (forgottenIds.Count > 0)
         {
-            _services.Logger.HistoryNotTrimmed(error.Message);
+            RemoveFromHistory(forgottenIds);
         }
 
-        if (idle)
+        if (becameIdle)
         {
             Idle?.Invoke();
         }
 
-        if (!_services.History.Retry() || more)
+        var allSaved = _services.History.RetryFailedWrites();
+        if (!allSaved || moreToForget)
         {
-            lock (_gate)
-            {
-                TrimSoon();
-            }
+            ScheduleHousekeeping();
+        }
+    }
+
+    /// <summary>The caller holds the lock.</summary>
+    private List<string> ForgetOldJobs(TimeSpan minRetention)
+    {
+        var cutoff = _services.Time.GetUtcNow() - minRetention;
+        var surplus = _ended.SkipLast(HistorySize);
+        var ids = surplus.TakeWhile(job => job.Summary.Changed <= cutoff).Select(job => job.Id).ToList();
+        _ended.RemoveRange(0, ids.Count);
+        foreach (var id in ids)
+        {
+            _byId.Remove(id);
+        }
+
+        return ids;
+    }
+
+    private void RemoveFromHistory(List<string> ids)
+    {
+        try
+        {
+            _services.History.Remove(ids);
+        }
+        catch (Exception e) when (e is SqliteException or InvalidOperationException)
+        {
+            _services.ServerLogger.HistoryNotTrimmed(e.Message);
         }
     }
 }

@@ -5,6 +5,7 @@ using JobServer.Execution;
 using JobServer.History;
 using JobServer.Hosting;
 using JobServer.Model;
+using JobServer.Model.Logging;
 using JobServer.Model.Metrics;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
@@ -14,40 +15,61 @@ using Microsoft.Extensions.Logging;
 
 namespace JobServer.Jobs;
 
-/// <summary>What every job of a server shares.</summary>
-internal sealed record JobServices(ServerSettings Settings, IJobBackend Backend, JobHistory History, DataFolder Data, TimeProvider Time, ILogger Logger);
-
-/// <summary>Takes one job from Run to its end.</summary>
-internal sealed class LiveJob : IJobContent, IDisposable
+/// <summary>
+/// The working side of a <see cref="Jobs.Job"/>, from Run to the job's end: its state machine, coordinator, messages and staged files.
+/// <see cref="JobRegistry"/> calls <see cref="Announce"/>, <see cref="RunAsync"/> and <see cref="PublishEnd"/>, once each and in that
+/// order. Any thread may call the rest.
+/// <code>
+/// STARTING → RUNNING → DONE or FAILED
+/// STARTING or RUNNING → DRAINING → DRAINED        after Drain
+/// any of those three → CANCELLING → CANCELLED     after Cancel
+/// any of those three → STOPPED                    when the server stops, if the job can resume, and otherwise FAILED
+/// </code>
+/// </summary>
+internal sealed class LiveJob : IDisposable
 {
-    private static readonly TimeSpan SaveInterval = TimeSpan.FromSeconds(5);
-
-    private readonly Lock _gate = new();
+    private readonly Lock _lock = new();
     private readonly CancellationTokenSource _cancel = new();
     private readonly TaskCompletionSource _finished = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Submission _submission;
-    private readonly JobServices _services;
+    private readonly SharedServices _services;
     private readonly Secrets _secrets;
-    private readonly JobMessages _messages;
-    private readonly JobRecorder _recorder;
-    private volatile ICoordinator? _run;
+    private readonly MessageWriter _messages;
+    private readonly HistoryWriter _history;
+    private readonly bool _isResumed;
+
+    // These four are written under the lock. The volatile ones are also read without it.
+    private volatile ICoordinator? _coordinator;
     private volatile bool _draining;
     private bool _serverStopping;
-    private bool _ending;
+    private bool _endDecided;
 
-    /// <param name="earlier">The job as an earlier server left it, if it is being resumed.</param>
-    public LiveJob(Submission submission, JobArtifacts artifacts, JobServices services, UnfinishedJob? earlier = null)
+    // RunAsync leaves these for PublishEnd.
+    private List<MessageEntry> _closingEntries = [];
+    private bool _endSaved;
+
+    /// <summary>Searches the whole submission for secrets, which can be slow, so do not call it under a lock.</summary>
+    /// <param name="earlier">What an earlier server recorded of the job, if it is being resumed.</param>
+    public LiveJob(Submission submission, JobArtifacts artifacts, SharedServices services, EarlierRun? earlier = null)
     {
-        (_submission, _services, Artifacts) = (submission, services, artifacts);
+        _submission = submission;
+        _services = services;
+        Artifacts = artifacts;
         _secrets = new Secrets(submission.Pipeline, submission.Options.Sent, services.Settings.Get(Flags.Conf));
-        _messages = new JobMessages(submission, _secrets, services);
-        _messages.Log.Restore(earlier?.Entries ?? []);
-        _draining = earlier?.Draining ?? false;
+        _messages = new MessageWriter(submission, _secrets, services);
+        _history = new HistoryWriter(this, submission, services);
 
         var now = services.Time.GetUtcNow();
-        Job = new Job(earlier?.Summary ?? new JobSummary(submission.Id, submission.Name, State.Starting, now, now), this);
-        _recorder = new JobRecorder(this, submission.Resumable ? submission : null, services, _messages);
-        Enter(State.Starting);
+        var summary = new JobSummary(submission.Id, submission.Name, State.Starting, Submitted: now, Changed: now);
+        if (earlier is not null)
+        {
+            summary = earlier.Summary;
+            _isResumed = true;
+            _draining = earlier.Draining;
+            _messages.Buffer.AddNumbered(earlier.Entries);
+        }
+
+        Job = new Job(summary, services.History, this);
     }
 
     public Job Job { get; }
@@ -55,182 +77,255 @@ internal sealed class LiveJob : IJobContent, IDisposable
     public JobArtifacts Artifacts { get; }
 
     /// <summary>Proves that a client is this job's own. A resumed job has none.</summary>
-    public string? Token { get; init; }
+    public string? StagingToken { get; init; }
+
+    /// <summary>Writes to the job's messages, for its user.</summary>
+    public ILogger Logger => _messages.Logger;
+
+    public MessageBuffer Messages => _messages.Buffer;
 
     public Task Finished => _finished.Task;
 
     public bool IsDraining => _draining;
 
-    public Pipeline Pipeline() => _secrets.Pipeline;
+    public Pipeline MaskedPipeline => _secrets.Pipeline;
 
-    public Struct Options() => _secrets.Options;
+    public Struct MaskedOptions => _secrets.Options;
 
-    public JobProgress Progress() => _run?.Progress() ?? new();
+    public JobProgress Progress() => _coordinator?.Progress() ?? new();
 
     public MetricResults Metrics()
     {
-        var metrics = _run?.Metrics() ?? new JobMetrics([], []);
+        var metrics = _coordinator?.Metrics() ?? new JobMetrics([], []);
         return _secrets.Hide(new MetricResults { Attempted = { metrics.Attempted }, Committed = { metrics.Committed } });
     }
 
-    public MessageBuffer Log() => _messages.Log;
-
-    public void Say(Severity severity, string text) => _messages.Say(severity, text);
-
     /// <summary>Brings the history up to date. It never throws.</summary>
-    public Task SaveAsync() => _recorder.SaveAsync();
+    public Task SaveAsync() => _history.SaveAsync();
 
-    public void Cancel()
+    /// <summary>Enters STARTING. It takes no lock, because no other thread can find the job yet.</summary>
+    public void Announce()
     {
-        lock (_gate)
+        EnterState(State.Starting);
+        if (_isResumed)
         {
-            if (!_ending && Job.State != State.Cancelling)
-            {
-                Enter(State.Cancelling);
-                _ = SaveAsync();
-                _ = _cancel.CancelAsync();
-            }
-        }
-    }
-
-    public void Drain()
-    {
-        lock (_gate)
-        {
-            if (!_ending && !_draining && Job.State != State.Cancelling)
-            {
-                _draining = true;
-                Enter(State.Draining);
-                _ = SaveAsync();
-                _run?.Drain();
-            }
-        }
-    }
-
-    /// <summary>The server is stopping. A job that can resume gets to checkpoint, unless <paramref name="now"/>.</summary>
-    public void Stop(bool now)
-    {
-        lock (_gate)
-        {
-            _serverStopping = true;
-            if (_submission.Resumable && _run is not null && !now)
-            {
-                _run.Suspend();
-            }
-            else if (!_ending)
-            {
-                _ = _cancel.CancelAsync();
-            }
+            Logger.Info("The job server has restarted, and is resuming this job.");
         }
     }
 
     /// <summary>Waits for the job's turn, runs it, and records how it ended. It never throws.</summary>
-    /// <param name="release">Gives up the job's place, just before its end is announced.</param>
-    public async Task RunAsync(Task turn, Action release)
+    public async Task RunAsync(Task turn)
     {
-        var (state, failure) = (State.Cancelled, (Failure?)null);
-        await using (_services.Time.CreateTimer(_ => _recorder.Tick(), null, SaveInterval, SaveInterval))
-        {
-            try
-            {
-                await turn.WaitAsync(_cancel.Token);
-                state = await Start().RunAsync(_cancel.Token) switch
-                {
-                    RunOutcome.Done => State.Done,
-                    RunOutcome.Drained => State.Drained,
-                    _ => State.Stopped,
-                };
-            }
-            catch (Exception error)
-            {
-                (state, failure) = Judge(error);
-            }
-        }
+        var outcome = await RunCoordinatorAsync(turn);
+        var (state, failure) = DecideFinalState(outcome);
+        var shownFailure = failure is null ? null : _messages.MaskAndShorten(failure);
+        var summary = Job.Summary with { State = state, Changed = _services.Time.GetUtcNow(), Error = shownFailure };
 
-        lock (_gate)
-        {
-            _ending = true;
-            (state, failure) = state != State.Stopped ? (state, failure)
-                : Job.State == State.Cancelling ? (State.Cancelled, null)
-                : !_submission.Resumable ? (State.Failed, Interruptions.Stopped)
-                : _services.Data.IsTemporary ? (State.Failed, Interruptions.Forgotten)
-                : (State.Stopped, null);
-        }
+        // The history gets the end before any client does, so that a crash cannot take back a DONE.
+        _closingEntries = _messages.End(summary);
+        _endSaved = await _history.SaveEndAsync(summary, _closingEntries);
 
-        // The history has the ending before any client does, so that a crash cannot take back a DONE.
-        failure = failure is null ? null : _messages.Presentable(failure);
-        var summary = Job.Summary with { State = state, Changed = _services.Time.GetUtcNow(), Error = failure };
-        var last = _messages.End(summary);
-        var saved = await _recorder.SaveEndAsync(summary, last);
+        // A STOPPED job needs its files again when it resumes.
         if (state.IsFinal())
         {
             Artifacts.Dispose();
         }
 
         Job.Summary = summary;
-        release();
-        _messages.Log.Close(last);
-        if (saved)
+    }
+
+    /// <summary>Ends the job's message streams with its last state, and frees its memory if the history has all of it.</summary>
+    public void PublishEnd()
+    {
+        Messages.Close(_closingEntries);
+        if (_endSaved)
         {
-            Job.Archive(_services.History.Content(Job.Id));
+            Job.SwitchToHistory();
         }
 
         Dispose();
         _finished.SetResult();
     }
 
-    public void Dispose() => _cancel.Dispose();
-
-    private ICoordinator Start()
+    public void Cancel()
     {
-        _messages.SayOpening();
-        var definition = _submission.Define(_services.Settings, Artifacts.Files, Path.Combine(_services.Data.Work, "jobs", _submission.Id));
-        lock (_gate)
+        lock (_lock)
         {
-            if (_cancel.IsCancellationRequested)
+            if (_endDecided || Job.State == State.Cancelling)
             {
-                throw new OperationCanceledException();
+                return;
             }
 
-            _run = _services.Backend.CreateRun(_submission, definition, _messages.Add);
-            Job.Summary = Job.Summary with { Started = Job.Summary.Started ?? _services.Time.GetUtcNow() };
-            Enter(_draining ? State.Draining : State.Running);
-            if (_draining)
-            {
-                _run.Drain();
-            }
-
-            return _run;
+            EnterState(State.Cancelling);
+            _ = SaveAsync();
+            _ = _cancel.CancelAsync();
         }
     }
 
-    private (State, Failure?) Judge(Exception error)
+    public void Drain()
     {
-        lock (_gate)
+        lock (_lock)
         {
-            // Clients stop their loopback harness once they have asked to cancel, so a failure after that is no news.
-            // Nor is one while the server stops: a signal to the process group ends harnesses too.
-            if (Job.State == State.Cancelling || _serverStopping)
+            if (_endDecided || _draining || Job.State == State.Cancelling)
             {
-                return (State.Stopped, null);
+                return;
             }
+
+            _draining = true;
+            EnterState(State.Draining);
+            _ = SaveAsync();
+            _coordinator?.Drain();
+        }
+    }
+
+    /// <summary>Ends the job's run, because the server is stopping.</summary>
+    /// <param name="allowCheckpoint">Lets a job that can resume finish its round and take a checkpoint first.</param>
+    public void StopForShutdown(bool allowCheckpoint)
+    {
+        lock (_lock)
+        {
+            _serverStopping = true;
+            if (allowCheckpoint && _submission.IsResumable && _coordinator is not null)
+            {
+                _coordinator.Suspend();
+            }
+            else if (!_endDecided)
+            {
+                _ = _cancel.CancelAsync();
+            }
+        }
+    }
+
+    public void Dispose() => _cancel.Dispose();
+
+    /// <returns>STOPPED if the run was suspended or interrupted. <see cref="DecideFinalState"/> decides what that means.</returns>
+    private async Task<Outcome> RunCoordinatorAsync(Task turn)
+    {
+        await using var periodicSaves = _history.StartPeriodicSaves();
+        try
+        {
+            await turn.WaitAsync(_cancel.Token);
+            var coordinator = StartCoordinator();
+            return await coordinator.RunAsync(_cancel.Token) switch
+            {
+                RunOutcome.Done => new Outcome(State.Done),
+                RunOutcome.Drained => new Outcome(State.Drained),
+                _ => new Outcome(State.Stopped),
+            };
+        }
+        catch (Exception e)
+        {
+            return OutcomeOf(e);
+        }
+    }
+
+    private ICoordinator StartCoordinator()
+    {
+        _messages.WriteOpeningMessages();
+        var workFolder = Path.Combine(_services.Data.Work, "jobs", _submission.Id);
+        var request = _submission.ToExecutionRequest(_services.Settings, Artifacts.Files, workFolder);
+        lock (_lock)
+        {
+            _cancel.Token.ThrowIfCancellationRequested();
+            var coordinator = _services.Coordinators.Create(_submission, request, _messages.Write);
+            _coordinator = coordinator;
+            Job.Summary = Job.Summary with { Started = Job.Summary.Started ?? _services.Time.GetUtcNow() };
+            if (_draining)
+            {
+                EnterState(State.Draining);
+                coordinator.Drain();
+            }
+            else
+            {
+                EnterState(State.Running);
+            }
+
+            return coordinator;
+        }
+    }
+
+    private Outcome OutcomeOf(Exception error)
+    {
+        bool cancelling;
+        bool serverStopping;
+        lock (_lock)
+        {
+            cancelling = Job.State == State.Cancelling;
+            serverStopping = _serverStopping;
+        }
+
+        // A job that was asked to stop is not FAILED by what goes wrong after that. A client stops its loopback harness as soon as
+        // it has asked to cancel, and a signal to the server's process group ends the harnesses too.
+        if (cancelling || serverStopping)
+        {
+            var wasToCheckpoint = !cancelling && _submission.IsResumable && _coordinator is not null;
+            LogErrorWhileStopping(error, wasToCheckpoint);
+            return new Outcome(State.Stopped);
         }
 
         if (error is FailureException known)
         {
-            return (State.Failed, known.Failure);
+            return new Outcome(State.Failed, known.Failure);
         }
 
-        _services.Logger.Unexpected(error, Job.Id);
+        _services.ServerLogger.Unexpected(error, Job.Id);
         var message = error is IOException or UnauthorizedAccessException
             ? $"The server could not use its disk: {error.Message}"
             : $"The job failed through a fault in the job server: {error}";
-        return (State.Failed, new Failure { Kind = Failure.Types.Kind.Runner, Message = message });
+        return new Outcome(State.Failed, new Failure { Kind = Failure.Types.Kind.Runner, Message = message });
     }
 
-    private void Enter(State state)
+    private void LogErrorWhileStopping(Exception error, bool wasToCheckpoint)
+    {
+        var wasCutShort = error is OperationCanceledException;
+        if (wasToCheckpoint)
+        {
+            var reason = wasCutShort ? $"The server did not wait for it any longer ({Flags.ShutdownTimeout})." : error.Message;
+            _services.ServerLogger.NoShutdownCheckpoint(Job.Id, _secrets.Hide(reason));
+            Logger.Warn($"The job stopped without a last checkpoint, and will repeat the work since the one before. {reason}");
+        }
+        else if (!wasCutShort)
+        {
+            var reason = _secrets.Hide(error.Message);
+            _services.ServerLogger.ErrorWhileStopping(Job.Id, reason);
+        }
+    }
+
+    /// <summary>After this, Cancel and Drain have no effect.</summary>
+    private Outcome DecideFinalState(Outcome outcome)
+    {
+        lock (_lock)
+        {
+            _endDecided = true;
+            if (outcome.State != State.Stopped)
+            {
+                return outcome;
+            }
+
+            if (Job.State == State.Cancelling)
+            {
+                return new Outcome(State.Cancelled);
+            }
+
+            if (!_submission.IsResumable)
+            {
+                return new Outcome(State.Failed, ShutdownFailures.ServerStopped);
+            }
+
+            if (_services.Data.IsTemporary)
+            {
+                return new Outcome(State.Failed, ShutdownFailures.NoHistoryKept);
+            }
+
+            return outcome;
+        }
+    }
+
+    private void EnterState(State state)
     {
         Job.Summary = Job.Summary with { State = state, Changed = _services.Time.GetUtcNow() };
-        _messages.Announce(Job.Summary);
+        _messages.WriteStateChange(Job.Summary);
     }
+
+    private readonly record struct Outcome(State State, Failure? Failure = null);
 }

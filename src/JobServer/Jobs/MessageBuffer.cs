@@ -2,138 +2,178 @@ using JobServer.Protocol;
 
 namespace JobServer.Jobs;
 
-/// <summary>A message of a job, or a change of its state.</summary>
-/// <param name="Number">From 1, in order. Numbers are missing where old lines were dropped.</param>
-/// <param name="Line">For a change of state, one that says so in words.</param>
-/// <param name="NewState">Unspecified for a message.</param>
-internal sealed record MessageEntry(long Number, LogLine Line, State NewState = State.Unspecified)
-{
-    /// <summary>The source of the one line that says why a job failed.</summary>
-    public const string FailureSource = "failure";
-
-    public bool IsMessage => NewState == State.Unspecified;
-
-    public bool IsFailure => Line.Source == FailureSource;
-}
-
-/// <param name="Closed">Nothing will follow these entries.</param>
+/// <summary>The result of one <see cref="MessageBuffer.Read"/>.</summary>
+/// <param name="Closed">Whether nothing will follow these entries.</param>
 /// <param name="Changed">Completes when there is more to read.</param>
 internal sealed record MessagePage(IReadOnlyList<MessageEntry> Entries, bool Closed, Task Changed);
 
 /// <summary>
-/// A job's newest messages, and all its changes of state. Readers keep their own place, so a writer never waits for one,
-/// and a reader that falls behind only misses old messages.
+/// A job's newest messages, and all its changes of state. Each reader keeps its own position, so a writer never waits for a slow
+/// reader, and a reader that falls behind misses only old messages. Any thread may call it.
 /// </summary>
 internal sealed class MessageBuffer(int maxLines)
 {
-    // The log also holds at most this much text for each line that it may hold, or a few long lines.
-    private const int AverageLength = 400;
-    private const int MinBudget = 1 << 20;
+    // Besides the number of messages, their total length is bounded. Even the smallest buffer has room for a few long ones.
+    private const int MaxAverageLineLength = 400;
+    private const int MinTextCapacity = 1 << 20;
 
-    private readonly Lock _gate = new();
-    private readonly List<MessageEntry> _states = [];
+    private readonly Lock _lock = new();
+    private readonly long _maxTextLength = Math.Max(MinTextCapacity, (long)maxLines * MaxAverageLineLength);
+    private readonly List<MessageEntry> _stateChanges = [];
+
+    // Oldest first. The places before _firstKept held messages that were dropped, and are null until the list is compacted.
     private readonly List<MessageEntry?> _messages = [];
-    private readonly long _budget = Math.Max(MinBudget, (long)maxLines * AverageLength);
-    private int _first;
-    private long _length;
-    private long _last;
+    private int _firstKept;
+    private long _textLength;
+    private long _lastNumber;
     private bool _closed;
+
+    // Null while no reader waits.
     private TaskCompletionSource? _changed;
 
-    /// <summary>The number of the newest entry.</summary>
-    public long Last => Volatile.Read(ref _last);
+    /// <summary>The number of the newest entry, or 0 if there is none.</summary>
+    public long Last => Volatile.Read(ref _lastNumber);
 
-    /// <summary>Messages numbered below this were dropped.</summary>
+    /// <summary>The number of the oldest message that is kept, or 0 if there is none.</summary>
     public long OldestMessage
     {
         get
         {
-            lock (_gate)
+            lock (_lock)
             {
-                return _first < _messages.Count ? _messages[_first]!.Number : 0;
+                return KeptCount > 0 ? _messages[_firstKept]!.Number : 0;
             }
         }
     }
 
-    /// <summary>Does nothing once the log is closed.</summary>
+    private int KeptCount => _messages.Count - _firstKept;
+
+    /// <summary>Makes the buffer of a job that has ended, from its entries in the history.</summary>
+    public static MessageBuffer ClosedWith(IEnumerable<MessageEntry> entries)
+    {
+        var buffer = new MessageBuffer(int.MaxValue);
+        buffer.Close(entries);
+        return buffer;
+    }
+
+    /// <summary>Adds an entry with the next number. Does nothing once the buffer is closed.</summary>
     public void Add(LogLine line, State newState = State.Unspecified)
     {
-        lock (_gate)
+        lock (_lock)
         {
-            Restore([new MessageEntry(_last + 1, line, newState)]);
+            Append(new MessageEntry(_lastNumber + 1, line, newState));
+            WakeReaders();
         }
     }
 
-    /// <summary>Adds entries that have their numbers already.</summary>
-    public void Restore(IEnumerable<MessageEntry> entries)
+    /// <summary>Adds entries that have their numbers already. Does nothing once the buffer is closed.</summary>
+    public void AddNumbered(IEnumerable<MessageEntry> entries)
     {
-        lock (_gate)
+        lock (_lock)
         {
-            foreach (var entry in _closed ? [] : entries)
+            foreach (var entry in entries)
             {
-                _last = entry.Number;
-                if (entry.IsMessage)
-                {
-                    AddMessage(entry);
-                }
-                else
-                {
-                    _states.Add(entry);
-                }
+                Append(entry);
             }
 
-            Wake();
+            WakeReaders();
         }
     }
 
-    /// <summary>Ends the log with these entries, which readers see all at once.</summary>
-    public void Close(IEnumerable<MessageEntry> ending)
+    /// <summary>Ends the buffer with these entries, which readers see all at once.</summary>
+    public void Close(IEnumerable<MessageEntry> closingEntries)
     {
-        lock (_gate)
+        lock (_lock)
         {
-            Restore(ending);
+            AddNumbered(closingEntries);
             _closed = true;
         }
     }
 
-    /// <summary>The entries numbered above <paramref name="after"/>, oldest first.</summary>
+    /// <summary>Reads the entries that are numbered above <paramref name="after"/>, oldest first.</summary>
     public MessagePage Read(long after, int limit = int.MaxValue, bool statesOnly = false)
     {
-        lock (_gate)
+        lock (_lock)
         {
-            var (low, high) = (statesOnly ? _messages.Count : _first, _messages.Count);
-            while (low < high)
+            var firstMessage = statesOnly ? _messages.Count : IndexOfFirstMessageAfter(after);
+            var messages = _messages.Skip(firstMessage).Take(limit).Select(entry => entry!);
+            var stateChanges = _stateChanges.FindAll(entry => entry.Number > after);
+            var entries = messages.Concat(stateChanges).OrderBy(entry => entry.Number).Take(limit).ToList();
+
+            var available = _messages.Count - firstMessage + stateChanges.Count;
+            if (entries.Count < available)
             {
-                var middle = (low + high) / 2;
-                (low, high) = _messages[middle]!.Number > after ? (low, middle) : (middle + 1, high);
+                return new MessagePage(entries, Closed: false, Task.CompletedTask);
             }
 
-            var newStates = _states.Where(entry => entry.Number > after).ToList();
-            var entries = _messages.Skip(low).Take(limit).Select(entry => entry!).Concat(newStates).OrderBy(entry => entry.Number).Take(limit).ToList();
-            var more = entries.Count < _messages.Count - low + newStates.Count;
-            var waiting = more || _closed ? Task.CompletedTask : (_changed ??= new(TaskCreationOptions.RunContinuationsAsynchronously)).Task;
-            return new MessagePage(entries, _closed && !more, waiting);
+            if (_closed)
+            {
+                return new MessagePage(entries, Closed: true, Task.CompletedTask);
+            }
+
+            _changed ??= new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
+            return new MessagePage(entries, Closed: false, _changed.Task);
         }
     }
 
-    private void AddMessage(MessageEntry entry)
+    /// <summary>A binary search, since messages are in the order of their numbers.</summary>
+    private int IndexOfFirstMessageAfter(long number)
     {
-        _messages.Add(entry);
-        _length += entry.Line.Text.Length;
-        while (_messages.Count - _first > maxLines || (_length > _budget && _messages.Count - _first > 1))
+        var low = _firstKept;
+        var high = _messages.Count;
+        while (low < high)
         {
-            _length -= _messages[_first]!.Line.Text.Length;
-            _messages[_first++] = null;
+            var middle = (low + high) / 2;
+            if (_messages[middle]!.Number > number)
+            {
+                high = middle;
+            }
+            else
+            {
+                low = middle + 1;
+            }
         }
 
-        if (_first > _messages.Count / 2)
+        return low;
+    }
+
+    private void Append(MessageEntry entry)
+    {
+        if (_closed)
         {
-            _messages.RemoveRange(0, _first);
-            _first = 0;
+            return;
+        }
+
+        _lastNumber = entry.Number;
+        if (!entry.IsMessage)
+        {
+            _stateChanges.Add(entry);
+            return;
+        }
+
+        _messages.Add(entry);
+        _textLength += entry.Line.Text.Length;
+        DropOldMessages();
+    }
+
+    private void DropOldMessages()
+    {
+        while (KeptCount > maxLines || (_textLength > _maxTextLength && KeptCount > 1))
+        {
+            _textLength -= _messages[_firstKept]!.Line.Text.Length;
+            _messages[_firstKept] = null;
+            _firstKept++;
+        }
+
+        // Compacting moves every message that is kept, so it waits until half the list is unused.
+        if (_firstKept > _messages.Count / 2)
+        {
+            _messages.RemoveRange(0, _firstKept);
+            _firstKept = 0;
         }
     }
 
-    private void Wake()
+    private void WakeReaders()
     {
         _changed?.SetResult();
         _changed = null;

@@ -7,17 +7,31 @@ using JobServer.Spark.Engine;
 
 namespace JobServer.Jobs;
 
-/// <summary>A pipeline that the server has accepted.</summary>
-/// <param name="Id">Messages, digits and dashes, so it is safe in a path or a URL.</param>
-/// <param name="Warnings">For the job's messages.</param>
+/// <summary>
+/// What a client asked to run, once <see cref="Admission"/> has checked and planned it. It is made during Prepare, and is held
+/// first by a <see cref="PreparedJob"/> and then by a <see cref="LiveJob"/>. Its secrets are not masked.
+/// </summary>
+/// <param name="Id">Both the preparation id and the job id. It has only letters, digits and dashes, so it is safe in a path or URL.</param>
+/// <param name="Warnings">These are written to the job's messages when it starts.</param>
 internal sealed record Submission(
     string Id, string Name, Pipeline Pipeline, JobOptions Options, Plan Plan, EngineChoice Engine, IReadOnlyList<string> Warnings)
 {
-    /// <summary>A streaming job with checkpoints, which outlives the server.</summary>
-    public bool Resumable =>
-        Options.Streaming.CheckpointDir is not null && (Plan.Unbounded || Options.Streaming.RealTime) && !Options.Values.Has("output_executable_path");
+    /// <summary>With this pipeline option, the job is written to a job jar and not run.</summary>
+    public const string JobJarPathOption = "output_executable_path";
 
-    public ExecutionRequest Define(ServerSettings settings, IReadOnlyDictionary<string, string> artifacts, string workFolder)
+    /// <summary>Whether this is a streaming job with checkpoints, which goes on when the server restarts.</summary>
+    public bool IsResumable
+    {
+        get
+        {
+            var isStreaming = Plan.Unbounded || Options.Streaming.RealTime;
+            return isStreaming && Options.Streaming.CheckpointDir is not null && !Options.Values.Has(JobJarPathOption);
+        }
+    }
+
+    /// <summary>Gathers what a coordinator needs to run this job.</summary>
+    /// <param name="artifacts">The local file of each staged artifact, by its SHA-256.</param>
+    public ExecutionRequest ToExecutionRequest(ServerSettings settings, IReadOnlyDictionary<string, string> artifacts, string workFolder)
     {
         var spec = new JobSpec
         {
@@ -32,14 +46,20 @@ internal sealed record Submission(
         return new ExecutionRequest(spec, artifacts, workFolder) { Streaming = Options.Streaming, MemoryLimit = settings.MemoryLimit };
     }
 
-    /// <summary>The same job, with the environments that staging rewrote.</summary>
-    public Submission Staged(Pipeline staged, IEnumerable<string> warnings)
+    /// <summary>
+    /// Returns the same job with the environments that staging rewrote. The plan is large, so it is changed in place and not
+    /// copied: do not use this submission afterwards.
+    /// </summary>
+    public Submission WithStagedPipeline(Pipeline staged, IEnumerable<string> stagingWarnings)
     {
-        foreach (var id in Plan.Environments.Keys.Where(staged.Components.Environments.ContainsKey).ToList())
+        foreach (var (id, environment) in staged.Components.Environments)
         {
-            Plan.Environments[id] = staged.Components.Environments[id];
+            if (Plan.Environments.ContainsKey(id))
+            {
+                Plan.Environments[id] = environment;
+            }
         }
 
-        return this with { Pipeline = staged, Warnings = [.. Warnings, .. warnings] };
+        return this with { Pipeline = staged, Warnings = [.. Warnings, .. stagingWarnings] };
     }
 }

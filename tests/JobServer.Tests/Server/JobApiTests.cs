@@ -6,21 +6,27 @@ using JobServer.Protocol.Monitoring;
 using static JobServer.Tests.Server.Requests;
 using static JobServer.Tests.Server.TestServer;
 using Importance = JobServer.Protocol.Jobs.JobMessage.Types.MessageImportance;
+using ServingStatus = Grpc.Health.V1.HealthCheckResponse.Types.ServingStatus;
 using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
 
 namespace JobServer.Tests.Server;
 
+/// <summary>The Job API as any client sees it. <see cref="SdkSubmissionTests"/> has what particular SDKs rely on.</summary>
 public class JobApiTests
 {
     [Fact]
     public async Task Cancelling_one_job_stops_only_that_one()
     {
         await using var server = await StartAsync();
-        var (first, _) = await server.StartJobAsync();
-        var (second, other) = await server.StartJobAsync();
-        await server.Jobs.CancelAsync(new() { JobId = first }, InTime);
-        Assert.Equal((State.Cancelled, State.Running, false), (await server.EndOfAsync(first), await server.StateAsync(second), other.Cancelled.IsCancellationRequested));
+        var cancelled = await server.StartJobAsync();
+        var other = await server.StartJobAsync();
+
+        await server.CancelAsync(cancelled.Id);
+
+        Assert.Equal(State.Cancelled, await server.EndOfAsync(cancelled.Id));
+        Assert.Equal(State.Running, await server.StateAsync(other.Id));
+        Assert.False(other.Run.Cancelled.IsCancellationRequested);
     }
 
     [Fact]
@@ -28,8 +34,10 @@ public class JobApiTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
-        Assert.Equal(State.Draining, (await server.Jobs.DrainAsync(new() { JobId = id }, InTime)).State);
+
+        Assert.Equal(State.Draining, await server.DrainAsync(id));
         Assert.True(run.Draining);
+
         run.End(RunOutcome.Drained);
         Assert.Equal([State.Starting, State.Running, State.Draining, State.Drained], await server.StatesAsync(id));
     }
@@ -39,10 +47,38 @@ public class JobApiTests
     {
         await using var server = await StartAsync();
         var id = await server.FinishJobAsync();
-        Assert.Equal(State.Done, (await server.Jobs.CancelAsync(new() { JobId = id }, InTime)).State);
-        Assert.Equal(State.Done, (await server.Jobs.DrainAsync(new() { JobId = id }, InTime)).State);
+
+        Assert.Equal(State.Done, await server.CancelAsync(id));
+        Assert.Equal(State.Done, await server.DrainAsync(id));
         Assert.Equal(id, await server.RunAsync(new() { PreparationId = id }));
-        Assert.Equal(State.Done, Assert.Single((await server.Jobs.GetJobsAsync(new())).JobInfo).State);
+        Assert.Equal(State.Done, Assert.Single(await server.ListJobsAsync()).State);
+    }
+
+    [Fact]
+    public async Task A_job_runs_once_however_many_calls_of_Run_arrive_together()
+    {
+        await using var server = await StartAsync();
+        var prepared = await server.PrepareAsync();
+
+        var ids = await Task.WhenAll(Enumerable.Range(0, 20).Select(_ => server.RunAsync(prepared)));
+
+        Assert.All(ids, id => Assert.Equal(prepared.PreparationId, id));
+        Assert.Single(await server.ListJobsAsync());
+    }
+
+    [Fact]
+    public async Task A_call_of_Run_waits_for_one_that_has_claimed_the_job_and_takes_over_if_that_is_refused()
+    {
+        await using var server = await StartAsync();
+        var id = (await server.PrepareAsync()).PreparationId;
+        var preparedJobs = server.Host.PreparedJobs;
+        var claimed = await preparedJobs.ClaimAsync(id);
+
+        var secondClaim = preparedJobs.ClaimAsync(id);
+        Assert.False(secondClaim.IsCompleted);
+
+        preparedJobs.ReleaseClaim(claimed!);
+        Assert.Same(claimed, await secondClaim.WaitAsync(Deadline));
     }
 
     [Fact]
@@ -55,11 +91,12 @@ public class JobApiTests
             () => server.StatesAsync("x"),
             () => server.StreamAsync("x"),
             () => server.RunAsync(new() { PreparationId = "x" }),
-            () => server.Jobs.CancelAsync(new() { JobId = "x" }).ResponseAsync,
-            () => server.Jobs.DrainAsync(new() { JobId = "x" }).ResponseAsync,
+            () => server.CancelAsync("x"),
+            () => server.DrainAsync("x"),
             () => server.Jobs.GetPipelineAsync(new() { JobId = "x" }).ResponseAsync,
-            () => server.Jobs.GetJobMetricsAsync(new() { JobId = "x" }).ResponseAsync,
+            () => server.MetricsAsync("x"),
         ];
+
         foreach (var call in calls)
         {
             Assert.Contains("'x'", await RefusedAsync(StatusCode.NotFound, call));
@@ -73,9 +110,21 @@ public class JobApiTests
         var pipeline = Pipeline(Docker());
         pipeline.Requirements.Add("Transform 'Read' is unknown.");
         var options = OptionsOf("batch_interval_millis=soon", "key_groups=0", "spark_master=sparky");
+
         var refusal = await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(pipeline, options));
-        Assert.All(["5 reasons", "batch_interval_millis", "key_groups", "sparky", "--allow-environment", "'Read'"], part => Assert.Contains(part, refusal));
-        Assert.Contains("no pipeline", await RefusedAsync(StatusCode.InvalidArgument, () => server.Jobs.PrepareAsync(new()).ResponseAsync));
+
+        string[] expectedParts = ["5 reasons", "batch_interval_millis", "key_groups", "sparky", "--allow-environment", "'Read'"];
+        Assert.All(expectedParts, part => Assert.Contains(part, refusal));
+    }
+
+    [Fact]
+    public async Task Prepare_refuses_an_empty_request()
+    {
+        await using var server = await StartAsync();
+
+        var refusal = await RefusedAsync(StatusCode.InvalidArgument, () => server.Jobs.PrepareAsync(new()).ResponseAsync);
+
+        Assert.Contains("no pipeline", refusal);
     }
 
     [Fact]
@@ -84,10 +133,20 @@ public class JobApiTests
         await using var server = await StartAsync();
         var pipeline = Pipeline();
         pipeline.Requirements.Add(Enumerable.Range(0, 2000).Select(i => $"Transform '変換{i}' is unknown."));
+
         var refusal = await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(pipeline));
-        Assert.InRange(refusal.Sum(letter => letter == '\n' ? 3 : letter > '~' ? 9 : 1), 5000, 7500);
+
+        Assert.InRange(refusal.Sum(PercentEncodedLength), 5000, 7500);
         Assert.Contains("2000 reasons", refusal);
         Assert.Contains("'変換1999'", server.Log.Text);
+
+        // The two characters that are not ASCII are each three bytes of UTF-8.
+        static int PercentEncodedLength(char c) => c switch
+        {
+            '\n' => 3,
+            > '~' => 9,
+            _ => 1,
+        };
     }
 
     [Theory]
@@ -99,11 +158,14 @@ public class JobApiTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync(options: option == "" ? null : OptionsOf(option));
+
         run.Log(Severity.Debug, "debug");
         run.Log(Severity.Info, "info");
         run.Log(Severity.Warn, "warn");
         run.End();
-        Assert.Equal(expected, string.Join(' ', (await server.MessagesAsync(id)).Select(message => message.MessageText)));
+
+        var messages = await server.MessagesAsync(id);
+        Assert.Equal(expected, string.Join(' ', messages.Select(message => message.MessageText)));
     }
 
     [Fact]
@@ -112,11 +174,15 @@ public class JobApiTests
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
         using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
+
         run.Results = new() { Attempted = { new MonitoringInfo { Urn = "so far" } } };
         run.Log(Severity.Info, "halfway");
-        var message = (await call.ResponseStream.ReadAllAsync().FirstAsync(each => each.MessageResponse is not null)).MessageResponse;
-        Assert.Equal(("halfway", Importance.JobMessageBasic, "2026-01-02T03:04:05.000Z"), (message.MessageText, message.Importance, message.Time));
-        Assert.Equal(run.Results, (await server.Jobs.GetJobMetricsAsync(new() { JobId = id })).Metrics);
+
+        var response = await call.ResponseStream.ReadAllAsync().FirstAsync(each => each.MessageResponse is not null);
+        Assert.Equal("halfway", response.MessageResponse.MessageText);
+        Assert.Equal(Importance.JobMessageBasic, response.MessageResponse.Importance);
+        Assert.Equal("2026-01-02T03:04:05.000Z", response.MessageResponse.Time);
+        Assert.Equal(run.Results, await server.MetricsAsync(id));
     }
 
     [Fact]
@@ -126,6 +192,8 @@ public class JobApiTests
         var (id, run) = await server.StartJobAsync();
         using var unread = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
         await unread.ResponseStream.MoveNext();
+
+        // This is far more than the connection's buffers hold.
         for (var i = 0; i < 5000; i++)
         {
             run.Log(Severity.Info, new string('x', 8000));
@@ -135,9 +203,9 @@ public class JobApiTests
         Assert.Equal(State.Done, await server.EndOfAsync(id));
         await server.FinishJobAsync();
 
-        var late = await unread.ResponseStream.ReadAllAsync().ToListAsync();
-        Assert.Contains(late, each => each.MessageResponse?.MessageText.Contains("--max-log-lines") == true);
-        Assert.Equal(State.Done, late[^1].StateResponse.State);
+        var readLate = await unread.ResponseStream.ReadAllAsync().ToListAsync();
+        Assert.Contains(readLate, response => response.MessageResponse?.MessageText.Contains("--max-log-lines") == true);
+        Assert.Equal(State.Done, readLate[^1].StateResponse.State);
     }
 
     [Fact]
@@ -145,7 +213,10 @@ public class JobApiTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
-        run.Fail($"Traceback{string.Concat(Enumerable.Repeat("😀", 3_000_000))}ValueError");
+        var surrogatePairs = string.Concat(Enumerable.Repeat("😀", 3_000_000));
+
+        run.Fail($"Traceback{surrogatePairs}ValueError");
+
         Assert.Matches("^Traceback(😀)+ \\[.*left out.*\\] (😀)+ValueError$", await server.ErrorAsync(id));
     }
 
@@ -155,26 +226,33 @@ public class JobApiTests
         await using var server = await StartAsync();
         server.ExpectsErrors = true;
         var (id, run) = await server.StartJobAsync();
+
         run.Fail(new InvalidOperationException("a bug"));
+
         Assert.Contains("fault in the job server: System.InvalidOperationException: a bug", await server.ErrorAsync(id));
-        Assert.Equal(State.Done, await server.StateAsync(await server.FinishJobAsync()));
+        var next = await server.FinishJobAsync();
+        Assert.Equal(State.Done, await server.StateAsync(next));
     }
 
     [Fact]
     public async Task Test_mode_prints_the_plan_and_runs_it()
     {
         await using var server = await StartAsync();
+
         var (id, run) = await server.StartJobAsync(options: OptionsOf("test_mode=True", "job_log_level=error"));
         run.End();
-        Assert.Equal("Stage 0: Read", Assert.Single(await server.MessagesAsync(id)).MessageText);
+
+        Assert.Equal("Stage 0: Read", await server.OnlyMessageAsync(id));
     }
 
     [Fact]
     public async Task An_option_with_no_effect_is_a_warning_in_the_jobs_messages()
     {
         await using var server = await StartAsync();
+
         var (id, run) = await server.StartJobAsync(options: OptionsOf("bundle_size=100"));
         run.End();
+
         var message = Assert.Single(await server.MessagesAsync(id));
         Assert.Equal(Importance.JobMessageWarning, message.Importance);
         Assert.StartsWith("The option bundle_size has no effect here.", message.MessageText);
@@ -186,11 +264,19 @@ public class JobApiTests
         await using var server = await StartAsync(
             "--max-element-size=1m", "--stall-warning=90", "--memory-limit=64M", "--harness-timeout=2m", "--docker-command=podman",
             "--docker-mount", "type=bind,src=/a,dst=/b", "--docker-run-option", "--gpus=all");
-        var definition = (await server.StartJobAsync()).Run.Definition;
-        Assert.Equal((1 << 20, 90_000, 64 << 20), (definition.Spec.MaxElementBytes, definition.Spec.StallWarningMillis, definition.MemoryLimit));
-        Assert.Equal((120_000, "podman"), (definition.Spec.Harness.ConnectTimeoutMillis, definition.Spec.Harness.DockerCommand));
-        Assert.Equal(["type=bind,src=/a,dst=/b", "--gpus=all"], definition.Spec.Harness.DockerMounts.Concat(definition.Spec.Harness.DockerRunOptions));
-        Assert.StartsWith(server.Folder["data"], definition.WorkFolder);
+
+        var (_, run) = await server.StartJobAsync();
+
+        var request = run.Definition;
+        Assert.Equal(1 << 20, request.Spec.MaxElementBytes);
+        Assert.Equal(90_000, request.Spec.StallWarningMillis);
+        Assert.Equal(64 << 20, request.MemoryLimit);
+        Assert.StartsWith(server.Folder["data"], request.WorkFolder);
+
+        var harness = request.Spec.Harness;
+        Assert.Equal(120_000, harness.ConnectTimeoutMillis);
+        Assert.Equal("podman", harness.DockerCommand);
+        Assert.Equal(["type=bind,src=/a,dst=/b", "--gpus=all"], harness.DockerMounts.Concat(harness.DockerRunOptions));
     }
 
     [Fact]
@@ -198,12 +284,16 @@ public class JobApiTests
     {
         await using var server = await StartAsync();
         var health = new Health.HealthClient(server.Dial(server.Host.Listeners.Job.Address));
-        Assert.Equal(HealthCheckResponse.Types.ServingStatus.Serving, (await health.CheckAsync(new() { Service = JobService.Descriptor.FullName })).Status);
+        var before = await health.CheckAsync(new() { Service = JobService.Descriptor.FullName });
+        Assert.Equal(ServingStatus.Serving, before.Status);
 
+        // A job that will not end keeps the server in the middle of stopping.
         var (_, run) = await server.StartJobAsync();
         run.Stubborn = true;
         var stopping = server.Host.StopAsync(default);
-        Assert.Equal(HealthCheckResponse.Types.ServingStatus.NotServing, (await health.CheckAsync(new())).Status);
+
+        var during = await health.CheckAsync(new());
+        Assert.Equal(ServingStatus.NotServing, during.Status);
         Assert.Contains("stopping", await RefusedAsync(StatusCode.Unavailable, () => server.PrepareAsync()));
         run.End();
         await stopping.WaitAsync(Deadline);
@@ -213,27 +303,35 @@ public class JobApiTests
     public async Task Many_jobs_at_once_each_end_in_their_own_state()
     {
         await using var server = await StartAsync("--max-running-jobs=7", "--history-size=3");
-        await Parallel.ForAsync(0, 200, new ParallelOptions { MaxDegreeOfParallelism = 20 }, async (i, cancel) =>
+
+        // Of every ten jobs, one is cancelled, one fails and eight succeed.
+        await Parallel.ForAsync(0, 200, new ParallelOptions { MaxDegreeOfParallelism = 20 }, async (i, _) =>
         {
             var id = await server.RunAsync(await server.PrepareAsync());
             if (i % 10 == 0)
             {
-                await server.Jobs.CancelAsync(new() { JobId = id }, InTime);
-            }
-            else if (i % 10 == 1)
-            {
-                (await server.Backend.RunOf(id)).Fail($"job {i}");
-                Assert.Equal($"job {i}", await server.ErrorAsync(id));
-            }
-            else
-            {
-                (await server.Backend.RunOf(id)).End();
+                await server.CancelAsync(id);
+                Assert.Equal(State.Cancelled, await server.EndOfAsync(id));
+                return;
             }
 
-            Assert.Equal(i % 10 == 0 ? State.Cancelled : i % 10 == 1 ? State.Failed : State.Done, await server.EndOfAsync(id));
+            var run = await server.Backend.RunOf(id);
+            if (i % 10 == 1)
+            {
+                run.Fail($"job {i}");
+                Assert.Equal($"job {i}", await server.ErrorAsync(id));
+                Assert.Equal(State.Failed, await server.EndOfAsync(id));
+                return;
+            }
+
+            run.End();
+            Assert.Equal(State.Done, await server.EndOfAsync(id));
         });
 
-        var (running, waiting, ended) = server.Host.Jobs.Counts();
-        Assert.Equal((0, 0, 160, 0), (running, waiting, ended[State.Done], server.Host.Preparations.Count));
+        var counts = server.Host.Jobs.Counts();
+        Assert.Equal(0, counts.Running);
+        Assert.Equal(0, counts.Waiting);
+        Assert.Equal(160, counts.Ended[State.Done]);
+        Assert.Equal(0, server.Host.PreparedJobs.Count);
     }
 }

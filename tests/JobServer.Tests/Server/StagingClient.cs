@@ -6,36 +6,46 @@ using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Tests.Server;
 
-/// <summary>The client's side of staging, as the SDKs have it. It serves files and URLs from <see cref="Files"/>, and nothing else.</summary>
+/// <summary>The client's side of staging, as the SDKs have it. It serves only the files and URLs in <see cref="Files"/>.</summary>
 internal sealed class StagingClient
 {
+    /// <summary>The content of each artifact, by its path or URL.</summary>
     public Dictionary<string, string> Files { get; } = [];
 
-    /// <summary>"resolve", or the path that was asked for.</summary>
+    /// <summary>The server's requests, in order. Each is "resolve", or the path or URL of an artifact.</summary>
     public List<string> Asked { get; } = [];
 
     public int ChunkLength { get; init; } = 1 << 20;
 
-    /// <summary>Runs after each chunk. Returning false drops the connection.</summary>
+    /// <summary>Runs after each chunk is sent. If it returns false, the client drops the connection.</summary>
     public Func<Task<bool>> AfterChunk { get; init; } = () => Task.FromResult(true);
 
+    /// <summary>Gives the artifacts with which the client replaces one that it is asked to resolve.</summary>
     public Func<ArtifactInformation, ArtifactInformation[]> Resolve { get; init; } = artifact => [artifact];
+
+    /// <summary>A client that has one file.</summary>
+    public static StagingClient With(string path, string content) => new() { Files = { [path] = content } };
 
     public async Task StageAsync(PrepareJobResponse prepared)
     {
-        using var channel = GrpcChannel.ForAddress($"http://{prepared.ArtifactStagingEndpoint.Url}", new() { HttpHandler = new SocketsHttpHandler { UseProxy = false }, DisposeHttpClient = true });
-        using var call = new ArtifactStagingService.ArtifactStagingServiceClient(channel).ReverseArtifactRetrievalService(TestServer.InTime);
+        using var channel = GrpcChannel.ForAddress($"http://{prepared.ArtifactStagingEndpoint.Url}", TestServer.WithoutProxy());
+        var service = new ArtifactStagingService.ArtifactStagingServiceClient(channel);
+        using var call = service.ReverseArtifactRetrievalService(TestServer.InTime);
         await call.RequestStream.WriteAsync(new() { StagingToken = prepared.StagingSessionToken });
-        for (var next = call.ResponseStream.MoveNext(); await next;)
+
+        // The next request is awaited while the present one is being answered, to catch a server that sends it too early.
+        var nextRequest = call.ResponseStream.MoveNext();
+        while (await nextRequest)
         {
             var request = call.ResponseStream.Current;
-            next = call.ResponseStream.MoveNext();
-            foreach (var reply in Replies(request))
+            nextRequest = call.ResponseStream.MoveNext();
+            foreach (var reply in RepliesTo(request))
             {
-                // Only an error may overtake a reply: replies carry no id, so a second request would be ambiguous.
-                Assert.False(next.IsCompleted && await next, "The server sent a request before the last was answered.");
-                await SendAsync(call.RequestStream, reply, next);
-                if (reply.GetArtifactResponse is { Data.IsEmpty: false } && !await AfterChunk())
+                // Only an error may overtake a reply. Replies carry no id, so a second request would be ambiguous.
+                Assert.False(nextRequest.IsCompleted && await nextRequest, "The server sent a request before the last was answered.");
+                await SendAsync(call.RequestStream, reply, nextRequest);
+                var wasChunk = reply.GetArtifactResponse is { Data.IsEmpty: false };
+                if (wasChunk && !await AfterChunk())
                 {
                     return;
                 }
@@ -43,7 +53,8 @@ internal sealed class StagingClient
         }
     }
 
-    private static async Task SendAsync(IClientStreamWriter<ArtifactResponseWrapper> stream, ArtifactResponseWrapper reply, Task next)
+    private static async Task SendAsync(
+        IClientStreamWriter<ArtifactResponseWrapper> stream, ArtifactResponseWrapper reply, Task nextRequest)
     {
         try
         {
@@ -51,24 +62,32 @@ internal sealed class StagingClient
         }
         catch (RpcException)
         {
-            // The server's own status is on the reading side.
-            await next;
+            // The server's own status arrives on the reading side, and is the better exception to throw.
+            await nextRequest;
             throw;
         }
     }
 
-    private IEnumerable<ArtifactResponseWrapper> Replies(ArtifactRequestWrapper request)
+    private static string PathOrUrlOf(ArtifactInformation artifact) => artifact.TypeUrn == "beam:artifact:type:url:v1"
+        ? ArtifactUrlPayload.Parser.ParseFrom(artifact.TypePayload).Url
+        : Requests.FileOf(artifact).Path;
+
+    private IEnumerable<ArtifactResponseWrapper> RepliesTo(ArtifactRequestWrapper request)
     {
         if (request.ResolveArtifact is { } resolve)
         {
             Asked.Add("resolve");
-            return [new() { ResolveArtifactResponse = new() { Replacements = { resolve.Artifacts.SelectMany(Resolve) } } }];
+            yield return new() { ResolveArtifactResponse = new() { Replacements = { resolve.Artifacts.SelectMany(Resolve) } } };
+            yield break;
         }
 
-        var artifact = request.GetArtifact.Artifact;
-        Asked.Add(artifact.TypeUrn == "beam:artifact:type:url:v1" ? ArtifactUrlPayload.Parser.ParseFrom(artifact.TypePayload).Url : Requests.FileOf(artifact).Path);
-        return Files[Asked[^1]].Chunk(ChunkLength)
-            .Select(chunk => new ArtifactResponseWrapper { GetArtifactResponse = new() { Data = ByteString.CopyFromUtf8(new string(chunk)) } })
-            .Append(new() { GetArtifactResponse = new(), IsLast = true });
+        var path = PathOrUrlOf(request.GetArtifact.Artifact);
+        Asked.Add(path);
+        foreach (var chunk in Files[path].Chunk(ChunkLength))
+        {
+            yield return new() { GetArtifactResponse = new() { Data = ByteString.CopyFromUtf8(new string(chunk)) } };
+        }
+
+        yield return new() { GetArtifactResponse = new(), IsLast = true };
     }
 }
