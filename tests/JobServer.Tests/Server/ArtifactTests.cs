@@ -10,6 +10,7 @@ using static JobServer.Tests.Server.TestServer;
 
 namespace JobServer.Tests.Server;
 
+/// <summary>How artifacts are staged, stored and retrieved, with the quirks of each SDK.</summary>
 public class ArtifactTests
 {
     private static readonly Pipeline OneFile = Pipeline(Needing(FileArtifact("/a.jar")));
@@ -19,7 +20,9 @@ public class ArtifactTests
     {
         await using var server = await StartAsync();
         var client = new StagingClient();
+
         await client.StageAsync(await server.PrepareAsync(Pipeline(Docker())));
+
         Assert.Empty(client.Asked);
     }
 
@@ -30,8 +33,10 @@ public class ArtifactTests
     public async Task A_client_stages_at_the_host_name_that_it_dialled(string authority, string host)
     {
         await using var server = await StartAsync();
-        var jobs = new JobService.JobServiceClient(server.Dial(server.Host.Listeners.Job.Address, new() { HttpHandler = new Authority(authority) }));
-        var prepared = await jobs.PrepareAsync(new() { Pipeline = Pipeline() });
+        var channel = server.Dial(server.Host.Listeners.Job.Address, new() { HttpHandler = new HostHeaderHandler(authority) });
+
+        var prepared = await new JobService.JobServiceClient(channel).PrepareAsync(new() { Pipeline = Pipeline() });
+
         Assert.Equal($"{host}:{server.Host.Listeners.Artifact.Port}", prepared.ArtifactStagingEndpoint.Url);
     }
 
@@ -40,34 +45,45 @@ public class ArtifactTests
     {
         await using var server = await StartAsync();
         var embedded = FileArtifact("unused", "m.jar");
-        (embedded.TypeUrn, embedded.TypePayload) = ("beam:artifact:type:embedded:v1", new EmbeddedFilePayload { Data = ByteString.CopyFromUtf8("middle") }.ToByteString());
+        embedded.TypeUrn = "beam:artifact:type:embedded:v1";
+        embedded.TypePayload = new EmbeddedFilePayload { Data = ByteString.CopyFromUtf8("middle") }.ToByteString();
         ArtifactInformation[] classPath = [FileArtifact("/z.jar"), embedded, FileArtifact("/a.jar")];
         var client = new StagingClient { Files = { ["/z.jar"] = "first", ["/a.jar"] = "last" }, ChunkLength = 2 };
+
         var (_, run) = await server.StartJobAsync(Pipeline(Needing(classPath)), client: client);
 
         Assert.Equal(["resolve", "/z.jar", "/a.jar"], client.Asked);
         Assert.Equal(["first", "middle", "last"], run.Dependencies().Select(run.ContentOf));
-        Assert.Equal(classPath.Select(each => (each.RoleUrn, each.RolePayload)), run.Dependencies().Select(each => (each.RoleUrn, each.RolePayload)));
+        Assert.Equal(classPath.Select(jar => jar.RoleUrn), run.Dependencies().Select(jar => jar.RoleUrn));
+        Assert.Equal(classPath.Select(jar => jar.RolePayload), run.Dependencies().Select(jar => jar.RolePayload));
     }
 
     [Fact]
     public async Task Go_worker_binary_keeps_its_role_and_may_be_empty()
     {
-        await using var server = await StartAsync();
         const string Role = "beam:artifact:role:go_worker_binary:v1";
-        var (_, run) = await server.StartJobAsync(Pipeline(Needing(FileArtifact("/tmp/worker-1", role: Role))), client: new() { Files = { ["/tmp/worker-1"] = "" } });
+        await using var server = await StartAsync();
+        var pipeline = Pipeline(Needing(FileArtifact("/tmp/worker-1", role: Role)));
+
+        var (_, run) = await server.StartJobAsync(pipeline, client: StagingClient.With("/tmp/worker-1", ""));
+
         var binary = Assert.Single(run.Dependencies());
-        Assert.Equal((Role, "", "worker-1"), (binary.RoleUrn, run.ContentOf(binary), Path.GetFileName(FileOf(binary).Path)));
+        Assert.Equal(Role, binary.RoleUrn);
+        Assert.Equal("", run.ContentOf(binary));
+        Assert.Equal("worker-1", Path.GetFileName(FileOf(binary).Path));
     }
 
     [Fact]
     public async Task Go_boot_checks_the_hash_so_it_is_the_contents_own_in_lowercase_hex()
     {
         await using var server = await StartAsync();
-        var (id, run) = await server.StartJobAsync(Pipeline(Needing(FileArtifact("/a", sha256: "STALE"))), client: new() { Files = { ["/a"] = "abc" } });
-        Assert.Equal("ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad", FileOf(run.Dependencies()[0]).Sha256);
+        var pipeline = Pipeline(Needing(FileArtifact("/a", sha256: "STALE")));
+
+        var (id, run) = await server.StartJobAsync(pipeline, client: StagingClient.With("/a", "abc"));
         run.End();
-        Assert.Contains("changed after the pipeline was built", Assert.Single(await server.MessagesAsync(id)).MessageText);
+
+        Assert.Equal("ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad", FileOf(run.Dependencies()[0]).Sha256);
+        Assert.Contains("changed after the pipeline was built", await server.OnlyMessageAsync(id));
     }
 
     [Fact]
@@ -75,8 +91,16 @@ public class ArtifactTests
     {
         await using var server = await StartAsync();
         var prepared = await server.PrepareAsync(OneFile);
-        await new StagingClient { Files = { ["/a.jar"] = "whole" }, ChunkLength = 1, AfterChunk = () => Task.FromResult(false) }.StageAsync(prepared);
-        await new StagingClient { Files = { ["/a.jar"] = "whole" } }.StageAsync(prepared);
+        var breakingOff = new StagingClient
+        {
+            Files = { ["/a.jar"] = "whole" },
+            ChunkLength = 1,
+            AfterChunk = () => Task.FromResult(false),
+        };
+        await breakingOff.StageAsync(prepared);
+
+        await StagingClient.With("/a.jar", "whole").StageAsync(prepared);
+
         var run = await server.Backend.RunOf(await server.RunAsync(prepared));
         Assert.Equal("whole", run.ContentOf(run.Dependencies()[0]));
     }
@@ -84,19 +108,28 @@ public class ArtifactTests
     [Fact]
     public async Task Python_urls_and_TypeScript_roles_become_files_and_the_client_resolves_them()
     {
-        await using var server = await StartAsync();
         const string Url = "https://files.test/pkg.tgz?v=1";
-        var url = new ArtifactInformation
+        await using var server = await StartAsync();
+        var deferred = new ArtifactInformation { TypeUrn = "beam:artifact:type:deferred:v1" };
+        var package = new ArtifactInformation
         {
             TypeUrn = "beam:artifact:type:url:v1",
             TypePayload = new ArtifactUrlPayload { Url = Url }.ToByteString(),
             RoleUrn = "beam:artifact:type:npm_dep:v1",
             RolePayload = ByteString.CopyFromUtf8("left-pad"),
         };
-        var client = new StagingClient { Files = { [Url] = "tar", ["/r"] = "numpy" }, Resolve = _ => [url, FileArtifact("/r", "requirements.txt")] };
-        var (_, run) = await server.StartJobAsync(Pipeline(Needing(new ArtifactInformation { TypeUrn = "beam:artifact:type:deferred:v1" })), client: client);
+        var client = new StagingClient
+        {
+            Files = { [Url] = "tar", ["/r"] = "numpy" },
+            Resolve = _ => [package, FileArtifact("/r", "requirements.txt")],
+        };
+
+        var (_, run) = await server.StartJobAsync(Pipeline(Needing(deferred)), client: client);
+
         Assert.Equal(["tar", "numpy"], run.Dependencies().Select(run.ContentOf));
-        Assert.Equal(("left-pad", "pkg.tgz"), (run.Dependencies()[0].RolePayload.ToStringUtf8(), Path.GetFileName(FileOf(run.Dependencies()[0]).Path)));
+        var stagedPackage = run.Dependencies()[0];
+        Assert.Equal("left-pad", stagedPackage.RolePayload.ToStringUtf8());
+        Assert.Equal("pkg.tgz", Path.GetFileName(FileOf(stagedPackage).Path));
     }
 
     [Fact]
@@ -105,26 +138,31 @@ public class ArtifactTests
         await using var server = await StartAsync();
         var client = new StagingClient { Files = { ["/a"] = "A", ["/b"] = "B" } };
         var anyOf = AnyOf(Needing(FileArtifact("/a")), Needing(FileArtifact("/b"), FileArtifact("/a", "again")));
+
         var (_, run) = await server.StartJobAsync(Pipeline(anyOf), client: client);
-        var alternatives = AnyOfEnvironmentPayload.Parser.ParseFrom(run.Definition.Spec.Plan.Environments["env0"].Payload).Environments;
-        Assert.Equal(["A", "BA"], alternatives.Select(each => string.Concat(each.Dependencies.Select(run.ContentOf))));
+
+        var staged = AnyOfEnvironmentPayload.Parser.ParseFrom(run.Definition.Spec.Plan.Environments["env0"].Payload);
+        var contents = staged.Environments.Select(alternative => string.Concat(alternative.Dependencies.Select(run.ContentOf)));
+        Assert.Equal(["A", "BA"], contents);
         Assert.Equal(["resolve", "/a", "resolve", "/b"], client.Asked);
     }
 
     [Theory]
     [InlineData("true", 0)]
     [InlineData("False", 1)]
-    public async Task Jobs_share_a_file_until_the_last_of_them_ends(string clean, int left)
+    public async Task Jobs_share_a_file_until_the_last_of_them_ends(string clean, int filesLeft)
     {
         await using var server = await StartAsync("--clean-artifacts-per-job", clean);
-        var (first, one) = await server.StartJobAsync(OneFile, client: new() { Files = { ["/a.jar"] = "same" } });
-        var (second, two) = await server.StartJobAsync(OneFile, client: new() { Files = { ["/a.jar"] = "same" } });
-        one.End();
-        await server.EndOfAsync(first);
+        var first = await server.StartJobAsync(OneFile, client: StagingClient.With("/a.jar", "same"));
+        var second = await server.StartJobAsync(OneFile, client: StagingClient.With("/a.jar", "same"));
+
+        first.Run.End();
+        await server.EndOfAsync(first.Id);
         Assert.Equal("same", File.ReadAllText(Assert.Single(server.StagedFiles)));
-        two.Fail("no");
-        await server.EndOfAsync(second);
-        Assert.Equal(left, server.StagedFiles.Length);
+
+        second.Run.Fail("no");
+        await server.EndOfAsync(second.Id);
+        Assert.Equal(filesLeft, server.StagedFiles.Length);
     }
 
     [Fact]
@@ -134,8 +172,11 @@ public class ArtifactTests
         File.WriteAllText(shared["mine.txt"], "a user's own");
         await using (var server = await StartAsync($"--artifacts-dir={shared.Path}"))
         {
-            var (_, run) = await server.StartJobAsync(OneFile, client: new() { Files = { ["/a.jar"] = "kept" } });
-            await (await StartAsync($"--artifacts-dir={shared.Path}")).DisposeAsync();
+            var (_, run) = await server.StartJobAsync(OneFile, client: StagingClient.With("/a.jar", "kept"));
+
+            var otherServer = await StartAsync($"--artifacts-dir={shared.Path}");
+            await otherServer.DisposeAsync();
+
             Assert.Equal("kept", run.ContentOf(run.Dependencies()[0]));
         }
 
@@ -147,16 +188,23 @@ public class ArtifactTests
     {
         await using var server = await StartAsync();
         var prepared = await server.PrepareAsync(OneFile);
-        async Task<bool> VanishOnceOnDisk()
+        var client = new StagingClient
         {
-            await Eventually.TrueAsync(() => server.StagedFiles is [var part] && new FileInfo(part).Length > 0);
-            return false;
-        }
+            Files = { ["/a.jar"] = "half and half" },
+            ChunkLength = 4,
+            AfterChunk = async () =>
+            {
+                await server.WaitForPartialArtifactAsync();
+                return false;
+            },
+        };
 
-        await new StagingClient { Files = { ["/a.jar"] = "half and half" }, ChunkLength = 4, AfterChunk = VanishOnceOnDisk }.StageAsync(prepared);
-        await Eventually.TrueAsync(() => server.Log.Text.Contains("Staging failed"));
+        await client.StageAsync(prepared);
+        await server.WaitForLogAsync("Staging failed");
+
         Assert.Empty(server.StagedFiles);
-        Assert.Contains("went away, or fell silent, while it was sending the artifact a.jar", await RefusedAsync(StatusCode.FailedPrecondition, () => server.RunAsync(prepared)));
+        var refusal = await RefusedAsync(StatusCode.FailedPrecondition, () => server.RunAsync(prepared));
+        Assert.Contains("went away, or fell silent, while it was sending the artifact a.jar", refusal);
     }
 
     [Fact]
@@ -165,6 +213,7 @@ public class ArtifactTests
         await using var server = await StartAsync();
         var prepared = await server.PrepareAsync(OneFile);
         prepared.StagingSessionToken = prepared.PreparationId;
+
         await RefusedAsync(StatusCode.NotFound, () => new StagingClient().StageAsync(prepared));
     }
 
@@ -175,10 +224,14 @@ public class ArtifactTests
     public async Task An_artifact_name_cannot_leave_its_folder(string name)
     {
         await using var server = await StartAsync();
-        var declared = Pipeline(AnyOf(Needing(FileArtifact("/a", name))));
-        Assert.Contains("leaves its folder", await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(declared)));
-        var resolving = new StagingClient { Resolve = _ => [FileArtifact("/a", name)] };
-        Assert.Contains("leaves its folder", await RefusedAsync(StatusCode.InvalidArgument, () => server.SubmitAsync(OneFile, client: resolving)));
+
+        var declaringIt = Pipeline(AnyOf(Needing(FileArtifact("/a", name))));
+        var atPrepare = await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(declaringIt));
+        Assert.Contains("leaves its folder", atPrepare);
+
+        var resolvingToIt = new StagingClient { Resolve = _ => [FileArtifact("/a", name)] };
+        var atStaging = await RefusedAsync(StatusCode.InvalidArgument, () => server.SubmitAsync(OneFile, client: resolvingToIt));
+        Assert.Contains("leaves its folder", atStaging);
     }
 
     [Fact]
@@ -187,31 +240,40 @@ public class ArtifactTests
         await using var server = await StartAsync();
         var content = string.Concat(Enumerable.Range(0, 50_000));
         var prepared = await server.PrepareAsync(OneFile);
-        await new StagingClient { Files = { ["/a.jar"] = content } }.StageAsync(prepared);
-        var pipeline = (await server.Jobs.GetPipelineAsync(new() { JobId = await server.RunAsync(prepared) })).Pipeline;
-        var retrieval = new ArtifactRetrievalService.ArtifactRetrievalServiceClient(server.Dial(prepared.ArtifactStagingEndpoint.Url));
-        var artifact = Assert.Single((await retrieval.ResolveArtifactsAsync(new() { Artifacts = { pipeline.Components.Environments["env0"].Dependencies } })).Replacements);
-        (artifact.RoleUrn, artifact.RolePayload) = ("rewritten", ByteString.Empty);
-        async Task<string> GetAsync(ArtifactInformation wanted, string token)
-        {
-            using var call = retrieval.GetArtifact(new() { Artifact = wanted }, new Metadata { { "staging_token", token } });
-            return string.Concat(await call.ResponseStream.ReadAllAsync().Select(chunk => chunk.Data.ToStringUtf8()).ToListAsync());
-        }
+        await StagingClient.With("/a.jar", content).StageAsync(prepared);
+        var id = await server.RunAsync(prepared);
 
-        Assert.Equal(content, await GetAsync(artifact, prepared.StagingSessionToken));
-        await RefusedAsync(StatusCode.PermissionDenied, () => GetAsync(artifact, ""));
-        await RefusedAsync(StatusCode.NotFound, () => GetAsync(FileArtifact(server.Host.Data.History), prepared.StagingSessionToken));
+        var retrieval = new ArtifactRetrievalService.ArtifactRetrievalServiceClient(server.Dial(prepared.ArtifactStagingEndpoint.Url));
+        var pipeline = (await server.Jobs.GetPipelineAsync(new() { JobId = id })).Pipeline;
+        var dependencies = pipeline.Components.Environments["env0"].Dependencies;
+        var resolved = await retrieval.ResolveArtifactsAsync(new() { Artifacts = { dependencies } });
+        var artifact = Assert.Single(resolved.Replacements);
+        artifact.RoleUrn = "rewritten";
+        artifact.RolePayload = ByteString.Empty;
+
+        var token = prepared.StagingSessionToken;
+        Assert.Equal(content, await RetrieveAsync(retrieval, artifact, token));
+        await RefusedAsync(StatusCode.PermissionDenied, () => RetrieveAsync(retrieval, artifact, ""));
+        await RefusedAsync(StatusCode.NotFound, () => RetrieveAsync(retrieval, FileArtifact(server.Host.Data.History), token));
 
         // Another job that declares the same hash gets what it uploads, and no more.
         var hash = Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(content)));
         var other = await server.PrepareAsync(Pipeline(Needing(FileArtifact("/guess", sha256: hash))));
-        await new StagingClient { Files = { ["/guess"] = "" } }.StageAsync(other);
-        await RefusedAsync(StatusCode.NotFound, () => GetAsync(artifact, other.StagingSessionToken));
+        await StagingClient.With("/guess", "").StageAsync(other);
+        await RefusedAsync(StatusCode.NotFound, () => RetrieveAsync(retrieval, artifact, other.StagingSessionToken));
     }
 
-    private sealed class Authority(string authority) : DelegatingHandler(new SocketsHttpHandler { UseProxy = false })
+    private static async Task<string> RetrieveAsync(
+        ArtifactRetrievalService.ArtifactRetrievalServiceClient retrieval, ArtifactInformation artifact, string token)
     {
-        // Only the header changes. The connection still goes to the test's own server.
+        using var call = retrieval.GetArtifact(new() { Artifact = artifact }, new Metadata { { "staging_token", token } });
+        var chunks = await call.ResponseStream.ReadAllAsync().ToListAsync();
+        return string.Concat(chunks.Select(chunk => chunk.Data.ToStringUtf8()));
+    }
+
+    /// <summary>Changes only the Host header. The connection still goes to the test's own server.</summary>
+    private sealed class HostHeaderHandler(string authority) : DelegatingHandler(new SocketsHttpHandler { UseProxy = false })
+    {
         protected override Task<HttpResponseMessage> SendAsync(HttpRequestMessage request, CancellationToken cancellationToken)
         {
             request.Headers.Host = authority;

@@ -1,3 +1,6 @@
+using System.Collections.Concurrent;
+using System.Diagnostics;
+using System.Globalization;
 using JobServer.Testing;
 using JobServer.Testing.Sdk;
 using JobServer.Testing.SdkHarness;
@@ -5,7 +8,7 @@ using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
 
 namespace JobServer.Tests.Server;
 
-/// <summary>Real jobs on a real process, which a signal ends.</summary>
+/// <summary>Real jobs on a real server process, which a signal ends.</summary>
 public class RestartTests
 {
     [Theory]
@@ -16,61 +19,93 @@ public class RestartTests
         await using var server = await ServerProcess.StartAsync("--slots=4");
         await using var pool = await WorkerPool.StartAsync();
         var available = 100L;
-        var seen = new System.Collections.Concurrent.ConcurrentQueue<long>();
-        var streaming = new ScriptedPipeline { Options = { ["checkpoint_dir"] = server.Folder["checkpoints"], ["batch_interval_millis"] = 20 }, Artifacts = { ["code"] = [1, 2, 3] } };
-        var source = new DoFn<byte[], long>((_, c) =>
-        {
-            foreach (var number in c.Claims(next => next < Volatile.Read(ref available)))
-            {
-                c.OnCommit(() => seen.Enqueue(number));
-            }
-        })
-        { Restriction = _ => new(0, Offsets.Endless), Unbounded = true, Finalizes = true };
-        streaming.Impulse().ParDo("Numbers", source);
-
-        // Its harness is in a pool that outlives the server's client.
-        var resumable = await server.Client.SubmitAsync(streaming, graph => graph.Components.Environments.Values.Single().Payload = Environments.External(pool.Address).Payload);
-        await resumable.UntilAsync(() => seen.Count == 100);
-
-        var hanging = new ScriptedPipeline { Artifacts = { ["other"] = [4] } };
-        hanging.Create(1L).ParDo("Hang", Library.Hang<long>(server.Folder["hanging"]));
-        var cutShort = await server.Client.SubmitAsync(hanging);
-        await cutShort.UntilAsync(() => File.Exists(server.Folder["hanging"]));
-
+        var committed = new ConcurrentQueue<long>();
+        var streaming = await SubmitStreamingJobAsync(server, pool, () => Volatile.Read(ref available), committed);
+        await streaming.UntilAsync(() => committed.Count == 100);
+        var hanging = await StartHangingJobAsync(server);
         var counting = new ScriptedPipeline();
         counting.Create(1L, 2L, 3L).ParDo("Count", Library.Count<long>("numbers"));
         var done = await server.Client.RunAsync(counting);
+
         await server.RestartAsync(signal);
+        done = new SubmittedJob(server.Client.Jobs, done.Id);
+        hanging = new SubmittedJob(server.Client.Jobs, hanging.Id);
+        streaming = new SubmittedJob(server.Client.Jobs, streaming.Id);
 
-        SubmittedJob Again(SubmittedJob job) => new(server.Client.Jobs, job.Id);
-        await Again(done).EndsAsync(State.Done);
-        Assert.Equal(3, await Again(done).CounterAsync("numbers"));
-        Assert.Contains(reason, await Again(cutShort).FailsAsync());
-        Assert.Equal([1, 2, 3], File.ReadAllBytes(Assert.Single(Directory.GetFiles(server.Folder["artifacts"], "*", SearchOption.AllDirectories))));
+        await done.EndsAsync(State.Done);
+        Assert.Equal(3, await done.CounterAsync("numbers"));
+        Assert.Contains(reason, await hanging.FailsAsync());
 
-        var resumed = Again(resumable);
+        // Only the streaming job's artifact is left.
+        var artifact = Assert.Single(Directory.GetFiles(server.Folder["artifacts"], "*", SearchOption.AllDirectories));
+        Assert.Equal([1, 2, 3], File.ReadAllBytes(artifact));
+
+        // That job goes on where it was, so each number is committed exactly once.
         Volatile.Write(ref available, 150);
-        await resumed.UntilAsync(() => seen.Count >= 150);
-        await resumed.DrainAsync();
-        await resumed.EndsAsync(State.Drained);
-        Assert.Equal(Enumerable.Range(0, 150).Select(number => (long)number), seen.Order());
+        await streaming.UntilAsync(() => committed.Count >= 150);
+        await streaming.DrainAsync();
+        await streaming.EndsAsync(State.Drained);
+        Assert.Equal(Enumerable.Range(0, 150).Select(number => (long)number), committed.Order());
     }
 
     [Fact]
     public async Task SIGTERM_exits_with_success_and_leaves_no_harness_or_working_file()
     {
         await using var server = await ServerProcess.StartAsync();
+        var pidFile = server.Folder["pid"];
         var pipeline = new ScriptedPipeline(Environments.Process()) { Artifacts = { ["code"] = [1] } };
-        pipeline.Create(1L).ParDo("Hang", Library.Hang<long>(server.Folder["pid"]));
+        pipeline.Create(1L).ParDo("Hang", Library.Hang<long>(pidFile));
         var job = await server.Client.SubmitAsync(pipeline);
-        await job.UntilAsync(() => File.Exists(server.Folder["pid"]));
-        using var harness = System.Diagnostics.Process.GetProcessById(int.Parse(File.ReadAllText(server.Folder["pid"]), System.Globalization.CultureInfo.InvariantCulture));
+        await job.UntilAsync(() => File.Exists(pidFile));
+        using var harness = Process.GetProcessById(int.Parse(File.ReadAllText(pidFile), CultureInfo.InvariantCulture));
 
         server.Child.Signal("TERM");
+
         Assert.Contains("was stopped", await job.FailsAsync());
         Assert.Equal(0, await server.Child.WaitAsync());
         Assert.True(harness.HasExited);
         Assert.Equal(["history.db", "server.lock"], Directory.GetFileSystemEntries(server.Folder["data"]).Select(Path.GetFileName).Order());
         Assert.Empty(Directory.GetFileSystemEntries(server.Folder["artifacts"]));
+    }
+
+    /// <summary>Submits a job with checkpoints whose source reads the numbers from 0, as they become available.</summary>
+    /// <param name="committed">Gets each number when its bundle is finalized.</param>
+    private static async Task<SubmittedJob> SubmitStreamingJobAsync(
+        ServerProcess server, WorkerPool pool, Func<long> available, ConcurrentQueue<long> committed)
+    {
+        var source = new DoFn<byte[], long>((_, context) =>
+        {
+            foreach (var number in context.Claims(next => next < available()))
+            {
+                context.OnCommit(() => committed.Enqueue(number));
+            }
+        })
+        {
+            Restriction = _ => new(0, Offsets.Endless),
+            Unbounded = true,
+            Finalizes = true,
+        };
+        var pipeline = new ScriptedPipeline
+        {
+            Options = { ["checkpoint_dir"] = server.Folder["checkpoints"], ["batch_interval_millis"] = 20 },
+            Artifacts = { ["code"] = [1, 2, 3] },
+        };
+        pipeline.Impulse().ParDo("Numbers", source);
+
+        // The client's own worker pool ends with the first server, so the job uses one that outlives it.
+        return await server.Client.SubmitAsync(pipeline, graph =>
+        {
+            var environment = graph.Components.Environments.Values.Single();
+            environment.Payload = Environments.External(pool.Address).Payload;
+        });
+    }
+
+    private static async Task<SubmittedJob> StartHangingJobAsync(ServerProcess server)
+    {
+        var pipeline = new ScriptedPipeline { Artifacts = { ["other"] = [4] } };
+        pipeline.Create(1L).ParDo("Hang", Library.Hang<long>(server.Folder["hanging"]));
+        var job = await server.Client.SubmitAsync(pipeline);
+        await job.UntilAsync(() => File.Exists(server.Folder["hanging"]));
+        return job;
     }
 }

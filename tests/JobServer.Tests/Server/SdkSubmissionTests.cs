@@ -3,7 +3,6 @@ using Grpc.Core;
 using JobServer.Execution;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 using JobServer.Testing;
 using static JobServer.Tests.Server.Requests;
 using static JobServer.Tests.Server.TestServer;
@@ -21,9 +20,12 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
-        var stream = server.StreamAsync(id);
+        var reading = server.StreamAsync(id);
+
         run.End();
-        Assert.Equal([State.Starting, State.Running, State.Done], (await stream).Select(each => each.StateResponse.State));
+
+        var stream = await reading;
+        Assert.Equal([State.Starting, State.Running, State.Done], stream.Select(response => response.StateResponse.State));
     }
 
     [Fact]
@@ -31,9 +33,12 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
+
         run.Fail("panic in Split\ngoroutine 1");
+
         var stream = await server.StreamAsync(id);
-        Assert.Equal((Importance.JobMessageError, "panic in Split\ngoroutine 1"), (stream[^2].MessageResponse.Importance, stream[^2].MessageResponse.MessageText));
+        Assert.Equal(Importance.JobMessageError, stream[^2].MessageResponse.Importance);
+        Assert.Equal("panic in Split\ngoroutine 1", stream[^2].MessageResponse.MessageText);
         Assert.Equal(State.Failed, stream[^1].StateResponse.State);
     }
 
@@ -44,8 +49,11 @@ public class SdkSubmissionTests
         var (id, _) = await server.StartJobAsync(Unbounded(), OptionsOf("checkpoint_dir=/checkpoints"));
         using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
         await call.ResponseStream.MoveNext();
+
         var stopping = server.Host.StopAsync(default);
-        Assert.Contains("resumes from its checkpoint", await RefusedAsync(StatusCode.Unavailable, async () => await call.ResponseStream.ReadAllAsync().ToListAsync()));
+
+        var error = await RefusedAsync(StatusCode.Unavailable, async () => await call.ResponseStream.ReadAllAsync().ToListAsync());
+        Assert.Contains("resumes from its checkpoint", error);
         await stopping.WaitAsync(Deadline);
     }
 
@@ -56,7 +64,9 @@ public class SdkSubmissionTests
         var (id, _) = await server.StartJobAsync();
         using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
         await call.ResponseStream.MoveNext();
+
         var stopping = server.Host.StopAsync(default);
+
         var rest = await call.ResponseStream.ReadAllAsync().ToListAsync();
         Assert.Contains("was stopped", rest[^2].MessageResponse.MessageText);
         Assert.Equal(State.Failed, rest[^1].StateResponse.State);
@@ -68,11 +78,12 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync("--max-running-jobs=1");
         await server.StartJobAsync();
-        var id = await server.SubmitAsync();
-        Assert.NotNull((await server.Jobs.GetJobMetricsAsync(new() { JobId = id })).Metrics);
-        await server.Jobs.CancelAsync(new() { JobId = id }, InTime);
-        await server.EndOfAsync(id);
-        Assert.NotNull((await server.Jobs.GetJobMetricsAsync(new() { JobId = id })).Metrics);
+        var waiting = await server.SubmitAsync();
+        Assert.NotNull(await server.MetricsAsync(waiting));
+
+        await server.CancelAsync(waiting);
+        await server.EndOfAsync(waiting);
+        Assert.NotNull(await server.MetricsAsync(waiting));
     }
 
     [Fact]
@@ -82,9 +93,12 @@ public class SdkSubmissionTests
         var (id, run) = await server.StartJobAsync();
         using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
         run.Log(Severity.Info, "hello");
-        var message = (await call.ResponseStream.ReadAllAsync().FirstAsync(each => each.MessageResponse is not null)).MessageResponse;
+        var response = await call.ResponseStream.ReadAllAsync().FirstAsync(each => each.MessageResponse is not null);
+        var message = response.MessageResponse;
+
         run.Log(Severity.Info, $"(time={message.Time})(id={message.MessageId}){message.MessageText}");
         run.End();
+
         Assert.Equal([message], await server.MessagesAsync(id));
     }
 
@@ -92,10 +106,16 @@ public class SdkSubmissionTests
     public async Task Go_options_are_read_from_their_nested_strings()
     {
         await using var server = await StartAsync();
-        var id = await server.SubmitAsync(options: GoOptions("batch_interval_millis=250", "checkpoint_dir=/c", "sdk_worker_parallelism=1"), name: "");
-        var definition = (await server.Backend.RunOf(id)).Definition;
-        Assert.Equal((TimeSpan.FromMilliseconds(250), "/c"), (definition.Streaming.BatchInterval, definition.Streaming.CheckpointDir));
-        Assert.Equal(("go-job", 1, true), (definition.Spec.JobName, definition.Spec.Harness.Parallelism, definition.Spec.Harness.RetainDockerContainers));
+        var options = GoOptions("batch_interval_millis=250", "checkpoint_dir=/c", "sdk_worker_parallelism=1");
+
+        var id = await server.SubmitAsync(options: options, name: "");
+
+        var request = (await server.Backend.RunOf(id)).Definition;
+        Assert.Equal(TimeSpan.FromMilliseconds(250), request.Streaming.BatchInterval);
+        Assert.Equal("/c", request.Streaming.CheckpointDir);
+        Assert.Equal("go-job", request.Spec.JobName);
+        Assert.Equal(1, request.Spec.Harness.Parallelism);
+        Assert.True(request.Spec.Harness.RetainDockerContainers);
     }
 
     [Fact]
@@ -103,9 +123,12 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync();
         var options = GoOptions("db_password=correct-horse");
+
         var (_, run) = await server.StartJobAsync(options: options.Clone());
-        Assert.Equal(options, run.Definition.Spec.Options);
-        Assert.Equal(Value.KindOneofCase.NumberValue, run.Definition.Spec.Options.Fields["beam:option:parallelism:v1"].KindCase);
+
+        var received = run.Definition.Spec.Options;
+        Assert.Equal(options, received);
+        Assert.Equal(Value.KindOneofCase.NumberValue, received.Fields["beam:option:parallelism:v1"].KindCase);
     }
 
     [Fact]
@@ -118,9 +141,11 @@ public class SdkSubmissionTests
         await server.EndOfAsync(id);
 
         Assert.Equal(State.Failed, await server.StateAsync(id));
+        var messages = await server.MessagesAsync(id);
+        Assert.Equal([Importance.JobMessageWarning, Importance.JobMessageError], messages.Select(message => message.Importance));
         Assert.Equal(
-            [(Importance.JobMessageWarning, "ERROR: a retry that user code logged"), (Importance.JobMessageError, "java.lang.NullPointerException")],
-            (await server.MessagesAsync(id)).Select(message => (message.Importance, message.MessageText)));
+            ["ERROR: a retry that user code logged", "java.lang.NullPointerException"],
+            messages.Select(message => message.MessageText));
     }
 
     [Fact]
@@ -128,12 +153,18 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync("--history-size=0");
         var (id, run) = await server.StartJobAsync();
-        var counter = new MonitoringInfo { Urn = "beam:metric:user:sum_int64:v1", Labels = { ["PTRANSFORM"] = "Count/ParDo", ["NAME"] = "words" } };
+        var counter = new MonitoringInfo
+        {
+            Urn = "beam:metric:user:sum_int64:v1",
+            Labels = { ["PTRANSFORM"] = "Count/ParDo", ["NAME"] = "words" },
+        };
         run.Results = new() { Attempted = { counter }, Committed = { counter } };
         run.End();
         await server.EndOfAsync(id);
+
         server.Time.Advance(TimeSpan.FromSeconds(30));
-        Assert.Equal(run.Results, (await server.Jobs.GetJobMetricsAsync(new() { JobId = id })).Metrics);
+
+        Assert.Equal(run.Results, await server.MetricsAsync(id));
     }
 
     [Fact]
@@ -141,7 +172,8 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync();
         var (id, _) = await server.StartJobAsync();
-        Assert.Equal(State.Cancelled, (await server.Jobs.CancelAsync(new() { JobId = id }, InTime)).State);
+
+        Assert.Equal(State.Cancelled, await server.CancelAsync(id));
     }
 
     [Fact]
@@ -150,13 +182,15 @@ public class SdkSubmissionTests
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
         run.Stubborn = true;
-        var answer = server.Jobs.CancelAsync(new() { JobId = id }, InTime).ResponseAsync;
+
+        // Cancel waits a little for the job to end, so the clock must move before it answers.
+        var cancelling = server.CancelAsync(id);
         await Eventually.TrueAsync(() =>
         {
             server.Time.Advance(TimeSpan.FromSeconds(1));
-            return answer.IsCompleted;
+            return cancelling.IsCompleted;
         });
-        Assert.Equal(State.Cancelling, (await answer).State);
+        Assert.Equal(State.Cancelling, await cancelling);
 
         run.Fail("The harness went away.");
         Assert.Equal([State.Starting, State.Running, State.Cancelling, State.Cancelled], await server.StatesAsync(id));
@@ -170,9 +204,12 @@ public class SdkSubmissionTests
         var (id, run) = await server.StartJobAsync();
         run.End(RunOutcome.Drained);
         await server.EndOfAsync(id);
+        var asJava = new UserAgentHandler("grpc-java-netty/1.69.0");
+        var channel = server.Dial(server.Host.Listeners.Job.Address, new() { HttpHandler = asJava });
 
-        var java = new JobService.JobServiceClient(server.Dial(server.Host.Listeners.Job.Address, new() { HttpHandler = new UserAgent("grpc-java-netty/1.69.0") }));
-        Assert.Equal(State.Done, (await java.GetStateAsync(new() { JobId = id })).State);
+        var answerToJava = await new JobService.JobServiceClient(channel).GetStateAsync(new() { JobId = id });
+
+        Assert.Equal(State.Done, answerToJava.State);
         Assert.Equal(State.Drained, await server.StateAsync(id));
     }
 
@@ -186,10 +223,13 @@ public class SdkSubmissionTests
         options.Fields["beam:option:enable_spark_metric_sinks:v1"] = Value.ForBool(true);
         options.Fields["beam:option:sdk_worker_parallelism:v1"] = Value.ForNumber(1);
         options.Fields["beam:option:checkpoint_dir:v1"] = Value.ForNull();
+
         var (id, run) = await server.StartJobAsync(options: options);
         run.End();
+
         Assert.Empty(await server.MessagesAsync(id));
-        Assert.Equal((1, null), (run.Definition.Spec.Harness.Parallelism, run.Definition.Streaming.CheckpointDir));
+        Assert.Equal(1, run.Definition.Spec.Harness.Parallelism);
+        Assert.Null(run.Definition.Streaming.CheckpointDir);
     }
 
     [Fact]
@@ -200,7 +240,9 @@ public class SdkSubmissionTests
         await RefusedAsync(StatusCode.NotFound, () => server.StatesAsync(prepared.PreparationId));
         await RefusedAsync(StatusCode.NotFound, () => server.StreamAsync(prepared.PreparationId));
 
-        using var call = server.Jobs.GetStateStream(new() { JobId = await server.RunAsync(prepared) }, InTime);
+        var id = await server.RunAsync(prepared);
+
+        using var call = server.Jobs.GetStateStream(new() { JobId = id }, InTime);
         Assert.True(await call.ResponseStream.MoveNext());
     }
 
@@ -208,9 +250,11 @@ public class SdkSubmissionTests
     public async Task Python_names_its_job_in_the_options()
     {
         await using var server = await StartAsync();
+
         var id = await server.SubmitAsync(options: OptionsOf("job_name=Daily <b>Report</b> ../x"), name: "job");
+
         Assert.Matches("^daily-b-report-b-x-[0-9a-f]{12}$", id);
-        Assert.Equal("Daily <b>Report</b> ../x", Assert.Single((await server.Jobs.GetJobsAsync(new())).JobInfo).JobName);
+        Assert.Equal("Daily <b>Report</b> ../x", Assert.Single(await server.ListJobsAsync()).JobName);
     }
 
     [Fact]
@@ -220,16 +264,18 @@ public class SdkSubmissionTests
         var (id, run) = await server.StartJobAsync();
         run.Fail("ValueError: bad");
         await server.EndOfAsync(id);
+
         run.Log(Severity.Critical, "the harness is shutting down");
-        Assert.Equal("ValueError: bad", Assert.Single(await server.MessagesAsync(id)).MessageText);
+
+        Assert.Equal("ValueError: bad", await server.OnlyMessageAsync(id));
     }
 
-    private sealed class UserAgent(string name) : DelegatingHandler(new SocketsHttpHandler { UseProxy = false })
+    private sealed class UserAgentHandler(string userAgent) : DelegatingHandler(new SocketsHttpHandler { UseProxy = false })
     {
         protected override Task<HttpResponseMessage> SendAsync(HttpRequestMessage request, CancellationToken cancellationToken)
         {
             request.Headers.Remove("User-Agent");
-            request.Headers.Add("User-Agent", name);
+            request.Headers.Add("User-Agent", userAgent);
             return base.SendAsync(request, cancellationToken);
         }
     }

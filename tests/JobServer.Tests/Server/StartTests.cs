@@ -8,73 +8,87 @@ using static JobServer.Tests.Server.TestServer;
 
 namespace JobServer.Tests.Server;
 
-/// <summary>Ports and folders, when several servers share a machine.</summary>
+/// <summary>How a server chooses its ports and folders when several servers share a machine.</summary>
 public sealed class StartTests : IDisposable
 {
-    private static readonly string[] AnyPorts = ["--job-host=127.0.0.1", "--job-port=0", "--artifact-port=0", "--expansion-port=0", "--ui-port=0"];
-
     private readonly TempFolder _root = new();
     private readonly RecordedLog _log = new();
-    private readonly TcpListener _other = new(IPAddress.Loopback, 0);
+    private readonly TcpListener _otherProgram = new(IPAddress.Loopback, 0);
 
-    public StartTests() => _other.Start();
+    public StartTests() => _otherProgram.Start();
 
-    private int Taken => ((IPEndPoint)_other.LocalEndpoint).Port;
+    private int TakenPort => ((IPEndPoint)_otherProgram.LocalEndpoint).Port;
 
     [Theory]
     [InlineData("--job-port")]
     [InlineData("--artifact-port")]
     [InlineData("--expansion-port")]
     [InlineData("--ui-port")]
-    public void A_chosen_port_that_is_taken_is_an_error_that_names_its_flag(string flag) => Assert.Equal(
-        $"Port {Taken} is in use. Stop what listens there, or give another {flag}; 0 picks a free one.",
-        Assert.Throws<StartupException>(() => new Listeners(Settings([.. AnyPorts, $"{flag}={Taken}"]), _log.CreateLogger("JobServer"))).Message);
-
-    [Fact]
-    public void Default_ports_that_are_taken_give_way_and_say_so()
+    public void A_chosen_port_that_is_taken_is_an_error_that_names_its_flag(string flag)
     {
-        var settings = Settings(["--job-port=0"]);
-        Flag<int>[] flags = [Flags.ArtifactPort, Flags.ExpansionPort, Flags.UiPort];
-        Array.ForEach(flags, flag => settings.SetDefault(flag, Taken));
-        using var listeners = new Listeners(settings, _log.CreateLogger("JobServer"));
-        Assert.Same(listeners.Job, listeners.Artifact);
-        Assert.Equal(4, listeners.All.Select(listener => listener.Port).Append(Taken).Distinct().Count());
-        Assert.Contains($"Port {Taken}, the default of --ui-port, is in use. Using port {listeners.Ui!.Port} in its place.", _log.Text);
+        var settings = Settings([.. FreePortFlags, $"{flag}={TakenPort}"]);
+
+        var error = Assert.Throws<StartupException>(() => BindPorts(settings));
+
+        Assert.Equal($"Port {TakenPort} is in use. Stop what listens there, or give another {flag}; 0 picks a free one.", error.Message);
     }
 
     [Fact]
-    public void A_default_job_port_that_is_taken_does_not_give_way()
+    public void Default_ports_that_are_taken_are_replaced_with_a_warning()
+    {
+        var settings = Settings(["--job-port=0"]);
+        settings.SetDefault(Flags.ArtifactPort, TakenPort);
+        settings.SetDefault(Flags.ExpansionPort, TakenPort);
+        settings.SetDefault(Flags.UiPort, TakenPort);
+
+        using var ports = BindPorts(settings);
+
+        Assert.Same(ports.Job, ports.Artifact);
+        Assert.Equal(4, ports.All.Select(bound => bound.Port).Append(TakenPort).Distinct().Count());
+        Assert.Contains($"Port {TakenPort}, the default of --ui-port, is in use. Using port {ports.Ui!.Port} in its place.", _log.Text);
+    }
+
+    [Fact]
+    public void A_default_job_port_that_is_taken_is_not_replaced()
     {
         var settings = Settings([]);
-        settings.SetDefault(Flags.JobPort, Taken);
-        Assert.Contains("--job-port", Assert.Throws<StartupException>(() => new Listeners(settings, _log.CreateLogger("JobServer"))).Message);
+        settings.SetDefault(Flags.JobPort, TakenPort);
+
+        var error = Assert.Throws<StartupException>(() => BindPorts(settings));
+
+        Assert.Contains("--job-port", error.Message);
     }
 
     [Fact]
     public void Negative_ports_turn_the_UI_and_expansion_off()
     {
-        using var listeners = new Listeners(Settings([.. AnyPorts, "--ui-port=-1", "--expansion-port", "-5"]), _log.CreateLogger("JobServer"));
-        Assert.Equal([listeners.Job, listeners.Artifact], listeners.All);
+        using var ports = BindPorts(Settings([.. FreePortFlags, "--ui-port=-1", "--expansion-port", "-5"]));
+
+        Assert.Equal([ports.Job, ports.Artifact], ports.All);
     }
 
     [Fact]
     public void Each_job_port_has_a_default_data_folder_that_lasts()
     {
-        using (DataFolder first = Open(), second = Open("--job-port=8199"))
+        using (var first = OpenDataFolder())
+        using (var second = OpenDataFolder("--job-port=8199"))
         {
-            Assert.Equal((_root["8099"], _root["8199"]), (first.Path, second.Path));
+            Assert.Equal(_root["8099"], first.Path);
+            Assert.Equal(_root["8199"], second.Path);
         }
 
         Assert.True(File.Exists(_root["8099/history.db"]));
     }
 
     [Fact]
-    public void Servers_that_Python_starts_get_folders_that_go_with_them()
+    public void Servers_that_Python_starts_get_temporary_folders_and_remove_that_of_a_killed_one()
     {
         string[] flags = ["--job-port", "40001", "--artifact-port", "0", "--expansion-port", "0"];
         var killed = Directory.CreateDirectory(_root["beam-job-server-temp-killed"]).FullName;
         File.WriteAllText(Path.Combine(killed, "server.pid"), "1");
-        using (DataFolder first = Open(flags), second = Open(flags))
+
+        using (var first = OpenDataFolder(flags))
+        using (var second = OpenDataFolder(flags))
         {
             Assert.Equal(new[] { first.Path, second.Path }.Order(), Directory.GetDirectories(_root.Path).Order());
         }
@@ -83,29 +97,36 @@ public sealed class StartTests : IDisposable
     }
 
     [Fact]
-    public void A_default_data_folder_that_cannot_be_used_gives_way_and_says_so()
+    public void A_default_data_folder_that_cannot_be_used_is_replaced_with_a_warning()
     {
-        using DataFolder first = Open(), second = Open();
+        using var first = OpenDataFolder();
+        using var second = OpenDataFolder();
+
         Assert.True(second.IsTemporary);
         Assert.Contains($"Cannot use the default data folder {first.Path}: another server", _log.Text);
     }
 
-    [Fact]
-    public async Task A_folder_that_cannot_be_made_is_an_error_that_names_its_flag()
+    [Theory]
+    [InlineData("--data-dir")]
+    [InlineData("--artifacts-dir")]
+    public async Task A_folder_that_cannot_be_made_is_an_error_that_names_its_flag(string flag)
     {
         File.WriteAllText(_root["file"], "");
-        foreach (var flag in new[] { "--data-dir", "--artifacts-dir" })
-        {
-            Assert.Contains(flag, (await Assert.ThrowsAsync<StartupException>(() => StartAsync($"{flag}={_root["file/below"]}"))).Message);
-        }
+
+        var error = await Assert.ThrowsAsync<StartupException>(() => StartAsync($"{flag}={_root["file/below"]}"));
+
+        Assert.Contains(flag, error.Message);
     }
 
     public void Dispose()
     {
-        _other.Dispose();
+        _otherProgram.Dispose();
         _log.Dispose();
         _root.Dispose();
     }
 
-    private DataFolder Open(params string[] flags) => DataFolder.Open(Settings(flags), _root.Path, _log.CreateLogger("JobServer"));
+    private Listeners BindPorts(ServerSettings settings) => new(settings, _log.CreateLogger("JobServer"));
+
+    private DataFolder OpenDataFolder(params string[] flags) =>
+        DataFolder.Open(Settings(flags), _root.Path, _log.CreateLogger("JobServer"));
 }
