@@ -1,14 +1,15 @@
 namespace JobServer.Configuration;
 
-/// <summary>One row of <see cref="Flags"/>.</summary>
+/// <summary>One row of <see cref="Flags"/>, whatever the type of its value.</summary>
 /// <param name="Name">Without its dashes.</param>
 /// <param name="ValueName">What help shows in place of the value.</param>
 /// <param name="Default">As a user would type it; or null if there is none, or it depends on the machine.</param>
 internal abstract record Flag(string Name, string ValueName, string? Default, string Description)
 {
+    /// <summary>The environment variable that sets the flag when the command line does not.</summary>
     public string Variable => "BEAM_JOB_SERVER_" + Name.ToUpperInvariant().Replace('-', '_');
 
-    /// <summary>May be given with no value, which means true.</summary>
+    /// <summary>Whether it may be given with no value, which means true.</summary>
     public bool IsSwitch => ValueName == "BOOL";
 
     /// <param name="texts">One for each time the flag was given.</param>
@@ -18,7 +19,9 @@ internal abstract record Flag(string Name, string ValueName, string? Default, st
     public sealed override string ToString() => "--" + Name;
 }
 
-internal sealed record Flag<T>(string Name, string ValueName, string? Default, string Description, Func<IReadOnlyList<string>, T> Reader)
+/// <summary>A flag whose value is a <typeparamref name="T"/>, so that <see cref="ServerSettings.Get"/> needs no cast.</summary>
+internal sealed record Flag<T>(
+    string Name, string ValueName, string? Default, string Description, Func<IReadOnlyList<string>, T> Reader)
     : Flag(Name, ValueName, Default, Description)
 {
     public override object? Parse(IReadOnlyList<string> texts) => Reader(texts);

@@ -3,7 +3,10 @@ using System.Text.Json;
 
 namespace JobServer.Configuration;
 
-/// <summary>Puts the server's flags on a command, and reads them back.</summary>
+/// <summary>
+/// Connects the table in <see cref="Flags"/> to System.CommandLine: it puts the flags on a command as options, and reads them back
+/// as <see cref="ServerSettings"/>. Every value stays text until then, so that the environment's values get the same checks.
+/// </summary>
 internal sealed class FlagOptions
 {
     private readonly Command _command;
@@ -12,71 +15,158 @@ internal sealed class FlagOptions
     public FlagOptions(Command command)
     {
         _command = command;
+
+        // Read reports these itself, with a guess at what was meant, and without repeating a value that may be a secret.
         command.TreatUnmatchedTokensAsErrors = false;
         foreach (var flag in Flags.All)
         {
-            command.Options.Add(_options[flag.Name] = new Option<string[]>(flag.ToString())
+            var option = new Option<string[]>(flag.ToString())
             {
                 HelpName = flag.ValueName,
                 Description = flag.Default is null ? flag.Description : $"{flag.Description} [default: {flag.Default}]",
                 Arity = ArgumentArity.OneOrMore,
-            });
+            };
+            _options[flag.Name] = option;
+            command.Options.Add(option);
         }
     }
 
+    /// <summary>A value may start with <c>@</c> without naming a response file, and <c>-job-port</c> is not a run of letters.</summary>
     public static ParserConfiguration Parser => new() { ResponseFileTokenReplacer = null, EnablePosixBundling = false };
 
-    /// <summary>Spells each of the server's flags one way, with its value apart: <c>--job_port=1</c> and <c>--jobPort 1</c> become <c>--job-port 1</c>.</summary>
+    /// <summary>
+    /// Rewrites each of the server's flags as <c>--kebab-case=value</c>, and leaves all other arguments alone. System.CommandLine
+    /// then does the parsing.
+    /// </summary>
+    /// <remarks>
+    /// This step exists so that command lines written for Beam's Java job server work unchanged:
+    /// <list type="bullet">
+    /// <item>Beam spells one flag in several ways. The Java job server has <c>--job-port</c>, Python's option for starting that server
+    /// is <c>--job_port</c>, and Java's pipeline options are in camel case. As aliases, all three would be listed in the help.</item>
+    /// <item>The Java job server takes <c>--clean-artifacts-per-job false</c>, while the bare flag must mean true.</item>
+    /// <item>A value that stands apart, as in <c>--queue jobs</c>, would be taken for the subcommand of that name.</item>
+    /// </list>
+    /// The Java flags are in JobServerDriver.java, in
+    /// https://github.com/apache/beam/blob/master/runners/java-job-service/src/main/java/org/apache/beam/runners/jobsubmission/.
+    /// </remarks>
     public static string[] Normalize(IReadOnlyList<string> args)
     {
-        var result = new List<string>();
-        for (var i = 0; i < args.Count; i++)
+        var remaining = new Queue<string>(args);
+        var normalized = new List<string>();
+        while (remaining.TryDequeue(out var argument))
         {
-            var parts = args[i].Split('=', 2);
-            if (Find(parts[0]) is not { } flag)
+            if (FindFlag(argument) is not { } flag)
             {
-                result.Add(args[i]);
+                normalized.Add(argument);
                 continue;
             }
 
-            var next = i + 1 < args.Count ? args[i + 1] : null;
-            var value = parts.Length == 2 ? parts[1]
-                : flag.IsSwitch && (next is null || next.StartsWith('-')) ? "true"
-                : next is null || Find(next.Split('=')[0]) is not null ? null
-                : args[++i];
-
-            // Joined again, so that a value such as "jobs" is not taken for a command.
-            result.AddRange(value switch { null => [flag.ToString()], "" => [flag.ToString(), ""], _ => [$"{flag}={value}"] });
+            var value = TakeValue(flag, argument, remaining);
+            if (value is null)
+            {
+                // System.CommandLine reports the missing value.
+                normalized.Add(flag.ToString());
+            }
+            else if (value.Length == 0)
+            {
+                // System.CommandLine would read "--flag=" as a flag with no value.
+                normalized.Add(flag.ToString());
+                normalized.Add("");
+            }
+            else
+            {
+                normalized.Add($"{flag}={value}");
+            }
         }
 
-        return [.. result];
+        return [.. normalized];
     }
 
     /// <exception cref="StartupException">A flag is unknown, or a value is bad.</exception>
     public ServerSettings Read(ParseResult parsed, Func<string, string?> environment)
     {
-        var unknown = parsed.UnmatchedTokens;
-        if (unknown.Count > 0)
+        if (parsed.UnmatchedTokens.Count > 0)
         {
-            // A word after an unknown flag is most likely its value, and may be a secret.
-            var problems = unknown.Where((token, i) => token.StartsWith('-') || i == 0 || !unknown[i - 1].StartsWith('-')).Select(Unknown);
-            throw new StartupException(string.Join('\n', problems)) { IsUsage = true };
+            throw StartupException.Usage(DescribeUnmatched(parsed.UnmatchedTokens));
         }
 
         return new ServerSettings(flag => parsed.GetValue(_options[flag.Name]) ?? [], environment);
     }
 
-    private static string Canonical(string token) =>
-        JsonNamingPolicy.KebabCaseLower.ConvertName(token.TrimStart('-').Replace('_', '-'));
-
-    private static Flag? Find(string token) =>
-        token.StartsWith("--", StringComparison.Ordinal) && Canonical(token) is var name ? Flags.All.FirstOrDefault(flag => flag.Name == name) : null;
-
-    private string Unknown(string token)
+    /// <summary>Finds a flag's value, after its equals sign or in the next argument, which it then removes from the queue.</summary>
+    /// <returns>Null if the value is missing.</returns>
+    private static string? TakeValue(Flag flag, string argument, Queue<string> remaining)
     {
-        var word = token.Split('=')[0];
-        var flag = Spelling.Nearest(Canonical(word), Flags.All.Select(flag => flag.Name).Append("help").Append("version")) is { } name ? "--" + name : null;
-        var guess = word.StartsWith('-') ? flag : Spelling.Nearest(word, _command.Subcommands.Where(sub => !sub.Hidden).Select(sub => sub.Name)) ?? flag;
-        return $"There is no {(word.StartsWith('-') ? "flag" : "command")} {word}. " + (guess is null ? "See --help." : $"Did you mean {guess}?");
+        if (argument.Split('=', 2) is [_, var attachedValue])
+        {
+            return attachedValue;
+        }
+
+        if (!remaining.TryPeek(out var next))
+        {
+            return flag.IsSwitch ? "true" : null;
+        }
+
+        if (flag.IsSwitch && next.StartsWith('-'))
+        {
+            return "true";
+        }
+
+        // Any other word with a dash is a value, as in "--ui-port -1" and "--docker-run-option --gpus=all".
+        return FindFlag(next) is null ? remaining.Dequeue() : null;
+    }
+
+    private static Flag? FindFlag(string argument)
+    {
+        if (!argument.StartsWith("--", StringComparison.Ordinal))
+        {
+            return null;
+        }
+
+        var name = KebabCase(WithoutValue(argument));
+        return Flags.All.FirstOrDefault(flag => flag.Name == name);
+    }
+
+    private static string WithoutValue(string argument) => argument.Split('=')[0];
+
+    private static string KebabCase(string word) => JsonNamingPolicy.KebabCaseLower.ConvertName(word.TrimStart('-').Replace('_', '-'));
+
+    private static string? NearestFlag(string word)
+    {
+        string[] names = [.. Flags.All.Select(flag => flag.Name), "help", "version"];
+        return Spelling.Nearest(KebabCase(word), names) is { } name ? "--" + name : null;
+    }
+
+    private static string Suggest(string? guess) => guess is null ? "See --help." : $"Did you mean {guess}?";
+
+    private string DescribeUnmatched(IReadOnlyList<string> tokens)
+    {
+        var problems = new List<string>();
+        var followsFlag = false;
+        foreach (var token in tokens)
+        {
+            var word = WithoutValue(token);
+            var isFlag = token.StartsWith('-');
+
+            // A word after an unknown flag is left out, because it is most likely that flag's value, and may be a secret.
+            if (isFlag)
+            {
+                problems.Add($"There is no flag {word}. {Suggest(NearestFlag(word))}");
+            }
+            else if (!followsFlag)
+            {
+                problems.Add($"There is no command {word}. {Suggest(NearestCommand(word) ?? NearestFlag(word))}");
+            }
+
+            followsFlag = isFlag;
+        }
+
+        return string.Join('\n', problems);
+    }
+
+    private string? NearestCommand(string word)
+    {
+        var names = _command.Subcommands.Where(command => !command.Hidden).Select(command => command.Name);
+        return Spelling.Nearest(word, names);
     }
 }

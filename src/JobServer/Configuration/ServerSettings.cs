@@ -5,13 +5,16 @@ using JobServer.Spark.Engine;
 
 namespace JobServer.Configuration;
 
-/// <summary>The value of every flag: from the command line, else the environment, else its default.</summary>
+/// <summary>
+/// The value of every flag: from the command line, else the environment, else its default. Once the server has started nothing
+/// changes it, so any thread may read it.
+/// </summary>
 internal sealed class ServerSettings
 {
     private readonly Dictionary<string, object?> _values = [];
-    private readonly HashSet<string> _chosen = [];
+    private readonly HashSet<string> _explicitlySet = [];
 
-    /// <param name="given">What the command line says for a flag.</param>
+    /// <param name="given">The values that the command line has for a flag.</param>
     /// <param name="environment">The value of an environment variable.</param>
     /// <exception cref="StartupException">With every bad value.</exception>
     public ServerSettings(Func<Flag, IReadOnlyList<string>> given, Func<string, string?> environment)
@@ -19,42 +22,34 @@ internal sealed class ServerSettings
         var problems = new List<string>();
         foreach (var flag in Flags.All)
         {
-            // An empty value is what an unset variable in a script or a manifest gives.
-            var (source, texts) = (flag.ToString(), given(flag).Where(text => text.Length > 0).ToList());
-            if (texts.Count == 0 && environment(flag.Variable) is { Length: > 0 } text && !IsKubernetesLink(text))
-            {
-                (source, texts) = ($"{flag.Variable} ({flag})", [text]);
-            }
-
-            try
-            {
-                _values[flag.Name] = flag.Parse(texts);
-                if (texts.Count > 0)
-                {
-                    _chosen.Add(flag.Name);
-                }
-            }
-            catch (FormatException error)
-            {
-                problems.Add($"{source} takes {error.Message}.");
-            }
+            Read(flag, given(flag), environment, problems);
         }
 
-        problems.AddRange(new[] { Flags.TlsKey, Flags.TlsClientCa }
-            .Where(flag => IsSet(flag) && _values.ContainsKey(Flags.TlsCert.Name) && !IsSet(Flags.TlsCert))
-            .Select(flag => $"{flag} needs {Flags.TlsCert}."));
+        CheckTlsFlags(problems);
         if (problems.Count > 0)
         {
-            throw new StartupException(string.Join('\n', problems)) { IsUsage = true };
+            throw StartupException.Usage(string.Join('\n', problems));
         }
     }
 
+    /// <summary>Bytes of memory for the embedded engine's data.</summary>
     public long MemoryLimit => Get(Flags.MemoryLimit) ?? MachineMemory() / 4;
 
-    public int Slots => Get(Flags.Slots)
-        ?? Math.Min(EngineChoice.LocalSlots(Get(Flags.SparkMasterUrl)) ?? Environment.ProcessorCount, 4096);
+    /// <summary>The embedded engine's task slots. A master such as <c>local[3]</c> gives their number too.</summary>
+    public int Slots
+    {
+        get
+        {
+            var byDefault = EngineChoice.LocalSlots(Get(Flags.SparkMasterUrl)) ?? Environment.ProcessorCount;
+            return Get(Flags.Slots) ?? Math.Min(byDefault, Flags.MaxSlots);
+        }
+    }
 
-    public PlannerLimits PlannerLimits => new() { MaxTransformDepth = Get(Flags.MaxTransformDepth), MaxCoderDepth = Get(Flags.MaxCoderDepth) };
+    public PlannerLimits PlannerLimits => new()
+    {
+        MaxTransformDepth = Get(Flags.MaxTransformDepth),
+        MaxCoderDepth = Get(Flags.MaxCoderDepth),
+    };
 
     public FnApiSettings FnApi => new()
     {
@@ -79,7 +74,7 @@ internal sealed class ServerSettings
         SparkHome = Get(Flags.SparkHome),
         DeployMode = Get(Flags.DeployMode),
         Queue = Get(Flags.Queue),
-        Conf = Get(Flags.Conf).GroupBy(pair => pair.Key).ToDictionary(group => group.Key, group => group.Last().Value),
+        Conf = SparkConf(),
         Files = Get(Flags.Files),
         Archives = Get(Flags.Archives),
         Jars = Get(Flags.Jars),
@@ -93,11 +88,17 @@ internal sealed class ServerSettings
 
     public T Get<T>(Flag<T> flag) => (T)_values[flag.Name]!;
 
-    /// <summary>The operator chose the value.</summary>
-    public bool IsSet(Flag flag) => _chosen.Contains(flag.Name);
+    /// <summary>Whether the operator chose the value, on the command line or in the environment.</summary>
+    public bool IsSet(Flag flag) => _explicitlySet.Contains(flag.Name);
 
     /// <summary>Replaces a flag's default, unless the operator chose a value.</summary>
-    public void SetDefault<T>(Flag<T> flag, T value) => _values[flag.Name] = IsSet(flag) ? _values[flag.Name] : value;
+    public void SetDefault<T>(Flag<T> flag, T value)
+    {
+        if (!IsSet(flag))
+        {
+            _values[flag.Name] = value;
+        }
+    }
 
     // For a service named beam-job-server-ui, Kubernetes sets BEAM_JOB_SERVER_UI_PORT=tcp://ADDRESS:PORT in every pod.
     private static bool IsKubernetesLink(string text) => text.StartsWith("tcp://", StringComparison.Ordinal);
@@ -108,5 +109,60 @@ internal sealed class ServerSettings
         var available = GC.GetGCMemoryInfo().TotalAvailableMemoryBytes;
         var limited = GC.GetConfigurationVariables().TryGetValue("GCHeapHardLimit", out var limit) && limit is long and > 0;
         return limited ? available / 3 * 4 : available;
+    }
+
+    private void Read(Flag flag, IReadOnlyList<string> given, Func<string, string?> environment, List<string> problems)
+    {
+        // An empty value counts as none, because it is what an unset variable in a script or a manifest gives.
+        var texts = given.Where(text => text.Length > 0).ToList();
+        var source = flag.ToString();
+        if (texts.Count == 0 && environment(flag.Variable) is { Length: > 0 } variable && !IsKubernetesLink(variable))
+        {
+            texts.Add(variable);
+            source = $"{flag.Variable} ({flag})";
+        }
+
+        try
+        {
+            _values[flag.Name] = flag.Parse(texts);
+        }
+        catch (FormatException e)
+        {
+            problems.Add($"{source} takes {e.Message}.");
+            return;
+        }
+
+        if (texts.Count > 0)
+        {
+            _explicitlySet.Add(flag.Name);
+        }
+    }
+
+    private void CheckTlsFlags(List<string> problems)
+    {
+        // A certificate that could not be read has no value, and has been reported already.
+        var certificateWasGiven = IsSet(Flags.TlsCert) || !_values.ContainsKey(Flags.TlsCert.Name);
+        if (certificateWasGiven)
+        {
+            return;
+        }
+
+        Flag[] dependents = [Flags.TlsKey, Flags.TlsClientCa];
+        foreach (var flag in dependents.Where(IsSet))
+        {
+            problems.Add($"{flag} needs {Flags.TlsCert}.");
+        }
+    }
+
+    /// <summary>If a key is repeated, its last value counts, as with spark-submit.</summary>
+    private Dictionary<string, string> SparkConf()
+    {
+        var conf = new Dictionary<string, string>();
+        foreach (var (key, value) in Get(Flags.Conf))
+        {
+            conf[key] = value;
+        }
+
+        return conf;
     }
 }

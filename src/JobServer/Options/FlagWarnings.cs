@@ -3,7 +3,7 @@ using JobServer.Spark.Engine;
 
 namespace JobServer.Options;
 
-/// <summary>Words a warning for each flag that the operator set and that does nothing for one job, or for any.</summary>
+/// <summary>Writes a warning for each flag that the operator set and that does nothing for one job, or for any.</summary>
 internal static class FlagWarnings
 {
     /// <summary>These shape a Spark application, so a job may count on them.</summary>
@@ -15,12 +15,17 @@ internal static class FlagWarnings
         Flags.SparkStartTimeout,
     ];
 
-    /// <summary>For the job's messages.</summary>
+    /// <summary>The warnings for one job's messages.</summary>
     /// <param name="inJobJar">The flags are those after a job jar's name, where --conf does apply.</param>
     public static IEnumerable<string> ForJob(ServerSettings settings, JobSituation job, bool inJobJar)
     {
-        foreach (var flag in SubmitFlags.Where(settings.IsSet).Where(flag => !inJobJar || flag != Flags.Conf))
+        foreach (var flag in SubmitFlags.Where(settings.IsSet))
         {
+            if (inJobJar && flag == Flags.Conf)
+            {
+                continue;
+            }
+
             if (WhyUnused(flag, settings, job) is { } reason)
             {
                 yield return $"The server's flag {flag} has no effect, as {reason}";
@@ -28,30 +33,54 @@ internal static class FlagWarnings
         }
     }
 
-    /// <summary>For the job's messages, but no warning: a server that has both engines needs the flag for its other jobs.</summary>
-    public static string? NoteForJob(ServerSettings settings, EngineChoice engine) => engine.UseSpark && settings.IsSet(Flags.Slots)
-        ? $"{Flags.Slots} is for the embedded engine. On Spark, the master and the executors' cores decide how many tasks run at once."
-        : null;
-
-    /// <summary>For the server's log, as it starts.</summary>
-    public static IEnumerable<string> ForServer(ServerSettings settings)
+    /// <summary>A note for the job's messages. It is no warning, as a server with both engines needs the flag for other jobs.</summary>
+    public static string? NoteForJob(ServerSettings settings, EngineChoice engine)
     {
-        var engine = settings.Get(Flags.Engine);
-        (bool Holds, string Condition, Flag[] Unused)[] rules =
-        [
-            (engine == EngineMode.Embedded, $"{Flags.Engine} embedded", [.. SubmitFlags, .. OtherSparkFlags]),
-            (engine == EngineMode.Spark, $"{Flags.Engine} spark", [Flags.Slots]),
-            (settings.Get(Flags.UiPort) < 0, $"{Flags.UiPort} -1", [Flags.UiHost, Flags.UiToken, Flags.UiAllowHost]),
-            (settings.Get(Flags.ExpansionPort) < 0, $"{Flags.ExpansionPort} -1", [Flags.ExpansionJar]),
-        ];
-        return
-            from rule in rules
-            where rule.Holds
-            from flag in rule.Unused
-            where settings.IsSet(flag)
-            select $"{flag} has no effect with {rule.Condition}.";
+        if (!engine.UseSpark || !settings.IsSet(Flags.Slots))
+        {
+            return null;
+        }
+
+        return $"{Flags.Slots} is for the embedded engine. "
+            + "On Spark, the master and the executors' cores decide how many tasks run at once.";
     }
 
+    /// <summary>The warnings for the server's log, about flags that no job can use.</summary>
+    public static IEnumerable<string> ForServer(ServerSettings settings)
+    {
+        var warnings = new List<string>();
+        if (settings.Get(Flags.Engine) == EngineMode.Embedded)
+        {
+            WarnOf([.. SubmitFlags, .. OtherSparkFlags], $"{Flags.Engine} embedded");
+        }
+
+        if (settings.Get(Flags.Engine) == EngineMode.Spark)
+        {
+            WarnOf([Flags.Slots], $"{Flags.Engine} spark");
+        }
+
+        if (settings.Get(Flags.UiPort) < 0)
+        {
+            WarnOf([Flags.UiHost, Flags.UiToken, Flags.UiAllowHost], $"{Flags.UiPort} -1");
+        }
+
+        if (settings.Get(Flags.ExpansionPort) < 0)
+        {
+            WarnOf([Flags.ExpansionJar], $"{Flags.ExpansionPort} -1");
+        }
+
+        return warnings;
+
+        void WarnOf(Flag[] unused, string condition)
+        {
+            foreach (var flag in unused.Where(settings.IsSet))
+            {
+                warnings.Add($"{flag} has no effect with {condition}.");
+            }
+        }
+    }
+
+    /// <returns>The end of the sentence "The flag has no effect, as ...", or null if it has one.</returns>
     private static string? WhyUnused(Flag flag, ServerSettings settings, JobSituation job)
     {
         if (job.Route == JobRoute.Embedded)

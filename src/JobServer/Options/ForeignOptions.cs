@@ -1,5 +1,6 @@
 namespace JobServer.Options;
 
+/// <summary>One row of <see cref="ForeignOptions"/>.</summary>
 /// <param name="Default">What an SDK sends when the user sets nothing.</param>
 /// <param name="Advice">Whose option it is, and what to use here.</param>
 internal sealed record ForeignOption(string Name, string? Default, string Advice);
@@ -74,6 +75,12 @@ internal static class ForeignOptions
     ];
 
     /// <param name="options">Each is a name, or name=default.</param>
-    private static IEnumerable<ForeignOption> Group(string advice, params string[] options) =>
-        options.Select(option => option.Split('=')).Select(parts => new ForeignOption(parts[0], parts.ElementAtOrDefault(1), advice));
+    private static IEnumerable<ForeignOption> Group(string advice, params string[] options)
+    {
+        foreach (var option in options)
+        {
+            var parts = option.Split('=');
+            yield return new ForeignOption(Name: parts[0], Default: parts.ElementAtOrDefault(1), advice);
+        }
+    }
 }

@@ -8,10 +8,20 @@ using OptionType = JobServer.Protocol.Jobs.PipelineOptionType.Types.Enum;
 
 namespace JobServer.Options;
 
-/// <summary>What a job's pipeline options mean to the server. Bad values are gathered in <see cref="Problems"/>.</summary>
+/// <summary>
+/// What a job's pipeline options mean to the server. Bad values do not throw: they are gathered in <see cref="Problems"/>, so that
+/// one refusal at submission can name them all.
+/// </summary>
 internal sealed class JobOptions
 {
-    private const long MaxMillis = int.MaxValue;
+    // .NET's timers count milliseconds in 31 bits.
+    private const long MaxTimerMillis = int.MaxValue;
+
+    // About 139 years, which can be added to any present date.
+    private const long MaxStreamingTimeoutMillis = 1L << 42;
+    private const long DefaultBatchIntervalMillis = 1000;
+    private const int MaxKeyGroups = 32768;
+    private const int MaxHarnessesPerWorker = 4096;
 
     private readonly List<string> _problems = [];
 
@@ -21,7 +31,7 @@ internal sealed class JobOptions
         Values = new PipelineOptions(sent);
         foreach (var option in OptionCatalog.All)
         {
-            Check(option);
+            CheckType(option);
         }
 
         SdkWorkerParallelism = ReadSdkWorkerParallelism();
@@ -31,28 +41,13 @@ internal sealed class JobOptions
             CheckDenied(denied);
         }
 
-        TestMode = Switch("test_mode");
+        TestMode = ReadSwitch("test_mode");
         LogLevel = ReadLevel();
-        Streaming = new StreamingSettings
-        {
-            RealTime = Switch("streaming"),
-            BatchInterval = TimeSpan.FromMilliseconds(Number("batch_interval_millis", 1, MaxMillis) ?? 1000),
-            MaxRecordsPerBatch = Math.Max(0, Number("max_records_per_batch", long.MinValue, long.MaxValue) ?? 0),
-            Timeout = Number("streaming_timeout_ms", long.MinValue, 1L << 42) is >= 0 and var timeout ? TimeSpan.FromMilliseconds(timeout) : null,
-            CheckpointDir = Values.GetString("checkpoint_dir"),
-            CheckpointInterval = TimeSpan.FromMilliseconds(Math.Max(0, Number("checkpoint_duration_millis", long.MinValue, MaxMillis) ?? 0)),
-            KeyGroups = (int?)Number("key_groups", 1, 32768),
-        };
-
-        Harness = server.Harness;
-        Harness.Parallelism = (int)(Number("harnesses_per_worker", 1, 4096) ?? SdkWorkerParallelism);
-        Harness.IdleMillis = Math.Max(0, Number("environment_cache_millis", long.MinValue, long.MaxValue) is <= MaxMillis and var idle ? idle : 0);
-        Harness.RetainDockerContainers = Switch("retain_docker_containers");
-        Harness.SemiPersistDir = Values.GetString("semi_persist_dir") ?? "";
-        Harness.LogLevel = LogLevel;
+        Streaming = ReadStreamingSettings();
+        Harness = ReadHarnessSettings(server);
     }
 
-    /// <summary>Untouched, as harnesses must get them.</summary>
+    /// <summary>The options as the SDK sent them, which is how harnesses must get them.</summary>
     public Struct Sent { get; }
 
     public PipelineOptions Values { get; }
@@ -61,7 +56,7 @@ internal sealed class JobOptions
 
     public bool TestMode { get; }
 
-    /// <summary>The client itself runs the harness. Only Python and TypeScript say so.</summary>
+    /// <summary>Whether the client itself runs the harness. Only Python and TypeScript send this option.</summary>
     public bool IsLoopback => string.Equals(Values.GetString("environment_type"), "LOOPBACK", StringComparison.OrdinalIgnoreCase);
 
     public Severity LogLevel { get; }
@@ -73,6 +68,7 @@ internal sealed class JobOptions
     /// <summary>0 if it is not set.</summary>
     public long SdkWorkerParallelism { get; }
 
+    /// <summary>Reads the level names of all SDKs, and the numbers of Python's logging module.</summary>
     /// <returns>Null if no SDK has a level of this name or number.</returns>
     public static Severity? ParseLevel(string text) => text.Trim().ToLowerInvariant() switch
     {
@@ -87,14 +83,25 @@ internal sealed class JobOptions
     };
 
     /// <summary>Whether the option has a value that an SDK would not send unasked.</summary>
-    public bool IsChosen(string name) => Values.GetString(name) is { } text && !Same(text, OptionCatalog.DefaultOf(name));
+    public bool IsChosen(string name) => Values.GetString(name) is { } text && !MeansDefault(text, OptionCatalog.DefaultOf(name));
 
-    private static bool Same(string text, string? initial) =>
-        text.Equals(initial, StringComparison.OrdinalIgnoreCase)
-        || (initial is "true" or "false" && PipelineOptions.ParseBool(text) == (initial == "true"))
-        || (PipelineOptions.ParseLong(text) is { } number && number == PipelineOptions.ParseLong(initial ?? ""));
+    /// <summary>SDKs write one value in several ways, such as <c>False</c> for <c>false</c> and <c>-1.0</c> for <c>-1</c>.</summary>
+    private static bool MeansDefault(string text, string? defaultText)
+    {
+        if (text.Equals(defaultText, StringComparison.OrdinalIgnoreCase))
+        {
+            return true;
+        }
 
-    /// <summary>A denied option cannot be had under another name.</summary>
+        if (defaultText is "true" or "false")
+        {
+            return PipelineOptions.ParseBool(text) == (defaultText == "true");
+        }
+
+        return PipelineOptions.ParseLong(text) is { } number && number == PipelineOptions.ParseLong(defaultText ?? "");
+    }
+
+    /// <summary>Refuses the option and its synonyms, so that a job cannot get round the rule with another name.</summary>
     private void CheckDenied(string denied)
     {
         foreach (var name in OptionCatalog.SynonymsOf(denied).Where(IsChosen))
@@ -116,43 +123,91 @@ internal sealed class JobOptions
         }
     }
 
-    private void Check(PipelineOption option)
+    private void CheckType(PipelineOption option)
     {
+        // The name of an option with no effect may be in use for something of the user's own.
+        if (option.Effect == OptionEffect.None)
+        {
+            return;
+        }
+
         try
         {
-            // The name of an option with no effect may be in use for something of the user's own.
-            _ = option.Effect == Effect.None ? null : option.Type switch
+            if (option.Type == OptionType.Boolean)
             {
-                OptionType.Boolean => (object?)Values.GetBool(option.Name),
-                OptionType.Integer => Values.GetLong(option.Name),
-                _ => null,
-            };
+                _ = Values.GetBool(option.Name);
+            }
+            else if (option.Type == OptionType.Integer)
+            {
+                _ = Values.GetLong(option.Name);
+            }
         }
-        catch (FormatException error)
+        catch (FormatException e)
         {
-            _problems.Add(error.Message);
+            _problems.Add(e.Message);
         }
     }
 
-    private bool Switch(string name) => PipelineOptions.ParseBool(Values.GetString(name) ?? "") ?? false;
+    /// <summary>Beam's Spark runner uses -1 for "no limit", so any negative number means that here.</summary>
+    private StreamingSettings ReadStreamingSettings()
+    {
+        var batchIntervalMillis = ReadNumber("batch_interval_millis", min: 1, max: MaxTimerMillis) ?? DefaultBatchIntervalMillis;
+        var maxRecordsPerBatch = ReadNumber("max_records_per_batch") ?? 0;
+        var timeoutMillis = ReadNumber("streaming_timeout_ms", max: MaxStreamingTimeoutMillis) ?? -1;
+        var checkpointIntervalMillis = ReadNumber("checkpoint_duration_millis", max: MaxTimerMillis) ?? 0;
+        return new StreamingSettings
+        {
+            RealTime = ReadSwitch("streaming"),
+            BatchInterval = TimeSpan.FromMilliseconds(batchIntervalMillis),
+            MaxRecordsPerBatch = Math.Max(0, maxRecordsPerBatch),
+            Timeout = timeoutMillis >= 0 ? TimeSpan.FromMilliseconds(timeoutMillis) : null,
+            CheckpointDir = Values.GetString("checkpoint_dir"),
+            CheckpointInterval = TimeSpan.FromMilliseconds(Math.Max(0, checkpointIntervalMillis)),
+            KeyGroups = (int?)ReadNumber("key_groups", min: 1, max: MaxKeyGroups),
+        };
+    }
 
-    private long? Number(string name, long least, long most)
+    /// <summary>Adds the job's part to the operator's part.</summary>
+    private HarnessSettings ReadHarnessSettings(ServerSettings server)
+    {
+        var harness = server.Harness;
+        harness.Parallelism = (int)(ReadNumber("harnesses_per_worker", min: 1, max: MaxHarnessesPerWorker) ?? SdkWorkerParallelism);
+
+        // 0 keeps a harness until the job ends, which is also what a time too long for a timer comes to.
+        var idleMillis = ReadNumber("environment_cache_millis") ?? 0;
+        harness.IdleMillis = idleMillis is > 0 and <= MaxTimerMillis ? idleMillis : 0;
+        harness.RetainDockerContainers = ReadSwitch("retain_docker_containers");
+        harness.SemiPersistDir = Values.GetString("semi_persist_dir") ?? "";
+        harness.LogLevel = LogLevel;
+        return harness;
+    }
+
+    private bool ReadSwitch(string name) => PipelineOptions.ParseBool(Values.GetString(name) ?? "") ?? false;
+
+    /// <returns>Null if it is absent or bad. <see cref="CheckType"/> has reported one that is no number at all.</returns>
+    private long? ReadNumber(string name, long min = long.MinValue, long max = long.MaxValue)
     {
         var number = PipelineOptions.ParseLong(Values.GetString(name) ?? "");
-        if (number < least || number > most)
+        if (number < min || number > max)
         {
-            _problems.Add($"The pipeline option {name} must be {(number < least ? $"at least {least}" : $"at most {most}")}, not {number}.");
+            var bound = number < min ? $"at least {min}" : $"at most {max}";
+            _problems.Add($"The pipeline option {name} must be {bound}, not {number}.");
             return null;
         }
 
         return number;
     }
 
-    // Python alone sends this option as a string, and sends "1" whether or not the user chose it.
-    private long ReadSdkWorkerParallelism() =>
-        Sent.Fields.GetValueOrDefault(PipelineOptions.Key("sdk_worker_parallelism")) is { StringValue: "1" }
-            ? 0
-            : Math.Max(0, Number("sdk_worker_parallelism", long.MinValue, 4096) ?? 0);
+    private long ReadSdkWorkerParallelism()
+    {
+        // Python alone sends this option as a string, and sends "1" whether or not the user chose it.
+        if (Sent.Fields.GetValueOrDefault(PipelineOptions.Key("sdk_worker_parallelism")) is { StringValue: "1" })
+        {
+            return 0;
+        }
+
+        return Math.Max(0, ReadNumber("sdk_worker_parallelism", max: MaxHarnessesPerWorker) ?? 0);
+    }
 
     private Severity ReadLevel()
     {

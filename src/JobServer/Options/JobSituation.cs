@@ -1,11 +1,11 @@
 using JobServer.Protocol;
-using JobServer.Spark.Jars;
 
 namespace JobServer.Options;
 
-/// <summary>What is done with a job.</summary>
+/// <summary>Where a job runs.</summary>
 internal enum JobRoute
 {
+    /// <summary>It runs in the server's own process.</summary>
     Embedded,
 
     /// <summary>It runs in an application that the server submits.</summary>

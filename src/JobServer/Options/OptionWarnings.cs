@@ -1,6 +1,5 @@
 using System.Text.RegularExpressions;
 using JobServer.Configuration;
-using JobServer.Jobs;
 using JobServer.Model.Environments;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
@@ -9,9 +8,17 @@ using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Options;
 
-/// <summary>Words one warning for each pipeline option that the user set and that does nothing for this job.</summary>
+/// <summary>
+/// Writes one warning for each pipeline option that the user set and that does nothing for this job. They go in the job's messages.
+/// </summary>
 internal sealed partial class OptionWarnings(JobSituation job)
 {
+    // Most unknown options are the user's own, and a short name is too easily one edit away from one of ours.
+    private const int MinMisspelledLength = 10;
+
+    // No name of ours is near this length, and the cost of comparing grows with it.
+    private const int MaxMisspelledLength = 49;
+
     private readonly JobOptions _options = job.Options;
 
     private readonly List<Environment> _environments = [.. job.Plan.Environments.Values.SelectMany(EnvironmentTree.Flatten)];
@@ -28,7 +35,7 @@ internal sealed partial class OptionWarnings(JobSituation job)
     {
         foreach (var option in OptionCatalog.All.Where(option => _options.IsChosen(option.Name)))
         {
-            if (option.Effect == Effect.None)
+            if (option.Effect == OptionEffect.None)
             {
                 yield return $"The option {option.Name} has no effect here. {option.Description}";
             }
@@ -56,7 +63,7 @@ internal sealed partial class OptionWarnings(JobSituation job)
     /// <returns>The end of the sentence "The option has no effect, as ...", or null if it has one.</returns>
     private string? WhyUnused(PipelineOption option)
     {
-        if (option.Effect == Effect.OnSpark && job.Route == JobRoute.Embedded)
+        if (option.Effect == OptionEffect.OnSpark && job.Route == JobRoute.Embedded)
         {
             return "this job runs on the embedded engine and not on Spark.";
         }
@@ -75,6 +82,8 @@ internal sealed partial class OptionWarnings(JobSituation job)
                 "this job groups nothing by key, and has no state or timers.",
             "sdk_worker_parallelism" when _options.Values.Has("harnesses_per_worker") && _options.SdkWorkerParallelism > 1 =>
                 "harnesses_per_worker overrides it.",
+
+            // One harness is what the job asked for, or what Python sends unasked, so the next case does not apply.
             "sdk_worker_parallelism" when _options.SdkWorkerParallelism <= 1 => null,
             "sdk_worker_parallelism" or "harnesses_per_worker" when _options.Harness.Parallelism > 1 && HasOnlyGoOrJavaPools() =>
                 "a Go or Java worker pool runs one harness, which works on many bundles at once.",
@@ -96,7 +105,7 @@ internal sealed partial class OptionWarnings(JobSituation job)
             yield return ("spark.master", $"the job's master is {job.Master}.");
         }
 
-        var asksForClusterMode = Is("spark.submit.deployMode", "cluster");
+        var asksForClusterMode = IsSetTo("spark.submit.deployMode", "cluster");
         if (asksForClusterMode && job.Route == JobRoute.JobJar)
         {
             yield return ("spark.submit.deployMode", "a job jar's driver has started before it is read. Give it to spark-submit.");
@@ -106,12 +115,13 @@ internal sealed partial class OptionWarnings(JobSituation job)
             yield return ("spark.submit.deployMode", "a local master has only client mode.");
         }
 
-        if (Is("spark.kryo.registrationRequired", "true"))
+        if (IsSetTo("spark.kryo.registrationRequired", "true"))
         {
             yield return ("spark.kryo.registrationRequired", "the server's records need it off.");
         }
 
-        bool Is(string key, string value) => string.Equals(conf.GetValueOrDefault(key), value, StringComparison.OrdinalIgnoreCase);
+        bool IsSetTo(string key, string value) =>
+            string.Equals(conf.GetValueOrDefault(key), value, StringComparison.OrdinalIgnoreCase);
     }
 
     private IEnumerable<string> OtherRunnersOptions()
@@ -133,12 +143,12 @@ internal sealed partial class OptionWarnings(JobSituation job)
         }
     }
 
-    // Most unknown options are the user's own. Only one that is a slip away from a long name of ours is worth a word.
+    /// <summary>Warns of unknown options that are one edit away from an option that works.</summary>
     private IEnumerable<string> Misspellings()
     {
-        var working = OptionCatalog.All.Where(option => option.Effect != Effect.None).ToList();
+        var working = OptionCatalog.All.Where(option => option.Effect != OptionEffect.None).ToList();
         var unknown = _options.Values.Names.Except(OptionCatalog.All.Select(option => option.Name));
-        foreach (var name in unknown.Where(name => name.Length is >= 10 and < 50))
+        foreach (var name in unknown.Where(name => name.Length is >= MinMisspelledLength and <= MaxMisspelledLength))
         {
             if (working.Find(option => Spelling.Distance(name, option.Name) == 1) is { } near)
             {
@@ -147,7 +157,10 @@ internal sealed partial class OptionWarnings(JobSituation job)
         }
     }
 
-    /// <summary>Whether this option of Python's SparkRunner got here without that runner having acted on it.</summary>
+    /// <summary>
+    /// Whether this option of Python's SparkRunner got here without that runner having acted on it. See
+    /// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/runners/portability/spark_runner.py.
+    /// </summary>
     private bool IsLeftToTheServer(string name)
     {
         // Python always sends spark_version. In another SDK, a name such as artifacts_dir is the user's own.
@@ -160,9 +173,13 @@ internal sealed partial class OptionWarnings(JobSituation job)
     }
 
     // Python sets sdk_container_image itself when it builds an image, and then uses that image.
-    private bool NamesAnImageInUse(string name) => _environments
-        .Where(environment => environment.Urn == EnvironmentUrns.Docker)
-        .Any(environment => DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage == _options.Values.GetString(name));
+    private bool NamesAnImageInUse(string name)
+    {
+        var images = _environments
+            .Where(environment => environment.Urn == EnvironmentUrns.Docker)
+            .Select(environment => DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage);
+        return images.Any(image => image == _options.Values.GetString(name));
+    }
 
     private bool HidesOverriddenLogLevel()
     {
@@ -170,10 +187,17 @@ internal sealed partial class OptionWarnings(JobSituation job)
         return overrides.Any(match => JobOptions.ParseLevel(match.Groups["level"].Value) < _options.LogLevel);
     }
 
-    private bool SameText(string name, string other) => _options.Values.GetString(name)?.Trim() == _options.Values.GetString(other)?.Trim();
+    private bool SameText(string name, string other) =>
+        _options.Values.GetString(name)?.Trim() == _options.Values.GetString(other)?.Trim();
 
     private bool HasEnvironment(string urn) => _environments.Exists(environment => environment.Urn == urn);
 
-    private bool HasOnlyGoOrJavaPools() => job.Plan.Environments.Count > 0 && job.Plan.Environments.All(entry =>
-        entry.Value.Urn == EnvironmentUrns.External && job.Plan.Sdks.GetValueOrDefault(entry.Key) is Sdk.Go or Sdk.Java);
+    private bool HasOnlyGoOrJavaPools()
+    {
+        var environments = job.Plan.Environments;
+        return environments.Count > 0 && environments.All(entry => IsGoOrJavaPool(entry.Key, entry.Value));
+    }
+
+    private bool IsGoOrJavaPool(string id, Environment environment) =>
+        environment.Urn == EnvironmentUrns.External && job.Plan.Sdks.GetValueOrDefault(id) is Sdk.Go or Sdk.Java;
 }

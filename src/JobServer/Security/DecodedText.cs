@@ -6,7 +6,14 @@ using System.Text.Unicode;
 
 namespace JobServer.Security;
 
-/// <summary>A text with some layers of escaping undone, which knows where each of its characters stood in the original.</summary>
+/// <summary>
+/// A text with some layers of escaping undone, which knows where each of its characters stood in the original.
+/// <see cref="SecretMasker"/> searches the decoded text, and masks the matching part of the original.
+/// </summary>
+/// <remarks>
+/// For example, one reading of <c>pw=a%22b</c> is <c>pw=a"b</c>. The secret <c>a"b</c> is at 3..6 there, and
+/// <see cref="InOriginal"/> maps that back to 3..8.
+/// </remarks>
 internal sealed partial class DecodedText
 {
     // An option may be JSON inside a string that a boot program quotes, in an error that Python quotes again.
@@ -44,14 +51,22 @@ internal sealed partial class DecodedText
     public static List<DecodedText> Readings(string text)
     {
         List<DecodedText> readings = [new(text, null, [])];
-        var mostReadings = Math.Min(MaxReadings, MaxCharacters / Math.Max(1, text.Length));
+        var maxReadings = Math.Min(MaxReadings, MaxCharacters / Math.Max(1, text.Length));
+
+        // This is a breadth-first search, in which the list is its own queue.
         for (var next = 0; next < readings.Count && readings[next]._layers < MaxLayers; next++)
         {
             foreach (var (escape, decode) in Escapings)
             {
                 // Backslashes are the escaping that nests deepest, so the limit on readings does not stop them.
-                var hasRoom = readings.Count < mostReadings || escape == BackslashEscape();
-                if (hasRoom && readings[next].Undo(escape, decode) is { } decoded && !readings.Exists(known => known.Text == decoded.Text))
+                var hasRoom = readings.Count < maxReadings || escape == BackslashEscape();
+                if (!hasRoom)
+                {
+                    continue;
+                }
+
+                var decoded = readings[next].Undo(escape, decode);
+                if (decoded is not null && !readings.Exists(known => known.Text == decoded.Text))
                 {
                     readings.Add(decoded);
                 }
@@ -62,8 +77,17 @@ internal sealed partial class DecodedText
     }
 
     /// <summary>The part of the original that holds this part of <see cref="Text"/>. It never cuts through an escape.</summary>
-    public (int Start, int End) InOriginal(int start, int end) =>
-        _source is null ? (start, end) : _source.InOriginal(InSource(start).Start, InSource(end - 1).End);
+    public (int Start, int End) InOriginal(int start, int end)
+    {
+        if (_source is null)
+        {
+            return (start, end);
+        }
+
+        var firstCharacter = InSource(start);
+        var lastCharacter = InSource(end - 1);
+        return _source.InOriginal(firstCharacter.Start, lastCharacter.End);
+    }
 
     // JSON, protobuf's text format, and the literals of Python, Go, Java and JavaScript. Bytes come in runs, as UTF-8 needs several.
     [GeneratedRegex(
@@ -81,6 +105,7 @@ internal sealed partial class DecodedText
     [GeneratedRegex("&(?:quot|apos|amp|lt|gt|#[0-9]{1,7}|#[xX][0-9a-fA-F]{1,6});")]
     private static partial Regex Entity();
 
+    // The two ways in which a shell writes a single quote inside single quotes.
     [GeneratedRegex("""'"'"'|'\\''""")]
     private static partial Regex ShellQuote();
 
@@ -116,7 +141,8 @@ internal sealed partial class DecodedText
         };
     }
 
-    private static byte EscapedByte(string escape) => escape[1] == 'x' ? Convert.ToByte(escape[2..], 16) : Convert.ToByte(escape[1..], 8);
+    private static byte EscapedByte(string escape) =>
+        escape[1] == 'x' ? Convert.ToByte(escape[2..], fromBase: 16) : Convert.ToByte(escape[1..], fromBase: 8);
 
     private static string DecodePercent(Match match) => DecodeBytes(Convert.FromHexString(match.Value.Replace("%", "")));
 
@@ -151,6 +177,7 @@ internal sealed partial class DecodedText
     /// <summary>The part of the source that one character came from.</summary>
     private (int Start, int End) InSource(int position)
     {
+        // Find the last replacement that starts at or before the position.
         var found = _replacements.BinarySearch(new Replacement(position, 0, 0, 0), Replacement.ByStart);
         var index = found >= 0 ? found : ~found - 1;
         if (index < 0)
@@ -168,6 +195,7 @@ internal sealed partial class DecodedText
         return (copiedFrom, copiedFrom + 1);
     }
 
+    /// <summary>One escape: its range in the decoded text, and its range in the text that was decoded.</summary>
     private readonly record struct Replacement(int Start, int End, int SourceStart, int SourceEnd)
     {
         public static readonly Comparer<Replacement> ByStart = Comparer<Replacement>.Create((a, b) => a.Start.CompareTo(b.Start));

@@ -2,66 +2,149 @@ using System.Text.RegularExpressions;
 using Google.Protobuf;
 using JobServer.Artifacts;
 using JobServer.Configuration;
-using JobServer.Jobs;
 using JobServer.Model.Environments;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Security;
 
-/// <summary>Holds a pipeline's environments to the operator's allow-lists.</summary>
+/// <summary>
+/// Checks a submitted pipeline's environments against the operator's allow-lists. An environment is a command or an image that the
+/// server or its executors would start, so these lists decide what code a client can run.
+/// </summary>
 internal sealed class EnvironmentPolicy(ServerSettings settings)
 {
-    /// <returns>The pipeline without the alternatives that are not allowed.</returns>
+    // What a star in a pattern stands for: the characters of a path or an image name, and never a space or a shell's syntax.
+    private const string StarPattern = "[A-Za-z0-9_./:@+-]*";
+
+    // A client chooses the text that is matched, so both its length and the time spent on it are bounded.
+    private const int MaxMatchedLength = 4096;
+    private static readonly TimeSpan MatchTimeout = TimeSpan.FromSeconds(5);
+
+    /// <param name="problems">Gets a line for each reason to refuse the pipeline.</param>
+    /// <returns>The pipeline without the alternatives that are not allowed; or unchanged, if it is refused.</returns>
     public Pipeline Apply(Pipeline pipeline, List<string> problems)
     {
-        var before = problems.Count;
+        var problemsBefore = problems.Count;
         foreach (var (id, environment) in pipeline.Components?.Environments ?? [])
         {
             try
             {
-                var all = EnvironmentTree.Flatten(environment);
-                var alternatives = all.Where(each => each.Urn != EnvironmentUrns.AnyOf).Select(Objection).ToList();
-                var objections = alternatives.Contains(null) ? [] : alternatives;
-                problems.AddRange(objections.Concat(all.SelectMany(each => each.Dependencies).Select(StagedNames.Problem))
-                    .OfType<string>().Distinct().Select(problem => $"Environment '{id}': {problem}"));
+                problems.AddRange(ProblemsOf(environment).Select(problem => $"Environment '{id}': {problem}"));
             }
-            catch (Exception error) when (error is InvalidProtocolBufferException or InvalidDataException)
+            catch (Exception e) when (e is InvalidProtocolBufferException or InvalidDataException)
             {
-                problems.Add($"Environment '{id}' is malformed: {error.Message}");
+                problems.Add($"Environment '{id}' is malformed: {e.Message}");
             }
         }
 
-        return problems.Count > before ? pipeline : EnvironmentTree.Rewrite(pipeline, each => IsAllowed(each) ? each : null);
-    }
-
-    /// <summary>A star stands for the characters of a path or an image name: never a space, a shell's syntax, or "..".</summary>
-    private static bool Matches(string pattern, string text) => pattern == text || (
-        !text.Contains("..", StringComparison.Ordinal)
-        && Regex.IsMatch(text, $@"\A{Regex.Escape(pattern).Replace(@"\*", "[A-Za-z0-9_./:@+-]*")}\z", RegexOptions.None, TimeSpan.FromSeconds(5)));
-
-    private bool IsAllowed(Environment environment) => environment.Urn == EnvironmentUrns.AnyOf ? !environment.Payload.IsEmpty : Objection(environment) is null;
-
-    private string? Objection(Environment environment)
-    {
-        var (type, list, subject) = environment.Urn switch
+        if (problems.Count > problemsBefore)
         {
-            EnvironmentUrns.Docker => ("docker", Flags.AllowImage, DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage),
-            EnvironmentUrns.Process => ("process", Flags.AllowCommand, ProcessPayload.Parser.ParseFrom(environment.Payload).Command),
-            EnvironmentUrns.PythonSubprocess => ("subprocess", Flags.AllowCommand, environment.Payload.ToStringUtf8()),
-            EnvironmentUrns.External => ("external", null, ExternalPayload.Parser.ParseFrom(environment.Payload).Endpoint?.Url ?? ""),
-            _ => (environment.Urn, (Flag<string[]>?)null, ""),
-        };
-
-        // Runner-implemented transforms may carry an environment with no URN, which starts nothing.
-        var types = settings.Get(Flags.AllowEnvironment);
-        if (types.Length > 0 && type.Length > 0 && !types.Contains(type) && !(type == "external" && types.Contains("loopback")))
-        {
-            return $"this server does not run {type} environments, only {string.Join(", ", types)} ({Flags.AllowEnvironment}).";
+            return pipeline;
         }
 
-        return list is not null && settings.Get(list) is { Length: > 0 } patterns && (subject.Length > 4096 || !patterns.Any(pattern => Matches(pattern, subject)))
-            ? $"this server does not start '{subject}', only {string.Join(", ", patterns)} ({list})."
-            : null;
+        return EnvironmentTree.Rewrite(pipeline, environment => IsAllowed(environment) ? environment : null);
     }
+
+    private static bool MatchesAny(string[] patterns, string text) =>
+        text.Length <= MaxMatchedLength && patterns.Any(pattern => Matches(pattern, text));
+
+    private static bool Matches(string pattern, string text)
+    {
+        if (pattern == text)
+        {
+            return true;
+        }
+
+        // Otherwise /opt/* would allow /opt/../bin/sh.
+        if (text.Contains("..", StringComparison.Ordinal))
+        {
+            return false;
+        }
+
+        var expression = Regex.Escape(pattern).Replace(@"\*", StarPattern);
+        return Regex.IsMatch(text, $@"\A{expression}\z", RegexOptions.None, MatchTimeout);
+    }
+
+    private static Launch LaunchOf(Environment environment)
+    {
+        var payload = environment.Payload;
+        return environment.Urn switch
+        {
+            EnvironmentUrns.Docker => new("docker", Flags.AllowImage, DockerPayload.Parser.ParseFrom(payload).ContainerImage),
+            EnvironmentUrns.Process => new("process", Flags.AllowCommand, ProcessPayload.Parser.ParseFrom(payload).Command),
+            EnvironmentUrns.PythonSubprocess => new("subprocess", Flags.AllowCommand, payload.ToStringUtf8()),
+            EnvironmentUrns.External => new("external", AllowList: null, ExternalPayload.Parser.ParseFrom(payload).Endpoint?.Url ?? ""),
+            _ => new(environment.Urn, AllowList: null, Target: ""),
+        };
+    }
+
+    private List<string> ProblemsOf(Environment environment)
+    {
+        var tree = EnvironmentTree.Flatten(environment);
+        var problems = tree.Where(node => node.Urn != EnvironmentUrns.AnyOf).Select(WhyRefused).ToList();
+
+        // One allowed alternative is enough, since Apply removes the others.
+        if (problems.Contains(null))
+        {
+            problems.Clear();
+        }
+
+        problems.AddRange(tree.SelectMany(node => node.Dependencies).Select(StagedNames.Problem));
+        return [.. problems.OfType<string>().Distinct()];
+    }
+
+    private bool IsAllowed(Environment environment)
+    {
+        if (environment.Urn == EnvironmentUrns.AnyOf)
+        {
+            // Its alternatives have been filtered already, so the payload is empty if none is left.
+            return !environment.Payload.IsEmpty;
+        }
+
+        return WhyRefused(environment) is null;
+    }
+
+    /// <returns>Null if the environment is allowed.</returns>
+    private string? WhyRefused(Environment environment)
+    {
+        var launch = LaunchOf(environment);
+        if (!IsTypeAllowed(launch.Type))
+        {
+            var allowedTypes = string.Join(", ", settings.Get(Flags.AllowEnvironment));
+            return $"this server does not run {launch.Type} environments, only {allowedTypes} ({Flags.AllowEnvironment}).";
+        }
+
+        if (launch.AllowList is null)
+        {
+            return null;
+        }
+
+        var patterns = settings.Get(launch.AllowList);
+        if (patterns.Length == 0 || MatchesAny(patterns, launch.Target))
+        {
+            return null;
+        }
+
+        return $"this server does not start '{launch.Target}', only {string.Join(", ", patterns)} ({launch.AllowList}).";
+    }
+
+    private bool IsTypeAllowed(string type)
+    {
+        // Runner-implemented transforms may carry an environment with no URN, which starts nothing.
+        var allowedTypes = settings.Get(Flags.AllowEnvironment);
+        if (allowedTypes.Length == 0 || type.Length == 0)
+        {
+            return true;
+        }
+
+        // SDKs send a LOOPBACK environment as an EXTERNAL one.
+        return allowedTypes.Contains(type) || (type == "external" && allowedTypes.Contains("loopback"));
+    }
+
+    /// <summary>What an environment would start.</summary>
+    /// <param name="Type">Its name in <c>--allow-environment</c>.</param>
+    /// <param name="AllowList">The flag whose patterns the target must match, if there is one for this type.</param>
+    /// <param name="Target">The image, the command or the address.</param>
+    private sealed record Launch(string Type, Flag<string[]>? AllowList, string Target);
 }

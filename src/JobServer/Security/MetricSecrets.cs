@@ -5,13 +5,17 @@ using JobServer.Model.Coders;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Security;
 
 /// <summary>Masks secrets in the metrics that hold text. Connectors report lineage in those, with the addresses they were given.</summary>
 internal static class MetricSecrets
 {
+    // The payloads are specified in
+    // https://github.com/apache/beam/blob/master/model/pipeline/src/main/proto/org/apache/beam/model/pipeline/v1/metrics.proto.
+    private const string StringSetType = "beam:metrics:set_string:v1";
+    private const string BoundedTrieType = "beam:metrics:bounded_trie:v1";
+
     private static readonly WireCoder Strings = new(new CoderShape());
 
     public static MetricResults Hide(this Secrets secrets, MetricResults results) => new()
@@ -22,30 +26,34 @@ internal static class MetricSecrets
 
     private static MonitoringInfo Hide(Secrets secrets, MonitoringInfo info)
     {
-        var isSet = info.Type == "beam:metrics:set_string:v1";
-        if (secrets.IsEmpty || !(isSet || info.Type == "beam:metrics:bounded_trie:v1"))
+        if (secrets.IsEmpty || info.Type is not (StringSetType or BoundedTrieType))
         {
             return info;
         }
 
         try
         {
-            return new(info) { Payload = isSet ? HideInSet(secrets, info.Payload) : HideInTrie(secrets, BoundedTrie.Parser.ParseFrom(info.Payload)) };
+            var payload = info.Type == StringSetType ? HideInSet(secrets, info.Payload) : HideInTrie(secrets, info.Payload);
+            return new MonitoringInfo(info) { Payload = payload };
         }
-        catch (Exception error) when (error is InvalidDataException or InvalidProtocolBufferException)
+        catch (Exception e) when (e is InvalidDataException or InvalidProtocolBufferException)
         {
-            return new(info) { Payload = ByteString.Empty };
+            // A payload that cannot be read cannot be masked, so none of it is shown.
+            return new MonitoringInfo(info) { Payload = ByteString.Empty };
         }
     }
 
     private static ByteString HideInSet(Secrets secrets, ByteString payload)
     {
         var reader = new ByteReader(payload.Span);
-        var texts = Strings.ReadMany(ref reader).Select(encoded => secrets.Hide(Encoding.UTF8.GetString(new ByteReader(encoded).ReadLengthPrefixed()))).Distinct().ToList();
+        var members = Strings.ReadMany(ref reader).Select(DecodeString);
+        var masked = members.Select(secrets.Hide).Distinct().ToList();
+
         using var buffer = new ByteBuffer();
-        buffer.WriteInt32(texts.Count);
-        foreach (var bytes in texts.Select(Encoding.UTF8.GetBytes))
+        buffer.WriteInt32(masked.Count);
+        foreach (var member in masked)
         {
+            var bytes = Encoding.UTF8.GetBytes(member);
             buffer.WriteVarint(bytes.Length);
             buffer.Write(bytes);
         }
@@ -53,13 +61,33 @@ internal static class MetricSecrets
         return ByteString.CopyFrom(buffer.Span);
     }
 
-    private static ByteString HideInTrie(Secrets secrets, BoundedTrie trie)
+    private static string DecodeString(byte[] encoded) => Encoding.UTF8.GetString(new ByteReader(encoded).ReadLengthPrefixed());
+
+    private static ByteString HideInTrie(Secrets secrets, ByteString payload)
     {
-        BoundedTrieNode Masked(BoundedTrieNode node) => new()
+        var trie = BoundedTrie.Parser.ParseFrom(payload);
+        var masked = new BoundedTrie
         {
-            Truncated = node.Truncated,
-            Children = { node.Children.GroupBy(child => secrets.Hide(child.Key)).ToDictionary(same => same.Key, same => Masked(same.First().Value)) },
+            Bound = trie.Bound,
+            Root = trie.Root is null ? null : HideInNode(secrets, trie.Root),
+            Singleton = { trie.Singleton.Select(secrets.Hide) },
         };
-        return new BoundedTrie { Bound = trie.Bound, Root = trie.Root is null ? null : Masked(trie.Root), Singleton = { trie.Singleton.Select(secrets.Hide) } }.ToByteString();
+        return masked.ToByteString();
+    }
+
+    private static BoundedTrieNode HideInNode(Secrets secrets, BoundedTrieNode node)
+    {
+        var masked = new BoundedTrieNode { Truncated = node.Truncated };
+        foreach (var (segment, child) in node.Children)
+        {
+            // Two segments may be the same once they are masked. The first is kept.
+            var maskedSegment = secrets.Hide(segment);
+            if (!masked.Children.ContainsKey(maskedSegment))
+            {
+                masked.Children.Add(maskedSegment, HideInNode(secrets, child));
+            }
+        }
+
+        return masked;
     }
 }

@@ -3,20 +3,20 @@ using JobServer.Model;
 
 namespace JobServer.Security;
 
-/// <summary>Recognises secrets by their names: alone, or in the settings, JSON and URLs that an option's text may hold.</summary>
+/// <summary>Finds secrets by their names in the settings, JSON and URLs that an option's text may hold.</summary>
 internal static partial class SecretAssignments
 {
-    public static bool IsSecretName(string name) => SecretNames.IsSecret(name);
-
     /// <returns>The value of each secret in the text, from left to right.</returns>
     public static IEnumerable<Group> Find(string text)
     {
-        var end = 0;
+        var previousValueEnd = 0;
         for (var match = BeforeValue().Match(text); match.Success; match = match.NextMatch())
         {
             var start = match.Index + match.Length;
             var name = match.Groups["name"];
-            if (start < end || (name.Success && !IsSecretName(name.Value)))
+            var isInsidePreviousValue = start < previousValueEnd;
+            var hasHarmlessName = name.Success && !SecretNames.IsSecret(name.Value);
+            if (isInsidePreviousValue || hasHarmlessName)
             {
                 continue;
             }
@@ -24,12 +24,13 @@ internal static partial class SecretAssignments
             var value = ValueSyntax(match).Match(text, start);
             if (value.Length > 0)
             {
-                end = start + value.Length;
+                previousValueEnd = start + value.Length;
                 yield return value;
             }
         }
     }
 
+    /// <summary>The pattern of the value that follows a match of <see cref="BeforeValue"/>.</summary>
     private static Regex ValueSyntax(Match before)
     {
         if (!before.Groups["name"].Success)

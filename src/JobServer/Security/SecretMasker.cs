@@ -3,30 +3,36 @@ using System.Text;
 
 namespace JobServer.Security;
 
-/// <summary>Masks known values in a text, also where they are escaped, cut short, or printed a line at a time.</summary>
+/// <summary>
+/// Masks known values in a text, also where they are escaped, cut short, or printed a line at a time. <see cref="Secrets"/> finds
+/// the values. It does not change once it is made, so any thread may call it.
+/// </summary>
 internal sealed class SecretMasker
 {
     public const string Mask = "********";
 
     // Masking every "true" or "1234" in a log would ruin it.
-    private const int MinValue = 6;
+    private const int MinValueLength = 6;
 
     // Long lines are cut before they get here, which can leave only the start or the end of a value.
-    private const int MinPart = 12;
+    private const int MinPartLength = 12;
 
     private readonly HashSet<string> _values = [];
     private readonly HashSet<string> _shortLines = [];
-    private readonly SearchValues<string> _anchors;
+
+    // The start and the end of every value. One vectorized search for these rules out most texts.
+    private readonly SearchValues<string> _valueEnds;
 
     public SecretMasker(IEnumerable<string> secrets)
     {
         // A secret that was found inside JSON or a URL is escaped already, and code prints what it stands for.
-        foreach (var reading in secrets.Where(secret => secret.Length >= MinValue).SelectMany(DecodedText.Readings))
+        foreach (var reading in secrets.Where(secret => secret.Length >= MinValueLength).SelectMany(DecodedText.Readings))
         {
             Add(reading.Text);
         }
 
-        _anchors = SearchValues.Create([.. _values.SelectMany(value => new[] { Head(value), Tail(value) })], StringComparison.Ordinal);
+        string[] valueEnds = [.. _values.Select(Head), .. _values.Select(Tail)];
+        _valueEnds = SearchValues.Create(valueEnds, StringComparison.Ordinal);
     }
 
     public bool IsEmpty => _values.Count == 0;
@@ -39,8 +45,13 @@ internal sealed class SecretMasker
         }
 
         var ranges = FindShortLines(text);
-        foreach (var reading in DecodedText.Readings(text).Where(reading => reading.Text.AsSpan().ContainsAny(_anchors)))
+        foreach (var reading in DecodedText.Readings(text))
         {
+            if (!reading.Text.AsSpan().ContainsAny(_valueEnds))
+            {
+                continue;
+            }
+
             var found = _values.SelectMany(value => Find(value, reading.Text));
             ranges.AddRange(found.Select(range => reading.InOriginal(range.Start, range.End)));
         }
@@ -48,9 +59,9 @@ internal sealed class SecretMasker
         return ranges.Count == 0 ? text : Replace(text, ranges);
     }
 
-    private static string Head(string value) => value[..Math.Min(value.Length, MinPart)];
+    private static string Head(string value) => value[..Math.Min(value.Length, MinPartLength)];
 
-    private static string Tail(string value) => value[^Math.Min(value.Length, MinPart)..];
+    private static string Tail(string value) => value[^Math.Min(value.Length, MinPartLength)..];
 
     /// <summary>Each place that has the start or the end of the value, with as much of the rest as is there.</summary>
     private static IEnumerable<(int Start, int End)> Find(string value, string text)
@@ -63,6 +74,7 @@ internal sealed class SecretMasker
         var tail = Tail(value);
         foreach (var end in Occurrences(tail, text).Select(start => start + tail.Length))
         {
+            // Extend the match backwards for as long as the text agrees with the value.
             var length = tail.Length;
             while (length < value.Length && length < end && text[end - length - 1] == value[^(length + 1)])
             {
@@ -83,7 +95,7 @@ internal sealed class SecretMasker
         }
     }
 
-    /// <summary>Ranges that overlap share one mask.</summary>
+    /// <summary>Puts a mask in place of each range. Ranges that overlap share one.</summary>
     private static string Replace(string text, List<(int Start, int End)> ranges)
     {
         var hidden = new StringBuilder();
@@ -101,7 +113,7 @@ internal sealed class SecretMasker
         return hidden.Append(text, copied, text.Length - copied).ToString();
     }
 
-    /// <summary>Part of a value may end between the halves of a surrogate pair.</summary>
+    /// <summary>Widens a range, since part of a value may end between the halves of a surrogate pair.</summary>
     private static (int Start, int End) WholeCharacters(string text, int start, int end)
     {
         var splitsAtStart = start > 0 && char.IsLowSurrogate(text[start]);
@@ -111,7 +123,7 @@ internal sealed class SecretMasker
 
     private void Add(string value)
     {
-        if (value.Length < MinValue)
+        if (value.Length < MinValueLength)
         {
             return;
         }
@@ -121,7 +133,7 @@ internal sealed class SecretMasker
         // A process's output arrives a line at a time.
         foreach (var line in value.Split(['\r', '\n'], StringSplitOptions.TrimEntries))
         {
-            if (line.Length >= MinValue)
+            if (line.Length >= MinValueLength)
             {
                 _values.Add(line);
             }

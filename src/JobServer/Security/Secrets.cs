@@ -2,7 +2,6 @@ using System.Text;
 using Google.Protobuf;
 using Google.Protobuf.Collections;
 using Google.Protobuf.WellKnownTypes;
-using JobServer.Jobs;
 using JobServer.Model;
 using JobServer.Model.Environments;
 using JobServer.Protocol.Pipelines;
@@ -13,6 +12,7 @@ namespace JobServer.Security;
 /// <summary>
 /// Hides one job's secrets from whatever people can read. A secret is a value whose name looks like one: an option, a
 /// <c>key=value</c> or JSON member inside an option, or a variable of an environment. Harnesses still get the real values.
+/// It does not change once it is made, so any thread may call it.
 /// </summary>
 internal sealed class Secrets
 {
@@ -29,7 +29,7 @@ internal sealed class Secrets
         EnvironmentTree.Rewrite(pipeline, environment => RewriteEnvironment(environment, Gather));
         foreach (var (name, value) in settings)
         {
-            Gather(value, SecretAssignments.IsSecretName(name));
+            Gather(value, SecretNames.IsSecret(name));
         }
 
         _masker = new SecretMasker(found);
@@ -50,11 +50,14 @@ internal sealed class Secrets
         }
     }
 
+    /// <summary>Is applied to each text that may hold a secret: first to gather secrets, and then to mask them.</summary>
     /// <param name="isSecret">The text is a secret as a whole, by its name.</param>
     private delegate string Rewrite(string text, bool isSecret);
 
+    /// <summary>The job's options, with secrets masked.</summary>
     public Struct Options { get; }
 
+    /// <summary>The job's pipeline, with the secrets in its environments masked.</summary>
     public Pipeline Pipeline { get; }
 
     /// <summary>Whether <see cref="Hide"/> leaves every text as it is.</summary>
@@ -73,8 +76,8 @@ internal sealed class Secrets
                 var rewritten = new Struct();
                 foreach (var (name, field) in value.StructValue.Fields)
                 {
-                    var rewriteField = PipelineOptions.NameOf(name) == "spark_conf" ? AsSetting(rewrite) : rewrite;
-                    rewritten.Fields[name] = RewriteValue(field, isSecret || SecretAssignments.IsSecretName(name), rewriteField);
+                    var rewriteField = PipelineOptions.NameOf(name) == "spark_conf" ? ForSparkSetting(rewrite) : rewrite;
+                    rewritten.Fields[name] = RewriteValue(field, isSecret || SecretNames.IsSecret(name), rewriteField);
                 }
 
                 return Value.ForStruct(rewritten);
@@ -88,9 +91,9 @@ internal sealed class Secrets
     }
 
     /// <summary>In a Spark setting, all that follows the first equals sign is the value, whatever it holds.</summary>
-    private static Rewrite AsSetting(Rewrite rewrite) => (text, isSecret) =>
+    private static Rewrite ForSparkSetting(Rewrite rewrite) => (text, isSecret) =>
     {
-        if (!isSecret && text.Split('=', 2) is [var key, { Length: > 0 } value] && SecretAssignments.IsSecretName(key))
+        if (!isSecret && text.Split('=', 2) is [var key, { Length: > 0 } value] && SecretNames.IsSecret(key))
         {
             return $"{key}={rewrite(value, isSecret: true)}";
         }
@@ -126,7 +129,7 @@ internal sealed class Secrets
     {
         foreach (var (name, value) in variables.ToList())
         {
-            variables[name] = rewrite(value, SecretAssignments.IsSecretName(name));
+            variables[name] = rewrite(value, SecretNames.IsSecret(name));
         }
     }
 
