@@ -1,4 +1,5 @@
 using System.Net;
+using System.Net.Http.Headers;
 using System.Text.Json;
 using System.Text.Json.Serialization.Metadata;
 using Google.Protobuf;
@@ -8,9 +9,10 @@ using JobServer.Web;
 
 namespace JobServer.Commands;
 
-/// <summary>Calls a server's JSON API. Every failure is a <see cref="CommandException"/>.</summary>
+/// <summary>Calls a server's JSON API for <see cref="JobCommands"/>. Every failure is a <see cref="CommandException"/>.</summary>
 internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string? token) : IDisposable
 {
+    // Each gRPC message starts with a byte that says whether it is compressed, and four that give its length.
     private const int GrpcHeaderBytes = 5;
 
     private readonly HttpClient _http = new(handler) { BaseAddress = address, Timeout = TimeSpan.FromSeconds(30) };
@@ -18,40 +20,62 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
     /// <summary>If false, the address is that of the Job API, and only <see cref="CheckReadyAsync"/> works.</summary>
     public bool HasUi { get; init; } = true;
 
-    public Task<JobList> JobsAsync() => CallAsync(HttpMethod.Get, "jobs", ApiJson.Default.JobList);
+    public Task<JobList> ListJobsAsync() => CallAsync(HttpMethod.Get, "jobs", ApiJson.Default.JobList);
 
-    public Task<JobDetail> JobAsync(string id) => CallAsync(HttpMethod.Get, Route(id), ApiJson.Default.JobDetail);
+    public Task<JobDetail> GetJobAsync(string id) => CallAsync(HttpMethod.Get, JobRoute(id), ApiJson.Default.JobDetail);
 
-    public Task<LogPage> LogsAsync(string id, string query) => CallAsync(HttpMethod.Get, $"{Route(id)}/logs?{query}", ApiJson.Default.LogPage);
+    public Task<LogPage> GetLogsAsync(string id, string query) =>
+        CallAsync(HttpMethod.Get, $"{JobRoute(id)}/logs?{query}", ApiJson.Default.LogPage);
 
     /// <param name="action">cancel or drain.</param>
-    public Task<JobView> AskAsync(string id, string action) => CallAsync(HttpMethod.Post, $"{Route(id)}/{action}", ApiJson.Default.JobView);
+    public Task<JobView> StopJobAsync(string id, string action) =>
+        CallAsync(HttpMethod.Post, $"{JobRoute(id)}/{action}", ApiJson.Default.JobView);
 
+    /// <summary>Returns if the server takes jobs, and throws if it does not.</summary>
     public async Task CheckReadyAsync()
     {
-        // An empty gRPC request asks about the server as a whole.
-        using var request = HasUi ? new HttpRequestMessage(HttpMethod.Get, "readyz") : new(HttpMethod.Post, $"{Health.Descriptor.FullName}/Check")
-        {
-            Version = HttpVersion.Version20,
-            VersionPolicy = HttpVersionPolicy.RequestVersionExact,
-            Content = new ByteArrayContent(new byte[GrpcHeaderBytes]) { Headers = { ContentType = new("application/grpc") } },
-        };
+        using var request = HasUi ? new HttpRequestMessage(HttpMethod.Get, "readyz") : GrpcHealthRequest();
         var (status, body) = await SendAsync(request);
-        var serving = HasUi ? "ok\n"u8.ToArray() : new HealthCheckResponse { Status = HealthCheckResponse.Types.ServingStatus.Serving }.ToByteArray();
-        if (status != HttpStatusCode.OK || !body.Skip(HasUi ? 0 : GrpcHeaderBytes).SequenceEqual(serving))
+        if (status == HttpStatusCode.ServiceUnavailable)
         {
-            throw new CommandException(
-                status == HttpStatusCode.ServiceUnavailable ? $"The server at {address} is stopping."
-                : status == HttpStatusCode.OK ? $"The server at {address} is not serving."
-                : Refusal(status, body));
+            throw new CommandException($"The server at {address} is stopping.");
+        }
+
+        if (status != HttpStatusCode.OK)
+        {
+            throw new CommandException(DescribeRefusal(status, body));
+        }
+
+        var isServing = HasUi ? "ok\n"u8.SequenceEqual(body) : IsGrpcServing(body);
+        if (!isServing)
+        {
+            throw new CommandException($"The server at {address} is not serving.");
         }
     }
 
     public void Dispose() => _http.Dispose();
 
-    private static string Route(string id) => "jobs/" + Uri.EscapeDataString(id);
+    private static string JobRoute(string id) => "jobs/" + Uri.EscapeDataString(id);
 
-    private static T? Parse<T>(byte[] body, JsonTypeInfo<T> type)
+    /// <summary>
+    /// A call of gRPC's health service, made as plain HTTP/2 so that it shares this client's TLS settings and error messages.
+    /// A header of zeros is an empty message, which asks about the server as a whole.
+    /// </summary>
+    private static HttpRequestMessage GrpcHealthRequest() => new(HttpMethod.Post, $"{Health.Descriptor.FullName}/Check")
+    {
+        Version = HttpVersion.Version20,
+        VersionPolicy = HttpVersionPolicy.RequestVersionExact,
+        Content = new ByteArrayContent(new byte[GrpcHeaderBytes]) { Headers = { ContentType = new("application/grpc") } },
+    };
+
+    private static bool IsGrpcServing(byte[] body)
+    {
+        var serving = new HealthCheckResponse { Status = HealthCheckResponse.Types.ServingStatus.Serving };
+        return body.Skip(GrpcHeaderBytes).SequenceEqual(serving.ToByteArray());
+    }
+
+    /// <returns>Null if the body is not such JSON, as when another program listens on the port.</returns>
+    private static T? TryParse<T>(byte[] body, JsonTypeInfo<T> type)
         where T : class
     {
         try
@@ -62,6 +86,16 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
         {
             return null;
         }
+    }
+
+    private static AuthenticationHeaderValue BearerHeader(string token)
+    {
+        if (token.AsSpan().ContainsAnyExceptInRange(' ', '~'))
+        {
+            throw new CommandException("A token must be printable ASCII.");
+        }
+
+        return new AuthenticationHeaderValue("Bearer", token);
     }
 
     private async Task<T> CallAsync<T>(HttpMethod method, string route, JsonTypeInfo<T> type)
@@ -75,18 +109,39 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
         using var request = new HttpRequestMessage(method, "api/v1/" + route);
         if (token is not null)
         {
-            request.Headers.Authorization = token.All(letter => letter is >= ' ' and <= '~') ? new("Bearer", token) : throw new CommandException("A token must be printable ASCII.");
+            request.Headers.Authorization = BearerHeader(token);
         }
 
         var (status, body) = await SendAsync(request);
-        return (status == HttpStatusCode.OK ? Parse(body, type) : null) ?? throw new CommandException(Refusal(status, body));
+        if (status == HttpStatusCode.OK && TryParse(body, type) is { } answer)
+        {
+            return answer;
+        }
+
+        throw new CommandException(DescribeRefusal(status, body));
     }
 
-    private string Refusal(HttpStatusCode status, byte[] body) =>
-        status == HttpStatusCode.Unauthorized ? $"The server {(token is null ? "demands a token" : "refused the token")}. Set {Flags.UiToken.Variable}."
-        : Parse(body, ApiJson.Default.ErrorBody)?.Error
-        ?? (status == HttpStatusCode.Forbidden ? $"{address} refused this client. See the server's {Flags.AllowFrom}."
-            : $"{address} did not answer as a job server's web UI does (HTTP {(int)status}). Give the UI's port, which is 8096 by default, and not the job port.");
+    private string DescribeRefusal(HttpStatusCode status, byte[] body)
+    {
+        if (status == HttpStatusCode.Unauthorized)
+        {
+            var problem = token is null ? "demands a token" : "refused the token";
+            return $"The server {problem}. Set {Flags.UiToken.Variable}.";
+        }
+
+        if (TryParse(body, ApiJson.Default.ErrorBody) is { } errorBody)
+        {
+            return errorBody.Error;
+        }
+
+        if (status == HttpStatusCode.Forbidden)
+        {
+            return $"{address} refused this client. See the server's {Flags.AllowFrom}.";
+        }
+
+        return $"{address} did not answer as a job server's web UI does (HTTP {(int)status}). "
+            + "Give the UI's port, which is 8096 by default, and not the job port.";
+    }
 
     private async Task<(HttpStatusCode Status, byte[] Body)> SendAsync(HttpRequestMessage request)
     {
@@ -95,10 +150,13 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
             using var response = await _http.SendAsync(request);
             return (response.StatusCode, await response.Content.ReadAsByteArrayAsync());
         }
-        catch (HttpRequestException error)
+        catch (HttpRequestException e)
         {
-            var advice = error.HttpRequestError == HttpRequestError.SecureConnectionError ? "See --ca-cert and --client-cert." : "Start it, or name its web UI with --server.";
-            throw new CommandException($"Cannot reach a job server at {address}: {error.GetBaseException().Message.TrimEnd('.')}. {advice}");
+            var cause = e.GetBaseException().Message.TrimEnd('.');
+            var advice = e.HttpRequestError == HttpRequestError.SecureConnectionError
+                ? "See --ca-cert and --client-cert."
+                : "Start it, or name its web UI with --server.";
+            throw new CommandException($"Cannot reach a job server at {address}: {cause}. {advice}");
         }
         catch (TaskCanceledException)
         {

@@ -5,108 +5,185 @@ using JobServer.Web;
 
 namespace JobServer.Commands;
 
-/// <summary>Declares the subcommands for operators, and their flags.</summary>
+/// <summary>
+/// Declares the subcommands for operators, with their flags and arguments. <see cref="JobCommands"/> and <see cref="Doctor"/> do
+/// the work.
+/// </summary>
 internal sealed class ClientCommands(Terminal terminal, Func<string, string?> environment)
 {
     private const string JobHelp = "The job's id, the start of it, or its name.";
 
     private readonly Option<bool> _json = new("--json") { Description = "Print JSON, one value a line." };
 
+    /// <returns>The exit status.</returns>
+    private delegate Task<int> ServerAction(JobCommands commands, ParseResult parsed);
+
+    /// <param name="job">As the user typed it, or null for the newest job.</param>
+    /// <returns>The exit status.</returns>
+    private delegate Task<int> JobAction(JobCommands commands, string? job, ParseResult parsed);
+
     public IEnumerable<Command> All() =>
     [
-        Client(new("jobs", "Lists a server's jobs, newest first."), (commands, _) => commands.ListAsync()),
-        ForJob(new("status", "Shows a job's state, stages, watermarks and error."), (commands, job, _) => commands.StatusAsync(job)),
-        ForJob(new("watch", "Shows a job's progress until it ends. Exits with 0 if it succeeds."), (commands, job, _) => commands.WatchAsync(job)),
-        Logs(),
-        Stop(new("cancel", "Stops a job at once.")),
-        Stop(new("drain", "Stops a job's sources, and lets it finish what it has read.")),
-        Doctor(),
-        Client(
-            new("health", "Exits with 0 if the server is serving."),
-            (commands, _) => commands.HealthAsync(),
-            (command, connection) => connection.Add(command, Flags.JobPort, "The port to ask when the UI port is -1.")),
+        JobsCommand(),
+        StatusCommand(),
+        WatchCommand(),
+        LogsCommand(),
+        StopCommand("cancel", "Stops a job at once."),
+        StopCommand("drain", "Stops a job's sources, and lets it finish what it has read."),
+        DoctorCommand(),
+        HealthCommand(),
     ];
 
-    // Only a flag's name is repeated, since a stray value may be a secret.
-    private static StartupException Unexpected(string token) =>
-        new(token.StartsWith('-') ? $"There is no flag {Terminal.OneLine(token.Split('=')[0])}. See --help." : "There are too many arguments. See --help.") { IsUsage = true };
+    /// <summary>Repeats only a flag's name, since a stray value may be a secret.</summary>
+    private static StartupException UnexpectedToken(string token)
+    {
+        if (!token.StartsWith('-'))
+        {
+            return StartupException.Usage("There are too many arguments. See --help.");
+        }
 
-    private Command Logs()
+        var name = Terminal.OneLine(token.Split('=')[0]);
+        return StartupException.Usage($"There is no flag {name}. See --help.");
+    }
+
+    private static void CheckUsage(Command command, ParseResult parsed)
+    {
+        // Flags before the command are parsed as the server's own. To ignore them could stop a job on the wrong server.
+        if (parsed.RootCommandResult.Children.OfType<OptionResult>().Any(option => !option.Implicit))
+        {
+            throw StartupException.Usage($"Flags go after the command: beam-job-server {command.Name} FLAGS. See --help.");
+        }
+
+        if (command.TreatUnmatchedTokensAsErrors && parsed.UnmatchedTokens is [var stray, ..])
+        {
+            throw UnexpectedToken(stray);
+        }
+    }
+
+    private Command JobsCommand()
+    {
+        var command = new Command("jobs", "Lists a server's jobs, newest first.");
+        SetServerAction(command, (commands, _) => commands.ListAsync());
+        return command;
+    }
+
+    private Command StatusCommand()
+    {
+        var command = new Command("status", "Shows a job's state, stages, watermarks and error.");
+        SetJobAction(command, isJobRequired: false, (commands, job, _) => commands.StatusAsync(job));
+        return command;
+    }
+
+    private Command WatchCommand()
+    {
+        var command = new Command("watch", "Shows a job's progress until it ends. Exits with 0 if it succeeds.");
+        SetJobAction(command, isJobRequired: false, (commands, job, _) => commands.WatchAsync(job));
+        return command;
+    }
+
+    private Command LogsCommand()
     {
         var follow = new Option<bool>("--follow", "-f") { Description = "Go on printing until the job ends." };
         var tail = new Option<int?>("--tail", "-n") { HelpName = "N", Description = "Begin with the last N lines." };
-        var level = new Option<string>("--level") { Description = "Leave out lines below this level." }.AcceptOnlyFromAmong(LogSearch.Levels);
+        var level = new Option<string>("--level") { Description = "Leave out lines below this level." };
+        level.AcceptOnlyFromAmong(LogSearch.Levels);
         var search = new Option<string>("--search") { HelpName = "TEXT", Description = "Only lines with this text, in any case." };
-        return ForJob(new("logs", "Prints a job's messages.") { follow, tail, level, search }, (commands, job, parsed) =>
-            parsed.GetValue(tail) is < 0 or > LogSearch.MaxLimit
-                ? throw new StartupException($"--tail takes a whole number from 0 to {LogSearch.MaxLimit}.") { IsUsage = true }
-                : commands.LogsAsync(job, new(parsed.GetValue(follow), parsed.GetValue(tail), parsed.GetValue(level) ?? "", parsed.GetValue(search) ?? "")));
-    }
 
-    private Command Stop(Command command)
-    {
-        var wait = new Option<bool>("--wait") { Description = "Return when the job has ended." };
-        command.Options.Add(wait);
-        return ForJob(command, (commands, job, parsed) => commands.StopAsync(job!, command.Name, parsed.GetValue(wait)), required: true);
-    }
-
-    private Command Doctor()
-    {
-        var command = new Command("doctor", "Checks Spark, Java, Docker, ports and folders for a server with these flags.") { _json };
-        var flags = new FlagOptions(command);
-        return Act(command, async parsed => (await new Doctor(flags.Read(parsed, environment), environment).ExamineAsync()).Print(terminal, parsed.GetValue(_json)));
-    }
-
-    private Command ForJob(Command command, Func<JobCommands, string?, ParseResult, Task<int>> run, bool required = false)
-    {
-        var job = new Argument<string?>("job")
+        var command = new Command("logs", "Prints a job's messages.") { follow, tail, level, search };
+        SetJobAction(command, isJobRequired: false, (commands, job, parsed) =>
         {
-            Description = required ? JobHelp : JobHelp + " By default the newest job.",
-            Arity = required ? ArgumentArity.ExactlyOne : ArgumentArity.ZeroOrOne,
-        };
-        command.Arguments.Add(job);
-        return Client(command, (commands, parsed) => parsed.GetValue(job) is ['-', '-', ..] flag
-            ? throw Unexpected(flag)
-            : run(commands, parsed.GetValue(job), parsed));
-    }
-
-    private Command Client(Command command, Func<JobCommands, ParseResult, Task<int>> run, Action<Command, ConnectionOptions>? extend = null)
-    {
-        command.Options.Add(_json);
-        var connection = new ConnectionOptions(command);
-        extend?.Invoke(command, connection);
-        return Act(command, async parsed =>
-        {
-            using var api = connection.Connect(parsed, environment);
-            return await run(new(api, terminal, parsed.GetValue(_json)), parsed);
-        });
-    }
-
-    private Command Act(Command command, Func<ParseResult, Task<int>> run)
-    {
-        command.SetAction(async (parsed, _) =>
-        {
-            // They would be the server's flags, and ignoring them could stop a job on the wrong server.
-            if (parsed.RootCommandResult.Children.OfType<OptionResult>().Any(option => !option.Implicit))
+            var request = new LogRequest(
+                Follow: parsed.GetValue(follow),
+                Tail: parsed.GetValue(tail),
+                Level: parsed.GetValue(level) ?? "",
+                Search: parsed.GetValue(search) ?? "");
+            if (request.Tail is < 0 or > LogSearch.MaxLimit)
             {
-                throw new StartupException($"Flags go after the command: beam-job-server {command.Name} FLAGS. See --help.") { IsUsage = true };
+                throw StartupException.Usage($"--tail takes a whole number from 0 to {LogSearch.MaxLimit}.");
             }
 
-            if (command.TreatUnmatchedTokensAsErrors && parsed.UnmatchedTokens is [var stray, ..])
-            {
-                throw Unexpected(stray);
-            }
-
-            try
-            {
-                return await run(parsed);
-            }
-            catch (CommandException error)
-            {
-                await terminal.Error.WriteLineAsync(Terminal.Indented(error.Message));
-                return CommandLine.Failed;
-            }
+            return commands.LogsAsync(job, request);
         });
         return command;
     }
+
+    /// <param name="name">cancel or drain, which is also the last part of the API's route.</param>
+    private Command StopCommand(string name, string description)
+    {
+        var wait = new Option<bool>("--wait") { Description = "Return when the job has ended." };
+        var command = new Command(name, description) { wait };
+        SetJobAction(command, isJobRequired: true, (commands, job, parsed) => commands.StopAsync(job!, name, parsed.GetValue(wait)));
+        return command;
+    }
+
+    private Command DoctorCommand()
+    {
+        var command = new Command("doctor", "Checks Spark, Java, Docker, ports and folders for a server with these flags.") { _json };
+        var flags = new FlagOptions(command);
+        SetAction(command, async parsed =>
+        {
+            var doctor = new Doctor(flags.Read(parsed, environment), environment);
+            var report = await doctor.CheckAsync();
+            return report.Print(terminal, parsed.GetValue(_json));
+        });
+        return command;
+    }
+
+    private Command HealthCommand()
+    {
+        var command = new Command("health", "Exits with 0 if the server is serving.");
+        var connection = SetServerAction(command, (commands, _) => commands.HealthAsync());
+        connection.AddServerFlag(Flags.JobPort, "The port to ask when the UI port is -1.");
+        return command;
+    }
+
+    /// <summary>Makes a command that acts on one job of a server.</summary>
+    private void SetJobAction(Command command, bool isJobRequired, JobAction action)
+    {
+        var argument = new Argument<string?>("job")
+        {
+            Description = isJobRequired ? JobHelp : JobHelp + " By default the newest job.",
+            Arity = isJobRequired ? ArgumentArity.ExactlyOne : ArgumentArity.ZeroOrOne,
+        };
+        command.Arguments.Add(argument);
+        SetServerAction(command, (commands, parsed) =>
+        {
+            // System.CommandLine takes an unknown flag for the argument.
+            var job = parsed.GetValue(argument);
+            if (job is not null && job.StartsWith("--", StringComparison.Ordinal))
+            {
+                throw UnexpectedToken(job);
+            }
+
+            return action(commands, job, parsed);
+        });
+    }
+
+    /// <summary>Makes a command that calls a server, and gives it the flags that say which.</summary>
+    private ConnectionOptions SetServerAction(Command command, ServerAction action)
+    {
+        command.Options.Add(_json);
+        var connection = new ConnectionOptions(command);
+        SetAction(command, async parsed =>
+        {
+            using var api = connection.Connect(parsed, environment);
+            var commands = new JobCommands(api, terminal, parsed.GetValue(_json));
+            return await action(commands, parsed);
+        });
+        return connection;
+    }
+
+    private void SetAction(Command command, Func<ParseResult, Task<int>> action) => command.SetAction(async (parsed, _) =>
+    {
+        CheckUsage(command, parsed);
+        try
+        {
+            return await action(parsed);
+        }
+        catch (CommandException e)
+        {
+            await terminal.Error.WriteLineAsync(Terminal.Indented(e.Message));
+            return CommandLine.Failed;
+        }
+    });
 }

@@ -1,37 +1,62 @@
 using System.ComponentModel;
 using System.Diagnostics;
+using JobServer.Jobs;
 
 namespace JobServer.Commands;
 
-/// <summary>What a program said when it was asked for its version.</summary>
-/// <param name="Output">Both streams; or why there is none.</param>
+/// <summary>The result of asking a program for its version, for <see cref="ToolChecks"/>.</summary>
+/// <param name="Output">Its standard output and standard error; or the reason why there is none.</param>
 internal sealed record ToolRun(bool Started, bool Succeeded, string Output)
 {
-    private static readonly TimeSpan Patience = TimeSpan.FromSeconds(60);
+    private const int MaxLineLength = 300;
 
-    public string LastLine => Jobs.Texts.Shorten(Output.Trim().Split('\n')[^1].Trim(), 300);
+    private static readonly TimeSpan Timeout = TimeSpan.FromSeconds(60);
 
-    public static async Task<ToolRun> OfAsync(string program, params string[] arguments)
+    /// <summary>A program that fails usually gives its reason last.</summary>
+    public string LastLine
     {
+        get
+        {
+            var lines = Output.Trim().Split('\n');
+            return Texts.Shorten(lines[^1].Trim(), MaxLineLength);
+        }
+    }
+
+    public static async Task<ToolRun> RunAsync(string program, params string[] arguments)
+    {
+        var startInfo = new ProcessStartInfo(program, arguments)
+        {
+            RedirectStandardInput = true,
+            RedirectStandardOutput = true,
+            RedirectStandardError = true,
+        };
         try
         {
-            using var process = Process.Start(new ProcessStartInfo(program, arguments) { RedirectStandardInput = true, RedirectStandardOutput = true, RedirectStandardError = true })!;
-            process.StandardInput.Close();
-            try
-            {
-                var output = Task.WhenAll(process.StandardOutput.ReadToEndAsync(), process.StandardError.ReadToEndAsync());
-                await Task.WhenAll(output, process.WaitForExitAsync()).WaitAsync(Patience);
-                return new(true, process.ExitCode == 0, string.Concat(await output));
-            }
-            catch (TimeoutException)
-            {
-                process.Kill(entireProcessTree: true);
-                return new(true, false, $"It gave no answer in {Patience.TotalSeconds} s.");
-            }
+            using var process = Process.Start(startInfo)!;
+            return await WaitForAsync(process);
         }
-        catch (Win32Exception error)
+        catch (Win32Exception e)
         {
-            return new(false, false, new Win32Exception(error.NativeErrorCode).Message);
+            // This gives the system's reason alone. The exception's own message repeats the program and the working folder.
+            var reason = new Win32Exception(e.NativeErrorCode).Message;
+            return new ToolRun(Started: false, Succeeded: false, reason);
         }
+    }
+
+    private static async Task<ToolRun> WaitForAsync(Process process)
+    {
+        process.StandardInput.Close();
+        var streams = Task.WhenAll(process.StandardOutput.ReadToEndAsync(), process.StandardError.ReadToEndAsync());
+        try
+        {
+            await Task.WhenAll(streams, process.WaitForExitAsync()).WaitAsync(Timeout);
+        }
+        catch (TimeoutException)
+        {
+            process.Kill(entireProcessTree: true);
+            return new ToolRun(Started: true, Succeeded: false, $"It gave no answer in {Timeout.TotalSeconds} s.");
+        }
+
+        return new ToolRun(Started: true, Succeeded: process.ExitCode == 0, string.Concat(await streams));
     }
 }

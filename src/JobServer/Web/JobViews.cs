@@ -4,39 +4,56 @@ using JobServer.Jobs;
 using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
+using Value = Google.Protobuf.WellKnownTypes.Value;
 
 namespace JobServer.Web;
 
-/// <summary>A job, its stages and its options, as the API shows them.</summary>
+/// <summary>Makes the API's views of a job, its stages and its options, for <see cref="UiSite"/>.</summary>
 internal static class JobViews
 {
-    private const int ErrorLengthInList = 400;
+    private const int MaxBriefErrorLength = 400;
 
-    // The range of JavaScript's Date.
-    private const long LatestTime = 8_640_000_000_000_000;
+    // JavaScript's Date reaches this many milliseconds to either side of the epoch.
+    private const long MaxJavaScriptTime = 8_640_000_000_000_000;
 
-    /// <summary>Never reads the history, so that a long list stays cheap.</summary>
+    /// <summary>A job as a list shows it. This never reads the history, so that a long list stays cheap.</summary>
     public static JobView Brief(Job job)
     {
         var summary = job.Summary;
-        var error = summary.Error is { } failure ? View(failure, Texts.Shorten(failure.Message, ErrorLengthInList), null) : null;
-        return summary.State.IsFinal() ? View(summary, error, null, streaming: false) : View(summary, error, job.Progress(), IsStreaming(job.Pipeline()));
+        FailureView? error = null;
+        if (summary.Error is { } failure)
+        {
+            error = ViewOfFailure(failure, Texts.Shorten(failure.Message, MaxBriefErrorLength), pipeline: null);
+        }
+
+        if (summary.State.IsFinal())
+        {
+            return ViewOfJob(summary, error, progress: null, isStreaming: false);
+        }
+
+        return ViewOfJob(summary, error, job.Progress(), IsStreaming(job.Pipeline()));
     }
 
     public static JobDetail Detail(Job job, long now)
     {
-        var (summary, progress, pipeline) = (job.Summary, job.Progress(), job.Pipeline());
-        var streaming = IsStreaming(pipeline);
-        return new(
-            now,
-            View(summary, summary.Error is { } failure ? View(failure, failure.Message, pipeline) : null, progress, streaming),
-            streaming,
-            OrNull(progress.Engine),
-            WebLink(progress.EngineUi),
-            progress.Rounds,
-            progress.Steps,
-            progress.CheckpointTime > 0 ? new(progress.CheckpointNumber, progress.CheckpointTime, progress.CheckpointBytes) : null,
-            [.. progress.Stages.Select(stage => View(stage, summary.State.IsFinal()))]);
+        var summary = job.Summary;
+        var progress = job.Progress();
+        var pipeline = job.Pipeline();
+        var isStreaming = IsStreaming(pipeline);
+        var error = summary.Error is { } failure ? ViewOfFailure(failure, failure.Message, pipeline) : null;
+        var checkpoint = progress.CheckpointTime > 0
+            ? new CheckpointView(progress.CheckpointNumber, progress.CheckpointTime, progress.CheckpointBytes)
+            : null;
+        return new JobDetail(
+            Now: now,
+            Job: ViewOfJob(summary, error, progress, isStreaming),
+            Streaming: isStreaming,
+            Engine: NullIfEmpty(progress.Engine),
+            EngineUi: WebLink(progress.EngineUi),
+            Rounds: progress.Rounds,
+            Steps: progress.Steps,
+            Checkpoint: checkpoint,
+            Stages: [.. progress.Stages.Select(stage => ViewOfStage(stage, summary.State.IsFinal()))]);
     }
 
     public static OptionList Options(Job job)
@@ -44,13 +61,13 @@ internal static class JobViews
         var options = new JsonObject();
         foreach (var (key, value) in job.Options().Fields.OrderBy(field => field.Key, StringComparer.Ordinal))
         {
-            options[PipelineOptions.NameOf(key)] = Json(value);
+            options[PipelineOptions.NameOf(key)] = ToJson(value);
         }
 
-        return new(options);
+        return new OptionList(options);
     }
 
-    public static Watermark WatermarkAt(long millis) => millis switch
+    public static WatermarkView WatermarkAt(long millis) => millis switch
     {
         <= EventTime.Min => new("start"),
         >= EventTime.Max => new("end"),
@@ -58,56 +75,87 @@ internal static class JobViews
         _ => new("time", ClampTime(millis)),
     };
 
-    public static long ClampTime(long millis) => Math.Clamp(millis, -LatestTime, LatestTime);
+    /// <summary>Brings a time within the range of JavaScript's Date.</summary>
+    public static long ClampTime(long millis) => Math.Clamp(millis, -MaxJavaScriptTime, MaxJavaScriptTime);
 
-    /// <summary>A job's own Spark settings can choose this address, so any other scheme is dropped, and so is a password.</summary>
-    public static string? WebLink(string address) =>
-        Uri.TryCreate(address, UriKind.Absolute, out var uri) && uri.Scheme is "http" or "https"
-            ? uri.GetComponents(UriComponents.AbsoluteUri & ~UriComponents.UserInfo, UriFormat.UriEscaped)
-            : null;
+    /// <summary>
+    /// Makes an address safe to show as a link. A job's own Spark settings can choose it, so it loses any password, and is null unless
+    /// it is HTTP or HTTPS.
+    /// </summary>
+    public static string? WebLink(string address)
+    {
+        if (!Uri.TryCreate(address, UriKind.Absolute, out var uri) || uri.Scheme is not ("http" or "https"))
+        {
+            return null;
+        }
 
-    public static string? OrNull(string? text) => string.IsNullOrEmpty(text) ? null : text;
+        return uri.GetComponents(UriComponents.AbsoluteUri & ~UriComponents.UserInfo, UriFormat.UriEscaped);
+    }
 
-    public static string? NameOf(this Pipeline pipeline, string transformId) => OrNull(pipeline.Components?.Transforms.GetValueOrDefault(transformId)?.UniqueName);
+    /// <summary>Protobuf has an empty string where the API has null.</summary>
+    public static string? NullIfEmpty(string? text) => string.IsNullOrEmpty(text) ? null : text;
+
+    /// <summary>The unique name of a transform, or null if the pipeline has none with this id.</summary>
+    public static string? NameOf(this Pipeline pipeline, string transformId) =>
+        NullIfEmpty(pipeline.Components?.Transforms.GetValueOrDefault(transformId)?.UniqueName);
 
     private static bool IsStreaming(Pipeline pipeline) =>
         pipeline.Components?.Pcollections.Values.Any(collection => collection.IsBounded == IsBounded.Types.Enum.Unbounded) ?? false;
 
-    /// <summary>Python puts the exception after its stack, and other languages before.</summary>
-    private static string Cause(string message)
+    /// <summary>The line of a failure that names the exception. Python puts it after the stack, and other languages before.</summary>
+    private static string CauseOf(string message)
     {
         var lines = message.Trim().Split('\n');
-        var lastFrame = Array.FindLastIndex(lines, line => line.StartsWith("  File \"", StringComparison.Ordinal));
-        var python = lines[0].Contains("Traceback (most recent call last)", StringComparison.Ordinal)
-            ? lines.Skip(lastFrame + 1).FirstOrDefault(line => line is [not ' ', ..])
-            : null;
-        return Texts.Shorten((python ?? lines[0]).Trim(), ErrorLengthInList);
+        var cause = lines[0];
+        if (cause.Contains("Traceback (most recent call last)", StringComparison.Ordinal))
+        {
+            // It is the first line after the last frame that is not indented.
+            var lastFrame = Array.FindLastIndex(lines, line => line.StartsWith("  File \"", StringComparison.Ordinal));
+            cause = lines.Skip(lastFrame + 1).FirstOrDefault(line => line is [not ' ', ..], cause);
+        }
+
+        return Texts.Shorten(cause.Trim(), MaxBriefErrorLength);
     }
 
-    private static JobView View(JobSummary job, FailureView? error, JobProgress? progress, bool streaming) => new(
-        job.Id,
-        job.Name,
-        job.State.Name(),
-        job.Submitted.ToUnixTimeMilliseconds(),
-        job.Started?.ToUnixTimeMilliseconds(),
-        job.Ended?.ToUnixTimeMilliseconds(),
-        error,
-        progress?.Stages is not { } stages ? null : new(
-            stages.Sum(stage => stage.Tasks),
-            stages.Sum(stage => stage.TasksDone),
-            stages.Sum(stage => stage.TasksFailed),
-            stages.Count,
-            stages.Count(stage => stage.State == StageProgress.Types.State.Done)),
-        streaming && job.Ended is null && progress?.Stages.Count > 0 ? WatermarkAt(progress.Stages.Min(stage => stage.OutputWatermark)) : null);
+    private static JobView ViewOfJob(JobSummary job, FailureView? error, JobProgress? progress, bool isStreaming)
+    {
+        WatermarkView? slowestWatermark = null;
+        if (isStreaming && job.Ended is null && progress is { Stages.Count: > 0 })
+        {
+            slowestWatermark = WatermarkAt(progress.Stages.Min(stage => stage.OutputWatermark));
+        }
 
-    private static FailureView View(Failure failure, string message, Pipeline? pipeline) =>
-        new(JsonNamingPolicy.SnakeCaseUpper.ConvertName(failure.Kind.ToString()), Cause(failure.Message), message, OrNull(failure.TransformId), pipeline?.NameOf(failure.TransformId));
+        return new JobView(
+            Id: job.Id,
+            Name: job.Name,
+            State: job.State.Name(),
+            Submitted: job.Submitted.ToUnixTimeMilliseconds(),
+            Started: job.Started?.ToUnixTimeMilliseconds(),
+            Ended: job.Ended?.ToUnixTimeMilliseconds(),
+            Error: error,
+            Tasks: progress is null ? null : CountTasks(progress),
+            Watermark: slowestWatermark);
+    }
 
-    private static StageView View(StageProgress stage, bool jobEnded) => new()
+    private static TaskCounts CountTasks(JobProgress progress) => new(
+        Total: progress.Stages.Sum(stage => stage.Tasks),
+        Done: progress.Stages.Sum(stage => stage.TasksDone),
+        Failed: progress.Stages.Sum(stage => stage.TasksFailed),
+        Stages: progress.Stages.Count,
+        StagesDone: progress.Stages.Count(stage => stage.State == StageProgress.Types.State.Done));
+
+    private static FailureView ViewOfFailure(Failure failure, string message, Pipeline? pipeline) => new(
+        Kind: JsonNamingPolicy.SnakeCaseUpper.ConvertName(failure.Kind.ToString()),
+        Cause: CauseOf(failure.Message),
+        Message: message,
+        TransformId: NullIfEmpty(failure.TransformId),
+        Transform: pipeline?.NameOf(failure.TransformId));
+
+    private static StageView ViewOfStage(StageProgress stage, bool jobEnded) => new()
     {
         Id = stage.Id,
         Name = stage.Name,
-        State = jobEnded && stage.State is not (StageProgress.Types.State.Done or StageProgress.Types.State.Failed) ? "STOPPED" : stage.State.ToString().ToUpperInvariant(),
+        State = StateOf(stage, jobEnded),
         TransformIds = stage.TransformIds,
         Tasks = stage.Tasks,
         TasksDone = stage.TasksDone,
@@ -124,14 +172,24 @@ internal static class JobViews
         Skew = stage.MedianTaskMillis > 0 ? Math.Round((double)stage.SlowestTaskMillis / stage.MedianTaskMillis, 2) : null,
         InputWatermark = WatermarkAt(stage.InputWatermark),
         OutputWatermark = WatermarkAt(stage.OutputWatermark),
-        HeldBy = jobEnded ? null : OrNull(stage.HeldBy),
+        HeldBy = jobEnded ? null : NullIfEmpty(stage.HeldBy),
     };
 
-    private static JsonNode? Json(Google.Protobuf.WellKnownTypes.Value value) =>
-        value.HasStringValue ? JsonValue.Create(value.StringValue)
-        : value.HasBoolValue ? JsonValue.Create(value.BoolValue)
-        : value.HasNumberValue ? MetricJson.Number(value.NumberValue)
-        : value.ListValue is { } list ? new JsonArray([.. list.Values.Select(Json)])
-        : value.StructValue is { } fields ? new JsonObject(fields.Fields.Select(field => KeyValuePair.Create(field.Key, Json(field.Value))))
-        : null;
+    /// <summary>A job's last progress report may show stages at work, which stopped when the job ended.</summary>
+    private static string StateOf(StageProgress stage, bool jobEnded)
+    {
+        var stageEnded = stage.State is StageProgress.Types.State.Done or StageProgress.Types.State.Failed;
+        return jobEnded && !stageEnded ? "STOPPED" : stage.State.ToString().ToUpperInvariant();
+    }
+
+    private static JsonNode? ToJson(Value value) => value.KindCase switch
+    {
+        Value.KindOneofCase.StringValue => JsonValue.Create(value.StringValue),
+        Value.KindOneofCase.BoolValue => JsonValue.Create(value.BoolValue),
+        Value.KindOneofCase.NumberValue => MetricJson.Number(value.NumberValue),
+        Value.KindOneofCase.ListValue => new JsonArray([.. value.ListValue.Values.Select(ToJson)]),
+        Value.KindOneofCase.StructValue =>
+            new JsonObject(value.StructValue.Fields.Select(field => KeyValuePair.Create(field.Key, ToJson(field.Value)))),
+        _ => null,
+    };
 }

@@ -1,53 +1,77 @@
 using System.Globalization;
 using JobServer.Jobs;
+using JobServer.Protocol;
+using JobServer.Protocol.Pipelines;
 using Microsoft.AspNetCore.Http;
 
 namespace JobServer.Web;
 
-/// <summary>Finds the lines of a job's log that a query asks for.</summary>
+/// <summary>Answers <c>GET jobs/ID/logs</c> with one page of the lines that match the query.</summary>
 internal static class LogSearch
 {
     public const int MaxLimit = 10_000;
 
     private const int DefaultLimit = 1000;
 
+    /// <summary>The API's levels, from the least important. Beam has seven severities, which map to these.</summary>
     public static string[] Levels { get; } = ["debug", "info", "warning", "error"];
 
-    /// <summary>With <c>after</c>, the oldest lines that match; without it, the newest.</summary>
-    /// <exception cref="HttpProblem">A parameter is malformed.</exception>
+    /// <summary>With <c>after</c>, returns the oldest lines that match; without it, the newest.</summary>
+    /// <exception cref="HttpStatusException">A parameter is malformed.</exception>
     public static LogPage Run(Job job, IQueryCollection query)
     {
-        var (after, before) = (Number(query, "after", 0, long.MaxValue), Number(query, "before", 0, long.MaxValue) ?? long.MaxValue);
-        var limit = (int)(Number(query, "limit", 1, MaxLimit) ?? DefaultLimit);
-        var least = query["level"].ToString() is { Length: > 0 } level ? Array.IndexOf(Levels, level) : 0;
-        if (least < 0)
-        {
-            throw new HttpProblem(StatusCodes.Status400BadRequest, "level takes debug, info, warning or error.");
-        }
+        var after = ReadNumber(query, "after", min: 0, max: long.MaxValue);
+        var before = ReadNumber(query, "before", min: 0, max: long.MaxValue) ?? long.MaxValue;
+        var limit = (int)(ReadNumber(query, "limit", min: 1, max: MaxLimit) ?? DefaultLimit);
+        var minLevel = ReadLevel(query);
+        var search = query["search"].ToString();
 
-        var (search, log, pipeline) = (query["search"].ToString(), job.Log(), job.Pipeline());
-        bool Holds(string? text) => text?.Contains(search, StringComparison.OrdinalIgnoreCase) == true;
-        var page = log.Read(after ?? 0);
+        var pipeline = job.Pipeline();
+        var start = after ?? 0;
+        var page = job.Log().Read(start);
         var matches = page.Entries
-            .Where(entry => entry.Number < before && Rank(entry.Line.Severity) >= least && (Holds(entry.Line.Text) || Holds(pipeline.NameOf(entry.Line.TransformId))))
+            .Where(entry => entry.Number < before && LevelOf(entry.Line.Severity) >= minLevel && Mentions(entry.Line, search, pipeline))
             .ToList();
-        var more = matches.Count > limit;
-        var lines = (after is null ? matches.TakeLast(limit) : matches.Take(limit)).Select(entry => new LogView(
-            entry.Number,
-            JobViews.ClampTime(entry.Line.Time),
-            Levels[Rank(entry.Line.Severity)],
-            entry.Line.Source,
-            JobViews.OrNull(entry.Line.TransformId),
-            pipeline.NameOf(entry.Line.TransformId),
-            entry.Line.Text)).ToList();
+
+        var readsForwards = after is not null;
+        var chosen = readsForwards ? matches.Take(limit) : matches.TakeLast(limit);
+        var lines = chosen.Select(entry => ViewOfLine(entry.Number, entry.Line, pipeline)).ToList();
+        var hasMore = matches.Count > limit;
+        var hasLaterMatches = hasMore && readsForwards;
+        var newestNumber = page.Entries is [.., var newest] ? newest.Number : start;
 
         // Entries are numbered without gaps, so a missing number is a line that was dropped.
-        var last = page.Entries is [.., var newest] ? newest.Number : after ?? 0;
-        var cutShort = more && after is not null;
-        return new(lines, cutShort ? lines[^1].Number : last, more, page.Closed && !cutShort, page.Entries.Count < last - (after ?? 0));
+        var someWereDropped = page.Entries.Count < newestNumber - start;
+        return new LogPage(
+            Lines: lines,
+            Next: hasLaterMatches ? lines[^1].Number : newestNumber,
+            More: hasMore,
+            Closed: page.Closed && !hasLaterMatches,
+            Dropped: someWereDropped);
     }
 
-    private static int Rank(Severity severity) => severity switch
+    /// <summary>Whether the text is in the line or in the name of its transform.</summary>
+    private static bool Mentions(LogLine line, string text, Pipeline pipeline)
+    {
+        if (line.Text.Contains(text, StringComparison.OrdinalIgnoreCase))
+        {
+            return true;
+        }
+
+        return pipeline.NameOf(line.TransformId) is { } transform && transform.Contains(text, StringComparison.OrdinalIgnoreCase);
+    }
+
+    private static LogView ViewOfLine(long number, LogLine line, Pipeline pipeline) => new(
+        Number: number,
+        Time: JobViews.ClampTime(line.Time),
+        Level: Levels[LevelOf(line.Severity)],
+        Source: line.Source,
+        TransformId: JobViews.NullIfEmpty(line.TransformId),
+        Transform: pipeline.NameOf(line.TransformId),
+        Text: line.Text);
+
+    /// <returns>An index into <see cref="Levels"/>.</returns>
+    private static int LevelOf(Severity severity) => severity switch
     {
         Severity.Trace or Severity.Debug => 0,
         Severity.Warn => 2,
@@ -55,8 +79,39 @@ internal static class LogSearch
         _ => 1,
     };
 
-    private static long? Number(IQueryCollection query, string name, long least, long most) =>
-        query[name].ToString() is not { Length: > 0 } text ? null
-        : long.TryParse(text, CultureInfo.InvariantCulture, out var number) && number >= least && number <= most ? number
-        : throw new HttpProblem(StatusCodes.Status400BadRequest, $"{name} takes a whole number {(most == long.MaxValue ? $"of {least} or more" : $"from {least} to {most}")}.");
+    /// <returns>An index into <see cref="Levels"/>.</returns>
+    private static int ReadLevel(IQueryCollection query)
+    {
+        var name = query["level"].ToString();
+        if (name.Length == 0)
+        {
+            return 0;
+        }
+
+        var level = Array.IndexOf(Levels, name);
+        if (level < 0)
+        {
+            throw new HttpStatusException(StatusCodes.Status400BadRequest, "level takes debug, info, warning or error.");
+        }
+
+        return level;
+    }
+
+    /// <returns>Null if the query does not have it.</returns>
+    private static long? ReadNumber(IQueryCollection query, string name, long min, long max)
+    {
+        var text = query[name].ToString();
+        if (text.Length == 0)
+        {
+            return null;
+        }
+
+        if (!long.TryParse(text, CultureInfo.InvariantCulture, out var number) || number < min || number > max)
+        {
+            var range = max == long.MaxValue ? $"of {min} or more" : $"from {min} to {max}";
+            throw new HttpStatusException(StatusCodes.Status400BadRequest, $"{name} takes a whole number {range}.");
+        }
+
+        return number;
+    }
 }

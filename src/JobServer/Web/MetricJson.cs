@@ -7,18 +7,21 @@ using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Web;
 
-/// <summary>Decodes the payload of each of Beam's metric types.</summary>
+/// <summary>
+/// Decodes the payload of each of Beam's metric types into JSON. The encodings are specified by MonitoringInfoTypeUrns in
+/// https://github.com/apache/beam/blob/master/model/pipeline/src/main/proto/org/apache/beam/model/pipeline/v1/metrics.proto.
+/// </summary>
 internal static class MetricJson
 {
     private static readonly WireCoder Strings = new(new CoderShape());
     private static readonly WireCoder Integers = new(new CoderShape { Kind = CoderShape.Types.Kind.Varint });
     private static readonly WireCoder Doubles = new(new CoderShape { Kind = CoderShape.Types.Kind.Double });
 
-    public static string KindOf(MonitoringInfo info) => (info.Type.Split(':') is ["beam", "metrics", var name, "v1"] ? name : "") switch
+    /// <summary>The API's name for the metric's type. It does not tell integers from doubles.</summary>
+    public static string KindOf(MonitoringInfo info) => TypeName(info) switch
     {
         "sum_int64" or "sum_double" => "counter",
         "latest_int64" or "latest_double" => "gauge",
@@ -39,79 +42,158 @@ internal static class MetricJson
         {
             return Read(info);
         }
-        catch (Exception error) when (error is InvalidDataException or InvalidProtocolBufferException)
+        catch (Exception e) when (e is InvalidDataException or InvalidProtocolBufferException)
         {
             return null;
         }
     }
 
     /// <summary>JSON has no NaN or infinity, so those are text.</summary>
-    public static JsonNode Number(double value) => double.IsFinite(value) ? JsonValue.Create(value) : JsonValue.Create(value.ToString(CultureInfo.InvariantCulture));
+    public static JsonNode Number(double value) =>
+        double.IsFinite(value) ? JsonValue.Create(value) : JsonValue.Create(value.ToString(CultureInfo.InvariantCulture));
+
+    private static string TypeName(MonitoringInfo info) => info.Type.Split(':') is ["beam", "metrics", var name, "v1"] ? name : "";
 
     private static JsonNode? Read(MonitoringInfo info)
     {
         var reader = new ByteReader(info.Payload.Span);
-        var kind = KindOf(info);
-        var isDouble = kind == "progress" || info.Type.EndsWith("_double:v1", StringComparison.Ordinal);
-        switch (kind)
+        var isDouble = info.Type.EndsWith("_double:v1", StringComparison.Ordinal);
+        return KindOf(info) switch
         {
-            case "counter":
-                return Next(ref reader, isDouble);
-            case "gauge":
-                return new JsonObject { ["time"] = JobViews.ClampTime(reader.ReadVarint()), ["value"] = Next(ref reader, isDouble) };
-            case "distribution":
-                var count = reader.ReadVarint();
-                return new JsonObject
-                {
-                    ["count"] = count,
-                    ["sum"] = Next(ref reader, isDouble),
-                    ["min"] = count == 0 ? null : Next(ref reader, isDouble),
-                    ["max"] = count == 0 ? null : Next(ref reader, isDouble),
-                };
-            case "topN" or "bottomN" or "progress":
-                return List((isDouble ? Doubles : Integers).ReadMany(ref reader).Select(encoded =>
-                {
-                    var one = new ByteReader(encoded);
-                    return Next(ref one, isDouble);
-                }));
-            case "stringSet":
-                return Texts(Strings.ReadMany(ref reader).Select(encoded => Encoding.UTF8.GetString(new ByteReader(encoded).ReadLengthPrefixed())).Order(StringComparer.Ordinal));
-            case "boundedTrie":
-                var trie = BoundedTrie.Parser.ParseFrom(info.Payload);
-                return trie.Singleton.Count > 0 ? List([Path(trie.Singleton, truncated: false)])
-                    : List(trie.Root is null or { Truncated: false, Children.Count: 0 } ? [] : Paths(trie.Root, []));
-            case "histogram":
-                return Histogram(HistogramValue.Parser.ParseFrom(info.Payload));
-            default:
-                return null;
+            "counter" => ReadNumber(ref reader, isDouble),
+            "gauge" => ReadGauge(ref reader, isDouble),
+            "distribution" => ReadDistribution(ref reader, isDouble),
+            "topN" or "bottomN" => ReadNumbers(ref reader, isDouble),
+            "progress" => ReadNumbers(ref reader, isDouble: true),
+            "stringSet" => ReadStringSet(ref reader),
+            "boundedTrie" => TriePaths(BoundedTrie.Parser.ParseFrom(info.Payload)),
+            "histogram" => Histogram(HistogramValue.Parser.ParseFrom(info.Payload)),
+            _ => null,
+        };
+    }
+
+    private static JsonNode ReadNumber(ref ByteReader reader, bool isDouble)
+    {
+        if (isDouble)
+        {
+            return Number(BinaryPrimitives.ReadDoubleBigEndian(reader.Read(sizeof(double))));
         }
+
+        return JsonValue.Create(reader.ReadVarint());
+    }
+
+    private static JsonObject ReadGauge(ref ByteReader reader, bool isDouble)
+    {
+        var time = reader.ReadVarint();
+        var value = ReadNumber(ref reader, isDouble);
+        return new JsonObject { ["time"] = JobViews.ClampTime(time), ["value"] = value };
+    }
+
+    private static JsonObject ReadDistribution(ref ByteReader reader, bool isDouble)
+    {
+        var count = reader.ReadVarint();
+        var sum = ReadNumber(ref reader, isDouble);
+
+        // The bounds of an empty distribution are only placeholders.
+        JsonNode? min = null;
+        JsonNode? max = null;
+        if (count != 0)
+        {
+            min = ReadNumber(ref reader, isDouble);
+            max = ReadNumber(ref reader, isDouble);
+        }
+
+        return new JsonObject { ["count"] = count, ["sum"] = sum, ["min"] = min, ["max"] = max };
+    }
+
+    private static JsonArray ReadNumbers(ref ByteReader reader, bool isDouble)
+    {
+        var coder = isDouble ? Doubles : Integers;
+        var numbers = new List<JsonNode>();
+        foreach (var encoded in coder.ReadMany(ref reader))
+        {
+            var numberReader = new ByteReader(encoded);
+            numbers.Add(ReadNumber(ref numberReader, isDouble));
+        }
+
+        return ArrayOf(numbers);
+    }
+
+    private static JsonArray ReadStringSet(ref ByteReader reader)
+    {
+        var members = new List<string>();
+        foreach (var encoded in Strings.ReadMany(ref reader))
+        {
+            members.Add(Encoding.UTF8.GetString(new ByteReader(encoded).ReadLengthPrefixed()));
+        }
+
+        members.Sort(StringComparer.Ordinal);
+        return ArrayOfStrings(members);
     }
 
     private static JsonObject Histogram(HistogramValue histogram)
     {
-        JsonNode? Edge(int bucket) => histogram.BucketOptions switch
+        var buckets = histogram.BucketCounts.Select((count, bucket) => new JsonObject
         {
-            { Linear: { } linear } => Number(linear.Start + (linear.Width * bucket)),
-            { Exponential: { } exponential } => Number(bucket == 0 ? 0 : Math.Pow(2, bucket * Math.Pow(2, -exponential.Scale))),
-            _ => null,
-        };
-        return new()
-        {
-            ["count"] = histogram.Count,
-            ["buckets"] = List(histogram.BucketCounts.Select((count, i) => new JsonObject { ["from"] = Edge(i), ["to"] = Edge(i + 1), ["count"] = count })),
-        };
+            ["from"] = LowerBound(histogram, bucket),
+            ["to"] = LowerBound(histogram, bucket + 1),
+            ["count"] = count,
+        });
+        return new JsonObject { ["count"] = histogram.Count, ["buckets"] = ArrayOf(buckets) };
     }
 
-    private static IEnumerable<JsonNode> Paths(BoundedTrieNode node, string[] prefix) => node.Children.Count == 0
-        ? [Path(prefix, node.Truncated)]
-        : node.Children.OrderBy(child => child.Key, StringComparer.Ordinal).SelectMany(child => Paths(child.Value, [.. prefix, child.Key]));
+    private static JsonNode? LowerBound(HistogramValue histogram, int bucket)
+    {
+        if (histogram.BucketOptions?.Linear is { } linear)
+        {
+            return Number(linear.Start + (linear.Width * bucket));
+        }
 
-    private static JsonObject Path(IEnumerable<string> segments, bool truncated) => new() { ["path"] = Texts(segments), ["truncated"] = truncated };
+        if (histogram.BucketOptions?.Exponential is { } exponential)
+        {
+            // Each bound is 2^(2^-scale) times the one before, except that the first bucket starts at 0.
+            var doublingsPerBucket = Math.Pow(2, -exponential.Scale);
+            return Number(bucket == 0 ? 0 : Math.Pow(2, bucket * doublingsPerBucket));
+        }
 
-    private static JsonNode Next(ref ByteReader reader, bool isDouble) =>
-        isDouble ? Number(BinaryPrimitives.ReadDoubleBigEndian(reader.Read(8))) : JsonValue.Create(reader.ReadVarint());
+        return null;
+    }
 
-    private static JsonArray Texts(IEnumerable<string> texts) => List(texts.Select(text => JsonValue.Create(text)));
+    /// <summary>Lists the path to each leaf. A trie with one path is sent as that path, with no nodes.</summary>
+    private static JsonArray TriePaths(BoundedTrie trie)
+    {
+        var paths = new List<JsonNode>();
+        var hasEmptyRoot = trie.Root is null or { Truncated: false, Children.Count: 0 };
+        if (trie.Singleton.Count > 0)
+        {
+            paths.Add(TriePath(trie.Singleton, truncated: false));
+        }
+        else if (!hasEmptyRoot)
+        {
+            AddTriePaths(trie.Root!, prefix: [], paths);
+        }
 
-    private static JsonArray List(IEnumerable<JsonNode?> items) => new([.. items]);
+        return ArrayOf(paths);
+    }
+
+    private static void AddTriePaths(BoundedTrieNode node, string[] prefix, List<JsonNode> paths)
+    {
+        if (node.Children.Count == 0)
+        {
+            paths.Add(TriePath(prefix, node.Truncated));
+            return;
+        }
+
+        foreach (var (segment, child) in node.Children.OrderBy(entry => entry.Key, StringComparer.Ordinal))
+        {
+            AddTriePaths(child, [.. prefix, segment], paths);
+        }
+    }
+
+    private static JsonObject TriePath(IEnumerable<string> segments, bool truncated) =>
+        new() { ["path"] = ArrayOfStrings(segments), ["truncated"] = truncated };
+
+    private static JsonArray ArrayOfStrings(IEnumerable<string> texts) => ArrayOf(texts.Select(text => JsonValue.Create(text)));
+
+    private static JsonArray ArrayOf(IEnumerable<JsonNode?> items) => new([.. items]);
 }

@@ -6,21 +6,23 @@ using Labels = (string Name, string? Value)[];
 
 namespace JobServer.Web;
 
-/// <summary>What <c>/metrics</c> says. Labels avoid <c>job</c> and <c>namespace</c>, which scrapers set themselves.</summary>
+/// <summary>
+/// Computes the series of <c>/metrics</c> afresh for each scrape. No label is called <c>job</c> or <c>namespace</c>, since scrapers
+/// set those themselves.
+/// </summary>
 internal static class PrometheusPage
 {
     /// <summary>A job stays on the page this long after it ends, so that its last values are scraped.</summary>
-    public static readonly TimeSpan Linger = TimeSpan.FromMinutes(5);
+    public static readonly TimeSpan EndedJobRetention = TimeSpan.FromMinutes(5);
 
     /// <summary>The most ended jobs on the page. Each is read from the history.</summary>
-    private const int MaxEnded = 50;
+    private const int MaxEndedJobs = 50;
 
     public static string Write(JobRegistry registry, DateTimeOffset now)
     {
         var text = new PrometheusText();
         AddServer(text, registry);
-        var jobs = registry.List().ToLookup(job => job.State.IsFinal());
-        foreach (var job in jobs[false].Concat(jobs[true].Where(job => now - job.Summary.Changed < Linger).OrderBy(job => job.Summary.Changed).TakeLast(MaxEnded)))
+        foreach (var job in JobsToShow(registry, now))
         {
             Labels labels = [("job_id", job.Id), ("job_name", job.Name)];
             AddProgress(text, job, labels);
@@ -29,6 +31,20 @@ internal static class PrometheusPage
 
         return text.ToString();
     }
+
+    private static IEnumerable<Job> JobsToShow(JobRegistry registry, DateTimeOffset now)
+    {
+        // Each job's state is read once, so one that ends meanwhile is neither missed nor shown twice.
+        var byHasEnded = registry.List().ToLookup(job => job.State.IsFinal());
+        var live = byHasEnded[false];
+        var recentlyEnded = byHasEnded[true]
+            .Where(job => now - job.Summary.Changed < EndedJobRetention)
+            .OrderBy(job => job.Summary.Changed)
+            .TakeLast(MaxEndedJobs);
+        return live.Concat(recentlyEnded);
+    }
+
+    private static double Seconds(long millis) => millis / 1000.0;
 
     private static void AddServer(PrometheusText text, JobRegistry registry)
     {
@@ -39,7 +55,8 @@ internal static class PrometheusPage
         text.Add("beam_job_server_jobs_waiting", "Jobs that wait for their turn.", waiting);
         foreach (var state in new[] { State.Done, State.Failed, State.Cancelled, State.Drained })
         {
-            text.Add("beam_job_server_jobs_ended_total", "Jobs that have ended since the server started.", ended.GetValueOrDefault(state), ("state", state.Name()));
+            var count = ended.GetValueOrDefault(state);
+            text.Add("beam_job_server_jobs_ended_total", "Jobs that have ended since the server started.", count, ("state", state.Name()));
         }
 
         using var process = Process.GetCurrentProcess();
@@ -52,13 +69,15 @@ internal static class PrometheusPage
 
     private static void AddProgress(PrometheusText text, Job job, Labels labels)
     {
-        var (summary, progress) = (job.Summary, job.Progress());
+        var summary = job.Summary;
+        var progress = job.Progress();
         text.Add("beam_job_state", "1 for the state that the job is in.", 1, [.. labels, ("state", summary.State.Name())]);
         text.Add("beam_job_submitted_timestamp_seconds", "When the job was submitted.", summary.Submitted.ToUnixTimeSeconds(), labels);
         text.Add("beam_job_rounds_total", "Rounds that the job has finished.", progress.Rounds, labels);
         if (progress.CheckpointTime > 0)
         {
-            text.Add("beam_job_checkpoint_timestamp_seconds", "When the newest checkpoint was made.", progress.CheckpointTime / 1000.0, labels);
+            var checkpointTime = Seconds(progress.CheckpointTime);
+            text.Add("beam_job_checkpoint_timestamp_seconds", "When the newest checkpoint was made.", checkpointTime, labels);
             text.Add("beam_job_checkpoint_bytes", "The size of the newest checkpoint.", progress.CheckpointBytes, labels);
         }
 
@@ -73,7 +92,7 @@ internal static class PrometheusPage
         text.Add("beam_stage_tasks_total", "Tasks that were made.", stage.Tasks, labels);
         text.Add("beam_stage_tasks_done_total", "Tasks that have finished.", stage.TasksDone, labels);
         text.Add("beam_stage_tasks_failed_total", "Attempts at a task that failed.", stage.TasksFailed, labels);
-        text.Add("beam_stage_task_seconds_total", "Time that finished tasks took.", stage.TaskMillis / 1000.0, labels);
+        text.Add("beam_stage_task_seconds_total", "Time that finished tasks took.", Seconds(stage.TaskMillis), labels);
         text.Add("beam_stage_input_elements_total", "Elements read from other stages.", stage.InputElements, labels);
         text.Add("beam_stage_input_bytes_total", "Bytes read from other stages.", stage.InputBytes, labels);
         text.Add("beam_stage_output_elements_total", "Elements written for other stages.", stage.OutputElements, labels);
@@ -82,7 +101,8 @@ internal static class PrometheusPage
         text.Add("beam_stage_state_bytes", "State kept between rounds.", stage.StateBytes, labels);
         if (JobViews.WatermarkAt(stage.OutputWatermark).Time is { } watermark)
         {
-            text.Add("beam_stage_watermark_timestamp_seconds", "The output watermark. Absent at either end of time.", watermark / 1000.0, labels);
+            var seconds = Seconds(watermark);
+            text.Add("beam_stage_watermark_timestamp_seconds", "The output watermark. Absent at either end of time.", seconds, labels);
         }
     }
 
@@ -92,17 +112,28 @@ internal static class PrometheusPage
         foreach (var info in job.Metrics().Attempted)
         {
             var metric = MetricViews.Describe(info, producers);
+            var name = metric.User ? "beam_user_metric" : "beam_system_metric";
+            var help = metric.User ? "A metric of the pipeline's own code, as attempted." : "A metric of the SDK, as attempted.";
             foreach (var (stat, value) in MetricValues.Numbers(info))
             {
-                text.Add(
-                    metric.User ? "beam_user_metric" : "beam_system_metric",
-                    metric.User ? "A metric of the pipeline's own code, as attempted." : "A metric of the SDK, as attempted.",
-                    value,
-                    [
-                        .. labels, ("transform", metric.Transform), ("collection", metric.Collection), ("metric_namespace", metric.Namespace), ("metric", metric.Name),
-                        ("kind", metric.Kind), ("stat", stat), .. metric.Labels.OrderBy(label => label.Key, StringComparer.Ordinal).Select(label => ("label_" + label.Key, label.Value)),
-                    ]);
+                text.Add(name, help, value, [.. labels, .. LabelsOf(metric, stat)]);
             }
         }
+    }
+
+    /// <param name="stat">Which of the metric's numbers the sample is, such as a distribution's max.</param>
+    private static Labels LabelsOf(MetricView metric, string? stat)
+    {
+        var otherLabels = metric.Labels.OrderBy(label => label.Key, StringComparer.Ordinal);
+        return
+        [
+            ("transform", metric.Transform),
+            ("collection", metric.Collection),
+            ("metric_namespace", metric.Namespace),
+            ("metric", metric.Name),
+            ("kind", metric.Kind),
+            ("stat", stat),
+            .. otherLabels.Select(label => ("label_" + label.Key, label.Value)),
+        ];
     }
 }

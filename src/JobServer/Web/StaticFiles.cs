@@ -2,11 +2,16 @@ using Microsoft.AspNetCore.Http;
 
 namespace JobServer.Web;
 
-/// <summary>The front end, from the executable's resources. It holds nothing of any job, so it needs no token.</summary>
+/// <summary>Serves the front end from the executable's resources. It holds nothing of any job, so it needs no token.</summary>
 internal static class StaticFiles
 {
     /// <returns>Null if the path is not one of the files.</returns>
-    public static Stream? Open(string path) => typeof(StaticFiles).Assembly.GetManifestResourceStream("ui" + (path == "/" ? "/index.html" : path));
+    public static Stream? Open(string path)
+    {
+        // The project file embeds each file of Web/Assets as ui/NAME.
+        var resource = path == "/" ? "ui/index.html" : "ui" + path;
+        return typeof(StaticFiles).Assembly.GetManifestResourceStream(resource);
+    }
 
     public static Task SendAsync(HttpContext context, Stream file)
     {

@@ -9,7 +9,10 @@ using Microsoft.Data.Sqlite;
 
 namespace JobServer.Web;
 
-/// <summary>Everything on the UI's port: the probes, the front end, the JSON API and Prometheus' page.</summary>
+/// <summary>
+/// Serves everything on the UI's port: the probes, the front end, the JSON API and Prometheus' page. Kestrel calls it for many
+/// requests at once, and it keeps nothing between them.
+/// </summary>
 internal sealed class UiSite(ServerHost server)
 {
     private readonly UiToken _token = new(server.Settings.Get(Flags.UiToken));
@@ -27,15 +30,15 @@ internal sealed class UiSite(ServerHost server)
         {
             await RouteAsync(context);
         }
-        catch (HttpProblem problem)
+        catch (HttpStatusException e)
         {
-            context.Response.StatusCode = problem.Status;
-            await SendAsync(context, new ErrorBody(problem.Message), ApiJson.Default.ErrorBody);
+            context.Response.StatusCode = e.Status;
+            await SendJsonAsync(context, new ErrorBody(e.Message), ApiJson.Default.ErrorBody);
         }
-        catch (SqliteException error)
+        catch (SqliteException e)
         {
             context.Response.StatusCode = StatusCodes.Status500InternalServerError;
-            await SendAsync(context, new ErrorBody($"The job history cannot be read: {error.Message}"), ApiJson.Default.ErrorBody);
+            await SendJsonAsync(context, new ErrorBody($"The job history cannot be read: {e.Message}"), ApiJson.Default.ErrorBody);
         }
         catch (OperationCanceledException) when (context.RequestAborted.IsCancellationRequested)
         {
@@ -43,98 +46,149 @@ internal sealed class UiSite(ServerHost server)
         }
     }
 
-    private static Task SendAsync<T>(HttpContext context, T body, JsonTypeInfo<T> type)
+    private static Task SendJsonAsync<T>(HttpContext context, T body, JsonTypeInfo<T> type)
     {
         context.Response.ContentType = "application/json; charset=utf-8";
         return JsonSerializer.SerializeAsync(context.Response.Body, body, type, context.RequestAborted);
     }
 
-    private static Task SendAsync(HttpContext context, string text, string type = "text/plain; charset=utf-8")
+    private static Task SendTextAsync(HttpContext context, string text, string type = "text/plain; charset=utf-8")
     {
         context.Response.ContentType = type;
         return context.Response.WriteAsync(text, context.RequestAborted);
     }
 
-    private static void Demand(HttpContext context, string method)
+    /// <summary>A route that takes GET also takes HEAD.</summary>
+    private static void RequireMethod(HttpContext context, string method)
     {
-        if (context.Request.Method != method && (method, context.Request.Method) != ("GET", "HEAD"))
+        var actual = context.Request.Method;
+        if (actual == method || (method == "GET" && actual == "HEAD"))
         {
-            context.Response.Headers.Allow = method;
-            throw new HttpProblem(StatusCodes.Status405MethodNotAllowed, $"This route takes {method}.");
-        }
-    }
-
-    private static HttpProblem NoRoute() => new(StatusCodes.Status404NotFound, "There is no such route. The API is under /api/v1.");
-
-    private async Task RouteAsync(HttpContext context)
-    {
-        var path = context.Request.Path.Value ?? "/";
-        if (path is "/healthz" or "/readyz")
-        {
-            Demand(context, "GET");
-            var well = path == "/healthz" || !server.Jobs.IsStopping;
-            context.Response.StatusCode = well ? StatusCodes.Status200OK : StatusCodes.Status503ServiceUnavailable;
-            await SendAsync(context, well ? "ok\n" : "stopping\n");
             return;
         }
 
+        context.Response.Headers.Allow = method;
+        throw new HttpStatusException(StatusCodes.Status405MethodNotAllowed, $"This route takes {method}.");
+    }
+
+    private static HttpStatusException NoRoute() =>
+        new(StatusCodes.Status404NotFound, "There is no such route. The API is under /api/v1.");
+
+    /// <summary>The checks grow stricter with what a request can learn, so their order matters.</summary>
+    private async Task RouteAsync(HttpContext context)
+    {
+        // 1. Probes are open to all, since a load balancer may use any host name and has no token.
+        var path = context.Request.Path.Value ?? "/";
+        if (path is "/healthz" or "/readyz")
+        {
+            await ServeProbeAsync(context, path);
+            return;
+        }
+
+        // 2. The front end needs only a known host name, so that a link from another site works and the sign-in page loads.
         _guard.CheckHost(context.Request);
         await using var file = StaticFiles.Open(path);
         if (file is not null)
         {
-            Demand(context, "GET");
+            RequireMethod(context, "GET");
             await StaticFiles.SendAsync(context, file);
             return;
         }
 
+        // 3. Data needs the same origin and the token too.
         BrowserGuard.CheckOrigin(context.Request);
         if (!_token.Admits(context.Request))
         {
             context.Response.Headers.WWWAuthenticate = "Bearer";
-            throw new HttpProblem(StatusCodes.Status401Unauthorized, $"This server demands its {Flags.UiToken}, as 'Authorization: Bearer TOKEN'.");
+            throw new HttpStatusException(
+                StatusCodes.Status401Unauthorized, $"This server demands its {Flags.UiToken}, as 'Authorization: Bearer TOKEN'.");
         }
 
         await RouteDataAsync(context, path.Split('/', StringSplitOptions.RemoveEmptyEntries));
     }
 
+    /// <summary>A server that is stopping is still alive, but no longer ready.</summary>
+    private Task ServeProbeAsync(HttpContext context, string path)
+    {
+        RequireMethod(context, "GET");
+        if (path == "/readyz" && server.Jobs.IsStopping)
+        {
+            context.Response.StatusCode = StatusCodes.Status503ServiceUnavailable;
+            return SendTextAsync(context, "stopping\n");
+        }
+
+        return SendTextAsync(context, "ok\n");
+    }
+
     private Task RouteDataAsync(HttpContext context, string[] route)
     {
-        Demand(context, route is ["api", "v1", "jobs", _, "cancel" or "drain"] ? "POST" : "GET");
-        return route switch
+        var stopsJob = route is ["api", "v1", "jobs", _, "cancel" or "drain"];
+        RequireMethod(context, stopsJob ? "POST" : "GET");
+        switch (route)
         {
-            ["metrics"] => SendAsync(context, PrometheusPage.Write(server.Jobs, server.Surroundings.Time.GetUtcNow()), PrometheusText.ContentType),
-            ["api", "v1", "server"] => SendAsync(context, Describe(), ApiJson.Default.ServerView),
-            ["api", "v1", "jobs"] => SendAsync(context, new JobList(Now, [.. server.Jobs.List().Reverse().Select(JobViews.Brief)]), ApiJson.Default.JobList),
-            ["api", "v1", "jobs", var id, .. var rest] => RouteJobAsync(context, Find(id), rest),
-            _ => throw NoRoute(),
-        };
+            case ["metrics"]:
+                var page = PrometheusPage.Write(server.Jobs, server.Surroundings.Time.GetUtcNow());
+                return SendTextAsync(context, page, PrometheusText.ContentType);
+            case ["api", "v1", "server"]:
+                return SendJsonAsync(context, DescribeServer(), ApiJson.Default.ServerView);
+            case ["api", "v1", "jobs"]:
+                return SendJsonAsync(context, ListJobs(), ApiJson.Default.JobList);
+            case ["api", "v1", "jobs", var id, .. var rest]:
+                return RouteJobAsync(context, FindJob(id), rest);
+            default:
+                throw NoRoute();
+        }
     }
 
-    private Task RouteJobAsync(HttpContext context, Job job, string[] route) => route switch
+    private Task RouteJobAsync(HttpContext context, Job job, string[] route)
     {
-        [] => SendAsync(context, JobViews.Detail(job, Now), ApiJson.Default.JobDetail),
-        ["pipeline"] => SendAsync(context, PipelineViews.Of(job.Pipeline()), ApiJson.Default.PipelineView),
-        ["activity"] => SendAsync(context, MetricViews.ActivityOf(job), ApiJson.Default.Activity),
-        ["metrics"] => SendAsync(context, MetricViews.Of(job), ApiJson.Default.MetricList),
-        ["options"] => SendAsync(context, JobViews.Options(job), ApiJson.Default.OptionList),
-        ["logs"] => SendAsync(context, LogSearch.Run(job, context.Request.Query), ApiJson.Default.LogPage),
-        ["cancel"] => SendAsync(context, Ask(job, job.Cancel), ApiJson.Default.JobView),
-        ["drain"] => SendAsync(context, Ask(job, job.Drain), ApiJson.Default.JobView),
-        _ => throw NoRoute(),
-    };
-
-    private static JobView Ask(Job job, Action request)
-    {
-        request();
-        return JobViews.Brief(job);
+        switch (route)
+        {
+            case []:
+                return SendJsonAsync(context, JobViews.Detail(job, Now), ApiJson.Default.JobDetail);
+            case ["pipeline"]:
+                return SendJsonAsync(context, PipelineViews.Of(job.Pipeline()), ApiJson.Default.PipelineView);
+            case ["activity"]:
+                return SendJsonAsync(context, MetricViews.ActivityOf(job), ApiJson.Default.Activity);
+            case ["metrics"]:
+                return SendJsonAsync(context, MetricViews.Of(job), ApiJson.Default.MetricList);
+            case ["options"]:
+                return SendJsonAsync(context, JobViews.Options(job), ApiJson.Default.OptionList);
+            case ["logs"]:
+                return SendJsonAsync(context, LogSearch.Run(job, context.Request.Query), ApiJson.Default.LogPage);
+            case ["cancel"]:
+                job.Cancel();
+                return SendJsonAsync(context, JobViews.Brief(job), ApiJson.Default.JobView);
+            case ["drain"]:
+                job.Drain();
+                return SendJsonAsync(context, JobViews.Brief(job), ApiJson.Default.JobView);
+            default:
+                throw NoRoute();
+        }
     }
 
-    private ServerView Describe()
+    private ServerView DescribeServer()
     {
         var counts = server.Jobs.Counts();
-        return new(Version, Now, _started, !server.Jobs.IsStopping, counts.Running, counts.Waiting);
+        return new ServerView(Version, Now, _started, Ready: !server.Jobs.IsStopping, counts.Running, counts.Waiting);
     }
 
-    private Job Find(string id) => server.Jobs.Find(id)
-        ?? throw new HttpProblem(StatusCodes.Status404NotFound, $"There is no job {Texts.Shorten(id, 200)}. It may have left the history ({Flags.HistorySize}).");
+    private JobList ListJobs()
+    {
+        var newestFirst = server.Jobs.List().Reverse();
+        return new JobList(Now, [.. newestFirst.Select(JobViews.Brief)]);
+    }
+
+    private Job FindJob(string id)
+    {
+        const int MaxShownIdLength = 200;
+        if (server.Jobs.Find(id) is not { } job)
+        {
+            var shownId = Texts.Shorten(id, MaxShownIdLength);
+            throw new HttpStatusException(
+                StatusCodes.Status404NotFound, $"There is no job {shownId}. It may have left the history ({Flags.HistorySize}).");
+        }
+
+        return job;
+    }
 }
