@@ -2,6 +2,8 @@
 import { stored } from "./storage.js";
 
 /**
+ * These mirror the records of ApiModels.cs, as far as the UI reads them. Times are milliseconds since the epoch.
+ *
  * @typedef {{version: string, ready: boolean, running: number, waiting: number}} Server
  * @typedef {{kind: string, cause: string, message: string, transformId: ?string, transform: ?string}} Failure
  * @typedef {{total: number, done: number, failed: number, stages: number, stagesDone: number}} Tasks
@@ -26,8 +28,9 @@ import { stored } from "./storage.js";
  * @typedef {{lines: LogLine[], next: number, more: boolean, closed: boolean, dropped: boolean}} LogPage
  */
 
-const PATIENCE_MILLIS = 30_000;
+const TIMEOUT_MILLIS = 30_000;
 
+/** A call failed, for a reason that is worded for the reader. */
 export class ApiError extends Error {
   /**
    * @param {number} status 0 if the server did not answer.
@@ -47,16 +50,28 @@ export const token = stored("sessionStorage", "token");
  * @param {string} method
  */
 async function call(route, method = "GET") {
-  const secret = token.get();
-  const headers = secret ? { Authorization: `Bearer ${secret}` } : undefined;
-  const response = await fetch(`api/v1/${route}`, { method, headers, signal: AbortSignal.timeout(PATIENCE_MILLIS) }).catch(() => {
-    throw new ApiError(0, "The server does not answer.");
-  });
+  const response = await send(route, method);
+
+  // A proxy's error page is not JSON.
   const body = await response.json().catch(() => null);
   if (!response.ok || body === null) {
     throw new ApiError(response.status, body?.error ?? `The server answered with HTTP ${response.status}.`);
   }
   return body;
+}
+
+/**
+ * @param {string} route
+ * @param {string} method
+ */
+async function send(route, method) {
+  const secret = token.get();
+  const headers = secret ? { Authorization: `Bearer ${secret}` } : undefined;
+  try {
+    return await fetch(`api/v1/${route}`, { method, headers, signal: AbortSignal.timeout(TIMEOUT_MILLIS) });
+  } catch {
+    throw new ApiError(0, "The server does not answer.");
+  }
 }
 
 /** @returns {Promise<Server>} */
@@ -65,7 +80,10 @@ export const getServer = () => call("server");
 /** @returns {Promise<{now: number, jobs: Job[]}>} */
 export const getJobs = () => call("jobs");
 
-/** @param {string} id */
+/**
+ * The calls that concern one job.
+ * @param {string} id
+ */
 export function jobApi(id) {
   const route = `jobs/${encodeURIComponent(id)}`;
   return {
@@ -83,7 +101,7 @@ export function jobApi(id) {
     /** @type {(query: Record<string, string>) => Promise<LogPage>} */
     logs: (query) => call(`${route}/logs?${new URLSearchParams(query)}`),
     /** @type {(action: "cancel" | "drain") => Promise<Job>} */
-    ask: (action) => call(`${route}/${action}`, "POST"),
+    stop: (action) => call(`${route}/${action}`, "POST"),
   };
 }
 

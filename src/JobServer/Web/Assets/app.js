@@ -1,46 +1,71 @@
-// Chooses the page from the address, and keeps it fresh.
+// The entry point. It chooses the page from the address, and polls the server to keep that page fresh.
+// An address is #/ for the list of jobs, or #/jobs/ID/TAB?QUERY for one job.
 import { ApiError, getServer } from "./api.js";
 import { jobListPage } from "./job-list.js";
 import { JobPage } from "./job-page.js";
 import { signInForm } from "./sign-in.js";
-import { offerThemes } from "./theme.js";
+import { setUpThemeButton } from "./theme.js";
 
 /** @typedef {{element: HTMLElement, refresh: () => Promise<void>}} Page */
 
-const POLL_MILLIS = 1000;
+const MIN_POLL_MILLIS = 1000;
+const MAX_POLL_MILLIS = 10_000;
 
-/** @param {string} selector */
-const part = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
-const [main, trouble, serverLine] = ["main", "#trouble", "#server"].map(part);
+/** The pause after a refresh is this many times as long as the refresh took, so that a slow server is not kept busy. */
+const PAUSE_PER_REFRESH_TIME = 3;
 
-/** @type {Page | null} */
+const UNAUTHORIZED = 401;
+const NOT_FOUND = 404;
+
+const main = find("main");
+const errorBanner = find("#error-banner");
+const serverStatus = find("#server");
+
+/** @type {?Page} Null while the sign-in form shows. */
 let page = null;
-let timer = 0;
-let turn = 0;
+let pollTimer = 0;
 
-function route() {
-  const [path, query] = location.hash.split("?");
-  const [, section, encodedId, tab] = path.split("/");
-  const id = section === "jobs" && encodedId ? decode(encodedId) : null;
-  const before = page;
-  if (id === null) {
-    page = jobListPage();
-  } else {
-    const jobPage = page instanceof JobPage && page.id === id ? page : new JobPage(id, poll);
-    jobPage.open(tab, new URLSearchParams(query));
-    page = jobPage;
-  }
-  if (page !== before) {
+/** Polls can overlap, as when the address changes during one. Only the latest reports an error and schedules the next. */
+let latestPoll = 0;
+
+/** @param {string} selector Of an element in index.html. */
+function find(selector) {
+  return /** @type {HTMLElement} */ (document.querySelector(selector));
+}
+
+function showPageForAddress() {
+  const previous = page;
+  page = pageForAddress();
+  if (page !== previous) {
     main.replaceChildren(page.element);
-    if (before) {
+
+    // The link that had the focus has gone with its page.
+    if (previous) {
       main.focus();
     }
   }
   void poll();
 }
 
-/** @param {string} text */
-function decode(text) {
+/** @returns {Page} The present page, if the address names only another tab of the same job. */
+function pageForAddress() {
+  const [path, query] = location.hash.split("?");
+  const [, section, encodedId, tab] = path.split("/");
+  if (section !== "jobs" || !encodedId) {
+    return jobListPage();
+  }
+
+  const id = decodeLeniently(encodedId);
+  const jobPage = page instanceof JobPage && page.id === id ? page : new JobPage(id, poll);
+  jobPage.openTab(tab, new URLSearchParams(query));
+  return jobPage;
+}
+
+/**
+ * An address typed by hand may have a stray percent sign. The server then answers that there is no such job.
+ * @param {string} text
+ */
+function decodeLeniently(text) {
   try {
     return decodeURIComponent(text);
   } catch {
@@ -48,49 +73,94 @@ function decode(text) {
   }
 }
 
-/** Refreshes now, and again in a while. The slower that was, the longer it waits. A hidden tab asks for nothing. */
+/** Refreshes the page, and schedules the next refresh. A hidden browser tab asks for nothing. */
 async function poll() {
-  const [mine, began] = [++turn, performance.now()];
-  clearTimeout(timer);
+  latestPoll++;
+  const thisPoll = latestPoll;
+  clearTimeout(pollTimer);
   if (page === null || document.hidden) {
     return;
   }
-  const error = await Promise.all([page.refresh(), showServer()]).then(() => null, (reason) => reason);
-  if (mine !== turn) {
+
+  const started = performance.now();
+  const error = await refresh(page);
+  if (thisPoll !== latestPoll) {
     return;
   }
-  if (error instanceof ApiError && error.status === 401) {
+
+  const status = error instanceof ApiError ? error.status : null;
+  if (status === UNAUTHORIZED) {
     askForToken();
     return;
   }
-  const gone = error instanceof ApiError && error.status === 404;
-  trouble.hidden = error === null;
-  trouble.textContent = error && `${error.message}${gone ? "" : " Trying again…"}`;
-  if (!gone) {
-    timer = window.setTimeout(poll, Math.max(POLL_MILLIS, Math.min(10_000, 3 * (performance.now() - began))));
+
+  const willRetry = status !== NOT_FOUND;
+  showError(error, willRetry);
+  if (willRetry) {
+    const pause = PAUSE_PER_REFRESH_TIME * (performance.now() - started);
+    pollTimer = window.setTimeout(poll, Math.max(MIN_POLL_MILLIS, Math.min(MAX_POLL_MILLIS, pause)));
   }
 }
 
-async function showServer() {
+/**
+ * @param {Page} shownPage
+ * @returns {Promise<?Error>} Null if all went well.
+ */
+async function refresh(shownPage) {
+  try {
+    await Promise.all([shownPage.refresh(), refreshServerStatus()]);
+    return null;
+  } catch (e) {
+    return /** @type {Error} */ (e);
+  }
+}
+
+/**
+ * @param {?Error} error Null hides the banner.
+ * @param {boolean} willRetry
+ */
+function showError(error, willRetry) {
+  const suffix = willRetry ? " Trying again…" : "";
+  errorBanner.hidden = error === null;
+  errorBanner.textContent = error === null ? "" : error.message + suffix;
+}
+
+async function refreshServerStatus() {
   const { version, ready, running, waiting } = await getServer();
-  serverLine.textContent = [version, !ready && "stopping", `${running} running`, waiting > 0 && `${waiting} waiting`].filter(Boolean).join(" · ");
+  const facts = [version];
+  if (!ready) {
+    facts.push("stopping");
+  }
+  facts.push(`${running} running`);
+  if (waiting > 0) {
+    facts.push(`${waiting} waiting`);
+  }
+  serverStatus.textContent = facts.join(" · ");
 }
 
 function askForToken() {
   page = null;
-  trouble.hidden = true;
-  main.replaceChildren(signInForm(route));
+  errorBanner.hidden = true;
+  main.replaceChildren(signInForm(showPageForAddress));
   main.querySelector("input")?.focus();
 }
 
-offerThemes(part("#theme"));
-window.addEventListener("hashchange", route);
-document.addEventListener("visibilitychange", poll);
-document.addEventListener("keydown", (event) => {
+/** @param {KeyboardEvent} event */
+function focusSearchOnSlash(event) {
+  const isTyping = event.target instanceof HTMLInputElement;
+  if (event.key !== "/" || isTyping) {
+    return;
+  }
+
   const search = main.querySelector("section:not([hidden]) input[type=search]");
-  if (event.key === "/" && search instanceof HTMLElement && !(event.target instanceof HTMLInputElement)) {
+  if (search instanceof HTMLElement) {
     event.preventDefault();
     search.focus();
   }
-});
-route();
+}
+
+setUpThemeButton(find("#theme"));
+window.addEventListener("hashchange", showPageForAddress);
+document.addEventListener("visibilitychange", poll);
+document.addEventListener("keydown", focusSearchOnSlash);
+showPageForAddress();

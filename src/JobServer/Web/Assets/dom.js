@@ -1,17 +1,30 @@
-// Builds the page. Strings only ever become text nodes and attribute values, never markup.
+// Builds and updates elements. A job's author chooses much of the text, so strings only ever become text nodes and attribute
+// values, never markup.
 
 /**
  * @typedef {Node | string | null | undefined | false} Child
  * @typedef {Record<string, string | number | boolean | null | undefined>} Attributes
  */
 
-/** @param {Child[]} children */
-const toNodes = (children) => children.flatMap((child) => (!child ? [] : [typeof child === "string" ? new Text(child) : child]));
+/**
+ * Empty children are left out, so that a caller can write `condition && h(...)`.
+ * @param {Child[]} children
+ */
+function toNodes(children) {
+  const nodes = [];
+  for (const child of children) {
+    if (child) {
+      nodes.push(typeof child === "string" ? new Text(child) : child);
+    }
+  }
+  return nodes;
+}
 
 /**
+ * Makes an element, as in h("a", { href }, "text").
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
- * @param {Attributes} attributes Those that are false or null are left out.
+ * @param {Attributes} attributes Those that are false or null are left out, and true stands for a bare attribute.
  * @param {Child[]} children
  */
 export function h(tag, attributes = {}, ...children) {
@@ -40,7 +53,9 @@ export function button(label, onClick, attributes = {}) {
  * @param {string} label
  * @param {string} value
  */
-export const searchBox = (label, value = "") => h("input", { type: "search", placeholder: label, "aria-label": label, value });
+export function searchBox(label, value = "") {
+  return h("input", { type: "search", placeholder: label, "aria-label": label, value });
+}
 
 /**
  * Gives an element new children, but changes only what differs, so that focus and selected text outlive a refresh.
@@ -50,10 +65,12 @@ export const searchBox = (label, value = "") => h("input", { type: "search", pla
  */
 export function patch(parent, children) {
   const nodes = toNodes(children);
-  const current = [...parent.childNodes];
-  current.slice(nodes.length).forEach((node) => node.remove());
-  nodes.forEach((node, index) => {
-    const old = current[index];
+  const oldNodes = [...parent.childNodes];
+  for (const surplus of oldNodes.slice(nodes.length)) {
+    surplus.remove();
+  }
+  for (const [index, node] of nodes.entries()) {
+    const old = oldNodes[index];
     if (!old) {
       parent.append(node);
     } else if (old instanceof HTMLElement && node instanceof HTMLElement && old.tagName === node.tagName) {
@@ -62,7 +79,7 @@ export function patch(parent, children) {
     } else if (!old.isEqualNode(node)) {
       old.replaceWith(node);
     }
-  });
+  }
 }
 
 /**
@@ -71,7 +88,12 @@ export function patch(parent, children) {
  * @param {string} name
  */
 export function dataAt(event, name) {
-  return event.target instanceof Element ? (event.target.closest(`[data-${name}]`)?.getAttribute(`data-${name}`) ?? null) : null;
+  if (!(event.target instanceof Element)) {
+    return null;
+  }
+  const attribute = `data-${name}`;
+  const holder = event.target.closest(`[${attribute}]`);
+  return holder ? holder.getAttribute(attribute) : null;
 }
 
 /**
@@ -79,8 +101,12 @@ export function dataAt(event, name) {
  * @param {HTMLElement} to
  */
 function copyAttributes(from, to) {
-  // Whether a <details> is open is the reader's choice.
-  to.getAttributeNames().filter((name) => name !== "open" && !from.hasAttribute(name)).forEach((name) => to.removeAttribute(name));
+  for (const name of to.getAttributeNames()) {
+    // Whether a <details> is open is the reader's choice.
+    if (name !== "open" && !from.hasAttribute(name)) {
+      to.removeAttribute(name);
+    }
+  }
   for (const { name, value } of from.attributes) {
     if (to.getAttribute(name) !== value) {
       setAttribute(to, name, value);

@@ -1,57 +1,99 @@
-// What a transform's box and the wires look like.
+// Draws the boxes and wires of a layout. Boxes are HTML, so that their text is laid out by the browser, and wires are SVG.
 import { h } from "./dom.js";
 import * as format from "./format.js";
-
-/** @typedef {import("./graph-layout.js").Wire} Wire */
-
-const ARROW = 6;
+import { heatBar } from "./parts.js";
 
 /**
+ * @typedef {import("./graph-layout.js").Wire} Wire
+ * @typedef {import("./pipeline.js").PipelineTree} PipelineTree
+ * @typedef {import("./pipeline.js").TreeNode} TreeNode
+ */
+
+const SVG_NAMESPACE = "http://www.w3.org/2000/svg";
+const ARROW_LENGTH = 6;
+const ARROW_WIDTH = 8;
+
+/**
+ * Only the boxes in sight are in the page, so each carries its place in the tree for screen readers.
  * @param {import("./graph-layout.js").Box} box
- * @param {import("./pipeline.js").PipelineTree} tree
+ * @param {PipelineTree} tree
  * @param {boolean} selected
  */
 export function drawBox({ node, x, y, width, height, open }, tree, selected) {
-  const { name, inputs, outputs, urn } = node.transform;
-  const composite = node.children.length > 0;
-  const [read, made] = [tree.elements(inputs), tree.elements(outputs)];
-  const flow = [read !== null && `${format.count(read)} in`, made !== null && `${format.count(made)} out`].filter(Boolean).join(" → ");
-  const share = (node.millis ?? 0) / Math.max(1, tree.root.millis ?? 0);
+  const attributes = {
+    id: `transform-${node.index}`,
+    class: "node",
+    style: `left: ${x}px; top: ${y}px; width: ${width}px; height: ${height}px`,
+    role: "treeitem",
+    "aria-level": node.depth,
+    "aria-posinset": node.position,
+    "aria-setsize": node.parent?.children.length,
+    "aria-expanded": node.isComposite && String(open),
+    "aria-selected": String(selected),
+    "data-state": node.shownState,
+  };
+  const element = h("div", attributes, drawFace(node, open, tree));
+  element.classList.toggle("open", open);
+  element.classList.toggle("failed", node.failed);
+  return element;
+}
+
+/**
+ * The whole of a closed box, or the header of an open one.
+ * @param {TreeNode} node
+ * @param {boolean} open
+ * @param {PipelineTree} tree
+ */
+function drawFace(node, open, tree) {
+  const timeShare = tree.timeShare(node);
   return h(
     "div",
-    {
-      id: `transform-${node.index}`,
-      class: `node${open ? " open" : ""}${node.failed ? " failed" : ""}`,
-      style: `left: ${x}px; top: ${y}px; width: ${width}px; height: ${height}px`,
-      role: "treeitem",
-      "aria-level": node.depth,
-      "aria-posinset": node.position,
-      "aria-setsize": node.parent?.children.length,
-      "aria-expanded": composite && String(open),
-      "aria-selected": String(selected),
-      "data-state": node.failed ? "FAILED" : node.state === "FAILED" ? "STOPPED" : node.state,
-    },
-    h(
-      "div",
-      { class: "face", title: name, "data-node": node.index },
-      h("span", { class: "dot", role: "img", "aria-label": node.failed ? "failed" : node.state.toLowerCase() }),
-      h("strong", {}, node.label),
-      composite && h("span", { class: "fold", "data-fold": true, title: open ? "Fold" : `Unfold ${format.plural(node.leaves, "transform")}` }, format.count(node.leaves)),
-      h("small", { class: "flow" }, flow || (composite ? "composite" : format.urnName(urn))),
-      node.millis !== null && h("small", { class: "millis" }, format.duration(node.millis)),
-      share > 0 && !open && h("i", { class: "heat", style: `width: ${(100 * share).toFixed(1)}%` }),
-    ),
+    { class: "face", title: node.transform.name, "data-node": node.index },
+    h("span", { class: "dot", role: "img", "aria-label": node.failed ? "failed" : node.state.toLowerCase() }),
+    h("strong", {}, node.label),
+    node.isComposite && drawFoldControl(node, open),
+    h("small", { class: "flow" }, subtitle(node, tree)),
+    node.millis !== null && h("small", { class: "millis" }, format.duration(node.millis)),
+    timeShare > 0 && !open && heatBar(timeShare),
   );
 }
 
-/** Three paths hold all the wires: plain ones, side inputs, and arrowheads. */
+/**
+ * @param {TreeNode} node
+ * @param {boolean} open
+ */
+function drawFoldControl(node, open) {
+  const title = open ? "Fold" : `Unfold ${format.plural(node.leafCount, "transform")}`;
+  return h("span", { class: "fold", "data-fold": true, title }, format.count(node.leafCount));
+}
+
+/**
+ * The transform's element counts, or its kind until it has any.
+ * @param {TreeNode} node
+ * @param {PipelineTree} tree
+ */
+function subtitle(node, tree) {
+  const inputCount = tree.elementCount(node.transform.inputs);
+  const outputCount = tree.elementCount(node.transform.outputs);
+  const counts = [];
+  if (inputCount !== null) {
+    counts.push(`${format.count(inputCount)} in`);
+  }
+  if (outputCount !== null) {
+    counts.push(`${format.count(outputCount)} out`);
+  }
+  if (counts.length > 0) {
+    return counts.join(" → ");
+  }
+  return node.isComposite ? "composite" : format.urnName(node.transform.urn);
+}
+
+/** All wires are drawn as three SVG paths, since an element for each would be slow in a large pipeline. */
 export class WireLayer {
-  element = document.createElementNS("http://www.w3.org/2000/svg", "svg");
-  #paths = ["main", "side", "arrows"].map((kind) => {
-    const path = document.createElementNS("http://www.w3.org/2000/svg", "path");
-    path.classList.add(kind);
-    return this.element.appendChild(path);
-  });
+  element = document.createElementNS(SVG_NAMESPACE, "svg");
+  #mainInputs = this.#addPath("main");
+  #sideInputs = this.#addPath("side");
+  #arrowheads = this.#addPath("arrows");
 
   constructor() {
     this.element.setAttribute("aria-hidden", "true");
@@ -59,17 +101,42 @@ export class WireLayer {
 
   /** @param {Wire[]} wires */
   draw(wires) {
-    const outlines = [wires.filter((wire) => !wire.side).map(curve), wires.filter((wire) => wire.side).map(curve), wires.filter((wire) => wire.arrow).map(arrow)];
-    outlines.forEach((outline, index) => this.#paths[index].setAttribute("d", [...new Set(outline)].join("")));
+    setShapes(this.#mainInputs, wires.filter((wire) => !wire.side).map(curve));
+    setShapes(this.#sideInputs, wires.filter((wire) => wire.side).map(curve));
+    setShapes(this.#arrowheads, wires.filter((wire) => wire.arrow).map(arrowhead));
+  }
+
+  /** @param {string} className */
+  #addPath(className) {
+    const path = document.createElementNS(SVG_NAMESPACE, "path");
+    path.classList.add(className);
+    this.element.append(path);
+    return path;
   }
 }
 
-/** @param {Wire} wire */
-function curve({ x1, y1, bend, x2, y2, arrow: pointed }) {
-  const end = pointed ? y2 - ARROW : y2;
+/**
+ * @param {SVGPathElement} path
+ * @param {string[]} shapes Equal ones, such as the arrowheads of wires to one box, are drawn once.
+ */
+function setShapes(path, shapes) {
+  path.setAttribute("d", [...new Set(shapes)].join(""));
+}
+
+/**
+ * A vertical line, and then a Bézier curve that is vertical at both ends.
+ * @param {Wire} wire
+ */
+function curve({ x1, y1, bend, x2, y2, arrow }) {
+  const end = arrow ? y2 - ARROW_LENGTH : y2;
   const middle = (bend + end) / 2;
   return `M${x1} ${y1}V${bend}C${x1} ${middle} ${x2} ${middle} ${x2} ${end}`;
 }
 
-/** @param {Wire} wire */
-const arrow = ({ x2, y2 }) => `M${x2} ${y2}l-4 ${-ARROW}h8z`;
+/**
+ * A triangle whose tip is at the wire's end.
+ * @param {Wire} wire
+ */
+function arrowhead({ x2, y2 }) {
+  return `M${x2} ${y2}l${-ARROW_WIDTH / 2} ${-ARROW_LENGTH}h${ARROW_WIDTH}z`;
+}

@@ -1,198 +1,142 @@
-// The graph, its tools, and the panel beside it.
+// The graph tab: its toolbar and search, with the graph of graph-view.js and the panel of graph-panel.js.
 import { button, dataAt, h, patch, searchBox } from "./dom.js";
 import * as format from "./format.js";
+import { pipelineOverview, transformDetails } from "./graph-panel.js";
 import { GraphView } from "./graph-view.js";
-import { badge, factList, jobLink, progressBar } from "./parts.js";
 import { PipelineTree } from "./pipeline.js";
 
-/**
- * @typedef {import("./pipeline.js").TreeNode} TreeNode
- * @typedef {import("./dom.js").Child} Child
- */
-
-const SLOWEST = 8;
-const MAX_LISTED = 30;
+/** @typedef {import("./api.js").Job} Job */
 
 export class GraphTab {
   #api;
-  #wanted;
-  /** @type {{tree: PipelineTree, view: GraphView} | null} */
+  /** The id of the transform that the address names, until it has been selected. */
+  #requestedId;
+  /** @type {?{tree: PipelineTree, view: GraphView}} Null until the pipeline has loaded. */
   #graph = null;
-  /** @type {import("./api.js").Job | null} */
+  /** @type {?Job} */
   #job = null;
-  #find = searchBox("Find a transform");
-  #found = h("span", { class: "quiet", role: "status" });
+  #search = searchBox("Find a transform");
+  #searchStatus = h("span", { class: "quiet", role: "status" });
   #panel = h("aside", { class: "panel", "aria-label": "Details" });
-  #stage = h("div", { class: "beside" }, h("p", { class: "empty" }, "Loading…"));
+  #body = h("div", { class: "beside" }, h("p", { class: "empty" }, "Loading…"));
 
   /**
    * @param {import("./api.js").JobApi} api
-   * @param {?string} wanted The id of the transform to begin at.
+   * @param {?string} requestedId The id of the transform to begin at.
    */
-  constructor(api, wanted) {
+  constructor(api, requestedId) {
     this.#api = api;
-    this.#wanted = wanted;
-    this.#find.addEventListener("input", () => this.#search(0));
-    this.#find.addEventListener("keydown", (event) => event.key === "Enter" && this.#search(event.shiftKey ? -1 : 1));
-    this.#panel.addEventListener("click", (event) => {
-      const node = this.#graph?.tree.nodes[Number(dataAt(event, "node") ?? -1)];
-      if (node) {
-        this.#graph?.view.select(node);
-        this.#graph?.view.element.focus();
-      }
-    });
+    this.#requestedId = requestedId;
+    this.#search.addEventListener("input", () => this.#selectMatch(0));
+    this.#search.addEventListener("keydown", (event) => this.#onSearchKey(event));
+    this.#panel.addEventListener("click", (event) => this.#onPanelClick(event));
     const toolbar = h(
       "div",
       { class: "toolbar" },
-      this.#find,
-      this.#found,
+      this.#search,
+      this.#searchStatus,
       h("span", { class: "spacer" }),
-      button("Unfold all", () => this.#graph?.view.foldAll(true)),
-      button("Fold all", () => this.#graph?.view.foldAll(false)),
+      button("Unfold all", () => this.#graph?.view.setAllOpen(true)),
+      button("Fold all", () => this.#graph?.view.setAllOpen(false)),
       button("−", () => this.#graph?.view.zoom(-1), { "aria-label": "Zoom out" }),
       button("+", () => this.#graph?.view.zoom(1), { "aria-label": "Zoom in" }),
-      button("Fit", () => this.#graph?.view.fit(false)),
+      button("Fit", () => this.#graph?.view.fit()),
     );
-    this.element = h("section", { class: "card fill" }, toolbar, this.#stage);
+    this.element = h("section", { class: "card fill" }, toolbar, this.#body);
   }
 
   /** @param {import("./api.js").Detail} detail */
   async refresh(detail) {
+    // A pipeline never changes, so it is fetched only until the graph is built.
     const [activity, pipeline] = await Promise.all([this.#api.activity(), this.#graph ? null : this.#api.pipeline()]);
-    if (pipeline && !this.element.hidden) {
-      this.#graph ??= this.#build(pipeline);
+
+    // A hidden tab has no size to fit the graph to. A refresh that overlapped this one may have built it meanwhile.
+    if (pipeline && !this.element.hidden && !this.#graph) {
+      this.#graph = this.#build(pipeline);
     }
-    if (this.#graph) {
-      const { tree, view } = this.#graph;
-      const justFailed = this.#job?.error ? undefined : tree.culprit(detail.job);
-      const focus = (this.#wanted !== null && tree.byId.get(this.#wanted)) || justFailed;
-      [this.#job, this.#wanted] = [detail.job, null];
-      tree.update(detail, activity);
-      if (focus) {
-        view.select(focus);
-      }
-      view.draw();
-      this.#drawPanel();
+    if (!this.#graph) {
+      return;
     }
+
+    const { tree, view } = this.#graph;
+    const nodeToSelect = this.#nodeToSelect(tree, detail.job);
+    this.#job = detail.job;
+    this.#requestedId = null;
+    tree.update(detail, activity);
+    if (nodeToSelect) {
+      view.select(nodeToSelect);
+    }
+    view.draw();
+    this.#drawPanel();
+  }
+
+  /**
+   * The transform that the address names, or else the one that has just failed. Each is selected only once, so that the reader
+   * can then move on.
+   * @param {PipelineTree} tree
+   * @param {Job} job
+   */
+  #nodeToSelect(tree, job) {
+    const requested = this.#requestedId === null ? undefined : tree.byId.get(this.#requestedId);
+    if (requested) {
+      return requested;
+    }
+    const hadFailedBefore = Boolean(this.#job?.error);
+    return hadFailedBefore ? undefined : tree.failedNode(job);
   }
 
   /** @param {import("./api.js").Pipeline} pipeline */
   #build(pipeline) {
     const tree = new PipelineTree(pipeline);
     const view = new GraphView(tree, () => this.#drawPanel());
-    this.#stage.replaceChildren(view.element, this.#panel);
-    view.fit(true);
+    this.#body.replaceChildren(view.element, this.#panel);
+    view.fitLegibly();
     return { tree, view };
   }
 
-  /** @param {number} step From the selected match, or 0 for the first. */
-  #search(step) {
-    const text = this.#find.value.trim().toLowerCase();
-    const matches = this.#graph?.tree.nodes.filter((node) => text && node.transform.name.toLowerCase().includes(text)) ?? [];
-    const current = matches.findIndex((node) => node === this.#graph?.view.selected);
-    const index = step === 0 ? 0 : (current + step + matches.length) % matches.length;
-    this.#found.textContent = text && (matches.length > 0 ? `${index + 1} of ${format.number(matches.length)}` : "No match");
-    if (matches.length > 0) {
-      this.#graph?.view.select(matches[index]);
+  /** @param {KeyboardEvent} event */
+  #onSearchKey(event) {
+    if (event.key === "Enter") {
+      this.#selectMatch(event.shiftKey ? -1 : 1);
     }
+  }
+
+  /** @param {MouseEvent} event */
+  #onPanelClick(event) {
+    const index = dataAt(event, "node");
+    if (index !== null && this.#graph) {
+      const { tree, view } = this.#graph;
+      view.select(tree.nodes[Number(index)]);
+      view.element.focus();
+    }
+  }
+
+  /** @param {number} step How far to go from the selected match, or 0 for the first match. */
+  #selectMatch(step) {
+    const text = this.#search.value.trim().toLowerCase();
+    if (text === "") {
+      this.#searchStatus.textContent = "";
+      return;
+    }
+
+    const matches = this.#graph?.tree.nodes.filter((node) => node.transform.name.toLowerCase().includes(text)) ?? [];
+    if (!this.#graph || matches.length === 0) {
+      this.#searchStatus.textContent = "No match";
+      return;
+    }
+
+    const { view } = this.#graph;
+    const current = matches.findIndex((node) => node === view.selected);
+    const index = step === 0 ? 0 : (current + step + matches.length) % matches.length;
+    this.#searchStatus.textContent = `${index + 1} of ${format.number(matches.length)}`;
+    view.select(matches[index]);
   }
 
   #drawPanel() {
-    if (this.#graph && this.#job) {
-      const { tree, view } = this.#graph;
-      patch(this.#panel, view.selected ? details(view.selected, tree, this.#job) : overview(tree));
+    if (!this.#graph || !this.#job) {
+      return;
     }
+    const { tree, view } = this.#graph;
+    patch(this.#panel, view.selected ? transformDetails(view.selected, tree, this.#job) : pipelineOverview(tree));
   }
 }
-
-/**
- * @param {PipelineTree} tree
- * @returns {Child[]}
- */
-function overview(tree) {
-  const slowest = slowestOf(tree.nodes, tree);
-  return [
-    h("h2", {}, format.plural(tree.root.leaves, "transform")),
-    h("p", { class: "quiet" }, "Select one to see its elements and stages. Arrow keys move and unfold, + and − zoom, and / finds."),
-    ...section("Where the time goes", slowest),
-  ];
-}
-
-/**
- * @param {TreeNode} node
- * @param {PipelineTree} tree
- * @param {import("./api.js").Job} job
- * @returns {Child[]}
- */
-function details(node, tree, job) {
-  const { name, urn, inputs, sideInputs, outputs } = node.transform;
-  const share = Math.round((100 * (node.millis ?? 0)) / Math.max(1, tree.root.millis ?? 0));
-  const stages = node.stages.slice(0, MAX_LISTED + 1).map((stage) =>
-    h(
-      "li",
-      {},
-      h("a", { href: jobLink(job.id, "stages", { search: `${stage.id} ${stage.name}` }), title: stage.name }, `Stage ${stage.id}`),
-      progressBar(stage.tasksDone, stage.tasks, stage.state),
-    ),
-  );
-  /** @param {string[]} ids */
-  const collections = (ids) => ids.slice(0, MAX_LISTED + 1).map((id) => collection(id, tree));
-  return [
-    h("h2", {}, node.label),
-    node.label !== name && h("p", { class: "quiet" }, name),
-    factList([
-      ["State", node.failed ? badge("FAILED") : node.state && badge(node.state === "FAILED" ? "STOPPED" : node.state)],
-      ["Kind", format.urnName(urn).replace("generic ", "") || (node.children.length > 0 && "composite")],
-      ["Time", node.millis !== null && `${format.duration(node.millis)} (${share}%)`],
-    ]),
-    ...section("Reads", collections(inputs)),
-    ...section("Side inputs", collections(sideInputs)),
-    ...section("Makes", collections(outputs)),
-    ...section("Runs in", stages),
-    ...section("Where its time goes", slowestOf(descendants(node), tree)),
-    h("p", { class: "choices" }, ...["logs", "metrics"].map((tab) => h("a", { class: "button", href: jobLink(job.id, tab, { search: name }) }, `Its ${tab}`))),
-  ];
-}
-
-/**
- * @param {TreeNode} node
- * @returns {TreeNode[]}
- */
-const descendants = (node) => node.children.flatMap((child) => [child, ...descendants(child)]);
-
-/**
- * @param {string} id
- * @param {PipelineTree} tree
- */
-function collection(id, tree) {
-  const [known, elements] = [tree.collections.get(id), tree.elements([id])];
-  const traits = `${known?.unbounded ? "Unbounded" : "Bounded"}${known?.windowFn ? `, ${format.urnName(known.windowFn)}` : ""}`;
-  return h("li", { title: known?.name ?? id }, h("span", {}, traits), h("b", {}, elements === null ? format.NONE : format.number(elements)));
-}
-
-/**
- * @param {TreeNode[]} nodes
- * @param {PipelineTree} tree
- */
-function slowestOf(nodes, tree) {
-  return nodes
-    .filter((node) => node.millis && node.children.every((child) => !child.millis))
-    .sort((a, b) => Number(b.millis) - Number(a.millis))
-    .slice(0, SLOWEST)
-    .map(({ index, transform, millis, label, parent }) =>
-      h(
-        "li",
-        { class: "timed" },
-        h("button", { type: "button", "data-node": index, title: transform.name }, h("span", { class: "quiet" }, parent?.parent && `${parent.lineage().at(-1)?.label} › `), label),
-        h("b", {}, format.duration(Number(millis))),
-        h("i", { class: "heat", style: `width: ${((100 * Number(millis)) / Number(tree.root.millis)).toFixed(1)}%` }),
-      ),
-    );
-}
-
-/**
- * @param {string} title
- * @param {HTMLElement[]} items
- */
-const section = (title, items) =>
-  items.length === 0 ? [] : [h("h3", {}, title), h("ul", {}, ...items.slice(0, MAX_LISTED), items.length > MAX_LISTED && h("li", { class: "quiet" }, "and more"))];

@@ -1,15 +1,24 @@
-// The pipeline's graph, which pans, zooms and folds. Only what is in sight is in the page, so size costs little.
-// To the keyboard and to screen readers it is a tree.
+// The pipeline's graph, in which transforms are selected and composites folded. Only what is in sight is in the page, so a large
+// pipeline costs little. To the keyboard and to screen readers it is a tree.
 import { dataAt, h, patch } from "./dom.js";
 import { drawBox, WireLayer } from "./graph-draw.js";
 import { CARD, layOut } from "./graph-layout.js";
+import { Viewport } from "./graph-viewport.js";
 
-/** @typedef {import("./pipeline.js").TreeNode} TreeNode */
+/**
+ * @typedef {import("./graph-layout.js").Box} Box
+ * @typedef {import("./graph-layout.js").Wire} Wire
+ * @typedef {import("./graph-viewport.js").Area} Area
+ * @typedef {import("./pipeline.js").TreeNode} TreeNode
+ */
 
-const ZOOM = { least: 0.25, most: 1.5, step: 1.25, leastAtFirst: 0.75 };
-const OVERSCAN = 200;
+const ZOOM_PER_STEP = 1.25;
+const WHEEL_PIXELS_PER_STEP = 50;
+const MIN_LEGIBLE_SCALE = 0.75;
+
+/** What is this near to the edge is drawn too, so that scrolling shows no gaps. */
+const OVERSCAN_PIXELS = 200;
 const MAX_WIRES = 1500;
-const DRAG_PIXELS = 4;
 
 export class GraphView {
   /** @type {?TreeNode} */
@@ -17,14 +26,14 @@ export class GraphView {
   #tree;
   #onSelect;
   #layout;
-  #scale = 1;
-  #frame = 0;
-  #dragged = false;
+  #pendingFrame = 0;
   #wires = new WireLayer();
   #boxes = h("div");
-  #world = h("div", { class: "world" }, this.#boxes, this.#wires.element);
-  #extent = h("div", { class: "extent" }, this.#world);
-  element = h("div", { class: "graph", tabindex: 0, role: "tree", "aria-label": "Pipeline" }, this.#extent);
+  #viewport = new Viewport({ class: "graph", tabindex: 0, role: "tree", "aria-label": "Pipeline" }, [
+    this.#boxes,
+    this.#wires.element,
+  ]);
+  element = this.#viewport.element;
 
   /**
    * @param {import("./pipeline.js").PipelineTree} tree
@@ -34,142 +43,159 @@ export class GraphView {
     this.#tree = tree;
     this.#onSelect = onSelect;
     this.#layout = layOut(tree.root);
-    new ResizeObserver(() => this.#drawSoon()).observe(this.element);
-    this.element.addEventListener("scroll", () => this.#drawSoon());
+    this.#viewport.setSize(this.#layout);
+    new ResizeObserver(() => this.#drawInNextFrame()).observe(this.element);
+    this.element.addEventListener("scroll", () => this.#drawInNextFrame());
     this.element.addEventListener("keydown", (event) => this.#onKey(event));
     this.element.addEventListener("click", (event) => this.#onClick(event));
-    this.element.addEventListener("pointerdown", (event) => this.#startDrag(event));
     this.element.addEventListener("wheel", (event) => this.#onWheel(event), { passive: false });
   }
 
   draw() {
-    const { left, top, right, bottom } = this.#sight(OVERSCAN);
-    const boxes = this.#layout.boxes.filter(({ node, x, y, width, height }) => node === this.selected || (x < right && x + width > left && y < bottom && y + height > top));
-    const wires = this.#layout.wires.filter(({ x1, y1, x2, y2 }) => Math.min(x1, x2) < right && Math.max(x1, x2) > left && Math.min(y1, y2) < bottom && Math.max(y1, y2) > top);
+    const area = this.#viewport.visibleArea(OVERSCAN_PIXELS);
+    this.#wires.draw(wiresToDraw(this.#layout.wires, area));
 
-    // Where thousands of wires cross the view, those that end nearest say the most.
-    /** @param {import("./graph-layout.js").Wire} wire */
-    const distance = ({ x1, y1, x2, y2 }) => Math.hypot((x1 + x2 - left - right) / 2, (y1 + y2 - top - bottom) / 2);
-    this.#wires.draw(wires.length > MAX_WIRES ? wires.sort((a, b) => distance(a) - distance(b)).slice(0, MAX_WIRES) : wires);
-    patch(this.#boxes, boxes.map((box) => drawBox(box, this.#tree, box.node === this.selected)));
+    // The selected box is drawn even out of sight, since aria-activedescendant points to it.
+    const boxes = this.#layout.boxes.filter((box) => box.node === this.selected || boxOverlaps(box, area));
+    const elements = boxes.map((box) => drawBox(box, this.#tree, box.node === this.selected));
+    patch(this.#boxes, elements);
     this.element.setAttribute("aria-activedescendant", this.selected ? `transform-${this.selected.index}` : "");
   }
 
   /**
-   * Unfolds whatever hides the transform, and brings it into sight.
-   * @param {?TreeNode} node
+   * Selects a transform, unfolds whatever hides it, and brings it into sight.
+   * @param {?TreeNode} node Null selects nothing.
    */
   select(node) {
-    const folded = node?.lineage().slice(1).filter((each) => !each.open) ?? [];
-    if (folded.length > 0) {
-      folded.forEach((each) => (each.open = true));
-      this.#arrange();
-    }
     this.selected = node;
-    const [box, sight] = [this.#boxOf(node), this.#sight(0)];
-    if (box) {
-      const middle = box.x + box.width / 2;
-      if (middle - CARD.width / 2 < sight.left || middle + CARD.width / 2 > sight.right || box.y < sight.top || box.y + CARD.height > sight.bottom) {
-        this.#centre(middle, box.y + CARD.height / 2);
-      }
+    if (node) {
+      this.#unfoldAncestors(node);
+      this.#bringIntoSight(node);
     }
     this.draw();
     this.#onSelect();
   }
 
   /** @param {boolean} open */
-  foldAll(open) {
-    this.#tree.nodes.forEach((node) => (node.open = open));
-    this.#arrange();
-    this.fit(true);
-    this.select(open ? this.selected : (this.selected?.lineage().at(-1) ?? null));
+  setAllOpen(open) {
+    for (const node of this.#tree.nodes) {
+      node.open = open;
+    }
+    this.#layOutAgain();
+    this.fitLegibly();
+
+    // To keep a selection inside a composite would unfold that composite again.
+    this.select(this.selected && !open ? this.selected.outermost() : this.selected);
   }
 
-  /** @param {boolean} legible Prefers scrolling to small print. */
-  fit(legible) {
-    const { width, height, boxes } = this.#layout;
-    const scale = Math.min(1, (this.element.clientWidth - 2) / width, (this.element.clientHeight - 2) / height);
-    this.#setScale(Math.max(scale, legible ? ZOOM.leastAtFirst : ZOOM.least));
-    const first = boxes.reduce((best, box) => (box.y < best.y ? box : best), boxes[0]);
-    this.#centre(first ? first.x + first.width / 2 : 0, 0);
+  /** Shows as much of the graph as it can, from the top. */
+  fit(minScale = 0) {
+    this.#viewport.setScale(Math.max(this.#viewport.scaleToFit(), minScale));
+    const { boxes } = this.#layout;
+    if (boxes.length > 0) {
+      const topmost = boxes.reduce((best, box) => (box.y < best.y ? box : best));
+      this.#viewport.centreOn(middleOf(topmost), 0);
+    }
     this.draw();
   }
 
-  /** @param {number} steps */
+  /** Like fit(), but it prefers scrolling to small print. */
+  fitLegibly() {
+    this.fit(MIN_LEGIBLE_SCALE);
+  }
+
+  /** @param {number} steps Positive to zoom in. The middle of the view stays where it is. */
   zoom(steps) {
-    const { left, top, right, bottom } = this.#sight(0);
-    this.#setScale(this.#scale * ZOOM.step ** steps);
-    this.#centre((left + right) / 2, (top + bottom) / 2);
+    const { left, top, right, bottom } = this.#viewport.visibleArea();
+    this.#viewport.setScale(this.#viewport.scale * ZOOM_PER_STEP ** steps);
+    this.#viewport.centreOn((left + right) / 2, (top + bottom) / 2);
     this.draw();
   }
 
-  #drawSoon() {
-    cancelAnimationFrame(this.#frame);
-    this.#frame = requestAnimationFrame(() => this.draw());
+  #drawInNextFrame() {
+    cancelAnimationFrame(this.#pendingFrame);
+    this.#pendingFrame = requestAnimationFrame(() => this.draw());
   }
 
-  #arrange() {
+  #layOutAgain() {
     this.#layout = layOut(this.#tree.root);
-    this.#setScale(this.#scale);
+    this.#viewport.setSize(this.#layout);
   }
 
-  /** @param {number} scale */
-  #setScale(scale) {
-    this.#scale = Math.min(ZOOM.most, Math.max(ZOOM.least, scale));
-    this.#world.style.transform = `scale(${this.#scale})`;
-    this.#extent.style.width = `${this.#layout.width * this.#scale}px`;
-    this.#extent.style.height = `${this.#layout.height * this.#scale}px`;
-  }
-
-  /** @param {?TreeNode} node */
+  /** @param {TreeNode} node */
   #boxOf(node) {
     return this.#layout.boxes.find((box) => box.node === node);
   }
 
-  /**
-   * The part of the layout that is in sight.
-   * @param {number} margin In pixels of the screen.
-   */
-  #sight(margin) {
-    const { scrollLeft, scrollTop, clientWidth, clientHeight } = this.element;
-    const left = (scrollLeft - this.#extent.offsetLeft - margin) / this.#scale;
-    const top = (scrollTop - this.#extent.offsetTop - margin) / this.#scale;
-    return { left, top, right: left + (clientWidth + 2 * margin) / this.#scale, bottom: top + (clientHeight + 2 * margin) / this.#scale };
+  /** @param {TreeNode} node */
+  #unfoldAncestors(node) {
+    const folded = node.ancestors().filter((ancestor) => !ancestor.open);
+    for (const ancestor of folded) {
+      ancestor.open = true;
+    }
+    if (folded.length > 0) {
+      this.#layOutAgain();
+    }
   }
 
   /**
-   * @param {number} x
-   * @param {number} y
+   * An open composite may be larger than the view, so only the middle of its header counts.
+   * @param {TreeNode} node
    */
-  #centre(x, y) {
-    this.element.scrollTo(x * this.#scale - this.element.clientWidth / 2, y * this.#scale - this.element.clientHeight / 2);
+  #bringIntoSight(node) {
+    const box = this.#boxOf(node);
+    if (!box) {
+      return;
+    }
+    const area = this.#viewport.visibleArea();
+    const middle = middleOf(box);
+    const fitsAcross = middle - CARD.width / 2 >= area.left && middle + CARD.width / 2 <= area.right;
+    const fitsDown = box.y >= area.top && box.y + CARD.height <= area.bottom;
+    if (!fitsAcross || !fitsDown) {
+      this.#viewport.centreOn(middle, box.y + CARD.height / 2);
+    }
   }
 
   /**
-   * Keeps the composite's heading where it is on the screen.
+   * Folds or unfolds a composite, and keeps its header where it is on the screen.
    * @param {TreeNode} node
    */
   #toggle(node) {
-    const place = () => {
-      const [box, sight] = [this.#boxOf(node), this.#sight(0)];
-      return box ? [box.x + box.width / 2 - sight.left, box.y - sight.top] : [0, 0];
-    };
-    const before = place();
+    const before = this.#positionInView(node);
     node.open = !node.open;
-    this.#arrange();
-    const after = place();
-    this.element.scrollBy((after[0] - before[0]) * this.#scale, (after[1] - before[1]) * this.#scale);
+    this.#layOutAgain();
+    const after = this.#positionInView(node);
+    this.#viewport.moveBy(after.x - before.x, after.y - before.y);
     this.select(node);
+  }
+
+  /** @param {TreeNode} node */
+  #positionInView(node) {
+    const box = this.#boxOf(node);
+    if (!box) {
+      return { x: 0, y: 0 };
+    }
+    const area = this.#viewport.visibleArea();
+    return { x: middleOf(box) - area.left, y: box.y - area.top };
   }
 
   /** @param {MouseEvent} event */
   #onClick(event) {
-    const node = this.#tree.nodes[Number(dataAt(event, "node") ?? -1)] ?? null;
-    const onFold = dataAt(event, "fold") !== null;
-    if (this.#dragged) {
+    if (this.#viewport.wasDragged) {
       return;
     }
-    if (node && (onFold ? event.detail < 2 : event.detail === 2)) {
+    const index = dataAt(event, "node");
+    if (index === null) {
+      this.select(null);
+      return;
+    }
+
+    // The fold control toggles on the first click, so that a double click does not undo itself. The rest of a box needs two.
+    const node = this.#tree.nodes[Number(index)];
+    const clickCount = event.detail;
+    const isOnFoldControl = dataAt(event, "fold") !== null;
+    const toggles = isOnFoldControl ? clickCount < 2 : clickCount === 2;
+    if (toggles) {
       this.#toggle(node);
     } else {
       this.select(node);
@@ -178,59 +204,120 @@ export class GraphView {
 
   /** @param {KeyboardEvent} event */
   #onKey(event) {
+    if (event.ctrlKey || event.metaKey || event.altKey) {
+      return;
+    }
+
+    // With nothing selected the index is -1, so the next box is the first.
     const { boxes } = this.#layout;
     const index = boxes.findIndex((box) => box.node === this.selected);
-    const box = boxes[index];
-    /** @param {number} to */
-    const go = (to) => this.select(boxes[to]?.node ?? this.selected);
-    const toggle = () => box?.node.children.length && this.#toggle(box.node);
-    /** @type {Record<string, (() => unknown) | undefined>} */
-    const actions = {
-      ArrowDown: () => go(index + 1),
-      ArrowUp: () => go(Math.max(0, index - 1)),
-      ArrowRight: () => (!box || box.open ? go(index + 1) : toggle()),
-      ArrowLeft: () => (box?.open ? toggle() : this.select(box?.node.lineage()[1] ?? this.selected)),
-      Home: () => go(0),
-      End: () => go(boxes.length - 1),
-      Enter: toggle,
-      " ": toggle,
-      Escape: () => this.select(null),
-      "+": () => this.zoom(1),
-      "=": () => this.zoom(1),
-      "-": () => this.zoom(-1),
-      0: () => this.fit(false),
-    };
-    const action = event.ctrlKey || event.metaKey || event.altKey ? undefined : actions[event.key];
-    if (action) {
-      event.preventDefault();
-      action();
+    const isOpen = index >= 0 && boxes[index].open;
+    switch (event.key) {
+      case "ArrowDown":
+        this.#selectBox(index + 1);
+        break;
+      case "ArrowUp":
+        this.#selectBox(Math.max(0, index - 1));
+        break;
+      case "ArrowRight":
+        if (index < 0 || isOpen) {
+          this.#selectBox(index + 1);
+        } else {
+          this.#toggleSelected();
+        }
+        break;
+      case "ArrowLeft":
+        if (isOpen) {
+          this.#toggleSelected();
+        } else {
+          this.select(this.selected?.ancestors()[0] ?? this.selected);
+        }
+        break;
+      case "Home":
+        this.#selectBox(0);
+        break;
+      case "End":
+        this.#selectBox(boxes.length - 1);
+        break;
+      case "Enter":
+      case " ":
+        this.#toggleSelected();
+        break;
+      case "Escape":
+        this.select(null);
+        break;
+      case "+":
+      case "=":
+        this.zoom(1);
+        break;
+      case "-":
+        this.zoom(-1);
+        break;
+      case "0":
+        this.fit();
+        break;
+      default:
+        return;
+    }
+    event.preventDefault();
+  }
+
+  /** @param {number} index If there is no such box, the selection stays. */
+  #selectBox(index) {
+    this.select(this.#layout.boxes[index]?.node ?? this.selected);
+  }
+
+  #toggleSelected() {
+    if (this.selected?.isComposite) {
+      this.#toggle(this.selected);
     }
   }
 
-  /** @param {WheelEvent} event */
+  /**
+   * Browsers also report a pinch on a touchpad as a wheel event with the control key.
+   * @param {WheelEvent} event
+   */
   #onWheel(event) {
     if (event.ctrlKey || event.metaKey) {
       event.preventDefault();
-      this.zoom(Math.max(-1, Math.min(1, -event.deltaY / 50)));
+      const steps = -event.deltaY / WHEEL_PIXELS_PER_STEP;
+      this.zoom(Math.max(-1, Math.min(1, steps)));
     }
+  }
+}
+
+/** @param {Box} box */
+function middleOf(box) {
+  return box.x + box.width / 2;
+}
+
+/**
+ * @param {Box} box
+ * @param {Area} area
+ */
+function boxOverlaps({ x, y, width, height }, area) {
+  return x < area.right && x + width > area.left && y < area.bottom && y + height > area.top;
+}
+
+/**
+ * The wires that cross an area. Where there are thousands, it keeps those whose middles are nearest to the area's.
+ * @param {Wire[]} wires
+ * @param {Area} area
+ */
+function wiresToDraw(wires, { left, top, right, bottom }) {
+  const crossing = wires.filter(({ x1, y1, x2, y2 }) => {
+    const overlapsAcross = Math.min(x1, x2) < right && Math.max(x1, x2) > left;
+    const overlapsDown = Math.min(y1, y2) < bottom && Math.max(y1, y2) > top;
+    return overlapsAcross && overlapsDown;
+  });
+  if (crossing.length <= MAX_WIRES) {
+    return crossing;
   }
 
-  /** @param {PointerEvent} down */
-  #startDrag(down) {
-    this.#dragged = false;
-    const onScrollbar = down.target === this.element && (down.offsetX >= this.element.clientWidth || down.offsetY >= this.element.clientHeight);
-    if (down.pointerType !== "mouse" || down.button !== 0 || onScrollbar) {
-      return;
-    }
-    const { scrollLeft, scrollTop } = this.element;
-    const ended = new AbortController();
-    /** @param {PointerEvent} move */
-    const follow = (move) => {
-      const [dx, dy] = [move.clientX - down.clientX, move.clientY - down.clientY];
-      this.#dragged ||= Math.hypot(dx, dy) > DRAG_PIXELS;
-      this.element.scrollTo(scrollLeft - dx, scrollTop - dy);
-    };
-    window.addEventListener("pointermove", follow, { signal: ended.signal });
-    window.addEventListener("pointerup", () => ended.abort(), { signal: ended.signal });
-  }
+  const centreX = (left + right) / 2;
+  const centreY = (top + bottom) / 2;
+  /** @param {Wire} wire */
+  const distance = ({ x1, y1, x2, y2 }) => Math.hypot((x1 + x2) / 2 - centreX, (y1 + y2) / 2 - centreY);
+  crossing.sort((a, b) => distance(a) - distance(b));
+  return crossing.slice(0, MAX_WIRES);
 }

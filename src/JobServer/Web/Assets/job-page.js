@@ -6,16 +6,17 @@ import { GraphTab } from "./graph-tab.js";
 import { LogsTab } from "./logs-tab.js";
 import { metricsTab } from "./metrics-tab.js";
 import { optionsTab } from "./options-tab.js";
-import { badge, factList, headway, jobLink } from "./parts.js";
+import { badge, factList, jobLink, jobProgress, transformLink } from "./parts.js";
 import { stagesTab, watermarksTab } from "./stage-tabs.js";
 
 /**
  * @typedef {import("./api.js").Detail} Detail
- * @typedef {(api: import("./api.js").JobApi, query: URLSearchParams) => import("./parts.js").Tab} TabMaker
+ * @typedef {import("./parts.js").Tab} Tab
+ * @typedef {(api: import("./api.js").JobApi, query: URLSearchParams) => Tab} TabMaker
  */
 
-/** @type {Map<string, TabMaker>} */
-const TABS = new Map([
+/** @type {Map<string, TabMaker>} By the name that the address and the navigation bar use. */
+const TAB_MAKERS = new Map([
   ["graph", /** @type {TabMaker} */ ((api, query) => new GraphTab(api, query.get("transform")))],
   ["stages", stagesTab],
   ["watermarks", watermarksTab],
@@ -24,25 +25,28 @@ const TABS = new Map([
   ["options", optionsTab],
 ]);
 
-const QUESTIONS = {
+const STOP_ACTIONS = {
   cancel: { title: "Cancel", effect: "It stops at once, and work that is under way is lost." },
-  drain: { title: "Drain", effect: "Its sources stop and its windows close. It ends when it has processed what it has read." },
+  drain: {
+    title: "Drain",
+    effect: "Its sources stop and its windows close. It ends when it has processed what it has read.",
+  },
 };
 
 export class JobPage {
   #api;
   #poll;
-  /** @type {Map<string, import("./parts.js").Tab>} */
+  /** @type {Map<string, Tab>} */
   #tabs = new Map();
-  #current = "graph";
+  #currentName = "graph";
   /** @type {Detail | null} */
   #detail = null;
-  /** @type {import("./parts.js").Tab | undefined} The tab that has shown the job's end, and has nothing more to ask. */
-  #settled;
+  /** @type {Tab | undefined} The tab that has shown the job's end, and so needs no more refreshing. */
+  #finishedTab;
   #title = h("div", { class: "title" });
   #sparkLink = h("a", { class: "button", target: "_blank", rel: "noopener noreferrer", hidden: true }, "Spark UI ↗");
-  #drain = button("Drain", () => this.#confirm("drain"), { hidden: true });
-  #cancel = button("Cancel", () => this.#confirm("cancel"), { class: "danger", hidden: true });
+  #drain = button("Drain", () => this.#confirmStop("drain"), { hidden: true });
+  #cancel = button("Cancel", () => this.#confirmStop("cancel"), { class: "danger", hidden: true });
   #summary = h("div", { class: "summary" });
   #nav = h("nav", { class: "tabs", "aria-label": "Views of the job" });
   #body = h("div", { class: "tab" });
@@ -64,95 +68,150 @@ export class JobPage {
    * @param {string | undefined} name
    * @param {URLSearchParams} query
    */
-  open(name, query) {
-    this.#current = name && TABS.has(name) ? name : "graph";
-    if (query.size > 0 || !this.#tabs.has(this.#current)) {
-      const tab = /** @type {TabMaker} */ (TABS.get(this.#current))(this.#api, query);
-      this.#tabs.get(this.#current)?.element.remove();
-      this.#tabs.set(this.#current, tab);
-      this.#body.append(tab.element);
+  openTab(name, query) {
+    this.#currentName = name && TAB_MAKERS.has(name) ? name : "graph";
+    if (query.size > 0 || !this.#tabs.has(this.#currentName)) {
+      this.#replaceTab(this.#currentName, query);
     }
-    this.#tabs.forEach((tab, each) => (tab.element.hidden = each !== this.#current));
-    this.#settled = undefined;
-    patch(this.#nav, [...TABS.keys()].map((each) => h("a", { href: jobLink(this.id, each), "aria-current": each === this.#current && "page" }, each)));
+    for (const [tabName, tab] of this.#tabs) {
+      tab.element.hidden = tabName !== this.#currentName;
+    }
+    this.#finishedTab = undefined;
+    this.#drawNavigation();
   }
 
   async refresh() {
+    // A job that has ended no longer changes.
     const detail = this.#detail?.job.ended ? this.#detail : await this.#api.detail();
-    const tab = this.#tabs.get(this.#current);
-    if (tab !== this.#settled && this.element.isConnected) {
-      this.#draw((this.#detail = detail));
-      await tab?.refresh(detail);
-      this.#settled = detail.job.ended === null ? undefined : tab;
+    const tab = this.#tabs.get(this.#currentName);
+    const readerHasLeft = !this.element.isConnected;
+    if (tab === this.#finishedTab || readerHasLeft) {
+      return;
     }
+
+    this.#detail = detail;
+    this.#drawHeading(detail);
+    this.#drawSummary(detail);
+    await tab?.refresh(detail);
+    this.#finishedTab = detail.job.ended === null ? undefined : tab;
+  }
+
+  /**
+   * @param {string} name
+   * @param {URLSearchParams} query
+   */
+  #replaceTab(name, query) {
+    const makeTab = /** @type {TabMaker} */ (TAB_MAKERS.get(name));
+    const tab = makeTab(this.#api, query);
+    this.#tabs.get(name)?.element.remove();
+    this.#tabs.set(name, tab);
+    this.#body.append(tab.element);
+  }
+
+  #drawNavigation() {
+    const links = [];
+    for (const name of TAB_MAKERS.keys()) {
+      const isCurrent = name === this.#currentName;
+      links.push(h("a", { href: jobLink(this.id, name), "aria-current": isCurrent && "page" }, name));
+    }
+    patch(this.#nav, links);
   }
 
   /** @param {Detail} detail */
-  #draw(detail) {
-    const { job, now, checkpoint } = detail;
-    const live = job.ended === null;
+  #drawHeading({ job, streaming, engineUi }) {
     document.title = `${job.name} · ${job.state.toLowerCase()} · beam-job-server`;
-    patch(this.#title, [h("a", { href: "#/" }, "Jobs"), h("h1", { title: job.name }, job.name || job.id), badge(job.state)]);
-
-    this.#sparkLink.hidden = !/^https?:\/\//.test(detail.engineUi ?? "");
-    this.#sparkLink.href = this.#sparkLink.hidden ? "#" : String(detail.engineUi);
-    this.#cancel.hidden = !live || job.state === "CANCELLING";
-    this.#drain.hidden = this.#cancel.hidden || !detail.streaming || job.state === "DRAINING";
-
-    const tasks = job.tasks?.stages ? job.tasks : null;
-    patch(this.#summary, [
-      factList([
-        ["Type", detail.streaming ? "Streaming" : "Batch"],
-        ["Engine", detail.engine],
-        ["Submitted", format.time(job.submitted)],
-        ["Time", format.elapsed(job, now)],
-        headway(job, now),
-        ["Tasks", tasks && `${format.count(tasks.done)} of ${format.count(tasks.total)} done`],
-        ["Rounds", detail.streaming && format.number(detail.rounds)],
-        ["Checkpoint", checkpoint && `${live ? `${format.duration(now - checkpoint.time)} ago` : format.time(checkpoint.time)} · ${format.bytes(checkpoint.bytes)}`],
-        ["Id", h("code", {}, job.id)],
-      ]),
-      job.error && this.#failure(job.error),
+    patch(this.#title, [
+      h("a", { href: "#/" }, "Jobs"),
+      h("h1", { title: job.name }, job.name || job.id),
+      badge(job.state),
     ]);
+
+    // A job's own settings can choose this address, so its scheme is checked here as well as on the server.
+    const hasSparkUi = engineUi !== null && /^https?:\/\//.test(engineUi);
+    this.#sparkLink.hidden = !hasSparkUi;
+    this.#sparkLink.href = hasSparkUi ? engineUi : "#";
+
+    const canCancel = job.ended === null && job.state !== "CANCELLING";
+    const canDrain = canCancel && streaming && job.state !== "DRAINING";
+    this.#cancel.hidden = !canCancel;
+    this.#drain.hidden = !canDrain;
+  }
+
+  /** @param {Detail} detail */
+  #drawSummary(detail) {
+    const { job, now } = detail;
+    const facts = factList([
+      ["Type", detail.streaming ? "Streaming" : "Batch"],
+      ["Engine", detail.engine],
+      ["Submitted", format.time(job.submitted)],
+      ["Time", format.elapsed(job, now)],
+      jobProgress(job, now),
+      ["Tasks", describeTasks(job)],
+      ["Rounds", detail.streaming && format.number(detail.rounds)],
+      ["Checkpoint", describeCheckpoint(detail)],
+      ["Id", h("code", {}, job.id)],
+    ]);
+    patch(this.#summary, [facts, job.error && this.#failureSection(job.error)]);
   }
 
   /** @param {import("./api.js").Failure} error */
-  #failure({ transform, transformId, cause, message }) {
-    const link = transform && transformId && h("a", { href: jobLink(this.id, "graph", { transform: transformId }) }, transform);
-    return h(
-      "section",
-      { class: "failure" },
-      h("h2", {}, link ? "Failed in " : "Failed", link),
-      h("code", {}, cause),
-      cause !== message.trim() && h("details", {}, h("summary", {}, "The whole error"), h("pre", { tabindex: 0 }, message)),
-    );
+  #failureSection({ transform, transformId, cause, message }) {
+    const heading =
+      transform && transformId ? ["Failed in ", transformLink(this.id, transformId, transform)] : ["Failed"];
+    const section = h("section", { class: "failure" }, h("h2", {}, ...heading), h("code", {}, cause));
+    if (cause !== message.trim()) {
+      section.append(h("details", {}, h("summary", {}, "The whole error"), h("pre", { tabindex: 0 }, message)));
+    }
+    return section;
   }
 
-  /** @param {"cancel" | "drain"} action */
-  #confirm(action) {
-    const { title, effect } = QUESTIONS[action];
+  /**
+   * Asks before stopping the job. The safe answer comes first, so that it has the focus.
+   * @param {"cancel" | "drain"} action
+   */
+  #confirmStop(action) {
+    const { title, effect } = STOP_ACTIONS[action];
+    const dialog = h("dialog", { class: "card", "aria-labelledby": "question" });
     const problem = h("p", { class: "bad", role: "alert" });
-    const agree = async () => {
+    const stopJob = async () => {
       try {
-        await this.#api.ask(action);
+        await this.#api.stop(action);
         dialog.close();
         this.#poll();
-      } catch (error) {
-        problem.textContent = /** @type {Error} */ (error).message;
+      } catch (e) {
+        problem.textContent = /** @type {Error} */ (e).message;
       }
     };
-    const choices = [button("Keep running", () => dialog.close()), button(`${title} job`, agree, { class: action === "cancel" ? "primary danger" : "primary" })];
-    /** @type {HTMLDialogElement} */
-    const dialog = h(
-      "dialog",
-      { class: "card", "aria-labelledby": "question" },
+    const keepButton = button("Keep running", () => dialog.close());
+    const stopButton = button(`${title} job`, stopJob, { class: action === "cancel" ? "primary danger" : "primary" });
+    dialog.append(
       h("h2", { id: "question" }, `${title} ${this.#detail?.job.name}?`),
       h("p", {}, effect),
       problem,
-      h("div", { class: "choices" }, ...choices),
+      h("div", { class: "choices" }, keepButton, stopButton),
     );
     dialog.addEventListener("close", () => dialog.remove());
     this.element.append(dialog);
     dialog.showModal();
   }
+}
+
+/** @param {import("./api.js").Job} job */
+function describeTasks({ tasks }) {
+  if (!tasks || tasks.stages === 0) {
+    return null;
+  }
+  return `${format.count(tasks.done)} of ${format.count(tasks.total)} done`;
+}
+
+/**
+ * For a live job it gives the checkpoint's age, which is how much work a restart would repeat.
+ * @param {Detail} detail
+ */
+function describeCheckpoint({ checkpoint, job, now }) {
+  if (!checkpoint) {
+    return null;
+  }
+  const when = job.ended === null ? `${format.duration(now - checkpoint.time)} ago` : format.time(checkpoint.time);
+  return `${when} · ${format.bytes(checkpoint.bytes)}`;
 }

@@ -1,3 +1,4 @@
+// The table of a job's pipeline options. The server has masked the secrets among them.
 import { h } from "./dom.js";
 import { Table } from "./table.js";
 
@@ -17,11 +18,19 @@ export function optionsTab(api) {
   return {
     element: table.element,
     async refresh() {
-      if (!loaded) {
-        const options = Object.entries((await api.options()).options).filter(([, value]) => value !== null);
-        table.show(options.map(([name, value]) => [name, typeof value === "string" ? value : JSON.stringify(value)]));
-        loaded = true;
+      // Options never change.
+      if (loaded) {
+        return;
       }
+      const { options } = await api.options();
+      const entries = Object.entries(options).filter(([, value]) => value !== null);
+      table.show(entries.map(([name, value]) => [name, asText(value)]));
+      loaded = true;
     },
   };
+}
+
+/** @param {unknown} value */
+function asText(value) {
+  return typeof value === "string" ? value : JSON.stringify(value);
 }

@@ -13,12 +13,34 @@ import * as format from "./format.js";
  * @param {Record<string, string>} query
  */
 export function jobLink(id, tab = "", query = {}) {
+  let link = `#/jobs/${encodeURIComponent(id)}`;
+  if (tab) {
+    link += `/${tab}`;
+  }
   const search = new URLSearchParams(query).toString();
-  return `#/jobs/${encodeURIComponent(id)}${tab && "/"}${tab}${search && "?"}${search}`;
+  return search ? `${link}?${search}` : link;
 }
 
-/** @param {string} state Of a job or a stage. */
-export const badge = (state) => h("span", { class: "badge", "data-state": state }, state.charAt(0) + state.slice(1).toLowerCase());
+/**
+ * A link that selects a transform in a job's graph.
+ * @param {string} jobId
+ * @param {string} transformId
+ * @param {string} text
+ */
+export function transformLink(jobId, transformId, text) {
+  return h("a", { href: jobLink(jobId, "graph", { transform: transformId }) }, text);
+}
+
+/** @param {string} state Of a job or a stage, such as RUNNING. It chooses the colour too. */
+export function badge(state) {
+  const capitalized = state.charAt(0) + state.slice(1).toLowerCase();
+  return h("span", { class: "badge", "data-state": state }, capitalized);
+}
+
+/** @param {number} share Of the pipeline's whole time, from 0 to 1. */
+export function heatBar(share) {
+  return h("i", { class: "heat", style: `width: ${(100 * share).toFixed(1)}%` });
+}
 
 /**
  * @param {number} done
@@ -26,6 +48,7 @@ export const badge = (state) => h("span", { class: "badge", "data-state": state 
  * @param {string} state
  */
 export function progressBar(done, total, state) {
+  // A stage with no input is done without having had a task, and its bar is full.
   const value = total === 0 && state === "DONE" ? 1 : done;
   return h(
     "span",
@@ -41,18 +64,27 @@ export function progressBar(done, total, state) {
  * @param {number} now
  * @returns {[string, Child]} What is measured, and the measure.
  */
-export function headway({ tasks, watermark, state }, now) {
-  return watermark
-    ? ["Watermark", format.lag(watermark, now) ?? format.watermark(watermark)]
-    : ["Stages", tasks && tasks.stages > 0 && progressBar(tasks.stagesDone, tasks.stages, state)];
+export function jobProgress({ tasks, watermark, state }, now) {
+  if (watermark) {
+    return ["Watermark", format.lag(watermark, now) ?? format.watermark(watermark)];
+  }
+  if (!tasks || tasks.stages === 0) {
+    return ["Stages", null];
+  }
+  return ["Stages", progressBar(tasks.stagesDone, tasks.stages, state)];
 }
 
 /**
  * @param {Child} main
- * @param {Child} note
+ * @param {Child} note Goes below, in small print.
  */
-export const withNote = (main, note) => h("div", {}, main, note && h("small", {}, note));
+export function withNote(main, note) {
+  return h("div", {}, main, note && h("small", {}, note));
+}
 
-/** @param {[string, Child][]} facts Those with no value are left out. */
-export const factList = (facts) =>
-  h("dl", { class: "facts" }, ...facts.map(([name, value]) => value && h("div", {}, h("dt", {}, name), h("dd", {}, value))));
+/** @param {[string, Child][]} facts Names and values. Those with no value are left out. */
+export function factList(facts) {
+  const known = facts.filter(([, value]) => value);
+  const items = known.map(([name, value]) => h("div", {}, h("dt", {}, name), h("dd", {}, value)));
+  return h("dl", { class: "facts" }, ...items);
+}

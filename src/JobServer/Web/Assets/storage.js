@@ -1,3 +1,5 @@
+// Keeps small settings in the browser.
+
 /**
  * One value in the browser's storage. Where the browser forbids that, it lasts as long as the page.
  * @param {"localStorage" | "sessionStorage"} area
@@ -5,22 +7,23 @@
  */
 export function stored(area, name) {
   const key = `beam-job-server.${name}`;
-  let value = attempt(() => window[area].getItem(key));
+  let value = ignoringErrors(() => window[area].getItem(key));
   return {
     get: () => value,
     /** @param {string} text */
     set(text) {
       value = text;
-      attempt(() => window[area].setItem(key, text));
+      ignoringErrors(() => window[area].setItem(key, text));
     },
   };
 }
 
 /**
+ * With site data blocked, even reading window.localStorage throws.
  * @template Result
  * @param {() => Result} action
  */
-function attempt(action) {
+function ignoringErrors(action) {
   try {
     return action();
   } catch {

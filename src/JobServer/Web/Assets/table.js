@@ -9,42 +9,61 @@ const PAGE_SIZE = 100;
  * @typedef {object} Column
  * @property {string} title
  * @property {(row: Row) => import("./dom.js").Child} cell
- * @property {(row: Row) => string | number} [key] What it sorts by.
+ * @property {(row: Row) => string | number} [key] What it sorts by. Without this it cannot be sorted.
  * @property {"number" | "wide" | "tight"} [style]
- * @property {string} [hint]
+ * @property {string} [hint] The heading's tooltip.
+ */
+
+/**
+ * @template Row
+ * @typedef {object} TableSpec
+ * @property {string} noun What one row is, such as "job".
+ * @property {Column<Row>[]} columns
+ * @property {(row: Row) => string} text What the filter looks in.
+ * @property {string} empty Is shown if there are no rows at all.
+ * @property {string} [filter] What the filter starts with.
+ * @property {HTMLElement[]} [tools] Further controls for the toolbar.
  */
 
 /** @template Row */
 export class Table {
-  /** @type {Row[] | null} */
+  /** @type {?Row[]} Null until the first rows have loaded. */
   #rows = null;
   #page = 0;
-  #order = { column: -1, sign: 1 };
+  /** @type {?Column<Row>} Null leaves the rows in the order they came in. */
+  #sortColumn = null;
+  #ascending = true;
   #table = h("table");
   #range = h("span", { class: "quiet" });
-  #previous = button("Previous", () => this.#turn(-1));
-  #next = button("Next", () => this.#turn(1));
+  #previous = button("Previous", () => this.#showPage(this.#page - 1));
+  #next = button("Next", () => this.#showPage(this.#page + 1));
   #filter;
   #spec;
 
-  /**
-   * @param {{noun: string, columns: Column<Row>[], text: (row: Row) => string, empty: string, filter?: string,
-   *   tools?: HTMLElement[]}} spec `text` is what the filter looks in.
-   */
+  /** @param {TableSpec<Row>} spec */
   constructor(spec) {
     this.#spec = spec;
     this.#filter = searchBox(`Filter ${spec.noun}s`, spec.filter);
-    this.#filter.addEventListener("input", () => this.#turn(-this.#page));
+    this.#filter.addEventListener("input", () => this.#showPage(0));
     this.#table.addEventListener("click", (event) => {
-      const column = dataAt(event, "column");
-      if (column !== null) {
-        this.#sortBy(Number(column));
+      const index = dataAt(event, "column");
+      if (index !== null) {
+        this.#sortBy(spec.columns[Number(index)]);
       }
     });
     this.element = h(
       "section",
       { class: "card" },
-      h("div", { class: "toolbar" }, this.#filter, ...(spec.tools ?? []), h("span", { class: "spacer" }), this.#range, this.#previous, this.#next),
+      h(
+        "div",
+        { class: "toolbar" },
+        this.#filter,
+        ...(spec.tools ?? []),
+        h("span", { class: "spacer" }),
+        this.#range,
+        this.#previous,
+        this.#next,
+      ),
       h("div", { class: "scroll" }, this.#table),
     );
     this.#draw();
@@ -56,49 +75,57 @@ export class Table {
     this.#draw();
   }
 
-  /** @param {number} pages */
-  #turn(pages) {
-    this.#page += pages;
+  /** @param {number} page */
+  #showPage(page) {
+    this.#page = page;
     this.#draw();
   }
 
-  /** @param {number} column */
+  /**
+   * Numbers start with the largest, since those are what one looks for. A second click reverses the order.
+   * @param {Column<Row>} column
+   */
   #sortBy(column) {
-    const first = this.#spec.columns[column].style === "number" ? -1 : 1;
-    this.#order = { column, sign: this.#order.column === column ? -this.#order.sign : first };
-    this.#turn(-this.#page);
+    this.#ascending = column === this.#sortColumn ? !this.#ascending : column.style !== "number";
+    this.#sortColumn = column;
+    this.#showPage(0);
   }
 
-  #matches() {
+  #filteredAndSortedRows() {
     const wanted = this.#filter.value.trim().toLowerCase();
     const rows = (this.#rows ?? []).filter((row) => this.#spec.text(row).toLowerCase().includes(wanted));
-    const key = this.#spec.columns[this.#order.column]?.key;
-    return key ? rows.sort((a, b) => this.#order.sign * (Number(key(a) > key(b)) - Number(key(a) < key(b)))) : rows;
+    const key = this.#sortColumn?.key;
+    if (key) {
+      const sign = this.#ascending ? 1 : -1;
+      rows.sort((a, b) => sign * compare(key(a), key(b)));
+    }
+    return rows;
   }
 
   #draw() {
-    const { columns, noun, empty } = this.#spec;
-    const rows = this.#matches();
-    const pages = Math.ceil(rows.length / PAGE_SIZE);
-    this.#page = Math.max(0, Math.min(this.#page, pages - 1));
+    const { columns, noun } = this.#spec;
+    const rows = this.#filteredAndSortedRows();
+
+    // A refresh may have left fewer pages than there were.
+    const pageCount = Math.ceil(rows.length / PAGE_SIZE);
+    this.#page = Math.max(0, Math.min(this.#page, pageCount - 1));
     const first = this.#page * PAGE_SIZE;
     const shown = rows.slice(first, first + PAGE_SIZE);
 
-    this.#range.textContent = (pages > 1 ? `${first + 1}–${first + shown.length} of ` : "") + format.plural(rows.length, noun);
-    this.#previous.hidden = this.#next.hidden = pages <= 1;
+    const isPaged = pageCount > 1;
+    const total = format.plural(rows.length, noun);
+    this.#range.textContent = isPaged ? `${first + 1}–${first + shown.length} of ${total}` : total;
+    this.#previous.hidden = !isPaged;
+    this.#next.hidden = !isPaged;
     this.#previous.disabled = this.#page === 0;
-    this.#next.disabled = this.#page >= pages - 1;
+    this.#next.disabled = this.#page >= pageCount - 1;
 
-    const nothing = this.#rows === null ? "Loading…" : this.#rows.length > 0 ? "Nothing matches the filter." : empty;
-    patch(this.#table, [
-      h("thead", {}, h("tr", {}, ...columns.map((column, index) => this.#heading(column, index)))),
-      h(
-        "tbody",
-        {},
-        ...shown.map((row) => h("tr", {}, ...columns.map((column) => h("td", { class: column.style }, column.cell(row))))),
-        shown.length === 0 && h("tr", {}, h("td", { class: "empty", colspan: columns.length }, nothing)),
-      ),
-    ]);
+    const headings = columns.map((column, index) => this.#heading(column, index));
+    const body = shown.map((row) => this.#row(row));
+    if (body.length === 0) {
+      body.push(h("tr", {}, h("td", { class: "empty", colspan: columns.length }, this.#whyEmpty())));
+    }
+    patch(this.#table, [h("thead", {}, h("tr", {}, ...headings)), h("tbody", {}, ...body)]);
   }
 
   /**
@@ -106,8 +133,33 @@ export class Table {
    * @param {number} index
    */
   #heading(column, index) {
-    const direction = this.#order.column === index && (this.#order.sign > 0 ? "ascending" : "descending");
+    const direction = this.#ascending ? "ascending" : "descending";
+    const sort = column === this.#sortColumn && direction;
     const title = column.key ? h("button", { type: "button", "data-column": index }, column.title) : column.title;
-    return h("th", { scope: "col", class: column.style, title: column.hint, "aria-sort": direction }, title);
+    return h("th", { scope: "col", class: column.style, title: column.hint, "aria-sort": sort }, title);
   }
+
+  /** @param {Row} row */
+  #row(row) {
+    const cells = this.#spec.columns.map((column) => h("td", { class: column.style }, column.cell(row)));
+    return h("tr", {}, ...cells);
+  }
+
+  #whyEmpty() {
+    if (this.#rows === null) {
+      return "Loading…";
+    }
+    return this.#rows.length > 0 ? "Nothing matches the filter." : this.#spec.empty;
+  }
+}
+
+/**
+ * @param {string | number} a
+ * @param {string | number} b
+ */
+function compare(a, b) {
+  if (a === b) {
+    return 0;
+  }
+  return a < b ? -1 : 1;
 }

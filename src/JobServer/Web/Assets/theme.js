@@ -1,3 +1,4 @@
+// The button that cycles through the colour themes. theme.css reads the choice from the root element.
 import { stored } from "./storage.js";
 
 const choice = stored("localStorage", "theme");
@@ -7,7 +8,7 @@ const THEMES = ["system", "light", "dark"];
  * Applies the reader's choice of theme, and lets a button change it.
  * @param {HTMLElement} control
  */
-export function offerThemes(control) {
+export function setUpThemeButton(control) {
   let index = Math.max(0, THEMES.indexOf(choice.get() ?? ""));
   const apply = () => {
     document.documentElement.dataset.theme = THEMES[index];
