@@ -13,9 +13,12 @@ public sealed class DoctorTests : IDisposable
 
     public DoctorTests()
     {
-        Script("spark/bin/spark-submit", @"echo '   /___/ .__/\_,_/_/ /_/\_\   version 4.0.1' >&2; echo 'Using Scala version 2.13.16' >&2");
-        Script("java/bin/java", """echo 'openjdk version "21.0.4" 2024-07-16' >&2""");
-        Script("docker", "echo 'Server: 28'");
+        WriteScript("spark/bin/spark-submit", """
+            echo '   /___/ .__/\_,_/_/ /_/\_\   version 4.0.1' >&2
+            echo 'Using Scala version 2.13.16' >&2
+            """);
+        WriteScript("java/bin/java", """echo 'openjdk version "21.0.4" 2024-07-16' >&2""");
+        WriteScript("docker", "echo 'Server: 28'");
     }
 
     public void Dispose() => _folder.Dispose();
@@ -36,7 +39,7 @@ public sealed class DoctorTests : IDisposable
     [Fact]
     public async Task What_only_some_jobs_need_is_a_warning()
     {
-        Script("docker", "echo 'Cannot connect to the daemon' >&2; exit 1");
+        WriteScript("docker", "echo 'Cannot connect to the daemon' >&2; exit 1");
         File.Delete(_folder["spark/bin/spark-submit"]);
         File.Delete(_folder["java/bin/java"]);
         var findings = await FindingsAsync(0);
@@ -50,9 +53,16 @@ public sealed class DoctorTests : IDisposable
     public async Task What_would_stop_the_server_or_all_its_jobs_is_a_problem_with_a_remedy()
     {
         await using var other = await TestServer.StartAsync();
-        Script("java/bin/java", """echo 'openjdk version "1.8.0_422"' >&2""");
+        WriteScript("java/bin/java", """echo 'openjdk version "1.8.0_422"' >&2""");
+
+        // The docker script serves as a file that is neither a folder nor a certificate.
         var findings = await FindingsAsync(
-            1, "--engine=spark", $"--job-port={other.Host.Listeners.Job.Port}", $"--data-dir={other.Host.Data.Path}", $"--artifacts-dir={_folder["docker/below"]}", $"--tls-cert={_folder["docker"]}");
+            1,
+            "--engine=spark",
+            $"--job-port={other.Host.Listeners.Job.Port}",
+            $"--data-dir={other.Host.Data.Path}",
+            $"--artifacts-dir={_folder["docker/below"]}",
+            $"--tls-cert={_folder["docker"]}");
 
         Assert.Matches("^problem .*1.8.0_422 is too old.*needs 17", findings["Java"]);
         Assert.Matches("^problem .*in use.*--job-port", findings["Job port"]);
@@ -61,19 +71,34 @@ public sealed class DoctorTests : IDisposable
         Assert.Matches("^problem .*no PEM certificate", findings["TLS"]);
     }
 
-    private async Task<Dictionary<string, string>> FindingsAsync(int status, params string[] flags) =>
-        JsonNode.Parse(await RunAsync(status, [.. flags, "--json"]))!["findings"]!.AsArray()
-            .ToDictionary(finding => $"{finding!["check"]}", finding => $"{finding!["status"]} {finding["detail"]} {finding["remedy"]}");
+    /// <returns>For each check, its status, detail and remedy in one text.</returns>
+    private async Task<Dictionary<string, string>> FindingsAsync(int expectedStatus, params string[] flags)
+    {
+        var report = JsonNode.Parse(await RunAsync(expectedStatus, [.. flags, "--json"]))!;
+        return report["findings"]!.AsArray().ToDictionary(
+            finding => $"{finding!["check"]}",
+            finding => $"{finding!["status"]} {finding["detail"]} {finding["remedy"]}");
+    }
 
-    private Task<string> RunAsync(int status, params string[] flags) => Cli.RunAsync(
-        status,
+    private Task<string> RunAsync(int expectedStatus, params string[] flags)
+    {
+        string[] args =
         [
-            "doctor", "--job-host=127.0.0.1", "--job-port=0", "--artifact-port=0", "--expansion-port=-1", "--ui-port=0",
-            $"--data-dir={_folder["data"]}", $"--spark-home={_folder["spark"]}", $"--docker-command={_folder["docker"]}", .. flags,
-        ],
-        new() { ["JAVA_HOME"] = _folder["java"] });
+            "doctor",
+            "--job-host=127.0.0.1",
+            "--job-port=0",
+            "--artifact-port=0",
+            "--expansion-port=-1",
+            "--ui-port=0",
+            $"--data-dir={_folder["data"]}",
+            $"--spark-home={_folder["spark"]}",
+            $"--docker-command={_folder["docker"]}",
+            .. flags,
+        ];
+        return Cli.RunAsync(expectedStatus, args, new() { ["JAVA_HOME"] = _folder["java"] });
+    }
 
-    private void Script(string name, string body)
+    private void WriteScript(string name, string body)
     {
         Directory.CreateDirectory(Path.GetDirectoryName(_folder[name])!);
         File.WriteAllText(_folder[name], $"#!/bin/sh\n{body}\n");

@@ -7,25 +7,29 @@ using YamlDotNet.RepresentationModel;
 
 namespace JobServer.Tests.Deployment;
 
-/// <summary>What can be checked of docker/ and deploy/ without Docker or a cluster: they parse, and the server takes what they pass it.</summary>
+/// <summary>
+/// What can be checked of docker/ and deploy/ without Docker or a cluster: the files parse, and the server takes what they pass it.
+/// </summary>
 public sealed partial class DeploymentTests
 {
-    private static readonly string[] Instructions = ["ARG", "COPY", "ENTRYPOINT", "ENV", "EXPOSE", "FROM", "HEALTHCHECK", "RUN", "USER", "VOLUME", "WORKDIR"];
+    private static readonly string[] DockerInstructions =
+        ["ARG", "COPY", "ENTRYPOINT", "ENV", "EXPOSE", "FROM", "HEALTHCHECK", "RUN", "USER", "VOLUME", "WORKDIR"];
 
     [Fact]
     public void Every_manifest_parses_and_gives_the_server_flags_that_it_takes()
     {
-        var files = new[] { "docker", "deploy" }.SelectMany(folder => Directory.GetFiles(Path.Combine(Repository.Root, folder), "*.yaml", SearchOption.AllDirectories));
-        var servers = files.SelectMany(Load).SelectMany(document => document.AllNodes).OfType<YamlMappingNode>()
-            .Where(node => Text(node, "image") == "beam-job-server" || Text(node, "mainClass") is not null)
-            .ToList();
+        var documents = ManifestsIn("docker").Concat(ManifestsIn("deploy")).SelectMany(Load);
+        var mappings = documents.SelectMany(document => document.AllNodes).OfType<YamlMappingNode>();
+        var servers = mappings.Where(StartsServer).ToList();
 
         Assert.Equal(3, servers.Count);
         foreach (var server in servers)
         {
-            var settings = Parse([.. new[] { "command", "args", "arguments" }.SelectMany(key => Items(server, key)).Select(item => item.ToString())]);
+            // Compose, Kubernetes and the Spark operator each have their own key for arguments.
+            YamlNode[] arguments = [.. Items(server, "command"), .. Items(server, "args"), .. Items(server, "arguments")];
+            var settings = Parse([.. arguments.Select(argument => argument.ToString())]);
             Assert.Contains(Flags.All, settings.IsSet);
-            CheckVariables(Items(server, "env").Select(variable => variable["name"].ToString()));
+            AssertVariablesAreFlags(Items(server, "env").Select(variable => variable["name"].ToString()));
         }
     }
 
@@ -35,13 +39,21 @@ public sealed partial class DeploymentTests
     public void A_Dockerfile_parses_and_does_not_end_as_root(string name)
     {
         var text = File.ReadAllText(Path.Combine(Repository.Root, "docker", name));
-        var lines = text.Replace("\\\n", " ", StringComparison.Ordinal).Split('\n').Where(line => line is not ("" or ['#', ..])).ToList();
+        var joinedLines = text.Replace("\\\n", " ", StringComparison.Ordinal).Split('\n');
+        var instructions = joinedLines.Where(line => line.Length > 0 && !line.StartsWith('#')).ToList();
 
-        Assert.All(lines, line => Assert.Contains(line.Split(' ')[0], Instructions));
-        Assert.All(lines.Where(line => line.EndsWith(']')), line => Assert.NotEmpty(JsonDocument.Parse(line[line.IndexOf('[', StringComparison.Ordinal)..]).RootElement.EnumerateArray()));
+        Assert.All(instructions, line => Assert.Contains(line.Split(' ')[0], DockerInstructions));
+
+        // Docker takes a list that is not valid JSON for a shell command, without a word.
+        foreach (var line in instructions.Where(line => line.EndsWith(']')))
+        {
+            using var list = JsonDocument.Parse(line[line.IndexOf('[', StringComparison.Ordinal)..]);
+            Assert.NotEmpty(list.RootElement.EnumerateArray());
+        }
+
         Assert.All(CopiedStage().Matches(text), copy => Assert.Contains($" AS {copy.Groups[1]}\n", text));
-        Assert.Equal("USER 185", lines.Last(line => line.StartsWith("USER", StringComparison.Ordinal)));
-        CheckVariables(text.Split(' ', '=', '\n'));
+        Assert.Equal("USER 185", instructions.Last(line => line.StartsWith("USER", StringComparison.Ordinal)));
+        AssertVariablesAreFlags(text.Split(' ', '=', '\n'));
     }
 
     [Theory]
@@ -52,7 +64,9 @@ public sealed partial class DeploymentTests
         var arguments = await ArgumentsAsync(script, "beam-job-server", argument);
 
         Assert.Equal("yarn", Parse(arguments).Get(Flags.SparkMasterUrl));
-        Assert.Contains(arguments, passed => passed == $"--conf={setting}={value}" || passed == $"--{setting.Split('.')[^1]}={value}");
+        var asConf = $"--conf={setting}={value}";
+        var asOwnFlag = $"--{setting.Split('.')[^1]}={value}";
+        Assert.Contains(arguments, passed => passed == asConf || passed == asOwnFlag);
     }
 
     [Fact]
@@ -66,8 +80,13 @@ public sealed partial class DeploymentTests
     private static async Task<string[]> ArgumentsAsync(string script, string program, string argument)
     {
         using var folder = new TempFolder();
-        var printer = "printf '#!/bin/sh\\nprintf \"%%s\\\\n\" \"$@\"\\n' > \"$1\" && chmod +x \"$1\" && exec \"$2\" \"$3\"";
-        using var run = new TestProcess("sh", ["-c", printer, "sh", folder[program], Path.Combine(Repository.Root, "deploy", script), argument], new()
+
+        // The shell writes the stand-in itself. A file that this process had open for writing could still be busy when it is run.
+        const string WriteStandInAndRun = """
+            printf '#!/bin/sh\nprintf "%%s\\n" "$@"\n' > "$1" && chmod +x "$1" && exec "$2" "$3"
+            """;
+        var scriptPath = Path.Combine(Repository.Root, "deploy", script);
+        using var run = new TestProcess("sh", ["-c", WriteStandInAndRun, "sh", folder[program], scriptPath, argument], new()
         {
             ["PATH"] = $"{folder.Path}:{Environment.GetEnvironmentVariable("PATH")}",
             ["HADOOP_CONF_DIR"] = folder.Path,
@@ -90,21 +109,40 @@ public sealed partial class DeploymentTests
         return flags.Read(parsed, _ => null);
     }
 
-    private static void CheckVariables(IEnumerable<string> names) => Assert.All(
-        names.Where(name => name.StartsWith("BEAM_JOB_SERVER_", StringComparison.Ordinal)),
-        name => Assert.Contains(Flags.All, flag => flag.Variable == name));
+    private static void AssertVariablesAreFlags(IEnumerable<string> names)
+    {
+        foreach (var name in names.Where(name => name.StartsWith("BEAM_JOB_SERVER_", StringComparison.Ordinal)))
+        {
+            Assert.Contains(Flags.All, flag => flag.Variable == name);
+        }
+    }
+
+    private static string[] ManifestsIn(string folder) =>
+        Directory.GetFiles(Path.Combine(Repository.Root, folder), "*.yaml", SearchOption.AllDirectories);
+
+    /// <summary>Whether it is a container of the server's image, or a SparkApplication that runs a job jar.</summary>
+    private static bool StartsServer(YamlMappingNode node) =>
+        Text(node, "image") == "beam-job-server" || Text(node, "mainClass") is not null;
 
     private static IEnumerable<YamlDocument> Load(string path)
     {
         var yaml = new YamlStream();
         yaml.Load(new StringReader(File.ReadAllText(path)));
-        Assert.All(yaml.Documents, document => Assert.NotNull(Text((YamlMappingNode)document.RootNode, "kind") ?? Text((YamlMappingNode)document.RootNode, "name")));
+        foreach (var document in yaml.Documents)
+        {
+            // A Kubernetes object has a kind, and a Compose file a name.
+            var root = (YamlMappingNode)document.RootNode;
+            Assert.NotNull(Text(root, "kind") ?? Text(root, "name"));
+        }
+
         return yaml.Documents;
     }
 
-    private static string? Text(YamlMappingNode node, string key) => node.Children.TryGetValue(key, out var value) ? value.ToString() : null;
+    private static string? Text(YamlMappingNode node, string key) =>
+        node.Children.TryGetValue(key, out var value) ? value.ToString() : null;
 
-    private static IEnumerable<YamlNode> Items(YamlMappingNode node, string key) => node.Children.TryGetValue(key, out var value) ? (YamlSequenceNode)value : [];
+    private static IEnumerable<YamlNode> Items(YamlMappingNode node, string key) =>
+        node.Children.TryGetValue(key, out var value) ? (YamlSequenceNode)value : [];
 
     [GeneratedRegex(@"--from=(\w+)")]
     private static partial Regex CopiedStage();

@@ -11,7 +11,8 @@ public sealed class InstallTests : IDisposable
 
     public InstallTests()
     {
-        // It writes a spark-submit that names the install. Then it waits for the file that FINISH names, and exits with the status in it.
+        // The stand-in writes a spark-submit that names the install. Then it waits for the file that FINISH names, and exits with
+        // the status in that file, so a test decides when and how each install ends.
         var micromamba = Path.Combine(Directory.CreateDirectory(_folder["bin"]).FullName, "micromamba");
         File.WriteAllText(micromamba, """
             #!/bin/sh
@@ -33,6 +34,7 @@ public sealed class InstallTests : IDisposable
     [Fact]
     public async Task An_install_that_is_killed_is_never_used()
     {
+        // Disposing of the process kills it.
         using (var killed = Install("killed", "spark3"))
         {
             await killed.WaitForAsync("half done");
@@ -66,6 +68,7 @@ public sealed class InstallTests : IDisposable
         Assert.Single(new DirectoryInfo(Cache).GetDirectories(), folder => folder.LinkTarget is null);
     }
 
+    /// <summary>Starts scripts/install, which waits until the file of this name is written.</summary>
     private TestProcess Install(string name, params string[] arguments) => new(
         Path.Combine(Repository.Root, "scripts", "install"),
         arguments,

@@ -4,24 +4,41 @@ using static JobServer.Tests.Server.TestServer;
 
 namespace JobServer.Tests.Server;
 
+/// <summary>How the server reads its flags, from the command line and from the environment.</summary>
 public class FlagTests
 {
+    private static readonly Flag<int>[] Ports = [Flags.JobPort, Flags.ArtifactPort, Flags.ExpansionPort, Flags.UiPort];
+
     [Theory]
-    [InlineData("--job-host=h --job-port=1 --artifact-port=2 --expansion-port=-1 --artifacts-dir=/a --clean-artifacts-per-job=false --history-size=3 --spark-master-url=spark://m:7077")]
-    [InlineData("--job-host h --job-port 1 --artifact-port 2 --expansion-port -1 --artifacts-dir /a --clean-artifacts-per-job false --history-size 3 --spark-master-url spark://m:7077")]
-    [InlineData("--job_host h --jobPort=9 --jobPort=1 --artifact_port=2 --expansion-port off --artifacts-dir=file:///a --clean-artifacts-per-job No --history-size 3.0 --spark_master_url=spark://m:7077")]
+    [InlineData(
+        "--job-host=h --job-port=1 --artifact-port=2 --expansion-port=-1 --artifacts-dir=/a "
+            + "--clean-artifacts-per-job=false --history-size=3 --spark-master-url=spark://m:7077")]
+    [InlineData(
+        "--job-host h --job-port 1 --artifact-port 2 --expansion-port -1 --artifacts-dir /a "
+            + "--clean-artifacts-per-job false --history-size 3 --spark-master-url spark://m:7077")]
+    [InlineData(
+        "--job_host h --jobPort=9 --jobPort=1 --artifact_port=2 --expansion-port off "
+            + "--artifacts-dir=file:///a --clean-artifacts-per-job No --history-size 3.0 "
+            + "--spark_master_url=spark://m:7077")]
     public void Every_flag_of_the_Java_server_is_taken_in_each_spelling(string line)
     {
         var settings = Settings(line.Split(' '));
-        Assert.Equal(("h", 1, 2, -1), (settings.Get(Flags.JobHost), settings.Get(Flags.JobPort), settings.Get(Flags.ArtifactPort), settings.Get(Flags.ExpansionPort)));
-        Assert.Equal(("/a", false, 3, "spark://m:7077"), (settings.Get(Flags.ArtifactsDir), settings.Get(Flags.CleanArtifactsPerJob), settings.Get(Flags.HistorySize), settings.Spark.Master));
+
+        Assert.Equal("h", settings.Get(Flags.JobHost));
+        Assert.Equal(1, settings.Get(Flags.JobPort));
+        Assert.Equal(2, settings.Get(Flags.ArtifactPort));
+        Assert.Equal(-1, settings.Get(Flags.ExpansionPort));
+        Assert.Equal("/a", settings.Get(Flags.ArtifactsDir));
+        Assert.False(settings.Get(Flags.CleanArtifactsPerJob));
+        Assert.Equal(3, settings.Get(Flags.HistorySize));
+        Assert.Equal("spark://m:7077", settings.Spark.Master);
     }
 
     [Fact]
     public void The_default_ports_are_the_Java_servers()
     {
         var settings = Settings([]);
-        Assert.Equal([8099, 8098, 8097, 8096], new[] { Flags.JobPort, Flags.ArtifactPort, Flags.ExpansionPort, Flags.UiPort }.Select(settings.Get));
+        Assert.Equal([8099, 8098, 8097, 8096], Ports.Select(settings.Get));
         Assert.DoesNotContain(Flags.All, settings.IsSet);
     }
 
@@ -32,28 +49,44 @@ public class FlagTests
     [InlineData("256 MiB", 256L << 20)]
     [InlineData("1.5Gi", 3L << 29)]
     [InlineData("268435456", 256L << 20)]
-    public void Sizes_work_as_people_type_them(string text, long bytes) => Assert.Equal(bytes, Settings(["--memory-limit", text]).MemoryLimit);
+    public void Sizes_work_as_people_type_them(string text, long bytes) =>
+        Assert.Equal(bytes, Settings(["--memory-limit", text]).MemoryLimit);
 
     [Theory]
     [InlineData("90", 90_000)]
     [InlineData("500ms", 500)]
     [InlineData("1.5M", 90_000)]
     [InlineData("2 hours", 7_200_000)]
-    public void Times_work_as_people_type_them(string text, long millis) => Assert.Equal(millis, Settings(["--harness-timeout", text]).Harness.ConnectTimeoutMillis);
+    public void Times_work_as_people_type_them(string text, long millis) =>
+        Assert.Equal(millis, Settings(["--harness-timeout", text]).Harness.ConnectTimeoutMillis);
 
     [Fact]
     public void Spark_and_Fn_API_flags_reach_their_settings()
     {
         var settings = Settings(
         [
-            "--conf", "a=1", "--conf=b=x=y,z", "--conf", "a=2", "--jars", "a.jar,b.jar", "--jars=c.jar", "--deploy-mode=CLUSTER", "--queue", "@jobs",
-            "--engine", "Spark", "--fn-api-ports=8100-8200", "--fn-api-advertised-host=w", "--clean-artifacts-per-job", "--spark-master-url=local[3]",
+            "--conf", "a=1", "--conf=b=x=y,z", "--conf", "a=2",
+            "--jars", "a.jar,b.jar", "--jars=c.jar",
+            "--deploy-mode=CLUSTER",
+            "--queue", "@jobs",
+            "--engine", "Spark",
+            "--fn-api-ports=8100-8200",
+            "--fn-api-advertised-host=w",
+            "--clean-artifacts-per-job",
+            "--spark-master-url=local[3]",
         ]);
+
         var spark = settings.Spark;
         Assert.Equal(new Dictionary<string, string> { ["a"] = "2", ["b"] = "x=y,z" }, spark.Conf);
         Assert.Equal(["a.jar", "b.jar", "c.jar"], spark.Jars);
-        Assert.Equal(("cluster", "@jobs", null, EngineMode.Spark, 3), (spark.DeployMode, spark.Queue, spark.WorkerMemory, settings.Get(Flags.Engine), settings.Slots));
-        Assert.Equal((8100, 8200, "w"), (spark.FnApi.FirstPort, spark.FnApi.LastPort, spark.FnApi.AdvertisedHost));
+        Assert.Equal("cluster", spark.DeployMode);
+        Assert.Equal("@jobs", spark.Queue);
+        Assert.Null(spark.WorkerMemory);
+        Assert.Equal(EngineMode.Spark, settings.Get(Flags.Engine));
+        Assert.Equal(3, settings.Slots);
+        Assert.Equal(8100, spark.FnApi.FirstPort);
+        Assert.Equal(8200, spark.FnApi.LastPort);
+        Assert.Equal("w", spark.FnApi.AdvertisedHost);
     }
 
     [Fact]
@@ -65,17 +98,25 @@ public class FlagTests
             ["BEAM_JOB_SERVER_ARTIFACT_PORT"] = "3",
             ["BEAM_JOB_SERVER_CONF"] = "a=1\nb=2",
             ["BEAM_JOB_SERVER_EXPANSION_PORT"] = "",
+
+            // Kubernetes sets this itself, for a service named beam-job-server-ui.
             ["BEAM_JOB_SERVER_UI_PORT"] = "tcp://192.0.2.1:80",
         });
-        Assert.Equal([1, 3, 8097, 8096], new[] { Flags.JobPort, Flags.ArtifactPort, Flags.ExpansionPort, Flags.UiPort }.Select(settings.Get));
-        Assert.Equal((2, null, 2), (settings.Spark.Conf.Count, settings.Spark.Master, settings.Slots));
+        Assert.Equal([1, 3, 8097, 8096], Ports.Select(settings.Get));
+        Assert.Equal(2, settings.Spark.Conf.Count);
+        Assert.Null(settings.Spark.Master);
+        Assert.Equal(2, settings.Slots);
     }
 
     [Fact]
     public void Every_bad_value_is_reported_with_what_its_flag_takes()
     {
-        var error = Assert.Throws<StartupException>(() => Settings(
-            ["--job-port=70000", "--memory-limit=256", "--allow-from=10", "--spark-master-url=host:7077", "--fn-api-ports=9-1"], new() { ["BEAM_JOB_SERVER_SLOTS"] = "many" }));
+        string[] flags =
+            ["--job-port=70000", "--memory-limit=256", "--allow-from=10", "--spark-master-url=host:7077", "--fn-api-ports=9-1"];
+        var environment = new Dictionary<string, string> { ["BEAM_JOB_SERVER_SLOTS"] = "many" };
+
+        var error = Assert.Throws<StartupException>(() => Settings(flags, environment));
+
         Assert.Equal(
             [
                 "--job-port takes a port from 0 to 65535, not '70000'.",
@@ -97,10 +138,20 @@ public class FlagTests
     [InlineData("--memory 1g", "--memory-limit")]
     [InlineData("-job-port=1", "--job-port")]
     [InlineData("--ui-tokn hush", "--ui-token")]
-    public void A_mistyped_flag_gets_the_nearest_right_one(string line, string meant) =>
-        Assert.Equal($"There is no flag {line.Split(' ', '=')[0]}. Did you mean {meant}?", Assert.Throws<StartupException>(() => Settings(line.Split(' '))).Message);
+    public void A_mistyped_flag_gets_the_nearest_right_one(string line, string meant)
+    {
+        var typed = line.Split(' ', '=')[0];
+
+        var error = Assert.Throws<StartupException>(() => Settings(line.Split(' ')));
+
+        Assert.Equal($"There is no flag {typed}. Did you mean {meant}?", error.Message);
+    }
 
     [Fact]
-    public void A_flag_like_none_of_ours_gets_no_guess() =>
-        Assert.Equal("There is no flag --xyzzy. See --help.", Assert.Throws<StartupException>(() => Settings(["--xyzzy"])).Message);
+    public void A_flag_like_none_of_ours_gets_no_guess()
+    {
+        var error = Assert.Throws<StartupException>(() => Settings(["--xyzzy"]));
+
+        Assert.Equal("There is no flag --xyzzy. See --help.", error.Message);
+    }
 }

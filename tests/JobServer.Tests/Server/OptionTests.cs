@@ -11,20 +11,30 @@ using static JobServer.Tests.Server.TestServer;
 
 namespace JobServer.Tests.Server;
 
+/// <summary>How the server reads pipeline options, and that the manual agrees with the tables of flags and options.</summary>
 public class OptionTests
 {
     [Fact]
     public void With_no_options_there_is_no_checkpoint_folder_and_a_round_each_second()
     {
+        var withDefaults = OptionCatalog.All.Where(option => option.Default is not null);
+        var allDefaults = withDefaults.Select(option => $"{option.Name}={option.Default}").ToArray();
+
         Assert.Equal(new StreamingSettings(), Read().Streaming);
-        Assert.Equal(new StreamingSettings(), Read([.. OptionCatalog.All.Where(option => option.Default is not null).Select(option => $"{option.Name}={option.Default}")]).Streaming);
+        Assert.Equal(new StreamingSettings(), Read(allDefaults).Streaming);
     }
 
     [Fact]
     public void Streaming_options_work_as_people_type_them()
     {
         var options = Read(
-            "streaming=True", "batch_interval_millis=100", "max_records_per_batch=1_000", "streaming_timeout_ms=1e3", "checkpoint_dir=hdfs://n/c", "checkpoint_duration_millis=5000.0", "key_groups=16");
+            "streaming=True",
+            "batch_interval_millis=100",
+            "max_records_per_batch=1_000",
+            "streaming_timeout_ms=1e3",
+            "checkpoint_dir=hdfs://n/c",
+            "checkpoint_duration_millis=5000.0",
+            "key_groups=16");
         var expected = new StreamingSettings
         {
             RealTime = true,
@@ -58,32 +68,39 @@ public class OptionTests
         Assert.Equal(["a,b", "3"], options.GetList("array", splitAtCommas: false));
         Assert.Equal(["k=true"], options.GetList("object"));
         Assert.False(options.Has("empty"));
-        Assert.Equal("The pipeline option text must be a number, not 'a, b'.", Assert.Throws<FormatException>(() => options.GetDouble("text")).Message);
+        var error = Assert.Throws<FormatException>(() => options.GetDouble("text"));
+        Assert.Equal("The pipeline option text must be a number, not 'a, b'.", error.Message);
     }
 
     [Fact]
     public void The_manual_has_every_flag_and_option_as_the_code_has_them()
     {
-        var rows = File.ReadLines(Path.Combine(Repository.Root, "docs", "options.md")).Where(line => line.StartsWith("| `", StringComparison.Ordinal)).Select(line => line.Replace("`", ""));
-        var flags = Flags.All.Select(flag => $"| {flag} {flag.ValueName} | {flag.Default} | {flag.Description} |");
-        var options = OptionCatalog.All.Select(option => $"| {option.Name} | {option.Default} | {option.Description} |");
-        var (written, expected) = (rows.ToList(), flags.Concat(options).ToList());
-        Assert.True(
-            written.ToHashSet().SetEquals(expected),
-            $"Add to docs/options.md:\n{string.Join('\n', expected.Except(written))}\nRemove from it:\n{string.Join('\n', written.Except(expected))}");
+        var lines = File.ReadLines(Path.Combine(Repository.Root, "docs", "options.md"));
+        var tableRows = lines.Where(line => line.StartsWith("| `", StringComparison.Ordinal));
+        var written = tableRows.Select(line => line.Replace("`", "")).ToList();
+
+        var flagRows = Flags.All.Select(flag => $"| {flag} {flag.ValueName} | {flag.Default} | {flag.Description} |");
+        var optionRows = OptionCatalog.All.Select(option => $"| {option.Name} | {option.Default} | {option.Description} |");
+        var expected = flagRows.Concat(optionRows).ToList();
+
+        var missing = string.Join('\n', expected.Except(written));
+        var surplus = string.Join('\n', written.Except(expected));
+        Assert.True(written.ToHashSet().SetEquals(expected), $"Add to docs/options.md:\n{missing}\nRemove from it:\n{surplus}");
     }
 
     [Fact]
     public void The_manual_lists_every_limit_with_its_default()
     {
         var text = File.ReadAllText(Path.Combine(Repository.Root, "docs", "security.md"));
-        Assert.All(Flags.All.Where(flag => flag.Name.StartsWith("max-", StringComparison.Ordinal)), flag => Assert.Contains($"| `{flag}` | {flag.Default} |", text));
+        var limits = Flags.All.Where(flag => flag.Name.StartsWith("max-", StringComparison.Ordinal));
+
+        Assert.All(limits, flag => Assert.Contains($"| `{flag}` | {flag.Default} |", text));
     }
 
     [SkippableFact]
     public async Task Pythons_SDK_takes_our_options_as_flags_defines_the_rest_itself_and_its_defaults_raise_no_warning()
     {
-        const string Script = """
+        const string Program = """
             import sys
             import grpc
             from apache_beam.options.pipeline_options import PipelineOptions
@@ -91,14 +108,16 @@ public class OptionTests
             from apache_beam.runners.portability.portable_runner import JobServiceHandle
 
             print("defined:", *PipelineOptions([]).get_all_options())
-            service = beam_job_api_pb2_grpc.JobServiceStub(grpc.insecure_channel(sys.argv[1], [("grpc.enable_http_proxy", 0)]))
+            channel = grpc.insecure_channel(sys.argv[1], [("grpc.enable_http_proxy", 0)])
+            service = beam_job_api_pb2_grpc.JobServiceStub(channel)
             pipeline = beam_runner_api_pb2.Pipeline(components=beam_runner_api_pb2.Components())
-            flags = "--batch_interval_millis=250 --checkpoint_dir /c --key_groups 8 --test_mode --spark_conf a=1 --spark_conf b=2 --job_log_level debug"
+            flags = "--batch_interval_millis=250 --checkpoint_dir /c --key_groups 8 --test_mode"
+            flags += " --spark_conf a=1 --spark_conf b=2 --job_log_level debug"
             for each in [], flags.split():
                 print("job:", JobServiceHandle(service, PipelineOptions(each)).submit(pipeline)[0])
             """;
         await using var server = await StartAsync();
-        using var python = PythonSdk.Start("-c", Script, server.Host.Listeners.Job.Address);
+        using var python = PythonSdk.Start("-c", Program, server.Host.Listeners.Job.Address);
         var status = await python.WaitAsync();
         Assert.True(status == 0, python.Output);
 
@@ -109,12 +128,16 @@ public class OptionTests
         Assert.All(inEveryVersion, option => Assert.Equal((option.Name, option.InPython), (option.Name, defined.Contains(option.Name))));
 
         var ids = Regex.Matches(python.Output, @"job: (\S+)").Select(match => match.Groups[1].Value).ToList();
-        var (plain, chosen) = (await server.Backend.RunOf(ids[0]), await server.Backend.RunOf(ids[1]));
+        var plain = await server.Backend.RunOf(ids[0]);
         plain.End();
         Assert.Empty(await server.MessagesAsync(ids[0]));
-        Assert.Equal((new StreamingSettings(), 0), (plain.Definition.Streaming, plain.Definition.Spec.Harness.Parallelism));
-        Assert.Equal(new StreamingSettings { BatchInterval = TimeSpan.FromMilliseconds(250), CheckpointDir = "/c", KeyGroups = 8 }, chosen.Definition.Streaming);
-        Assert.Equal(["a=1", "b=2"], new PipelineOptions(chosen.Definition.Spec.Options).GetList("spark_conf"));
+        Assert.Equal(new StreamingSettings(), plain.Definition.Streaming);
+        Assert.Equal(0, plain.Definition.Spec.Harness.Parallelism);
+
+        var withFlags = await server.Backend.RunOf(ids[1]);
+        var expected = new StreamingSettings { BatchInterval = TimeSpan.FromMilliseconds(250), CheckpointDir = "/c", KeyGroups = 8 };
+        Assert.Equal(expected, withFlags.Definition.Streaming);
+        Assert.Equal(["a=1", "b=2"], new PipelineOptions(withFlags.Definition.Spec.Options).GetList("spark_conf"));
     }
 
     private static JobOptions Read(params string[] pairs) => new(OptionsOf(pairs), Settings([]));

@@ -19,18 +19,30 @@ public class OptionWarningTests
     [InlineData("num_workers=10", "spark", "num_workers has no effect here. It belongs to Dataflow")]
     [InlineData("machine_type=n2-standard-8", "", "machine_type has no effect here. It belongs to Dataflow")]
     [InlineData("use_public_ips=false", "", "use_public_ips has no effect here")]
-    [InlineData("checkpointingInterval=1000", "unbounded", "checkpointing_interval has no effect here. It belongs to Flink. Use checkpoint_dir")]
+    [InlineData(
+        "checkpointingInterval=1000",
+        "unbounded",
+        "checkpointing_interval has no effect here. It belongs to Flink. Use checkpoint_dir")]
     [InlineData("direct_num_workers=4", "", "direct_num_workers has no effect here")]
     [InlineData("metrics_http_sink_url=http://metrics.invalid", "spark", "Metrics are not pushed")]
     [InlineData("sdk_container_image=other/image", "docker", "sdk_container_image has no effect here")]
     [InlineData("resource_hints=min_ram=4GB", "hinted", "resource_hints")]
     [InlineData("", "hinted", "resource_hints")]
     [InlineData("spark_conf=a=b", "", "spark_conf has no effect, as this job runs on the embedded engine")]
-    [InlineData("spark_conf=spark.master=local spark_master=yarn", "spark", "spark.master of the option spark_conf has no effect")]
-    [InlineData("spark_conf=spark.submit.deployMode=cluster spark_master=local[2]", "spark", "a local master has only client mode")]
+    [InlineData(
+        "spark_conf=spark.master=local spark_master=yarn",
+        "spark",
+        "spark.master of the option spark_conf has no effect")]
+    [InlineData(
+        "spark_conf=spark.submit.deployMode=cluster spark_master=local[2]",
+        "spark",
+        "a local master has only client mode")]
     [InlineData("spark_conf=spark.submit.deployMode=cluster spark_master=yarn", "jar", "Give it to spark-submit")]
     [InlineData("spark_conf=spark.kryo.registrationRequired=true", "spark", "registrationRequired")]
-    [InlineData("spark_master=yarn spark_master_url=local[2]", "spark", "spark_master_url has no effect, as spark_master overrides it")]
+    [InlineData(
+        "spark_master=yarn spark_master_url=local[2]",
+        "spark",
+        "spark_master_url has no effect, as spark_master overrides it")]
     [InlineData("job_endpoint=h:1 spark_job_server_jar=a.jar", "spark", "spark_job_server_jar has no effect here")]
     [InlineData("job_endpoint=h:1 spark_submit_uber_jar=true", "spark", "spark_submit_uber_jar has no effect here")]
     [InlineData("job_endpoint=h:1 spark_version=3 job_port=8099", "", "job_port has no effect here")]
@@ -38,7 +50,10 @@ public class OptionWarningTests
     [InlineData("checkpoint_dir=/c", "", "checkpoint_dir has no effect, as this is a batch job")]
     [InlineData("streaming_timeout_ms=5", "", "streaming_timeout_ms has no effect, as this is a batch job")]
     [InlineData("checkpoint_duration_millis=5", "unbounded", "Give it a checkpoint_dir")]
-    [InlineData("streaming=true batch_interval_millis=5", "", "batch_interval_millis has no effect, as this job has no unbounded source")]
+    [InlineData(
+        "streaming=true batch_interval_millis=5",
+        "",
+        "batch_interval_millis has no effect, as this job has no unbounded source")]
     [InlineData("max_records_per_batch=5", "", "max_records_per_batch has no effect")]
     [InlineData("key_groups=8", "", "key_groups has no effect")]
     [InlineData("retain_docker_containers=true", "", "no DOCKER environment")]
@@ -49,18 +64,23 @@ public class OptionWarningTests
     [InlineData("""sdk_harness_log_level_overrides={"a.b":"DEBUG"}""", "", "Lower that with job_log_level")]
     [InlineData("checkpoints_dir=/c", "", "Did you mean checkpoint_dir?")]
     public void An_option_that_was_set_in_vain_gets_one_warning(string options, string job, string warning) =>
-        Assert.Contains(warning, Assert.Single(new OptionWarnings(Situation(Parse(options), job)).All()));
+        Assert.Contains(warning, Assert.Single(WarningsFor(Parse(options), job)));
 
     [Theory]
     [InlineData("storage_level=memory_only cache_disabled=False parallelism=-1 disk_size_gb=0 flink_master=[auto]", "")]
-    [InlineData("input=x experiments=y project=p region=r temp_location=/t max_cache_memory_usage_mb=9 job_endpoint=h:1 artifacts_dir=/own", "")]
+    [InlineData(
+        "input=x experiments=y project=p region=r temp_location=/t max_cache_memory_usage_mb=9 "
+            + "job_endpoint=h:1 artifacts_dir=/own",
+        "")]
     [InlineData("spark_conf=a=b enable_spark_metric_sinks=false", "spark")]
     [InlineData("spark_conf=a=b", "jar")]
     [InlineData("spark_conf=spark.master=yarn", "spark")]
     [InlineData("spark_conf=spark.submit.deployMode=cluster spark_master_url=yarn", "spark")]
     [InlineData("spark_master=yarn spark_master_url=yarn", "spark")]
     [InlineData("spark_job_server_jar=a.jar spark_submit_uber_jar=true spark_rest_url=http://master.invalid", "jar")]
-    [InlineData("checkpoint_dir=/c checkpoint_duration_millis=5 batch_interval_millis=5 max_records_per_batch=5", "unbounded")]
+    [InlineData(
+        "checkpoint_dir=/c checkpoint_duration_millis=5 batch_interval_millis=5 max_records_per_batch=5",
+        "unbounded")]
     [InlineData("streaming=true checkpoint_dir=/c streaming_timeout_ms=5", "")]
     [InlineData("key_groups=8", "keyed")]
     [InlineData("retain_docker_containers=true semi_persist_dir=/s sdk_container_image=own/image", "docker")]
@@ -69,27 +89,31 @@ public class OptionWarningTests
     [InlineData("""sdk_harness_log_level_overrides={"debug":"ERROR"}""", "")]
     [InlineData("""sdk_harness_log_level_overrides={"a.b":"DEBUG"} job_log_level=debug""", "")]
     public void An_option_that_works_or_is_not_the_runners_gets_none(string options, string job) =>
-        Assert.Empty(new OptionWarnings(Situation(Parse(options), job)).All());
+        Assert.Empty(WarningsFor(Parse(options), job));
 
     [Fact]
     public void What_Go_and_Java_send_unasked_gets_none()
     {
         var go = GoOptions("runner=universal", "endpoint=h:1", "environment_type=LOOPBACK", "hookOrder=[]");
         go.Fields["beam:option:retain_docker_containers:v1"] = Value.ForBool(false);
-        var java = OptionsOf("app_name=A", "job_name=a", "job_endpoint=h:1", "default_environment_type=LOOPBACK", "stable_unique_names=WARNING");
+        var java = OptionsOf(
+            "app_name=A", "job_name=a", "job_endpoint=h:1", "default_environment_type=LOOPBACK", "stable_unique_names=WARNING");
         java.Fields["beam:option:resource_hints:v1"] = Value.ForList();
         java.Fields["beam:option:transform_name_mapping:v1"] = Value.ForStruct(new());
         java.Fields["beam:option:files_to_stage:v1"] = Value.ForList(Value.ForString("/a.jar"));
         java.Fields["beam:option:sdk_worker_parallelism:v1"] = Value.ForNumber(1);
 
-        Assert.Empty(new OptionWarnings(Situation(go, "")).All());
-        Assert.Empty(new OptionWarnings(Situation(java, "java")).All());
+        Assert.Empty(WarningsFor(go, ""));
+        Assert.Empty(WarningsFor(java, "java"));
     }
 
     [Theory]
     [InlineData("--files=a.csv", "", "--files has no effect, as this job runs on the embedded engine")]
     [InlineData("--conf=a=b", "jar", "--conf has no effect, as the server does not submit a job jar")]
-    [InlineData("--queue=etl --spark-master-url=spark://master.invalid:7077", "spark", "--queue has no effect, as this job's master is not yarn")]
+    [InlineData(
+        "--queue=etl --spark-master-url=spark://master.invalid:7077",
+        "spark",
+        "--queue has no effect, as this job's master is not yarn")]
     [InlineData("--deploy-mode=cluster --spark-master-url=local[2]", "spark", "--deploy-mode has no effect")]
     [InlineData("--deploy-mode=cluster --queue=etl --files=a.csv --spark-master-url=yarn", "spark", null)]
     [InlineData("--slots=2 --docker-command=podman --spark-idle-timeout=1m", "", null)]
@@ -122,12 +146,19 @@ public class OptionWarningTests
     public void The_manual_names_every_option_of_other_runners()
     {
         var manual = File.ReadAllText(Path.Combine(Repository.Root, "docs", "options.md"));
-        Assert.All(ForeignOptions.All.Concat(ForeignOptions.OfPythonsSparkRunner), option => Assert.Contains($"`{option.Name}`", manual));
+        var foreignOptions = ForeignOptions.All.Concat(ForeignOptions.OfPythonsSparkRunner);
+
+        Assert.All(foreignOptions, option => Assert.Contains($"`{option.Name}`", manual));
     }
+
+    private static IEnumerable<string> WarningsFor(Struct options, string job) => new OptionWarnings(Situation(options, job)).All();
 
     private static Struct Parse(string options) => OptionsOf(options.Split(' ', StringSplitOptions.RemoveEmptyEntries));
 
-    /// <param name="job">How it differs from an embedded batch job with no keys, whose harness is in a Python pool.</param>
+    /// <param name="job">
+    /// How it differs from an embedded batch job with no keys, whose harness is in a Python pool. It is empty, or one of docker, hinted,
+    /// unbounded, keyed, java, spark and jar.
+    /// </param>
     private static JobSituation Situation(Struct sent, string job)
     {
         var environment = job == "docker" ? Docker("own/image") : new Environment { Urn = "beam:env:external:v1" };
@@ -149,6 +180,7 @@ public class OptionWarningTests
             "jar" => JobRoute.JobJar,
             _ => JobRoute.Embedded,
         };
-        return new JobSituation(new JobOptions(sent, Settings([])), plan, route, SparkJobOptions.Read(sent).MasterOver(new SparkSettings()));
+        var master = SparkJobOptions.Read(sent).MasterOver(new SparkSettings());
+        return new JobSituation(new JobOptions(sent, Settings([])), plan, route, master);
     }
 }

@@ -10,8 +10,10 @@ using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
 namespace JobServer.Tests.Server;
 
+/// <summary>A secret is masked however a program escapes, cuts or quotes it.</summary>
 public class SecretTests
 {
+    // It has a character that each kind of escaping changes.
     private const string Awkward = "hush\"é'\\\n<😀> +%41end";
 
     private static readonly Func<string, string>[] Escapers =
@@ -35,7 +37,7 @@ public class SecretTests
     [InlineData("a shell", "hush\"é'\"'\"'\\\n<😀> +%41end")]
     [InlineData("SQL", "hush\"é''\\\n<😀> +%41end")]
     public void A_secret_is_masked_as_each_printer_escapes_it(string printer, string printed) =>
-        Assert.Equal($"{printer}: [********]", With($"db_password={Awkward}").Hide($"{printer}: [{printed}]"));
+        Assert.Equal($"{printer}: [********]", SecretsOf($"db_password={Awkward}").Hide($"{printer}: [{printed}]"));
 
     [Fact]
     public void Any_secret_is_masked_under_two_layers_of_escaping_and_the_rest_is_kept()
@@ -48,7 +50,10 @@ public class SecretTests
         for (var i = 0; i < 500; i++)
         {
             var (secret, inner, outer) = cases.Generate(random, null, out _);
-            Assert.Equal(@"C:\new (********) 100%", With($"token={secret}").Hide($@"C:\new ({outer(inner(secret))}) 100%"));
+
+            // The text around the secret looks like escapes too, and must come out as it went in.
+            var printed = $@"C:\new ({outer(inner(secret))}) 100%";
+            Assert.Equal(@"C:\new (********) 100%", SecretsOf($"token={secret}").Hide(printed));
         }
     }
 
@@ -61,7 +66,7 @@ public class SecretTests
     public void A_key_is_masked_when_it_is_printed_by_lines_or_cut(string printed, string shown)
     {
         const string Key = "-----BEGIN PRIVATE KEY-----\nMIIEvQIBADANBgkqhkiG9w0BAQEFAASC\nAg==\n-----END PRIVATE KEY-----\n";
-        Assert.Equal(shown, With($"private_key={Key}").Hide(printed));
+        Assert.Equal(shown, SecretsOf($"private_key={Key}").Hide(printed));
     }
 
     [Theory]
@@ -75,7 +80,7 @@ public class SecretTests
     [InlineData("""credentials={"private_key": "hush\nhush"}""", "hush\nhush", "********")]
     public void A_secret_inside_an_option_is_masked_there_and_as_code_reads_it(string option, string asRead, string shown)
     {
-        var secrets = With(option);
+        var secrets = SecretsOf(option);
 
         Assert.Equal(shown, secrets.Options.Fields.Values.Single().StringValue);
         Assert.Equal("[********]", secrets.Hide($"[{asRead}]"));
@@ -96,7 +101,7 @@ public class SecretTests
     public void Each_of_many_secrets_is_masked()
     {
         var values = Enumerable.Range(100, 300).Select(number => $"hush{number}").ToList();
-        var secrets = With([.. values.Select(value => $"password_{value}={value}")]);
+        var secrets = SecretsOf([.. values.Select(value => $"password_{value}={value}")]);
         Assert.DoesNotContain("hush", secrets.Hide(string.Join(' ', values)));
     }
 
@@ -109,8 +114,10 @@ public class SecretTests
         run.Log(Severity.Warn, $"Provision info: {options}");
         run.Fail($"cannot log in with {JsonSerializer.Serialize(Awkward)}");
         await server.EndOfAsync(id);
-        var refusal = await RefusedAsync(
-            StatusCode.InvalidArgument, () => server.PrepareAsync(options: OptionsOf($"db_password={Awkward}", $"spark_conf={Awkward}")));
+
+        // The refusal of a malformed Spark setting quotes it.
+        var badOptions = OptionsOf($"db_password={Awkward}", $"spark_conf={Awkward}");
+        var refusal = await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(options: badOptions));
         await server.RestartAsync();
 
         var shown = string.Join('\n', [refusal, server.Log.Text, .. await server.StreamAsync(id)]);
@@ -119,5 +126,5 @@ public class SecretTests
         Assert.Contains("cannot log in with", shown);
     }
 
-    private static Secrets With(params string[] options) => new(Pipeline(), OptionsOf(options), []);
+    private static Secrets SecretsOf(params string[] options) => new(Pipeline(), OptionsOf(options), []);
 }

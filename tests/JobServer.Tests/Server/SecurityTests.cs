@@ -2,18 +2,22 @@ using System.Net;
 using System.Net.Security;
 using System.Security.Cryptography;
 using System.Security.Cryptography.X509Certificates;
+using Google.Protobuf;
 using Google.Protobuf.WellKnownTypes;
 using Grpc.Core;
 using JobServer.Configuration;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
+using JobServer.Security;
 using JobServer.Testing;
+using Microsoft.AspNetCore.Http;
 using static JobServer.Tests.Server.Requests;
 using static JobServer.Tests.Server.TestServer;
 using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
 namespace JobServer.Tests.Server;
 
+/// <summary>The flags that decide who may connect, what a job may start, and what people can read of it.</summary>
 public class SecurityTests
 {
     [Fact]
@@ -32,11 +36,13 @@ public class SecurityTests
         foreach (var listener in new[] { listeners.Job, listeners.Artifact, listeners.Expansion! })
         {
             var jobs = new JobService.JobServiceClient(server.Dial(listener.Address));
-            Assert.Equal("This server does not serve clients at 127.0.0.1 (--allow-from).", await RefusedAsync(StatusCode.PermissionDenied, () => jobs.GetJobsAsync(new()).ResponseAsync));
+            var refusal = await RefusedAsync(StatusCode.PermissionDenied, () => jobs.GetJobsAsync(new()).ResponseAsync);
+            Assert.Equal("This server does not serve clients at 127.0.0.1 (--allow-from).", refusal);
         }
 
         using var http = new HttpClient(new SocketsHttpHandler { UseProxy = false });
-        Assert.Equal(HttpStatusCode.Forbidden, (await http.GetAsync($"http://{listeners.Ui!.Address}/")).StatusCode);
+        using var page = await http.GetAsync($"http://{listeners.Ui!.Address}/");
+        Assert.Equal(HttpStatusCode.Forbidden, page.StatusCode);
 
         await server.RestartAsync("--allow-from=127.0.0.0/8");
         await server.FinishJobAsync();
@@ -47,7 +53,10 @@ public class SecurityTests
     {
         await using var server = await StartAsync();
         var jobs = new JobService.JobServiceClient(server.Dial(server.Host.Listeners.Artifact.Address));
-        Assert.Contains($"on port {server.Host.Listeners.Job.Port}", await RefusedAsync(StatusCode.Unimplemented, () => jobs.GetJobsAsync(new()).ResponseAsync));
+
+        var refusal = await RefusedAsync(StatusCode.Unimplemented, () => jobs.GetJobsAsync(new()).ResponseAsync);
+
+        Assert.Contains($"on port {server.Host.Listeners.Job.Port}", refusal);
     }
 
     [Theory]
@@ -58,17 +67,27 @@ public class SecurityTests
     [InlineData("subprocess", "python3 -m apache_beam.runners.worker.sdk_worker_main", null)]
     [InlineData("subprocess", "/opt/boot; other", "--allow-command")]
     [InlineData("subprocess", "/opt/boot\nother", "--allow-command")]
-    public async Task Only_allowed_images_and_commands_start(string type, string subject, string? flag)
+    public async Task Only_allowed_images_and_commands_start(string type, string subject, string? refusingFlag)
     {
-        await using var server = await StartAsync("--allow-image=apache/beam_*", "--allow-command=/opt/*", "--allow-command=python3 -m apache_beam.runners.worker.sdk_worker_main");
-        var pipeline = Pipeline(type switch { "docker" => Docker(subject), "process" => Process(subject), _ => Subprocess(subject) });
-        if (flag is null)
+        await using var server = await StartAsync(
+            "--allow-image=apache/beam_*",
+            "--allow-command=/opt/*",
+            "--allow-command=python3 -m apache_beam.runners.worker.sdk_worker_main");
+        var environment = type switch
+        {
+            "docker" => Docker(subject),
+            "process" => Process(subject),
+            _ => Subprocess(subject),
+        };
+        var pipeline = Pipeline(environment);
+
+        if (refusingFlag is null)
         {
             Assert.NotEmpty((await server.PrepareAsync(pipeline)).PreparationId);
         }
         else
         {
-            Assert.Contains(flag, await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(pipeline)));
+            Assert.Contains(refusingFlag, await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(pipeline)));
         }
     }
 
@@ -77,15 +96,26 @@ public class SecurityTests
     {
         await using var server = await StartAsync("--allow-environment=DOCKER,loopback");
         var (_, run) = await server.StartJobAsync(Pipeline(AnyOf(AnyOf(Process("/boot")), Subprocess("boot"), Docker())));
-        Assert.Equal([Docker()], AnyOfEnvironmentPayload.Parser.ParseFrom(run.Definition.Spec.Plan.Environments["env0"].Payload).Environments);
-        Assert.Contains("does not run process environments", await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(Pipeline(AnyOf(Process("/boot"))))));
+        var anyOf = AnyOfEnvironmentPayload.Parser.ParseFrom(run.Definition.Spec.Plan.Environments["env0"].Payload);
+        Assert.Equal([Docker()], anyOf.Environments);
+
+        var withNoneAllowed = Pipeline(AnyOf(Process("/boot")));
+        var refusal = await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(withNoneAllowed));
+        Assert.Contains("does not run process environments", refusal);
     }
 
     [Fact]
     public async Task A_denied_option_is_refused_however_it_is_sent_unless_it_is_the_default()
     {
         await using var server = await StartAsync("--deny-option=spark_conf,spark-master");
-        foreach (var options in new[] { OptionsOf("spark_conf=a=b"), GoOptions("spark_conf=a=b"), OptionsOf("sparkConf=a=b"), OptionsOf("spark_master=yarn") })
+        Struct[] deniedOptions =
+        [
+            OptionsOf("spark_conf=a=b"),
+            GoOptions("spark_conf=a=b"),
+            OptionsOf("sparkConf=a=b"),
+            OptionsOf("spark_master=yarn"),
+        ];
+        foreach (var options in deniedOptions)
         {
             Assert.Contains("--deny-option", await RefusedAsync(StatusCode.InvalidArgument, () => server.PrepareAsync(options: options)));
         }
@@ -121,15 +151,19 @@ public class SecurityTests
         options.Fields["beam:option:spark_conf:v1"] = Value.ForList(Value.ForString("spark.hadoop.fs.s3a.secret.key=hush-conf"));
         var pipeline = Pipeline(AnyOf(Process("/boot", new() { ["DB_PASSWORD"] = "hush-variable", ["LANG"] = "C" })));
         var (id, run) = await server.StartJobAsync(pipeline, options);
-        Assert.Equal((options, pipeline.Components.Environments["env0"]), (run.Definition.Spec.Options, run.Definition.Spec.Plan.Environments["env0"]));
+        Assert.Equal(options, run.Definition.Spec.Options);
+        Assert.Equal(pipeline.Components.Environments["env0"], run.Definition.Spec.Plan.Environments["env0"]);
 
         run.Log(Severity.Info, $"started with {options} hush-variable hush-operator");
         run.Fail("cannot log in with hush-option");
         await server.EndOfAsync(id);
+
+        // An environment's payload is bytes, which protobuf's JSON would hide in base64.
+        var shownPipeline = await server.Jobs.GetPipelineAsync(new() { JobId = id });
         var shown = string.Join(
             '\n',
             await server.Jobs.GetJobsAsync(new()),
-            Google.Protobuf.MessageExtensions.ToByteString(await server.Jobs.GetPipelineAsync(new() { JobId = id })).ToStringUtf8(),
+            shownPipeline.ToByteString().ToStringUtf8(),
             string.Join('\n', await server.StreamAsync(id)),
             server.Log.Text);
         Assert.DoesNotContain("hush", shown);
@@ -139,48 +173,76 @@ public class SecurityTests
     [Fact]
     public void The_UI_token_admits_only_its_bearer()
     {
-        var token = new Security.UiToken("open sesame");
-        bool Admits(string header) => token.Admits(new Microsoft.AspNetCore.Http.DefaultHttpContext { Request = { Headers = { Authorization = header } } }.Request);
-        Assert.Equal([true, false, false, false], new[] { "bearer open sesame", "Bearer open", "open sesame", "" }.Select(Admits));
-        Assert.True(new Security.UiToken(null).Matches(null));
+        var token = new UiToken("open sesame");
+        bool Admits(string header)
+        {
+            var request = new DefaultHttpContext().Request;
+            request.Headers.Authorization = header;
+            return token.Admits(request);
+        }
+
+        Assert.True(Admits("bearer open sesame"));
+        Assert.False(Admits("Bearer open"));
+        Assert.False(Admits("open sesame"));
+        Assert.False(Admits(""));
+        Assert.True(new UiToken(null).Matches(null));
     }
 
     [Fact]
     public async Task With_TLS_only_a_client_with_a_certificate_from_the_given_authority_is_served()
     {
         using var folder = new TempFolder();
-        using var authority = Certificate("authority", null);
-        using var own = Certificate("server", authority);
-        using var friend = Certificate("friend", authority);
-        using var stranger = Certificate("stranger", null);
+        using var authority = Certificate("authority", issuer: null);
+        using var serverCertificate = Certificate("server", authority);
+        using var trusted = Certificate("trusted", authority);
+        using var untrusted = Certificate("untrusted", issuer: null);
         File.WriteAllText(folder["ca.pem"], authority.ExportCertificatePem());
-        File.WriteAllText(folder["cert.pem"], own.ExportCertificatePem());
-        File.WriteAllText(folder["key.pem"], own.GetECDsaPrivateKey()!.ExportPkcs8PrivateKeyPem());
-        await using var server = await StartAsync($"--tls-cert={folder["cert.pem"]}", $"--tls-key={folder["key.pem"]}", $"--tls-client-ca={folder["ca.pem"]}");
+        File.WriteAllText(folder["cert.pem"], serverCertificate.ExportCertificatePem());
+        File.WriteAllText(folder["key.pem"], serverCertificate.GetECDsaPrivateKey()!.ExportPkcs8PrivateKeyPem());
+        await using var server = await StartAsync(
+            $"--tls-cert={folder["cert.pem"]}",
+            $"--tls-key={folder["key.pem"]}",
+            $"--tls-client-ca={folder["ca.pem"]}");
 
-        SocketsHttpHandler Handler(X509Certificate2? client) => new()
+        Task<GetJobsResponse> CallAsync(X509Certificate2? clientCertificate)
         {
-            UseProxy = false,
-            SslOptions = new SslClientAuthenticationOptions
-            {
-                LocalCertificateSelectionCallback = (_, _, _, _, _) => client!,
-                CertificateChainPolicy = new() { TrustMode = X509ChainTrustMode.CustomRootTrust, CustomTrustStore = { authority }, RevocationMode = X509RevocationMode.NoCheck },
-            },
-        };
-        Task<GetJobsResponse> CallAsync(X509Certificate2? client) =>
-            new JobService.JobServiceClient(server.Dial($"https://{server.Host.Listeners.Job.Address}", new() { HttpHandler = Handler(client) })).GetJobsAsync(new(), InTime).ResponseAsync;
+            var handler = TlsHandler(authority, clientCertificate);
+            var channel = server.Dial($"https://{server.Host.Listeners.Job.Address}", new() { HttpHandler = handler });
+            return new JobService.JobServiceClient(channel).GetJobsAsync(new(), InTime).ResponseAsync;
+        }
 
-        Assert.Empty((await CallAsync(friend)).JobInfo);
-        await Assert.ThrowsAsync<RpcException>(() => CallAsync(stranger));
-        await Assert.ThrowsAsync<RpcException>(() => CallAsync(null));
+        Assert.Empty((await CallAsync(trusted)).JobInfo);
+        await Assert.ThrowsAsync<RpcException>(() => CallAsync(untrusted));
+        await Assert.ThrowsAsync<RpcException>(() => CallAsync(clientCertificate: null));
+
+        // The test server's own client does not use TLS at all.
         await Assert.ThrowsAsync<RpcException>(() => server.Jobs.GetJobsAsync(new(), InTime).ResponseAsync);
-        using var browser = new HttpClient(Handler(friend));
-        Assert.Equal(HttpVersion.Version11, (await browser.GetAsync($"https://{server.Host.Listeners.Ui!.Address}/")).Version);
 
-        var error = await Assert.ThrowsAsync<StartupException>(() => StartAsync($"--tls-cert={folder["ca.pem"]}", $"--tls-key={folder["key.pem"]}"));
+        using var browser = new HttpClient(TlsHandler(authority, trusted));
+        using var page = await browser.GetAsync($"https://{server.Host.Listeners.Ui!.Address}/");
+        Assert.Equal(HttpVersion.Version11, page.Version);
+
+        string[] mismatchedKey = [$"--tls-cert={folder["ca.pem"]}", $"--tls-key={folder["key.pem"]}"];
+        var error = await Assert.ThrowsAsync<StartupException>(() => StartAsync(mismatchedKey));
         Assert.StartsWith("Cannot use --tls-cert and --tls-key:", error.Message);
     }
 
+    private static SocketsHttpHandler TlsHandler(X509Certificate2 authority, X509Certificate2? clientCertificate) => new()
+    {
+        UseProxy = false,
+        SslOptions = new SslClientAuthenticationOptions
+        {
+            LocalCertificateSelectionCallback = (_, _, _, _, _) => clientCertificate!,
+            CertificateChainPolicy = new X509ChainPolicy
+            {
+                TrustMode = X509ChainTrustMode.CustomRootTrust,
+                CustomTrustStore = { authority },
+                RevocationMode = X509RevocationMode.NoCheck,
+            },
+        },
+    };
+
+    /// <param name="issuer">Null makes a self-signed authority.</param>
     private static X509Certificate2 Certificate(string name, X509Certificate2? issuer)
     {
         using var key = ECDsa.Create(ECCurve.NamedCurves.nistP256);
@@ -188,10 +250,17 @@ public class SecurityTests
         var names = new SubjectAlternativeNameBuilder();
         names.AddIpAddress(IPAddress.Loopback);
         request.CertificateExtensions.Add(names.Build());
-        request.CertificateExtensions.Add(new X509BasicConstraintsExtension(issuer is null, false, 0, true));
+        request.CertificateExtensions.Add(new X509BasicConstraintsExtension(
+            certificateAuthority: issuer is null, hasPathLengthConstraint: false, pathLengthConstraint: 0, critical: true));
+
+        // A certificate must be valid for no longer than its issuer.
         var now = DateTimeOffset.UtcNow;
-        return issuer is null
-            ? request.CreateSelfSigned(now.AddDays(-2), now.AddDays(2))
-            : request.Create(issuer, now.AddDays(-1), now.AddDays(1), RandomNumberGenerator.GetBytes(8)).CopyWithPrivateKey(key);
+        if (issuer is null)
+        {
+            return request.CreateSelfSigned(now.AddDays(-2), now.AddDays(2));
+        }
+
+        using var issued = request.Create(issuer, now.AddDays(-1), now.AddDays(1), serialNumber: RandomNumberGenerator.GetBytes(8));
+        return issued.CopyWithPrivateKey(key);
     }
 }

@@ -1,5 +1,6 @@
 using System.Net;
 using System.Text.Json;
+using System.Text.Json.Nodes;
 using System.Text.RegularExpressions;
 using Google.Protobuf;
 using JobServer.Model;
@@ -13,6 +14,7 @@ using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
 namespace JobServer.Tests.Web;
 
+/// <summary>The JSON API under /api/v1, over jobs whose progress the tests make up.</summary>
 public sealed class ApiTests
 {
     [Fact]
@@ -20,7 +22,8 @@ public sealed class ApiTests
     {
         await using var server = await TestServer.StartAsync();
         var (failed, run) = await server.StartJobAsync();
-        run.Stages = new() { Stages = { new StageProgress { Name = "Read", State = StageProgress.Types.State.Running, HeldBy = "its tasks" } } };
+        var stage = new StageProgress { Name = "Read", State = StageProgress.Types.State.Running, HeldBy = "its tasks" };
+        run.Stages = new() { Stages = { stage } };
         run.Fail("Traceback (most recent call last):\n  File \"a.py\", line 1\n    boom()\nValueError: no good\nat all", "t");
         await server.EndOfAsync(failed);
         server.Time.Advance(TimeSpan.FromSeconds(1));
@@ -28,13 +31,15 @@ public sealed class ApiTests
         await server.RestartAsync();
 
         var jobs = (await server.ApiAsync("jobs"))["jobs"];
-        Assert.Equal([done, failed], jobs.Each("id"));
-        Assert.Equal(["DONE", "FAILED"], jobs.Each("state"));
+        Assert.Equal([done, failed], jobs.FieldOfEach("id"));
+        Assert.Equal(["DONE", "FAILED"], jobs.FieldOfEach("state"));
         var detail = await server.ApiAsync($"jobs/{failed}");
         var error = detail["job"]!["error"]!;
-        Assert.Equal(("USER_CODE", "ValueError: no good", "Read"), ($"{error["kind"]}", $"{error["cause"]}", $"{error["transform"]}"));
-        Assert.Equal(["STOPPED"], detail["stages"].Each("state"));
-        Assert.Equal(["null"], detail["stages"].Each("heldBy"));
+        Assert.Equal("USER_CODE", $"{error["kind"]}");
+        Assert.Equal("ValueError: no good", $"{error["cause"]}");
+        Assert.Equal("Read", $"{error["transform"]}");
+        Assert.Equal(["STOPPED"], detail["stages"].FieldOfEach("state"));
+        Assert.Equal(["null"], detail["stages"].FieldOfEach("heldBy"));
     }
 
     [Theory]
@@ -45,7 +50,7 @@ public sealed class ApiTests
     [InlineData(EventTime.EndOfGlobalWindow, """{"at":"endOfGlobalWindow","time":null}""")]
     [InlineData(EventTime.Max, """{"at":"end","time":null}""")]
     public void Watermarks_fit_in_a_JavaScript_date(long millis, string expected) =>
-        JsonSerializer.SerializeToNode(JobViews.WatermarkAt(millis), ApiJson.Default.Watermark).Is(expected);
+        JsonSerializer.SerializeToNode(JobViews.WatermarkAt(millis), ApiJson.Default.WatermarkView).AssertJson(expected);
 
     [Theory]
     [InlineData("http://driver.test:4040", "http://driver.test:4040/")]
@@ -53,7 +58,8 @@ public sealed class ApiTests
     [InlineData("javascript:alert(1)", null)]
     [InlineData("/etc/passwd", null)]
     [InlineData("", null)]
-    public void Only_web_addresses_become_links(string address, string? expected) => Assert.Equal(expected, JobViews.WebLink(address));
+    public void Only_web_addresses_become_links(string address, string? expected) =>
+        Assert.Equal(expected, JobViews.WebLink(address));
 
     [Fact]
     public async Task A_streaming_job_shows_its_stages_and_its_slowest_watermark()
@@ -66,15 +72,25 @@ public sealed class ApiTests
             Stages =
             {
                 new StageProgress { State = StageProgress.Types.State.Done, Tasks = 1, TasksDone = 1, OutputWatermark = EventTime.Max },
-                new StageProgress { Id = 1, Tasks = 4, TasksDone = 2, TasksFailed = 1, SlowestTaskMillis = 900, MedianTaskMillis = 200, OutputWatermark = 77, HeldBy = "a timer" },
+                new StageProgress
+                {
+                    Id = 1,
+                    Tasks = 4,
+                    TasksDone = 2,
+                    TasksFailed = 1,
+                    SlowestTaskMillis = 900,
+                    MedianTaskMillis = 200,
+                    OutputWatermark = 77,
+                    HeldBy = "a timer",
+                },
             },
         };
 
         var detail = await server.ApiAsync($"jobs/{id}");
-        detail["job"]!["tasks"].Is("""{"total":5,"done":3,"failed":1,"stages":2,"stagesDone":1}""");
-        detail["job"]!["watermark"].Is("""{"at":"time","time":77}""");
-        Assert.Equal(["null", "4.5"], detail["stages"].Each("skew"));
-        Assert.Equal(["null", "a timer"], detail["stages"].Each("heldBy"));
+        detail["job"]!["tasks"].AssertJson("""{"total":5,"done":3,"failed":1,"stages":2,"stagesDone":1}""");
+        detail["job"]!["watermark"].AssertJson("""{"at":"time","time":77}""");
+        Assert.Equal(["null", "4.5"], detail["stages"].FieldOfEach("skew"));
+        Assert.Equal(["null", "a timer"], detail["stages"].FieldOfEach("heldBy"));
         Assert.Null(detail["engineUi"]);
     }
 
@@ -82,11 +98,14 @@ public sealed class ApiTests
     public async Task The_graph_has_its_nesting_side_inputs_counts_and_times()
     {
         var pipeline = new Pipeline();
-        var wrapper = pipeline.Add("root", "root", null);
+        var wrapper = pipeline.Add("root", "root", parent: null);
         pipeline.Add("a", "Read", wrapper);
         pipeline.Add("b", "Rates", wrapper);
-        pipeline.Add("d", "Join/Map", pipeline.Add("c", "Join", wrapper), "a", "b").Spec =
-            new() { Urn = "beam:transform:pardo:v1", Payload = new ParDoPayload { SideInputs = { ["b"] = new() } }.ToByteString() };
+        var join = pipeline.Add("c", "Join", wrapper);
+        var map = pipeline.Add("d", "Join/Map", join, "a", "b");
+        var payload = new ParDoPayload { SideInputs = { ["b"] = new() } };
+        map.Spec = new FunctionSpec { Urn = "beam:transform:pardo:v1", Payload = payload.ToByteString() };
+
         await using var server = await TestServer.StartAsync();
         var (id, run) = await server.StartJobAsync(pipeline);
         run.Results.Attempted.Add(
@@ -99,9 +118,16 @@ public sealed class ApiTests
         ]);
 
         var transforms = (await server.ApiAsync($"jobs/{id}/pipeline"))["transforms"]!;
-        Assert.Equal(["Read", "Rates", "Join", "Join/Map"], transforms.Each("name"));
-        transforms[3].Is("""{"id":"d","name":"Join/Map","urn":"beam:transform:pardo:v1","parent":"c","inputs":["a.out"],"sideInputs":["b.out"],"outputs":["d.out"]}""");
-        (await server.ApiAsync($"jobs/{id}/activity")).Is("""{"elements":{"a.out":12},"millis":{"d":25,"a":3}}""");
+        Assert.Equal(["Read", "Rates", "Join", "Join/Map"], transforms.FieldOfEach("name"));
+        transforms[3].AssertJson("""
+            {
+              "id":"d", "name":"Join/Map", "urn":"beam:transform:pardo:v1", "parent":"c",
+              "inputs":["a.out"], "sideInputs":["b.out"], "outputs":["d.out"]
+            }
+            """);
+
+        var activity = await server.ApiAsync($"jobs/{id}/activity");
+        activity.AssertJson("""{"elements":{"a.out":12},"millis":{"d":25,"a":3}}""");
     }
 
     [Fact]
@@ -109,18 +135,30 @@ public sealed class ApiTests
     {
         await using var server = await TestServer.StartAsync("--max-log-lines=8");
         var (id, run) = await server.StartJobAsync();
-        Enumerable.Range(0, 10).ToList().ForEach(n => run.Log(n % 2 == 0 ? Severity.Warn : Severity.Error, $"Line {n}"));
-        Task<System.Text.Json.Nodes.JsonNode> ReadAsync(string query) => server.ApiAsync($"jobs/{id}/logs?search=LINE&{query}");
+        for (var n = 0; n < 10; n++)
+        {
+            run.Log(n % 2 == 0 ? Severity.Warn : Severity.Error, $"Line {n}");
+        }
+
+        Task<JsonNode> ReadAsync(string query) => server.ApiAsync($"jobs/{id}/logs?search=LINE&{query}");
 
         var newest = await ReadAsync("limit=2");
-        Assert.Equal(["Line 8", "Line 9"], newest["lines"].Each("text"));
-        Assert.Equal((true, true, false), ((bool)newest["more"]!, (bool)newest["dropped"]!, (bool)newest["closed"]!));
-        Assert.Equal(["Line 5", "Line 7"], (await ReadAsync($"level=error&limit=2&before={newest["lines"]![0]!["number"]}"))["lines"].Each("text"));
+        Assert.Equal(["Line 8", "Line 9"], newest["lines"].FieldOfEach("text"));
+        Assert.True((bool)newest["more"]!);
+        Assert.True((bool)newest["dropped"]!);
+        Assert.False((bool)newest["closed"]!);
+
+        var earlierErrors = await ReadAsync($"level=error&limit=2&before={newest["lines"]![0]!["number"]}");
+        Assert.Equal(["Line 5", "Line 7"], earlierErrors["lines"].FieldOfEach("text"));
 
         var oldest = await ReadAsync("after=0&limit=2");
-        Assert.Equal(["Line 2", "Line 3"], oldest["lines"].Each("text"));
-        Assert.Equal(["Line 4"], (await ReadAsync($"after={oldest["next"]}&limit=1"))["lines"].Each("text"));
-        (await ReadAsync($"after={newest["next"]}")).Is($$"""{"lines":[],"next":{{newest["next"]}},"more":false,"closed":false,"dropped":false}""");
+        Assert.Equal(["Line 2", "Line 3"], oldest["lines"].FieldOfEach("text"));
+
+        var afterOldest = await ReadAsync($"after={oldest["next"]}&limit=1");
+        Assert.Equal(["Line 4"], afterOldest["lines"].FieldOfEach("text"));
+
+        var afterNewest = await ReadAsync($"after={newest["next"]}");
+        afterNewest.AssertJson($$"""{"lines":[],"next":{{newest["next"]}},"more":false,"closed":false,"dropped":false}""");
     }
 
     [Fact]
@@ -156,36 +194,48 @@ public sealed class ApiTests
         var pipeline = Requests.Pipeline(Requests.Process("/bin/sh", new() { ["API_KEY"] = "hush-variable" }));
         var (id, run) = await server.StartJobAsync(pipeline, Requests.OptionsOf("db_password=hush-option", "region=north"));
         run.Log(Severity.Warn, "Signing in with hush-option and hush-variable");
+        var trieOfPath = new BoundedTrie { Singleton = { "db", "hush-option" } };
+        var trieOfNodes = new BoundedTrie { Root = new() { Children = { ["hush-option"] = new(), ["hush-variable"] = new() } } };
         run.Results.Attempted.Add(
         [
+            // A set of one string, which is 14 bytes long.
             Site.UserMetric("set_string", ByteString.CopyFrom([0, 0, 0, 1, 14, .. "db:hush-option"u8])),
-            Site.UserMetric("bounded_trie", new BoundedTrie { Singleton = { "db", "hush-option" } }.ToByteString()),
-            Site.UserMetric("bounded_trie", new BoundedTrie { Root = new() { Children = { ["hush-option"] = new(), ["hush-variable"] = new() } } }.ToByteString(), "n"),
+            Site.UserMetric("bounded_trie", trieOfPath.ToByteString()),
+            Site.UserMetric("bounded_trie", trieOfNodes.ToByteString(), "n"),
         ]);
         Assert.DoesNotContain("hush", await server.TextAsync($"/api/v1/jobs/{id}/logs"));
-        (await server.ApiAsync($"jobs/{id}/metrics"))["metrics"]![0]!["attempted"].Is("""["db:********"]""");
+        var metrics = await server.ApiAsync($"jobs/{id}/metrics");
+        metrics["metrics"]![0]!["attempted"].AssertJson("""["db:********"]""");
+
         run.Fail("hush-option was refused");
         await server.EndOfAsync(id);
 
-        (await server.ApiAsync($"jobs/{id}/options")).Is("""{"options":{"db_password":"********","region":"north"}}""");
+        var options = await server.ApiAsync($"jobs/{id}/options");
+        options.AssertJson("""{"options":{"db_password":"********","region":"north"}}""");
         foreach (var route in new[] { "", $"/{id}", $"/{id}/pipeline", $"/{id}/logs", $"/{id}/metrics" })
         {
             Assert.DoesNotContain("hush", await server.TextAsync("/api/v1/jobs" + route));
         }
 
-        Assert.Empty((await server.ApiAsync($"jobs/{id}/logs?search=hush"))["lines"]!.AsArray());
+        // A search that could match the real text would let a secret be guessed.
+        var found = await server.ApiAsync($"jobs/{id}/logs?search=hush");
+        Assert.Empty(found["lines"]!.AsArray());
     }
 
     [Fact]
     public async Task The_manual_names_every_field_and_series()
     {
         var manual = await File.ReadAllTextAsync(Path.Combine(Repository.Root, "docs", "monitoring.md"));
-        var fields = typeof(ApiJson).Assembly.GetTypes()
-            .Where(type => type.Namespace == typeof(ApiJson).Namespace && ApiJson.Default.GetTypeInfo(type) is not null)
-            .SelectMany(type => ApiJson.Default.GetTypeInfo(type)!.Properties.Select(property => property.Name));
+        var webTypes = typeof(ApiJson).Assembly.GetTypes().Where(type => type.Namespace == typeof(ApiJson).Namespace);
+        var fields = webTypes.SelectMany(type => ApiJson.Default.GetTypeInfo(type)?.Properties ?? []).Select(property => property.Name);
+
+        // Some series are on the page only for a job that has a checkpoint and a stage.
         await using var server = await TestServer.StartAsync();
-        (await server.StartJobAsync()).Run.Stages = new() { CheckpointTime = 1, Stages = { new StageProgress() } };
-        var series = Regex.Matches(await server.TextAsync("/metrics"), @"# TYPE (\w+)").Select(match => match.Groups[1].Value);
+        var (_, run) = await server.StartJobAsync();
+        run.Stages = new() { CheckpointTime = 1, Stages = { new StageProgress() } };
+        var page = await server.TextAsync("/metrics");
+        var series = Regex.Matches(page, @"# TYPE (\w+)").Select(match => match.Groups[1].Value);
+
         Assert.All(fields.Concat(series), name => Assert.Contains($"`{name}`", manual));
     }
 }

@@ -6,15 +6,24 @@ using JobServer.Testing;
 
 namespace JobServer.Tests.Web;
 
-/// <summary>One page of a headless Chromium, driven over the DevTools protocol. CHROMIUM names the program, if it is not on the PATH.</summary>
+/// <summary>
+/// One page of a headless Chromium, driven over the DevTools protocol by <see cref="BrowserTests"/>. Only one call may be under way at
+/// a time. The variable CHROMIUM names the program, if it is not on the PATH.
+/// </summary>
 public sealed class Browser : IAsyncLifetime, IDisposable
 {
-    private static readonly string? Program = Environment.GetEnvironmentVariable("CHROMIUM") ?? (
-        from folder in (Environment.GetEnvironmentVariable("PATH") ?? "").Split(Path.PathSeparator)
-        from name in new[] { "chromium", "chromium-browser", "google-chrome" }
-        select Path.Combine(folder, name)).FirstOrDefault(File.Exists);
+    private static readonly string? Program = Environment.GetEnvironmentVariable("CHROMIUM") ?? FindOnPath();
 
-    private static readonly Dictionary<string, int> KeyCodes = new() { ["Enter"] = 13, ["End"] = 35, ["Home"] = 36, ["ArrowLeft"] = 37, ["ArrowRight"] = 39, ["ArrowDown"] = 40 };
+    // Chromium needs a key's code, and not only its name, to do what the key does by default.
+    private static readonly Dictionary<string, int> KeyCodes = new()
+    {
+        ["Enter"] = 13,
+        ["End"] = 35,
+        ["Home"] = 36,
+        ["ArrowLeft"] = 37,
+        ["ArrowRight"] = 39,
+        ["ArrowDown"] = 40,
+    };
 
     private readonly TempFolder _profile = new();
     private readonly ClientWebSocket _socket = new() { Options = { Proxy = null } };
@@ -23,7 +32,7 @@ public sealed class Browser : IAsyncLifetime, IDisposable
     private int _lastId;
 
     /// <summary>Uncaught errors and breaches of the content security policy, since the page was opened.</summary>
-    public List<string> Complaints { get; } = [];
+    public List<string> Errors { get; } = [];
 
     public async Task InitializeAsync()
     {
@@ -32,15 +41,13 @@ public sealed class Browser : IAsyncLifetime, IDisposable
             return;
         }
 
-        _process = new(Program,
-        [
-            "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update", "--disable-sync",
-            "--disable-dev-shm-usage", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--remote-debugging-port=0",
-            $"--user-data-dir={_profile.Path}", .. Environment.IsPrivilegedProcess ? new[] { "--no-sandbox" } : [], "about:blank",
-        ]);
-        await _socket.ConnectAsync(new(await _process.WaitForAsync(@"DevTools listening on (ws://\S+)")), CancellationToken.None);
+        _process = new TestProcess(Program, [.. Arguments()]);
+        var address = await _process.WaitForAsync(@"DevTools listening on (ws://\S+)");
+        await _socket.ConnectAsync(new Uri(address), CancellationToken.None);
+
         var target = await CallAsync("Target.createTarget", new { url = "about:blank" });
-        _session = (string?)(await CallAsync("Target.attachToTarget", new { targetId = (string?)target["targetId"], flatten = true }))["sessionId"];
+        var attached = await CallAsync("Target.attachToTarget", new { targetId = (string?)target["targetId"], flatten = true });
+        _session = (string?)attached["sessionId"];
         await CallAsync("Runtime.enable");
         await CallAsync("Log.enable");
         await CallAsync("Emulation.setDeviceMetricsOverride", new { width = 1360, height = 820, deviceScaleFactor = 1, mobile = false });
@@ -61,39 +68,59 @@ public sealed class Browser : IAsyncLifetime, IDisposable
     public async Task OpenAsync(string url)
     {
         await LeaveAsync();
-        Complaints.Clear();
+        Errors.Clear();
         await CallAsync("Page.navigate", new { url });
     }
 
     /// <summary>Stops the page from polling a port that its server is about to give up.</summary>
     public Task LeaveAsync() => CallAsync("Page.navigate", new { url = "about:blank" });
 
-    public async Task<JsonNode?> EvaluateAsync(string expression) => (await CallAsync("Runtime.evaluate", new { expression, returnByValue = true }))["result"]!["value"];
-
-    /// <summary>Waits until something that can be seen matches the selector and holds the text.</summary>
-    /// <returns>All of its text.</returns>
-    public async Task<string> SeeAsync(string selector, string text = "")
+    public async Task<JsonNode?> EvaluateAsync(string expression)
     {
-        JsonNode? seen = null;
+        var answer = await CallAsync("Runtime.evaluate", new { expression, returnByValue = true });
+        return answer["result"]!["value"];
+    }
+
+    /// <summary>Waits until a visible element matches the selector and holds the text.</summary>
+    /// <returns>All of its text.</returns>
+    public async Task<string> WaitForAsync(string selector, string text = "")
+    {
+        JsonNode? content = null;
         try
         {
-            await Eventually.TrueAsync(async () => (seen = await EvaluateAsync($"{Find(selector, text)}?.textContent")) is not null);
-            return (string)seen!;
+            await Eventually.TrueAsync(async () =>
+            {
+                content = await EvaluateAsync($"{FindExpression(selector, text)}?.textContent");
+                return content is not null;
+            });
+            return (string)content!;
         }
         catch (TimeoutException)
         {
-            throw new TimeoutException($"No {selector} holds '{text}'. {string.Join('\n', Complaints)}\n{await EvaluateAsync("document.body.innerText")}");
+            var pageText = await EvaluateAsync("document.body.innerText");
+            throw new TimeoutException($"No {selector} holds '{text}'. {string.Join('\n', Errors)}\n{pageText}");
         }
     }
 
-    public async Task<int> CountAsync(string selector) => (int)(await EvaluateAsync($"document.querySelectorAll({JsonSerializer.Serialize(selector)}).length"))!;
+    public async Task<int> CountAsync(string selector)
+    {
+        var count = await EvaluateAsync($"document.querySelectorAll({JsonSerializer.Serialize(selector)}).length");
+        return (int)count!;
+    }
 
-    /// <summary>With the mouse, so that it misses what is covered.</summary>
+    /// <summary>Clicks with the mouse, and not from a script, so that it misses an element that is covered.</summary>
     public async Task ClickAsync(string selector, string text = "")
     {
-        await SeeAsync(selector, text);
-        var box = (await EvaluateAsync($"(e => (e.scrollIntoView({{block: 'nearest'}}), e.getClientRects()[0].toJSON()))({Find(selector, text)})"))!;
-        var (x, y) = ((double)box["x"]! + ((double)box["width"]! / 2), (double)box["y"]! + ((double)box["height"]! / 2));
+        await WaitForAsync(selector, text);
+        var box = await EvaluateAsync($$"""
+            (() => {
+              const element = {{FindExpression(selector, text)}};
+              element.scrollIntoView({ block: "nearest" });
+              return element.getClientRects()[0].toJSON();
+            })()
+            """);
+        var x = (double)box!["x"]! + ((double)box["width"]! / 2);
+        var y = (double)box["y"]! + ((double)box["height"]! / 2);
         await CallAsync("Input.dispatchMouseEvent", new { type = "mousePressed", x, y, button = "left", clickCount = 1 });
         await CallAsync("Input.dispatchMouseEvent", new { type = "mouseReleased", x, y, button = "left", clickCount = 1 });
     }
@@ -105,51 +132,123 @@ public sealed class Browser : IAsyncLifetime, IDisposable
         foreach (var key in keys)
         {
             var windowsVirtualKeyCode = KeyCodes.GetValueOrDefault(key);
-            await CallAsync("Input.dispatchKeyEvent", new { type = "keyDown", key, windowsVirtualKeyCode, text = key == "Enter" ? "\r" : "" });
+            var text = key == "Enter" ? "\r" : "";
+            await CallAsync("Input.dispatchKeyEvent", new { type = "keyDown", key, windowsVirtualKeyCode, text });
             await CallAsync("Input.dispatchKeyEvent", new { type = "keyUp", key, windowsVirtualKeyCode });
         }
     }
 
-    /// <summary>Saves the page in light and in dark, under artifacts/screenshots.</summary>
-    public async Task ShootAsync(string name)
+    /// <summary>Saves the page in light and in dark, under artifacts/screenshots, and asserts that the two differ.</summary>
+    public async Task TakeScreenshotsAsync(string name)
     {
         var folder = Directory.CreateDirectory(Path.Combine(Repository.Root, "artifacts", "screenshots")).FullName;
-        var colours = new HashSet<string>();
-        foreach (var value in new[] { "dark", "light" })
+        var backgrounds = new HashSet<string>();
+        foreach (var scheme in new[] { "dark", "light" })
         {
-            await CallAsync("Emulation.setEmulatedMedia", new { features = new[] { new { name = "prefers-color-scheme", value } } });
-            colours.Add($"{await EvaluateAsync("getComputedStyle(document.body).backgroundColor")}");
-            await File.WriteAllBytesAsync(Path.Combine(folder, $"{name}-{value}.png"), Convert.FromBase64String((string)(await CallAsync("Page.captureScreenshot"))["data"]!));
+            var feature = new { name = "prefers-color-scheme", value = scheme };
+            await CallAsync("Emulation.setEmulatedMedia", new { features = new[] { feature } });
+            backgrounds.Add($"{await EvaluateAsync("getComputedStyle(document.body).backgroundColor")}");
+
+            var screenshot = await CallAsync("Page.captureScreenshot");
+            var png = Convert.FromBase64String((string)screenshot["data"]!);
+            await File.WriteAllBytesAsync(Path.Combine(folder, $"{name}-{scheme}.png"), png);
         }
 
-        Assert.Equal(2, colours.Count);
+        Assert.Equal(2, backgrounds.Count);
     }
 
-    private static string Find(string selector, string text) =>
-        $"[...document.querySelectorAll({JsonSerializer.Serialize(selector)})].find(e => e.checkVisibility() && e.textContent.includes({JsonSerializer.Serialize(text)}))";
+    private static string? FindOnPath()
+    {
+        string[] names = ["chromium", "chromium-browser", "google-chrome"];
+        var folders = (Environment.GetEnvironmentVariable("PATH") ?? "").Split(Path.PathSeparator);
+        var candidates = folders.SelectMany(folder => names.Select(name => Path.Combine(folder, name)));
+        return candidates.FirstOrDefault(File.Exists);
+    }
 
+    /// <summary>JavaScript for the first visible element that matches the selector and holds the text.</summary>
+    private static string FindExpression(string selector, string text) =>
+        $"[...document.querySelectorAll({JsonSerializer.Serialize(selector)})]"
+        + $".find(element => element.checkVisibility() && element.textContent.includes({JsonSerializer.Serialize(text)}))";
+
+    private static bool IsPageError(JsonNode message)
+    {
+        var isUncaught = (string?)message["method"] == "Runtime.exceptionThrown";
+        var logSource = (string?)message["params"]?["entry"]?["source"];
+        return isUncaught || logSource is "security" or "javascript";
+    }
+
+    private List<string> Arguments()
+    {
+        List<string> arguments =
+        [
+            "--headless",
+            "--disable-gpu",
+            "--disable-dev-shm-usage",
+            "--no-first-run",
+            "--remote-debugging-port=0",
+            $"--user-data-dir={_profile.Path}",
+
+            // The browser reaches nothing but the test's own server.
+            "--disable-quic",
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+            "--no-proxy-server",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        ];
+
+        // Chromium refuses to start as root with its sandbox on.
+        if (Environment.IsPrivilegedProcess)
+        {
+            arguments.Add("--no-sandbox");
+        }
+
+        arguments.Add("about:blank");
+        return arguments;
+    }
+
+    /// <summary>Sends a command and waits for its answer. Events come on the same socket, and errors among them are kept.</summary>
     private async Task<JsonNode> CallAsync(string method, object? parameters = null)
     {
         using var deadline = new CancellationTokenSource(Eventually.Deadline);
-        var request = new JsonObject { ["id"] = ++_lastId, ["method"] = method, ["params"] = JsonSerializer.SerializeToNode(parameters ?? new { }) };
+        _lastId++;
+        var request = new JsonObject
+        {
+            ["id"] = _lastId,
+            ["method"] = method,
+            ["params"] = JsonSerializer.SerializeToNode(parameters ?? new { }),
+        };
         if (_session is not null)
         {
             request["sessionId"] = _session;
         }
 
-        await _socket.SendAsync(Encoding.UTF8.GetBytes(request.ToJsonString()), WebSocketMessageType.Text, true, deadline.Token);
+        var bytes = Encoding.UTF8.GetBytes(request.ToJsonString());
+        await _socket.SendAsync(bytes, WebSocketMessageType.Text, endOfMessage: true, deadline.Token);
+
+        var answer = await ReceiveAnswerAsync(deadline.Token);
+        if (answer["result"] is not { } result)
+        {
+            throw new InvalidOperationException($"{method}: {answer["error"]}");
+        }
+
+        return result;
+    }
+
+    private async Task<JsonNode> ReceiveAnswerAsync(CancellationToken cancel)
+    {
         while (true)
         {
             await using var stream = WebSocketStream.CreateReadableMessageStream(_socket);
-            var message = (await JsonNode.ParseAsync(stream, cancellationToken: deadline.Token))!;
+            var message = (await JsonNode.ParseAsync(stream, cancellationToken: cancel))!;
             if ((int?)message["id"] == _lastId)
             {
-                return message["result"] ?? throw new InvalidOperationException($"{method}: {message["error"]}");
+                return message;
             }
 
-            if ((string?)message["method"] == "Runtime.exceptionThrown" || (string?)message["params"]?["entry"]?["source"] is "security" or "javascript")
+            if (IsPageError(message))
             {
-                Complaints.Add(message.ToJsonString());
+                Errors.Add(message.ToJsonString());
             }
         }
     }

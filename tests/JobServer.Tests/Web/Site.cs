@@ -27,23 +27,39 @@ internal static class Site
         return await Http.SendAsync(request);
     }
 
-    public static async Task<HttpStatusCode> StatusAsync(this TestServer server, string method, string path, params string[] headers) =>
-        (await server.SendAsync(method, path, headers)).StatusCode;
+    public static async Task<HttpStatusCode> StatusAsync(this TestServer server, string method, string path, params string[] headers)
+    {
+        using var response = await server.SendAsync(method, path, headers);
+        return response.StatusCode;
+    }
 
-    public static async Task<string> TextAsync(this TestServer server, string path) =>
-        await (await server.SendAsync("GET", path)).EnsureSuccessStatusCode().Content.ReadAsStringAsync();
+    /// <summary>The body of a GET, which must succeed.</summary>
+    public static async Task<string> TextAsync(this TestServer server, string path)
+    {
+        using var response = await server.SendAsync("GET", path);
+        response.EnsureSuccessStatusCode();
+        return await response.Content.ReadAsStringAsync();
+    }
 
-    public static async Task<JsonNode> ApiAsync(this TestServer server, string route) => JsonNode.Parse(await server.TextAsync("/api/v1/" + route))!;
+    public static async Task<JsonNode> ApiAsync(this TestServer server, string route) =>
+        JsonNode.Parse(await server.TextAsync("/api/v1/" + route))!;
 
-    public static void Is(this JsonNode? actual, string expected) =>
+    /// <summary>Asserts that the JSON is the same, apart from spaces and the order of members.</summary>
+    public static void AssertJson(this JsonNode? actual, string expected) =>
         Assert.True(JsonNode.DeepEquals(JsonNode.Parse(expected), actual), $"Expected {expected}, not {actual?.ToJsonString()}");
 
-    public static string[] Each(this JsonNode? list, string field) => [.. list!.AsArray().Select(item => item![field]?.ToString() ?? "null")];
+    /// <summary>One field of each object in an array, as text.</summary>
+    public static string[] FieldOfEach(this JsonNode? list, string field) =>
+        [.. list!.AsArray().Select(item => item![field]?.ToString() ?? "null")];
 
     public static ByteString Varints(params long[] numbers)
     {
         using var buffer = new ByteBuffer();
-        Array.ForEach(numbers, number => buffer.WriteVarint(number));
+        foreach (var number in numbers)
+        {
+            buffer.WriteVarint(number);
+        }
+
         return ByteString.CopyFrom(buffer.Span);
     }
 
@@ -55,20 +71,30 @@ internal static class Site
         Labels = { ["PTRANSFORM"] = "Read", ["NAMESPACE"] = "space", ["NAME"] = name },
     };
 
-    public static MonitoringInfo SystemCounter(string name, string label, string owner, long value) =>
-        new() { Urn = $"beam:metric:{name}:v1", Type = "beam:metrics:sum_int64:v1", Payload = Varints(value), Labels = { [label] = owner } };
+    public static MonitoringInfo SystemCounter(string name, string label, string owner, long value) => new()
+    {
+        Urn = $"beam:metric:{name}:v1",
+        Type = "beam:metrics:sum_int64:v1",
+        Payload = Varints(value),
+        Labels = { [label] = owner },
+    };
 
     /// <summary>Adds a transform whose one output has the id <c>ID.out</c>.</summary>
+    /// <param name="inputs">The ids of the transforms that it reads.</param>
     public static PTransform Add(this Pipeline pipeline, string id, string name, PTransform? parent, params string[] inputs)
     {
-        pipeline.Components ??= new();
-        (parent?.Subtransforms ?? pipeline.RootTransformIds).Add(id);
-        pipeline.Components.Pcollections[$"{id}.out"] = new() { UniqueName = $"{name}.out" };
-        return pipeline.Components.Transforms[id] = new()
+        var transform = new PTransform
         {
             UniqueName = name,
             Inputs = { inputs.ToDictionary(input => input, input => $"{input}.out") },
             Outputs = { ["out"] = $"{id}.out" },
         };
+        pipeline.Components ??= new Components();
+        pipeline.Components.Transforms[id] = transform;
+        pipeline.Components.Pcollections[$"{id}.out"] = new PCollection { UniqueName = $"{name}.out" };
+
+        var siblings = parent?.Subtransforms ?? pipeline.RootTransformIds;
+        siblings.Add(id);
+        return transform;
     }
 }

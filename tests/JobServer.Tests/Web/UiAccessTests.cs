@@ -4,7 +4,8 @@ using static System.Net.HttpStatusCode;
 
 namespace JobServer.Tests.Web;
 
-public sealed class GuardTests
+/// <summary>Who gets what from the UI's port: host names, origins, the token and the probes.</summary>
+public sealed class UiAccessTests
 {
     [Fact]
     public async Task Only_known_names_and_addresses_are_served_but_probes_take_any()
@@ -34,13 +35,24 @@ public sealed class GuardTests
     {
         await using var server = await TestServer.StartAsync();
         var (id, run) = await server.StartJobAsync(Requests.Unbounded());
-        foreach (var header in new[] { "Origin: http://other.test", "Origin: null", "Origin: http://127.0.0.1:1", "Sec-Fetch-Site: cross-site", "Sec-Fetch-Site: same-site" })
+        string[] otherSiteHeaders =
+        [
+            "Origin: http://other.test",
+            "Origin: null",
+            "Origin: http://127.0.0.1:1",
+            "Sec-Fetch-Site: cross-site",
+            "Sec-Fetch-Site: same-site",
+        ];
+        foreach (var header in otherSiteHeaders)
         {
             Assert.Equal(Forbidden, await server.StatusAsync("POST", $"/api/v1/jobs/{id}/cancel", header));
             Assert.Equal(Forbidden, await server.StatusAsync("POST", $"/api/v1/jobs/{id}/drain", header));
         }
 
-        Assert.Equal("RUNNING", $"{(await server.ApiAsync($"jobs/{id}"))["job"]!["state"]}");
+        var detail = await server.ApiAsync($"jobs/{id}");
+        Assert.Equal("RUNNING", $"{detail["job"]!["state"]}");
+
+        // A link from another site still opens the UI, and the UI's own page can stop the job.
         Assert.Equal(OK, await server.StatusAsync("GET", "/", "Sec-Fetch-Site: cross-site"));
         Assert.Equal(OK, await server.StatusAsync("POST", $"/api/v1/jobs/{id}/drain", $"Origin: {server.Url()}"));
         Assert.True(run.Draining);
@@ -51,7 +63,14 @@ public sealed class GuardTests
     {
         await using var server = await TestServer.StartAsync("--ui-token=open-sesame");
         var (id, _) = await server.StartJobAsync();
-        foreach (var (method, path) in new[] { ("GET", "/metrics"), ("GET", "/api/v1/server"), ("GET", $"/api/v1/jobs/{id}/logs"), ("POST", $"/api/v1/jobs/{id}/cancel") })
+        (string Method, string Path)[] guardedRequests =
+        [
+            ("GET", "/metrics"),
+            ("GET", "/api/v1/server"),
+            ("GET", $"/api/v1/jobs/{id}/logs"),
+            ("POST", $"/api/v1/jobs/{id}/cancel"),
+        ];
+        foreach (var (method, path) in guardedRequests)
         {
             Assert.Equal(Unauthorized, await server.StatusAsync(method, path));
             Assert.Equal(Unauthorized, await server.StatusAsync(method, path + "?token=open-sesame", "Authorization: Bearer wrong"));
@@ -75,8 +94,11 @@ public sealed class GuardTests
             var response = await server.SendAsync("GET", "/" + Path.GetFileName(file));
             var text = await response.Content.ReadAsStringAsync();
             Assert.Equal(await File.ReadAllTextAsync(file), text);
+
+            // No file loads anything from elsewhere, or turns text into markup.
             Assert.DoesNotMatch(@"https?://(?!www\.w3\.org/2000/svg)|innerHTML", text);
-            Assert.StartsWith("default-src 'none'; script-src 'self';", Assert.Single(response.Headers.GetValues("Content-Security-Policy")));
+            var policy = Assert.Single(response.Headers.GetValues("Content-Security-Policy"));
+            Assert.StartsWith("default-src 'none'; script-src 'self';", policy);
         }
     }
 
