@@ -3,7 +3,6 @@ using System.Diagnostics;
 using System.Net;
 using System.Net.Sockets;
 using JobServer.Configuration;
-using JobServer.Harness.Environments;
 using JobServer.Hosting;
 using JobServer.Platform;
 using Microsoft.Extensions.Logging;
