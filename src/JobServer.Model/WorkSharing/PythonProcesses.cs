@@ -3,7 +3,10 @@ using JobServer.Protocol;
 
 namespace JobServer.Model.WorkSharing;
 
-/// <summary>Bundles in one Python process share its global interpreter lock, so a second task there adds no speed.</summary>
+/// <summary>
+/// Bundles in one Python process share its global interpreter lock. A second task there adds no speed, and makes a lifted
+/// combiner send each key twice. The coordinator and the worker both ask this class whether that is the case.
+/// </summary>
 public static class PythonProcesses
 {
     private const string MultiCoreCapability = "beam:protocol:multi_core_bundle_processing:v1";
@@ -16,14 +19,15 @@ public static class PythonProcesses
             return false;
         }
 
-        var id = stage.BundleDescriptor.EnvironmentId;
-        var environment = job.Plan.Environments[id];
-        if (job.Plan.Sdks.GetValueOrDefault(id) != Sdk.Python || environment.Capabilities.Contains(MultiCoreCapability))
+        var environmentId = stage.BundleDescriptor.EnvironmentId;
+        var environment = job.Plan.Environments[environmentId];
+        var isPython = job.Plan.Sdks.GetValueOrDefault(environmentId) == Sdk.Python;
+        if (!isPython || environment.Capabilities.Contains(MultiCoreCapability))
         {
             return false;
         }
 
-        // By default a worker pool, LOOPBACK's included, is asked for one harness.
+        // A parallelism of 0 is the default: one harness from a worker pool, as LOOPBACK has, and otherwise one for each slot.
         var parallelism = job.Harness?.Parallelism ?? 0;
         return parallelism == 1 || (parallelism == 0 && environment.Urn == EnvironmentUrns.External);
     }

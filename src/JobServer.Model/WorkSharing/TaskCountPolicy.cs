@@ -2,7 +2,10 @@ using JobServer.Protocol;
 
 namespace JobServer.Model.WorkSharing;
 
-/// <summary>Decides among how many tasks the coordinator divides a stage's work, before any of it has run.</summary>
+/// <summary>
+/// Decides among how many tasks the coordinator divides a stage's work, before any of it has run. This is the first step of
+/// the policy that <see cref="WorkSharingPolicy"/> describes.
+/// </summary>
 /// <param name="slots">How many tasks the engine can run at once.</param>
 /// <param name="onCluster">The engine is Spark, where a task cannot know that a slot is idle.</param>
 /// <param name="singlePythonProcess">See <see cref="PythonProcesses"/>.</param>
@@ -17,6 +20,7 @@ public sealed class TaskCountPolicy(int slots, bool onCluster, bool singlePython
     private const long EmbeddedBytesPerTask = 1L << 30;
     private const long ClusterHandOffMillis = 1000;
 
+    /// <summary>For input whose size is all that is known about it.</summary>
     public int ForBytes(long bytes)
     {
         if (bytes < SmallInputBytes)
@@ -28,12 +32,13 @@ public sealed class TaskCountPolicy(int slots, bool onCluster, bool singlePython
         return (int)Math.Max(slots, bytes / bytesPerTask);
     }
 
-    /// <summary>Residuals come from a task that was slow, so their small size says nothing of the work in them.</summary>
+    /// <summary>Residuals come from a task that was slow, so their small size is no measure of the work in them.</summary>
     public int ForElements(long bytes, bool hasResiduals) => hasResiduals ? slots : ForBytes(bytes);
 
     /// <summary>A task with state hands nothing off, so every slot is used from the start.</summary>
     public int ForState(long bytes) => Math.Max(slots, ForBytes(bytes));
 
+    /// <summary>A restriction is a few bytes that may stand for any amount of work, so its size is mostly ignored.</summary>
     /// <param name="buckets">How many buckets hold restrictions.</param>
     public int ForRestrictions(Splittable doFn, int buckets, long bytes, bool hasResiduals)
     {
@@ -48,7 +53,8 @@ public sealed class TaskCountPolicy(int slots, bool onCluster, bool singlePython
             return Math.Max(slots, buckets);
         }
 
-        // The task hands work off later if it turns out to leave the interpreter idle. One that awaits finalization cannot.
+        // One task is enough for one interpreter, and it hands work off later if it leaves the interpreter idle.
+        // A DoFn that awaits finalization cannot hand work off, so it must be spread from the start.
         if (singlePythonProcess && !hasResiduals && !doFn.Finalizes)
         {
             return ForBytes(bytes);
