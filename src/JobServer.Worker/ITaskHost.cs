@@ -1,4 +1,5 @@
 using JobServer.Model;
+using JobServer.Shuffle;
 using JobServer.Storage;
 
 namespace JobServer.Worker;
@@ -13,9 +14,12 @@ public interface ITaskHost
     IFileStore Store { get; }
 
     /// <summary>Where the block that was last read lies, if that is in a local file that outlasts the attempt.</summary>
-    Shuffle.Extent? InputOnDisk => null;
+    Extent? InputOnDisk => null;
 
-    /// <summary>Appends the next block to <paramref name="block"/>: all blocks of the spec's first read, in any order, then the second's.</summary>
+    /// <summary>
+    /// Appends the next block to <paramref name="block"/>. All blocks of the spec's first read come first, in any order,
+    /// then those of the second, and so on.
+    /// </summary>
     /// <returns>False when there are no more.</returns>
     bool ReadInput(ByteBuffer block);
 
@@ -25,7 +29,7 @@ public interface ITaskHost
     /// <summary>Writes a broadcast to a new local file.</summary>
     void FetchBroadcast(string name, string localPath);
 
-    /// <summary>Takes a slot that no task wants, to share this task's work with.</summary>
+    /// <summary>Reserves an idle slot while this task splits its work. Disposing the result gives the slot back.</summary>
     /// <returns>Null if there is none, or the engine does not lend them.</returns>
     IDisposable? TryBorrowSlot();
 }

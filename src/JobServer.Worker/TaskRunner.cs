@@ -1,117 +1,121 @@
 using System.Collections.Concurrent;
 using JobServer.Harness;
+using JobServer.Model;
 using JobServer.Model.Logging;
 using JobServer.Protocol;
 using JobServer.Shuffle;
 using JobServer.Worker.Files;
 using JobServer.Worker.Tasks;
-using Microsoft.Extensions.Logging;
 
 namespace JobServer.Worker;
 
-/// <summary>One job in one worker. It outlives the job's tasks, and keeps their harnesses and files.</summary>
+/// <summary>
+/// Runs one job's tasks in one worker, and is how an engine enters this project. It outlives the tasks, and keeps their
+/// harnesses and files for the next ones. Any thread may call it.
+/// </summary>
 public sealed class TaskRunner : IAsyncDisposable
 {
     private static readonly TimeSpan FinalizeTimeout = TimeSpan.FromMinutes(5);
 
+    private readonly WorkerRuntime _runtime;
+    private readonly JobSpec _job;
     private readonly IArtifactSource _artifacts;
-    private readonly ConcurrentDictionary<string, List<Func<CancellationToken, Task>>> _finalizers = new();
-    private readonly ConcurrentDictionary<string, bool> _warned = new();
-    private readonly Lock _lock = new();
-    private IHarnessPool? _harnesses;
-    private bool _disposed;
+    private readonly SharedResources _shared;
 
-    /// <param name="harnesses">Takes the place of the harnesses that the worker would start.</param>
-    internal TaskRunner(WorkerRuntime runtime, JobSpec job, IArtifactSource artifacts, Action<WorkerEvent> events, IHarnessPool? harnesses = null)
+    /// <summary>By attempt: the calls that finalize its bundles, which wait here until the attempt is committed.</summary>
+    private readonly ConcurrentDictionary<string, IReadOnlyList<Func<CancellationToken, Task>>> _finalizers = new();
+
+    /// <param name="harnesses">For tests: takes the place of the harnesses that the worker would start.</param>
+    internal TaskRunner(
+        WorkerRuntime runtime,
+        JobSpec job,
+        IArtifactSource artifacts,
+        Action<WorkerEvent> events,
+        IHarnessPool? harnesses = null)
     {
-        _harnesses = harnesses;
-        (Runtime, Job, _artifacts, Events) = (runtime, job, artifacts, events);
-        Log = JobLogger.ForEvents(LogSources.Worker, events, runtime.Time);
-        Scratch = new ScratchSpace(runtime.Options.ScratchFolders);
-        Files = new FileCache(Scratch, runtime.Runs);
-        SplittableInputs = [.. job.Plan.Stages.Where(stage => stage.Kind == Stage.Types.Kind.Splittable).Select(stage => stage.InputChannel)];
+        _runtime = runtime;
+        _job = job;
+        _artifacts = artifacts;
+
+        var log = JobLogger.ForEvents(LogSources.Worker, events, runtime.Time);
+        var scratch = new ScratchSpace(runtime.Options.ScratchFolders);
+        var splittableStages = job.Plan.Stages.Where(stage => stage.Kind == Stage.Types.Kind.Splittable);
+        _shared = new SharedResources
+        {
+            Time = runtime.Time,
+            Events = events,
+            Log = log,
+            Warnings = new OneTimeWarnings(log),
+            Scratch = scratch,
+            Files = new FileCache(scratch, runtime.Runs),
+            Harnesses = harnesses ?? new LazyHarnessPool(CreateHarnessPool),
+            RestrictionChannels = splittableStages.Select(stage => stage.InputChannel).ToHashSet(),
+        };
     }
-
-    internal WorkerRuntime Runtime { get; }
-
-    internal JobSpec Job { get; }
-
-    internal Action<WorkerEvent> Events { get; }
-
-    internal ILogger Log { get; }
-
-    internal ScratchSpace Scratch { get; }
-
-    internal FileCache Files { get; }
-
-    /// <summary>The channels that carry restrictions.</summary>
-    internal HashSet<int> SplittableInputs { get; }
 
     /// <summary>Makes one attempt at a task. It blocks, so it needs a thread of its own.</summary>
-    /// <exception cref="Model.FailureException">The attempt failed.</exception>
+    /// <exception cref="FailureException">The attempt failed.</exception>
     public TaskReport Run(TaskSpec spec, ITaskHost host, CancellationToken cancel)
     {
-        using var attempt = new Attempt(this, spec, host, cancel);
-        var report = AttemptRunner.Run(attempt);
-        if (report.NeedsFinalization)
+        var memory = _runtime.TaskStarted();
+        try
         {
-            _finalizers[report.Attempt] = attempt.Finalizers;
-        }
+            using var attempt = new Attempt(new TaskDefinition(_job, spec), host, _shared, memory, cancel);
+            var report = attempt.Run();
+            if (report.NeedsFinalization)
+            {
+                _finalizers[report.Attempt] = attempt.Finalizers;
+            }
 
-        return report;
+            return report;
+        }
+        finally
+        {
+            _runtime.TaskEnded();
+        }
     }
 
-    /// <summary>Finalizes the bundles of those committed attempts that ran here, and drops dead files.</summary>
+    /// <summary>Drops dead files, and finalizes the bundles of those committed attempts that ran here.</summary>
     public async Task CommitAsync(Commit commit, CancellationToken cancel)
     {
-        Files.Drop(commit.DeadFiles);
-        foreach (var finalize in commit.Attempts.SelectMany(attempt => _finalizers.TryRemove(attempt, out var calls) ? calls : []))
+        _shared.Files.Drop(commit.DeadFiles);
+        foreach (var attempt in commit.Attempts)
         {
-            try
+            if (_finalizers.TryRemove(attempt, out var finalizers))
             {
-                await finalize(cancel).WaitAsync(FinalizeTimeout, Runtime.Time, cancel);
-            }
-            catch (Exception e) when (e is Model.FailureException or TimeoutException)
-            {
-                // Beam promises only a best effort: the bundle's results are already committed.
-                Log.Warn($"A bundle was committed, but its finalization failed: {e.Message}");
+                await FinalizeAsync(finalizers, cancel);
             }
         }
     }
 
     public async ValueTask DisposeAsync()
     {
-        lock (_lock)
-        {
-            _disposed = true;
-        }
-
-        if (_harnesses is not null)
-        {
-            await _harnesses.DisposeAsync();
-        }
-
-        Files.Dispose();
-        Scratch.Dispose();
+        await _shared.Harnesses.DisposeAsync();
+        _shared.Files.Dispose();
+        _shared.Scratch.Dispose();
     }
 
-    internal IHarness Lease(string environmentId, CancellationToken cancel)
+    private async Task FinalizeAsync(IReadOnlyList<Func<CancellationToken, Task>> finalizers, CancellationToken cancel)
     {
-        lock (_lock)
+        foreach (var finalize in finalizers)
         {
-            ObjectDisposedException.ThrowIf(_disposed, this);
-            _harnesses ??= Runtime.FnApi(cancel).CreatePool(
-                Job, _artifacts, Runtime.Options.Slots, Scratch.NewPath(), line => Events(new WorkerEvent { Log = line }), Runtime.Time);
+            try
+            {
+                await finalize(cancel).WaitAsync(FinalizeTimeout, _runtime.Time, cancel);
+            }
+            catch (Exception e) when (e is FailureException or TimeoutException)
+            {
+                // Beam promises only a best effort, and the bundle's results are already committed.
+                _shared.Log.Warn($"A bundle was committed, but its finalization failed: {e.Message}");
+            }
         }
-
-        return _harnesses.Lease(environmentId, cancel);
     }
 
-    internal void WarnOnce(string subject, string text)
+    private IHarnessPool CreateHarnessPool(CancellationToken cancel)
     {
-        if (_warned.TryAdd(subject, true))
-        {
-            Log.Warn(text);
-        }
+        var fnApi = _runtime.GetOrStartFnApi(cancel);
+        return fnApi.CreatePool(_job, _artifacts, _runtime.Options.Slots, _shared.Scratch.NewPath(), SendLogLine, _runtime.Time);
     }
+
+    private void SendLogLine(LogLine line) => _shared.Events(new WorkerEvent { Log = line });
 }

@@ -1,20 +1,37 @@
 namespace JobServer.Model.WorkSharing;
 
 /// <summary>
-/// Tells a Python bundle that keeps its interpreter busy from one that waits, or computes in native code. The thread that answers a
-/// progress request needs the interpreter several times, and a busy one is given up only every 5 ms.
+/// Distinguishes a Python bundle that keeps its interpreter busy from one that waits, or computes in native code. The worker
+/// has one for each bundle, and feeds it the time that each progress request took.
 /// </summary>
+/// <remarks>
+/// The harness's thread that answers a request needs the interpreter lock several times, and a busy thread gives that up only
+/// every 5 ms, Python's default switch interval. Slow answers are therefore a sign of a busy interpreter. This is a heuristic:
+/// a wrong guess costs speed, and never changes a result.
+/// </remarks>
 public sealed class InterpreterLoad
 {
-    /// <summary>Below this a slow answer says more about the machine than the bundle.</summary>
-    private const int BusyElementsPerSecond = 5_000;
-    private const int LastThree = 0b111;
-    private static readonly TimeSpan SlowAnswer = TimeSpan.FromMilliseconds(10);
+    /// <summary>Below this rate, a slow answer is more likely due to a loaded machine than to the bundle.</summary>
+    private const int MinBusyElementsPerSecond = 5_000;
 
-    /// <summary>A bit for each answer that was slow, the latest lowest. Until it is known to be idle, the interpreter counts as busy.</summary>
-    private int _slow = LastThree;
+    /// <summary>How many of the last three answers must have been slow.</summary>
+    private const int MinSlowAnswers = 2;
 
-    public void Answered(TimeSpan after) => _slow = ((_slow << 1) | (after >= SlowAnswer ? 1 : 0)) & LastThree;
+    private const int LastThreeAnswers = 0b111;
 
-    public bool IsBusy(double elements, TimeSpan elapsed) => int.PopCount(_slow) >= 2 && elements > BusyElementsPerSecond * elapsed.TotalSeconds;
+    private static readonly TimeSpan MinSlowLatency = TimeSpan.FromMilliseconds(10);
+
+    /// <summary>A bit for each slow answer, the latest lowest. The interpreter counts as busy until it is seen to be idle.</summary>
+    private int _slowAnswers = LastThreeAnswers;
+
+    public void RecordAnswer(TimeSpan latency)
+    {
+        var latest = latency >= MinSlowLatency ? 1 : 0;
+        _slowAnswers = ((_slowAnswers << 1) | latest) & LastThreeAnswers;
+    }
+
+    /// <param name="elements">The sum of the bundle's element counts so far.</param>
+    /// <param name="elapsed">How long the bundle has run.</param>
+    public bool IsBusy(double elements, TimeSpan elapsed) =>
+        int.PopCount(_slowAnswers) >= MinSlowAnswers && elements > MinBusyElementsPerSecond * elapsed.TotalSeconds;
 }

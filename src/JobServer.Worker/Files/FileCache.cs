@@ -5,56 +5,66 @@ using JobServer.Storage.Tables;
 
 namespace JobServer.Worker.Files;
 
-/// <summary>Local copies of a job's immutable files, each fetched once.</summary>
-internal sealed class FileCache(ScratchSpace scratch, RunCache runs) : IDisposable
+/// <summary>
+/// One worker's local copies of a job's files. Those never change, so each is fetched once and kept until the coordinator
+/// declares it dead. Any thread may call it.
+/// </summary>
+internal sealed class FileCache(ScratchSpace scratch, RunCache runCache) : IDisposable
 {
-    private readonly ConcurrentDictionary<string, Entry> _entries = new();
+    private readonly ConcurrentDictionary<string, CachedFile> _byName = new();
 
-    /// <param name="fetch">Writes the named file to a local path.</param>
+    /// <param name="fetch">Takes a file's name and a local path, and writes the file there.</param>
     public DataFile Get(string name, Action<string, string> fetch)
     {
-        var entry = _entries.GetOrAdd(name, _ => new Entry());
-        lock (entry)
+        // Each file has its own lock, so tasks that want the same one wait for a single fetch, and others do not wait.
+        var cached = _byName.GetOrAdd(name, _ => new CachedFile());
+        lock (cached)
         {
-            if (entry.File is null)
+            if (cached.File is null)
             {
                 var path = scratch.NewPath();
                 fetch(name, path);
-                entry.File = DataFile.Adopt(path);
+                cached.File = DataFile.Adopt(path);
             }
 
-            return entry.File;
+            return cached.File;
         }
     }
 
-    public SortedRun OpenRun(FileRange range, Action<string, string> fetch) => runs.Open(Get(range.File, fetch), range.Offset, range.Length);
-
-    /// <summary>Takes over a file that a task wrote here, with the runs in it, so that the next task need not fetch it.</summary>
-    public void Keep(string name, DataFile file, IEnumerable<SortedRun> written)
+    public SortedRun OpenRun(FileRange range, Action<string, string> fetch)
     {
-        _entries[name] = new Entry { File = file };
-        foreach (var run in written)
+        var file = Get(range.File, fetch);
+        return runCache.Open(file, range.Offset, range.Length);
+    }
+
+    /// <summary>Takes over a file that a task wrote here, with the sorted runs in it.</summary>
+    public void Add(string name, DataFile file, IEnumerable<SortedRun> runs)
+    {
+        _byName[name] = new CachedFile { File = file };
+        foreach (var run in runs)
         {
-            runs.Add(run);
+            runCache.Add(run);
         }
     }
 
+    /// <summary>Deletes the local copies of files that no task will read again.</summary>
     public void Drop(IEnumerable<string> names)
     {
         foreach (var name in names)
         {
-            if (_entries.TryRemove(name, out var entry) && entry.File is { } file)
+            if (_byName.TryRemove(name, out var cached) && cached.File is { } file)
             {
-                runs.Drop(file);
+                runCache.Drop(file);
                 file.Dispose();
             }
         }
     }
 
-    public void Dispose() => Drop(_entries.Keys);
+    public void Dispose() => Drop(_byName.Keys);
 
-    private sealed class Entry
+    private sealed class CachedFile
     {
+        /// <summary>Null until a fetch has succeeded.</summary>
         public DataFile? File { get; set; }
     }
 }

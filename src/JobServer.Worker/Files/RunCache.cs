@@ -3,19 +3,27 @@ using JobServer.Storage.Tables;
 
 namespace JobServer.Worker.Files;
 
-/// <summary>Keeps the summaries of recently used runs in memory. Runs never change, so nothing here goes stale.</summary>
-internal sealed class RunCache(long limit)
+/// <summary>
+/// Keeps the indexes and filters of recently used sorted runs in memory, for all jobs in the process. Runs never change, so
+/// nothing here goes stale. Any thread may call it.
+/// </summary>
+internal sealed class RunCache(long maxBytes)
 {
-    private readonly Dictionary<DataFile, Dictionary<long, LinkedListNode<SortedRun>>> _byFile = [];
-    private readonly LinkedList<SortedRun> _byUse = [];
     private readonly Lock _lock = new();
+
+    /// <summary>The least recently used run is first.</summary>
+    private readonly LinkedList<SortedRun> _byUse = [];
+
+    /// <summary>The nodes of <see cref="_byUse"/>, by file and then by offset.</summary>
+    private readonly Dictionary<DataFile, Dictionary<long, LinkedListNode<SortedRun>>> _byFile = [];
+
     private long _bytes;
 
     public SortedRun Open(DataFile file, long offset, long length)
     {
         lock (_lock)
         {
-            if (_byFile.GetValueOrDefault(file)?.GetValueOrDefault(offset) is { } node)
+            if (_byFile.TryGetValue(file, out var byOffset) && byOffset.TryGetValue(offset, out var node))
             {
                 _byUse.Remove(node);
                 _byUse.AddLast(node);
@@ -23,6 +31,7 @@ internal sealed class RunCache(long limit)
             }
         }
 
+        // The disk is read without the lock. If two tasks open the same run at once, the first copy is the one that is kept.
         var run = SortedRun.Open(file, offset, length);
         Add(run);
         return run;
@@ -32,41 +41,46 @@ internal sealed class RunCache(long limit)
     {
         lock (_lock)
         {
-            if (!_byFile.TryGetValue(run.File, out var runs))
+            if (!_byFile.TryGetValue(run.File, out var byOffset))
             {
-                _byFile[run.File] = runs = [];
+                byOffset = [];
+                _byFile[run.File] = byOffset;
             }
 
-            if (!runs.ContainsKey(run.Offset))
+            if (!byOffset.ContainsKey(run.Offset))
             {
-                runs[run.Offset] = _byUse.AddLast(run);
+                byOffset[run.Offset] = _byUse.AddLast(run);
                 _bytes += run.MemoryBytes;
             }
 
-            while (_bytes > limit && _byUse.First is { } oldest)
+            while (_bytes > maxBytes && _byUse.First is { } oldest)
             {
-                Remove(oldest);
+                _byFile[oldest.Value.File].Remove(oldest.Value.Offset);
+                Unlink(oldest);
             }
         }
     }
 
+    /// <summary>Forgets the runs of a file that is about to be deleted.</summary>
     public void Drop(DataFile file)
     {
         lock (_lock)
         {
-            foreach (var node in _byFile.GetValueOrDefault(file)?.Values.ToList() ?? [])
+            if (!_byFile.Remove(file, out var byOffset))
             {
-                Remove(node);
+                return;
             }
 
-            _byFile.Remove(file);
+            foreach (var node in byOffset.Values)
+            {
+                Unlink(node);
+            }
         }
     }
 
-    private void Remove(LinkedListNode<SortedRun> node)
+    private void Unlink(LinkedListNode<SortedRun> node)
     {
         _byUse.Remove(node);
-        _byFile[node.Value.File].Remove(node.Value.Offset);
         _bytes -= node.Value.MemoryBytes;
     }
 }

@@ -5,12 +5,16 @@ using JobServer.Protocol;
 namespace JobServer.Worker.Groups;
 
 /// <summary>
-/// An iterable that is only a token, in the encoding of <c>beam:coder:state_backed_iterable:v1</c>. See StandardCoders in
+/// Encodes a large group as an iterable that is only a token, with which the harness then reads the values through the state
+/// API. See STATE_BACKED_ITERABLE in
 /// https://github.com/apache/beam/blob/master/model/pipeline/src/main/proto/org/apache/beam/model/pipeline/v1/beam_runner_api.proto.
 /// </summary>
 internal static class GroupToken
 {
+    /// <summary>In place of an iterable's count: its values come in chunks, each after its own count.</summary>
     private const int UnknownCount = -1;
+
+    /// <summary>In place of a chunk's count: the remaining values are behind a token.</summary>
     private const long TokenFollows = -1;
 
     /// <summary>Whether the coder's elements are groups that may be tokens.</summary>

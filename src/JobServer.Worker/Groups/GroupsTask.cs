@@ -1,38 +1,47 @@
 using JobServer.Model;
-using JobServer.Model.Triggers;
+using JobServer.Shuffle;
 using JobServer.Shuffle.Grouping;
 using JobServer.Worker.Bundles;
-using JobServer.Worker.SideInputs;
 using JobServer.Worker.State;
 using JobServer.Worker.Tasks;
 using Merging = JobServer.Protocol.Grouping.Types.Merging;
 
 namespace JobServer.Worker.Groups;
 
-/// <summary>Runs a GroupByKey for one round, a key group at a time, so that only one group's elements need memory.</summary>
-internal static class GroupsTask
+/// <summary>Runs a GroupByKey for one round, a key group at a time, so that only one key group's elements need memory.</summary>
+internal sealed class GroupsTask(
+    TaskDefinition task,
+    TaskInput input,
+    KeyedState state,
+    SinglePaneGrouping singlePane,
+    TriggeredGrouping triggered,
+    PaneWriter panes,
+    ElementBundler bundler)
 {
-    public static void Run(Attempt attempt, BundleHandler handler, BundleFeed feed, SideInputGate gate)
+    /// <returns>How many bytes of elements were spilled to disk.</returns>
+    public long Run(TaskMemory memory, ScratchSpace scratch)
     {
-        var (clocks, merging) = (attempt.Clocks, attempt.Stage.Grouping?.Merging ?? Merging.None);
-        var rules = new PaneRules(attempt.Stage.Windowing);
-        var allAtOnce = clocks is { PreviousWatermark: <= EventTime.Min, Watermark: >= EventTime.Max } && merging != Merging.Custom;
-        handler.Groups = new PagedGroups();
-        using var grouper = new Grouper(attempt.Input.Coder, merging != Merging.None, clocks.PreviousWatermark, attempt.Memory / (allAtOnce ? 2 : 3), attempt.Scratch);
-        using var panes = new PaneWriter(attempt, feed, gate, handler.Groups);
-        using var state = new KeyedState(attempt, attempt.Memory / 3);
-        using var triggered = new TriggeredGrouping(attempt, rules, panes);
+        var clocks = task.Clocks;
+        var merging = task.Stage.Grouping?.Merging ?? Merging.None;
+        var isLastRound = clocks.Watermark >= EventTime.Max;
+        var isOnlyRound = isLastRound && clocks.PreviousWatermark <= EventTime.Min;
+
+        // Only the SDK can merge custom windows, and the single pass cannot stop to ask it.
+        var fitsSinglePass = isOnlyRound && merging != Merging.Custom;
+        var sortBytes = memory.ForSorting(storesWindows: !fitsSinglePass);
+        using var grouper = new Grouper(task.ChannelCoder, merging != Merging.None, clocks.PreviousWatermark, sortBytes, scratch);
         foreach (var group in state.Groups)
         {
-            while (attempt.Input.MoveNext(group.Stored.Id))
+            while (input.MoveNext(group.Stored.Id))
             {
-                grouper.Add(attempt.Input.Elements, attempt.Input.OnDisk);
+                grouper.Add(input.Elements, input.OnDisk);
             }
 
+            // An earlier round may have stored windows without moving the watermark.
             using var fragments = grouper.Drain();
-            if (allAtOnce && group.Stored.Runs.Count == 0)
+            if (fitsSinglePass && group.Stored.Runs.Count == 0)
             {
-                SinglePaneGrouping.Run(fragments, attempt.Input.Coder.Window, merging == Merging.Sessions, rules, panes);
+                singlePane.Run(fragments);
             }
             else
             {
@@ -40,10 +49,10 @@ internal static class GroupsTask
             }
         }
 
-        // The harness may page through spilled groups until its bundle ends.
+        // The harness may page through the grouper's files until its bundle ends, so the grouper must outlive that.
         panes.Flush();
-        feed.EndBundle();
-        state.Save(_ => clocks.Watermark >= EventTime.Max);
-        attempt.Report.SpilledBytes += grouper.SpilledBytes + panes.SpilledBytes;
+        bundler.EndBundle();
+        state.Save(isFinished: _ => isLastRound);
+        return grouper.SpilledBytes + panes.SpilledBytes;
     }
 }

@@ -1,3 +1,4 @@
+using System.Buffers.Binary;
 using JobServer.Model;
 using JobServer.Model.Triggers;
 using JobServer.Storage.Tables;
@@ -5,46 +6,60 @@ using JobServer.Worker.State;
 
 namespace JobServer.Worker.Groups;
 
-/// <summary>One key's window, loaded from its key group's table: its trigger state, its bag of values, and its places in the indexes.</summary>
+/// <summary>
+/// One key's window in a GroupByKey, loaded from its key group's table for <see cref="TriggeredGrouping"/>. Values go to the
+/// table at once. The rest does so at <see cref="Save"/>.
+/// </summary>
+/// <remarks>
+/// The window's entry has the table key <c>W, length-prefixed key, window</c>. It holds the trigger's state, the id, size and
+/// count of the bag of values, and the times under which the key group's three indexes list the window.
+/// The bag has the address <c>V, length-prefixed key, id</c>.
+/// </remarks>
 internal sealed class OpenWindow
 {
-    private const int MoveBytes = 256 << 10;
+    /// <summary>About how many bytes of values are read at a time.</summary>
+    private const int ReadBytes = 256 << 10;
 
     private readonly KeyGroupState _group;
-    private readonly byte[] _entry;
+    private readonly byte[] _tableKey;
+    private ValueBag _bag;
+    private IndexedTimes _indexed = IndexedTimes.None;
 
-    /// <summary>The bag has an id of its own, so that a merged window can take over the largest bag and not copy it.</summary>
-    private long _bagId;
-    private long _bagBytes;
-    private (long Event, long Processing, long Hold) _indexed = (EventTime.Never, EventTime.Never, EventTime.Never);
-
-    private OpenWindow(KeyGroupState group, byte[] entry, ReadOnlySpan<byte> stored, int triggerSlots)
+    /// <param name="stored">The window's entry, or nothing for a new window.</param>
+    private OpenWindow(KeyGroupState group, byte[] tableKey, ReadOnlySpan<byte> stored, int triggerSlots)
     {
-        (_group, _entry) = (group, entry);
+        _group = group;
+        _tableKey = tableKey;
         if (stored.IsEmpty)
         {
-            (State, _bagId) = (new WindowState(triggerSlots), Random.Shared.NextInt64());
+            State = new WindowState(triggerSlots);
+            _bag.Id = Random.Shared.NextInt64();
             return;
         }
 
         var reader = new ByteReader(stored);
         State = WindowState.Read(ref reader, triggerSlots);
-        (_bagId, _bagBytes, Count) = (reader.ReadTimestamp(), reader.ReadVarint(), reader.ReadVarint());
-        _indexed = (ReadTime(ref reader), ReadTime(ref reader), ReadTime(ref reader));
+        _bag.Id = reader.ReadTimestamp();
+        _bag.Bytes = reader.ReadVarint();
+        _bag.Count = reader.ReadVarint();
+        var eventTimer = ReadTime(ref reader);
+        var processingTimer = ReadTime(ref reader);
+        var hold = ReadTime(ref reader);
+        _indexed = new IndexedTimes(eventTimer, processingTimer, hold);
     }
 
     public WindowState State { get; }
 
-    /// <summary>Of the values in the bag.</summary>
-    public long Count { get; private set; }
+    /// <summary>How many values the window holds.</summary>
+    public long Count => _bag.Count;
 
-    public ReadOnlySpan<byte> Key => new ByteReader(_entry.AsSpan(1)).ReadLengthPrefixed();
+    public ReadOnlySpan<byte> Key => new ByteReader(_tableKey.AsSpan(KeyPrefix.Length)).ReadLengthPrefixed();
 
     public ReadOnlySpan<byte> Window
     {
         get
         {
-            var reader = new ByteReader(_entry.AsSpan(1));
+            var reader = new ByteReader(_tableKey.AsSpan(KeyPrefix.Length));
             reader.ReadLengthPrefixed();
             return reader.Rest;
         }
@@ -52,17 +67,20 @@ internal sealed class OpenWindow
 
     /// <summary>Loads a window, or starts it if the table does not have it.</summary>
     public static OpenWindow Open(KeyGroupState group, ReadOnlySpan<byte> key, ReadOnlySpan<byte> window, int triggerSlots) =>
-        Open(group, Entry(key, window), triggerSlots);
+        Open(group, TableKeyOf(key, window), triggerSlots);
 
-    /// <param name="entry">As the indexes name it.</param>
-    public static OpenWindow Open(KeyGroupState group, byte[] entry, int triggerSlots) => new(group, entry, group.Table.Get(entry), triggerSlots);
+    /// <param name="tableKey">The key of the window's entry, which is also its name in the indexes.</param>
+    public static OpenWindow Open(KeyGroupState group, byte[] tableKey, int triggerSlots) =>
+        new(group, tableKey, group.Table.Get(tableKey), triggerSlots);
 
+    /// <summary>Loads all the windows of a key.</summary>
     public static List<OpenWindow> OpenAll(KeyGroupState group, ReadOnlySpan<byte> key, int triggerSlots)
     {
-        var (windows, prefix) = (new List<OpenWindow>(), Entry(key, []));
-        group.Table.Scan(prefix, prefix.Length, (entry, stored) =>
+        var windows = new List<OpenWindow>();
+        var prefix = TableKeyOf(key, window: []);
+        group.Table.Scan(prefix, prefix.Length, (tableKey, stored) =>
         {
-            windows.Add(new OpenWindow(group, entry.ToArray(), stored, triggerSlots));
+            windows.Add(new OpenWindow(group, tableKey.ToArray(), stored, triggerSlots));
             return true;
         });
         return windows;
@@ -70,18 +88,24 @@ internal sealed class OpenWindow
 
     public void Append(ReadOnlySpan<byte> values, long count)
     {
-        Bags.Append(_group.Table, BagAddress(), values);
-        _bagBytes += values.Length;
-        Count += count;
+        AppendBytes(values);
+        _bag.Count += count;
     }
 
-    /// <summary>Shows the values, some whole ones at a time.</summary>
+    /// <summary>Passes on the values, some whole ones at a time.</summary>
     public void ReadValues(Action<ReadOnlySpan<byte>> consume)
     {
-        using var values = new ByteBuffer();
-        for (int? chunk = Count > 0 ? 0 : null; chunk is not null; values.Clear())
+        if (Count == 0)
         {
-            chunk = Bags.Read(_group.Table, BagAddress(), chunk.Value, values, MoveBytes);
+            return;
+        }
+
+        using var values = new ByteBuffer();
+        int? nextChunk = 0;
+        while (nextChunk is not null)
+        {
+            values.Clear();
+            nextChunk = Bags.Read(_group.Table, BagAddress(), nextChunk.Value, values, ReadBytes);
             consume(values.Span);
         }
     }
@@ -91,77 +115,98 @@ internal sealed class OpenWindow
         if (Count > 0)
         {
             Bags.Clear(_group.Table, BagAddress());
-            _bagBytes = Count = 0;
+            _bag.Bytes = 0;
+            _bag.Count = 0;
         }
     }
 
-    /// <summary>Takes another window's values, and removes it.</summary>
+    /// <summary>Takes the values of another window of the same key, and deletes that window.</summary>
     public void Absorb(OpenWindow other)
     {
-        if (other._bagBytes > _bagBytes)
+        // Only the smaller bag is copied. Otherwise a long session would be copied whole each time that it grew.
+        if (other._bag.Bytes > _bag.Bytes)
         {
-            (_bagId, other._bagId, _bagBytes, other._bagBytes, Count, other.Count) = (other._bagId, _bagId, other._bagBytes, _bagBytes, other.Count, Count);
+            var larger = other._bag;
+            other._bag = _bag;
+            _bag = larger;
         }
 
-        other.ReadValues(values => Append(values, 0));
-        Count += other.Count;
+        other.ReadValues(AppendBytes);
+        _bag.Count += other.Count;
         other.Delete();
     }
 
-    public void Save(long eventTime, long processingTime, long hold)
+    /// <summary>Stores the window, with the times at which its trigger must next be evaluated, and its watermark hold.</summary>
+    public void Save(long eventTimer, long processingTimer, long hold)
     {
-        Index(eventTime, processingTime, hold);
+        UpdateIndexes(new IndexedTimes(eventTimer, processingTimer, hold));
         using var stored = new ByteBuffer();
         State.Write(stored);
-        stored.WriteTimestamp(_bagId);
-        stored.WriteVarint(_bagBytes);
-        stored.WriteVarint(Count);
-        foreach (var time in (ReadOnlySpan<long>)[eventTime, processingTime, hold])
-        {
-            stored.WriteVarint(time ^ EventTime.Never);
-        }
-
-        _group.Table.Put(_entry, stored.Span);
+        stored.WriteTimestamp(_bag.Id);
+        stored.WriteVarint(_bag.Bytes);
+        stored.WriteVarint(_bag.Count);
+        WriteTime(stored, eventTimer);
+        WriteTime(stored, processingTimer);
+        WriteTime(stored, hold);
+        _group.Table.Put(_tableKey, stored.Span);
     }
 
     public void Delete()
     {
         ClearValues();
 
-        // A window that was ever saved has an event time.
-        if (_indexed.Event != EventTime.Never)
+        // A saved window always has an event timer, if only for its expiry. One that was never saved needs no tombstone.
+        if (_indexed.EventTimer != EventTime.Never)
         {
-            _group.Table.Delete(_entry);
+            _group.Table.Delete(_tableKey);
         }
 
-        Index(EventTime.Never, EventTime.Never, EventTime.Never);
+        UpdateIndexes(IndexedTimes.None);
     }
 
-    /// <summary>Stored so that "never", the commonest, takes one byte.</summary>
+    /// <summary>The commonest time is "never". This turns it into zero, which takes one byte.</summary>
+    private static void WriteTime(ByteBuffer output, long time) => output.WriteVarint(time ^ EventTime.Never);
+
     private static long ReadTime(ref ByteReader reader) => reader.ReadVarint() ^ EventTime.Never;
 
-    private static byte[] Entry(ReadOnlySpan<byte> key, ReadOnlySpan<byte> window)
+    private static byte[] TableKeyOf(ReadOnlySpan<byte> key, ReadOnlySpan<byte> window)
     {
-        using var entry = new ByteBuffer();
-        entry.WriteByte(Space.Windows);
-        entry.WriteLengthPrefixed(key);
-        entry.Write(window);
-        return entry.ToArray();
+        using var tableKey = new ByteBuffer();
+        tableKey.WriteByte(KeyPrefix.Windows);
+        tableKey.WriteLengthPrefixed(key);
+        tableKey.Write(window);
+        return tableKey.ToArray();
+    }
+
+    private void AppendBytes(ReadOnlySpan<byte> values)
+    {
+        Bags.Append(_group.Table, BagAddress(), values);
+        _bag.Bytes += values.Length;
     }
 
     private byte[] BagAddress()
     {
-        byte[] address = [.. _entry.AsSpan(..^Window.Length), .. new byte[sizeof(long)]];
-        address[0] = Space.PaneValues;
-        System.Buffers.Binary.BinaryPrimitives.WriteInt64BigEndian(address.AsSpan(^sizeof(long)), _bagId);
+        var idOffset = _tableKey.Length - Window.Length;
+        var address = new byte[idOffset + sizeof(long)];
+        _tableKey.AsSpan(0, idOffset).CopyTo(address);
+        address[0] = KeyPrefix.PaneValues;
+        BinaryPrimitives.WriteInt64BigEndian(address.AsSpan(idOffset), _bag.Id);
         return address;
     }
 
-    private void Index(long eventTime, long processingTime, long hold)
+    private void UpdateIndexes(IndexedTimes times)
     {
-        _group.EventTimers.Move(_entry, _indexed.Event, eventTime);
-        _group.ProcessingTimers.Move(_entry, _indexed.Processing, processingTime);
-        _group.Holds.Move(_entry, _indexed.Hold, hold);
-        _indexed = (eventTime, processingTime, hold);
+        _group.EventTimers.Move(_tableKey, _indexed.EventTimer, times.EventTimer);
+        _group.ProcessingTimers.Move(_tableKey, _indexed.ProcessingTimer, times.ProcessingTimer);
+        _group.Holds.Move(_tableKey, _indexed.Hold, times.Hold);
+        _indexed = times;
+    }
+
+    /// <param name="Id">The address has this in place of the window, so that a merged window can take the bag over.</param>
+    private record struct ValueBag(long Id, long Bytes, long Count);
+
+    private readonly record struct IndexedTimes(long EventTimer, long ProcessingTimer, long Hold)
+    {
+        public static IndexedTimes None => new(EventTime.Never, EventTime.Never, EventTime.Never);
     }
 }

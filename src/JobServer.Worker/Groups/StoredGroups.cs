@@ -5,39 +5,29 @@ using JobServer.Protocol;
 using JobServer.Shuffle;
 using JobServer.Shuffle.Grouping;
 using JobServer.Storage;
-using JobServer.Worker.Bundles;
 using JobServer.Worker.Files;
-using JobServer.Worker.Tasks;
+using JobServer.Worker.State;
 
 namespace JobServer.Worker.Groups;
 
 /// <summary>
-/// Large groups that another task reads: one of a later stage, or of a later round. Each is a file in the job's store, and its token is
-/// the file's <see cref="FileRange"/>. The file is a series of pages of whole values, each after its length and its checksum.
+/// Large groups that another task reads: one of a later stage, or of a later round. Each is a file in the job's store, and
+/// its token is the file's <see cref="FileRange"/>. The task's thread writes them, and the Fn API's threads read them.
 /// </summary>
-internal static class StoredGroups
+/// <remarks>The file is a series of pages of whole values, each after its length and its checksum.</remarks>
+internal sealed class StoredGroups(TaskFiles files, TaskReport report)
 {
     private const int PageHeaderBytes = sizeof(int) + sizeof(ulong);
 
     /// <returns>The token that stands for the values.</returns>
-    public static byte[] Write(Attempt attempt, List<StoredValues> values)
+    public byte[] Write(List<StoredValues> values)
     {
         var name = StoreNames.New("group");
-        var file = DataFile.Create(attempt.Scratch);
+        var file = files.Create();
         try
         {
-            using var page = new ByteBuffer();
-            foreach (var part in values)
-            {
-                part.CopyTo(page);
-                if (page.Length >= BundleHandler.PageBytes)
-                {
-                    AppendPage(file, page);
-                }
-            }
-
-            AppendPage(file, page);
-            attempt.Host.Store.Upload(file.Path, name);
+            WritePages(file, values);
+            files.Upload(file, name, runs: []);
         }
         catch
         {
@@ -45,14 +35,14 @@ internal static class StoredGroups
             throw;
         }
 
-        attempt.Worker.Files.Keep(name, file, []);
-        attempt.Report.GroupFiles.Add(name);
+        report.GroupFiles.Add(name);
         return new FileRange { File = name, Length = file.Length }.ToByteArray();
     }
 
     /// <summary>The file that a token names, or null if it is not the token of a stored group.</summary>
     public static FileRange? FileOf(ReadOnlySpan<byte> token)
     {
+        // A stored group's token holds a file name, and so is longer than the token of a paged one.
         if (token.Length <= PagedGroups.TokenBytes)
         {
             return null;
@@ -65,18 +55,20 @@ internal static class StoredGroups
         }
         catch (InvalidProtocolBufferException)
         {
+            // Only bytes that parse can be a token of ours. The caller reports any other that the harness asks for.
             return null;
         }
     }
 
     /// <returns>The continuation token of the next page, which is its offset, or null after the last.</returns>
-    public static byte[]? ReadPage(Attempt attempt, FileRange group, ReadOnlySpan<byte> continuation, ByteBuffer page)
+    public byte[]? ReadPage(FileRange group, ReadOnlySpan<byte> continuation, ByteBuffer page)
     {
-        var file = attempt.Worker.Files.Get(group.File, attempt.Host.Store.Download);
+        var file = files.Open(group.File);
         var offset = continuation.IsEmpty ? 0 : new ByteReader(continuation).ReadVarint();
         Span<byte> header = stackalloc byte[PageHeaderBytes];
         file.Read(offset, header);
         var length = BinaryPrimitives.ReadInt32BigEndian(header);
+        var checksum = BinaryPrimitives.ReadUInt64BigEndian(header[sizeof(int)..]);
         var end = offset + PageHeaderBytes + length;
         if (length < 0 || end > group.Length)
         {
@@ -85,7 +77,7 @@ internal static class StoredGroups
 
         var values = page.Extend(length);
         file.Read(offset + PageHeaderBytes, values);
-        if (KeyHash.Of(values) != BinaryPrimitives.ReadUInt64BigEndian(header[sizeof(int)..]))
+        if (KeyHash.Of(values) != checksum)
         {
             throw Damaged(group);
         }
@@ -98,6 +90,21 @@ internal static class StoredGroups
         using var next = new ByteBuffer();
         next.WriteVarint(end);
         return next.ToArray();
+    }
+
+    private static void WritePages(DataFile file, List<StoredValues> values)
+    {
+        using var page = new ByteBuffer();
+        foreach (var part in values)
+        {
+            part.CopyTo(page);
+            if (StatePage.IsFull(page))
+            {
+                AppendPage(file, page);
+            }
+        }
+
+        AppendPage(file, page);
     }
 
     private static void AppendPage(DataFile file, ByteBuffer page)

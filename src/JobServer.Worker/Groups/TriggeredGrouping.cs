@@ -5,154 +5,224 @@ using JobServer.Model.Triggers;
 using JobServer.Shuffle.Grouping;
 using JobServer.Worker.State;
 using JobServer.Worker.Tasks;
+using Merging = JobServer.Protocol.Grouping.Types.Merging;
 
 namespace JobServer.Worker.Groups;
 
 /// <summary>
-/// Adds a round's elements to the windows in a key group's state, and emits the panes that fire. Elements are taken in batches of
-/// many keys, so that the SDK is asked to merge windows once for each batch.
+/// The GroupByKey of a streaming job: adds a round's elements to the windows in a key group's state, and emits the panes that
+/// fire. Only the task's thread calls it, and the harness never uses this state, so it takes no lock.
 /// </summary>
-internal sealed class TriggeredGrouping(Attempt attempt, PaneRules rules, PaneWriter panes) : IDisposable
+/// <remarks>
+/// Elements are taken in batches of many keys, so that the SDK is asked to merge windows only once for each batch.
+/// 1. Elements are dropped if their window had expired when the round began. The rest join the batch.
+/// 2. If the WindowFn merges, each key's new windows are merged with each other and with its stored ones.
+/// 3. The values are added to their windows, or dropped if the window's trigger has finished.
+/// 4. Once a key has had all its elements, the trigger of each window that changed is evaluated.
+/// 5. After the last batch, so is the trigger of every other window that has a timer due.
+/// </remarks>
+internal sealed class TriggeredGrouping(
+    TaskDefinition task,
+    PaneRules rules,
+    WindowMerger merger,
+    PaneWriter panes,
+    DropCounters drops,
+    CancellationToken cancel) : IDisposable
 {
-    private const int BatchBytes = 1 << 20;
-    private const int BatchFragments = 4096;
+    private const int MaxBatchBytes = 1 << 20;
+    private const int MaxBatchFragments = 4096;
+    private const int MaxTimersPerScan = 4096;
 
-    private readonly WindowCoder _windows = attempt.Input.Coder.Window;
-    private readonly bool _merging = attempt.Stage.Grouping is { Merging: not Protocol.Grouping.Types.Merging.None };
-    private readonly ByteBuffer _values = new();
-    private readonly List<KeyWork> _batch = [];
-    private int _fragments;
+    private readonly WindowCoder _windowCoder = task.ChannelCoder.Window;
+    private readonly bool _mergesWindows = task.Stage.Grouping is { Merging: not Merging.None };
+    private readonly List<BatchedKey> _batch = [];
+
+    /// <summary>The values of all the batch's fragments.</summary>
+    private readonly ByteBuffer _batchValues = new();
+
+    private int _batchFragments;
 
     public void Run(FragmentCursor fragments, KeyGroupState group)
     {
         while (fragments.MoveNext())
         {
-            if (rules.Expiry(_windows.MaxTimestamp(fragments.Window)) < attempt.Clocks.PreviousWatermark)
+            if (rules.Expiry(_windowCoder.MaxTimestamp(fragments.Window)) < task.Clocks.PreviousWatermark)
             {
-                attempt.DropLate(fragments.Count);
+                drops.LateElements += fragments.Count;
                 continue;
             }
 
-            if (_batch.Count == 0 || !fragments.Key.SequenceEqual(_batch[^1].Key))
+            AddToBatch(fragments);
+            if (_batchFragments >= MaxBatchFragments || _batchValues.Length >= MaxBatchBytes)
             {
-                _batch.Add(new KeyWork(fragments.Key.ToArray()));
-            }
-
-            var start = _values.Length;
-            fragments.CopyValues(_values);
-            _batch[^1].Arrivals.Add(new Arrival(fragments.Window.ToArray(), start.._values.Length, fragments.Count, fragments.Earliest, fragments.Latest));
-            if (++_fragments >= BatchFragments || _values.Length >= BatchBytes)
-            {
-                // More of the last key may follow, so its trigger is not asked yet.
-                RunBatch(group, _batch.Count - 1);
+                // More of the last key may follow, so its triggers are not evaluated yet.
+                ProcessBatch(group, completeKeys: _batch.Count - 1);
             }
         }
 
-        RunBatch(group, _batch.Count);
-        RunDue(group, group.EventTimers, KeyGroups.EventsUntil(attempt.Clocks.Watermark));
-        RunDue(group, group.ProcessingTimers, attempt.Clocks.TriggerTime);
+        ProcessBatch(group, completeKeys: _batch.Count);
+        EvaluateDueWindows(group, group.EventTimers, KeyGroups.EventsUntil(task.Clocks.Watermark));
+        EvaluateDueWindows(group, group.ProcessingTimers, task.Clocks.TriggerTime);
     }
 
-    public void Dispose() => _values.Dispose();
+    public void Dispose() => _batchValues.Dispose();
 
-    private void RunBatch(KeyGroupState group, int completeKeys)
+    private void AddToBatch(FragmentCursor fragment)
     {
-        attempt.Cancel.ThrowIfCancellationRequested();
-        if (_merging && _fragments > 0)
+        if (_batch.Count == 0 || !fragment.Key.SequenceEqual(_batch[^1].Key))
         {
-            var merges = WindowMerger.Merge(attempt, [.. _batch.Select(work => MergeCandidates(group, work))]);
-            foreach (var (work, found) in _batch.Zip(merges))
+            _batch.Add(new BatchedKey(fragment.Key.ToArray()));
+        }
+
+        var start = _batchValues.Length;
+        fragment.CopyValues(_batchValues);
+        var values = start.._batchValues.Length;
+        var window = fragment.Window.ToArray();
+        _batch[^1].Fragments.Add(new BatchedFragment(window, values, fragment.Count, fragment.Earliest, fragment.Latest));
+        _batchFragments++;
+    }
+
+    /// <param name="completeKeys">How many keys at the start of the batch have had all their elements. Only they leave it.</param>
+    private void ProcessBatch(KeyGroupState group, int completeKeys)
+    {
+        cancel.ThrowIfCancellationRequested();
+        if (_mergesWindows && _batchFragments > 0)
+        {
+            MergeWindows(group);
+        }
+
+        foreach (var key in _batch)
+        {
+            foreach (var fragment in key.Fragments)
             {
-                found.ForEach(merge => Merge(group, work, merge));
+                AddToWindow(group, key, fragment);
             }
+
+            key.Fragments.Clear();
+            key.MergedInto.Clear();
         }
 
-        foreach (var work in _batch)
+        foreach (var key in _batch.Take(completeKeys))
         {
-            work.Arrivals.ForEach(arrival => Add(group, work, arrival));
-            work.Arrivals.Clear();
-            work.MergedInto.Clear();
-        }
-
-        foreach (var window in _batch.Take(completeKeys).SelectMany(work => work.Touched))
-        {
-            Advance(window);
+            foreach (var window in key.ChangedWindows)
+            {
+                EvaluateTrigger(window);
+            }
         }
 
         _batch.RemoveRange(0, completeKeys);
-        _values.Clear();
-        _fragments = 0;
+        _batchValues.Clear();
+        _batchFragments = 0;
     }
 
-    /// <summary>A window whose trigger has finished takes no part in merges.</summary>
-    private List<byte[]> MergeCandidates(KeyGroupState group, KeyWork work)
+    private void MergeWindows(KeyGroupState group)
     {
-        foreach (var window in work.Loaded ? [] : OpenWindow.OpenAll(group, work.Key, rules.TriggerSlots))
+        var candidates = new List<List<byte[]>>(_batch.Count);
+        foreach (var key in _batch)
         {
-            work.Windows[window.Window.ToArray()] = window;
+            LoadAllWindows(group, key);
+            candidates.Add(key.MergeCandidates());
         }
 
-        work.Loaded = true;
-        return [.. work.Windows.Keys.Union(work.Arrivals.Select(arrival => arrival.Window), BytesComparer.Instance)
-            .Where(window => work.Windows.GetValueOrDefault(window)?.State.Closed != true)];
+        foreach (var (key, merges) in _batch.Zip(merger.Merge(candidates)))
+        {
+            foreach (var merge in merges)
+            {
+                ApplyMerge(group, key, merge);
+            }
+        }
     }
 
-    private void Merge(KeyGroupState group, KeyWork work, WindowMerge merge)
+    private void LoadAllWindows(KeyGroupState group, BatchedKey key)
     {
-        var result = Touch(group, work, merge.Result);
+        if (key.HasAllWindows)
+        {
+            return;
+        }
+
+        foreach (var window in OpenWindow.OpenAll(group, key.Key, rules.TriggerSlots))
+        {
+            key.Windows[window.Window.ToArray()] = window;
+        }
+
+        key.HasAllWindows = true;
+    }
+
+    private void ApplyMerge(KeyGroupState group, BatchedKey key, WindowMerge merge)
+    {
+        var result = OpenForChange(group, key, merge.Result);
         if (result.State.Closed)
         {
             return;
         }
 
-        foreach (var source in merge.Sources.Where(source => !source.AsSpan().SequenceEqual(merge.Result)))
+        foreach (var source in merge.Sources)
         {
-            work.MergedInto[source] = merge.Result;
-            if (work.Windows.Remove(source, out var merged))
+            if (source.AsSpan().SequenceEqual(merge.Result))
             {
-                rules.Merge(result.State, _windows.MaxTimestamp(merge.Result), merged.State, attempt.Clocks);
+                continue;
+            }
+
+            // A source that is new in this batch has no state to merge. Its fragments are simply redirected.
+            key.MergedInto[source] = merge.Result;
+            if (key.Windows.Remove(source, out var merged))
+            {
+                rules.Merge(result.State, _windowCoder.MaxTimestamp(merge.Result), merged.State, task.Clocks);
                 result.Absorb(merged);
-                work.Touched.Remove(merged);
+                key.ChangedWindows.Remove(merged);
             }
         }
     }
 
-    private void Add(KeyGroupState group, KeyWork work, Arrival arrival)
+    private void AddToWindow(KeyGroupState group, BatchedKey key, BatchedFragment fragment)
     {
-        var window = Touch(group, work, work.MergedInto.GetValueOrDefault(arrival.Window, arrival.Window));
+        var target = key.MergedInto.GetValueOrDefault(fragment.Window, fragment.Window);
+        var window = OpenForChange(group, key, target);
         if (window.State.Closed)
         {
-            attempt.DropAfterTrigger(arrival.Count);
+            drops.ClosedWindowElements += fragment.Count;
             return;
         }
 
-        window.Append(_values.Span[arrival.Values], arrival.Count);
-        rules.Add(window.State, _windows.MaxTimestamp(window.Window), arrival.Count, arrival.Earliest, arrival.Latest, attempt.Clocks);
+        window.Append(_batchValues.Span[fragment.Values], fragment.Count);
+        var end = _windowCoder.MaxTimestamp(window.Window);
+        rules.Add(window.State, end, fragment.Count, fragment.Earliest, fragment.Latest, task.Clocks);
     }
 
-    private OpenWindow Touch(KeyGroupState group, KeyWork work, byte[] window)
+    private OpenWindow OpenForChange(KeyGroupState group, BatchedKey key, byte[] window)
     {
-        if (!work.Windows.TryGetValue(window, out var open))
+        if (!key.Windows.TryGetValue(window, out var open))
         {
-            work.Windows[window] = open = OpenWindow.Open(group, work.Key, window, rules.TriggerSlots);
+            open = OpenWindow.Open(group, key.Key, window, rules.TriggerSlots);
+            key.Windows[window] = open;
         }
 
-        work.Touched.Add(open);
+        key.ChangedWindows.Add(open);
         return open;
     }
 
-    private void RunDue(KeyGroupState group, TimeIndex index, long until)
+    /// <summary>Evaluating a window's trigger moves its timer past <paramref name="until"/> or removes it, so this ends.</summary>
+    private void EvaluateDueWindows(KeyGroupState group, TimeIndex timers, long until)
     {
-        while (index.Due(until, BatchFragments) is { Count: > 0 } due)
+        var due = timers.Due(until, MaxTimersPerScan);
+        while (due.Count > 0)
         {
-            attempt.Cancel.ThrowIfCancellationRequested();
-            due.ForEach(timer => Advance(OpenWindow.Open(group, timer.Name, rules.TriggerSlots)));
+            cancel.ThrowIfCancellationRequested();
+            foreach (var timer in due)
+            {
+                EvaluateTrigger(OpenWindow.Open(group, timer.Name, rules.TriggerSlots));
+            }
+
+            due = timers.Due(until, MaxTimersPerScan);
         }
     }
 
-    private void Advance(OpenWindow window)
+    /// <summary>Emits a pane if one is due, and then stores the window, or deletes it if it has expired.</summary>
+    private void EvaluateTrigger(OpenWindow window)
     {
-        var (state, end, clocks) = (window.State, _windows.MaxTimestamp(window.Window), attempt.Clocks);
+        var state = window.State;
+        var end = _windowCoder.MaxTimestamp(window.Window);
+        var clocks = task.Clocks;
         if (rules.Advance(state, end, clocks, out var fired) is { } firing)
         {
             window.ReadValues(panes.Add);
@@ -173,22 +243,36 @@ internal sealed class TriggeredGrouping(Attempt attempt, PaneRules rules, PaneWr
         window.Save(rules.NextEventTime(state, end), rules.NextProcessingTime(state, clocks), PaneRules.Hold(state, end));
     }
 
-    private readonly record struct Arrival(byte[] Window, Range Values, int Count, long Earliest, long Latest);
+    /// <param name="Values">Where its values lie among the batch's.</param>
+    private readonly record struct BatchedFragment(byte[] Window, Range Values, int Count, long Earliest, long Latest);
 
-    private sealed class KeyWork(byte[] key)
+    /// <summary>One key's part of the batch. The last key of a full batch stays for the next, with its windows still open.</summary>
+    private sealed class BatchedKey(byte[] key)
     {
         public byte[] Key { get; } = key;
 
-        public List<Arrival> Arrivals { get; } = [];
+        public List<BatchedFragment> Fragments { get; } = [];
 
+        /// <summary>The key's windows that have been loaded or started.</summary>
         public Dictionary<byte[], OpenWindow> Windows { get; } = new(BytesComparer.Instance);
 
+        /// <summary>Whether <see cref="Windows"/> has every window that is stored for the key.</summary>
+        public bool HasAllWindows { get; set; }
+
+        /// <summary>For each window that was merged away in this batch, the window that it became part of.</summary>
         public Dictionary<byte[], byte[]> MergedInto { get; } = new(BytesComparer.Instance);
 
-        /// <summary>The windows whose trigger is to be asked.</summary>
-        public HashSet<OpenWindow> Touched { get; } = [];
+        /// <summary>The windows whose trigger is to be evaluated.</summary>
+        public HashSet<OpenWindow> ChangedWindows { get; } = [];
 
-        /// <summary>Whether <see cref="Windows"/> has all the key's windows.</summary>
-        public bool Loaded { get; set; }
+        /// <summary>The key's old and new windows. One whose trigger has finished takes no part in merges.</summary>
+        public List<byte[]> MergeCandidates()
+        {
+            var newWindows = Fragments.Select(fragment => fragment.Window);
+            var allWindows = Windows.Keys.Union(newWindows, BytesComparer.Instance);
+            return [.. allWindows.Where(window => !IsClosed(window))];
+        }
+
+        private bool IsClosed(byte[] window) => Windows.TryGetValue(window, out var open) && open.State.Closed;
     }
 }

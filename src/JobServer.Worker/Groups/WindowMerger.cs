@@ -1,73 +1,108 @@
 using JobServer.Model;
 using JobServer.Model.Coders;
+using JobServer.Protocol;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.Tasks;
+using Kind = JobServer.Protocol.CoderShape.Types.Kind;
 
 namespace JobServer.Worker.Groups;
 
 /// <summary>Windows that become one. The result may be among the sources.</summary>
 internal sealed record WindowMerge(byte[] Result, List<byte[]> Sources);
 
-/// <summary>Works out which windows merge: itself for sessions, and by asking the SDK for any other WindowFn.</summary>
-internal static class WindowMerger
+/// <summary>
+/// Works out for <see cref="TriggeredGrouping"/> which windows merge. It merges sessions itself, and asks the SDK about any
+/// other WindowFn.
+/// </summary>
+internal sealed class WindowMerger(TaskDefinition task, HarnessLeases harnesses)
 {
-    /// <returns>For each set of windows, its merges.</returns>
-    public static List<WindowMerge>[] Merge(Attempt attempt, List<List<byte[]>> sets) =>
-        attempt.Stage.Grouping.MergeWindows is null ? [.. sets.Select(MergeSessions)] : AskSdk(attempt, sets);
+    /// <returns>For each key, its merges. Windows that merge with no other are left out.</returns>
+    public List<WindowMerge>[] Merge(List<List<byte[]>> windowsByKey)
+    {
+        if (task.Stage.Grouping.MergeWindows is { } function)
+        {
+            return MergeInSdk(function, windowsByKey);
+        }
 
+        return [.. windowsByKey.Select(MergeSessions)];
+    }
+
+    /// <summary>Sorts the windows by their start, and merges each run of them that overlap.</summary>
     private static List<WindowMerge> MergeSessions(List<byte[]> windows)
     {
+        var sorted = windows
+            .Select(window => (Interval: WindowCoder.ReadInterval(window), Encoded: window))
+            .OrderBy(window => window.Interval)
+            .ToList();
         var merges = new List<WindowMerge>();
-        var sorted = windows.Select(window => (Span: WindowCoder.ReadInterval(window), Window: window)).OrderBy(entry => entry.Span).ToList();
-        for (int first = 0, next; first < sorted.Count; first = next)
+        var first = 0;
+        while (first < sorted.Count)
         {
-            var end = sorted[first].Span.End;
-            for (next = first + 1; next < sorted.Count && sorted[next].Span.Start < end; next++)
+            var (start, end) = sorted[first].Interval;
+            var next = first + 1;
+            while (next < sorted.Count && sorted[next].Interval.Start < end)
             {
-                end = Math.Max(end, sorted[next].Span.End);
+                end = Math.Max(end, sorted[next].Interval.End);
+                next++;
             }
 
             if (next - first > 1)
             {
-                using var result = new ByteBuffer();
-                WindowCoder.WriteInterval(result, sorted[first].Span.Start, end);
-                merges.Add(new WindowMerge(result.ToArray(), [.. sorted[first..next].Select(entry => entry.Window)]));
+                using var session = new ByteBuffer();
+                WindowCoder.WriteInterval(session, start, end);
+                List<byte[]> sources = [.. sorted[first..next].Select(window => window.Encoded)];
+                merges.Add(new WindowMerge(session.ToArray(), sources));
             }
+
+            first = next;
         }
 
         return merges;
     }
 
-    private static List<WindowMerge>[] AskSdk(Attempt attempt, List<List<byte[]>> sets)
+    /// <summary>
+    /// A request is an iterable of windows. Its response is an iterable of the windows that did not merge, and then an iterable
+    /// of merges. Each of those is a KV of the result and an iterable of its sources.
+    /// </summary>
+    private List<WindowMerge>[] MergeInSdk(BundleDescriptor function, List<List<byte[]>> windowsByKey)
     {
-        using ByteBuffer questions = new(), answers = new();
-        for (var i = 0; i < sets.Count; i++)
+        using var call = new WindowFnCall(harnesses, function);
+        foreach (var windows in windowsByKey)
         {
-            HelperBundle.WriteQuestion(questions, i);
-            questions.WriteInt32(sets[i].Count);
-            sets[i].ForEach(window => questions.Write(window));
-        }
-
-        HelperBundle.Run(attempt, attempt.Stage.Grouping.MergeWindows, questions.Span, answers);
-        List<WindowMerge>[] merges = [.. sets.Select(_ => new List<WindowMerge>())];
-        var windows = attempt.Input.Coder.Window.Wire;
-        var shape = attempt.Plan.Channels[attempt.Stage.InputChannel].Shape.Window;
-        var merge = new WireCoder(new()
-        {
-            Kind = Protocol.CoderShape.Types.Kind.Kv,
-            Parts = { shape, new Protocol.CoderShape { Kind = Protocol.CoderShape.Types.Kind.Iterable, Parts = { shape } } },
-        });
-        for (var reader = new ByteReader(answers.Span); !reader.AtEnd;)
-        {
-            var found = merges[HelperBundle.ReadAnswer(ref reader, sets.Count)];
-            windows.ReadMany(ref reader);
-            foreach (var encoded in merge.ReadMany(ref reader))
+            var request = call.StartRequest();
+            request.WriteInt32(windows.Count);
+            foreach (var window in windows)
             {
-                var parts = new ByteReader(encoded);
-                found.Add(new WindowMerge(parts.Read(windows).ToArray(), windows.ReadMany(ref parts)));
+                request.Write(window);
             }
         }
 
-        return merges;
+        var windowCoder = task.ChannelCoder.Window.Wire;
+        var mergeCoder = CreateMergeCoder();
+        List<WindowMerge>[] mergesByKey = [.. windowsByKey.Select(_ => new List<WindowMerge>())];
+        var responses = call.Run();
+        while (!responses.AtEnd)
+        {
+            var merges = mergesByKey[call.ReadRequestIndex(ref responses)];
+
+            // Skip the windows that did not merge.
+            windowCoder.ReadMany(ref responses);
+            foreach (var encodedMerge in mergeCoder.ReadMany(ref responses))
+            {
+                var merge = new ByteReader(encodedMerge);
+                var result = merge.Read(windowCoder).ToArray();
+                var sources = windowCoder.ReadMany(ref merge);
+                merges.Add(new WindowMerge(result, sources));
+            }
+        }
+
+        return mergesByKey;
+    }
+
+    private WireCoder CreateMergeCoder()
+    {
+        var window = task.Plan.Channels[task.Stage.InputChannel].Shape.Window;
+        var sources = new CoderShape { Kind = Kind.Iterable, Parts = { window } };
+        return new WireCoder(new CoderShape { Kind = Kind.Kv, Parts = { window, sources } });
     }
 }

@@ -1,3 +1,4 @@
+using System.Buffers.Binary;
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
@@ -6,90 +7,66 @@ using JobServer.Shuffle.Blocks;
 using JobServer.Storage;
 using JobServer.Worker.Files;
 using JobServer.Worker.Groups;
-using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.SideInputs;
 
-/// <summary>Elements that a task sets aside in the job's store for a later round: blocks, each after its length.</summary>
-internal sealed class PushbackWriter(Attempt attempt) : IDisposable
+/// <summary>
+/// Stores the elements that a task pushes back, for a later round. They go into one file in the job's store, which is a series
+/// of blocks, each after its length. The report gets a range of that file for each key group. Only the task's thread calls it.
+/// </summary>
+internal sealed class PushbackWriter(ElementCoder coder, TaskFiles files, TaskReport report) : IDisposable
 {
-    public const int NoKeyGroup = -1;
+    public const int LengthPrefixBytes = sizeof(int);
 
     private const int BlockBytes = 128 << 10;
 
+    /// <summary>This is part of the checkpoint format.</summary>
+    private const string FileKind = "parked";
+
+    private readonly string _fileName = StoreNames.New(FileKind);
+    private readonly bool _mayHaveGroupTokens = GroupToken.IsAllowedBy(coder);
+
+    /// <summary>The open block, after room for its length and header.</summary>
     private readonly ByteBuffer _block = new();
-    private readonly string _name = StoreNames.New("parked");
+
+    private int _elementsInBlock;
     private DataFile? _file;
-    private PushedBack? _current;
-    private int _elements;
 
-    /// <summary>The least timestamp set aside so far.</summary>
-    public long Hold => attempt.Report.PushedBack.Select(parked => parked.MinTimestamp).DefaultIfEmpty(EventTime.Never).Min();
+    /// <summary>The report's entry for the key group that is being written.</summary>
+    private PushedBack? _range;
 
-    /// <summary>Reads back what earlier rounds set aside, a block at a time.</summary>
-    public void ReadEarlier(int keyGroup, Action<ReadOnlySpan<byte>> consume)
+    /// <summary>The earliest timestamp pushed back so far, which the stage's watermark must not pass.</summary>
+    public long Hold => report.PushedBack.Select(range => range.MinTimestamp).DefaultIfEmpty(EventTime.Never).Min();
+
+    /// <param name="wait">The side input that the element waits for, or null if it waits only to become stable.</param>
+    public void Add(Element element, int keyGroup, SideInputWait? wait)
     {
-        using ByteBuffer block = new(), scratch = new();
-        Span<byte> prefix = stackalloc byte[sizeof(int)];
-        foreach (var range in attempt.Spec.PushedBack.Where(parked => parked.KeyGroup == keyGroup).Select(parked => parked.Blocks))
+        var range = RangeFor(keyGroup);
+        if (_elementsInBlock == 0)
         {
-            var file = attempt.Worker.Files.Get(range.File, attempt.Host.Store.Download);
-            for (var offset = range.Offset; offset < range.Offset + range.Length; offset += prefix.Length + block.Length)
-            {
-                file.Read(offset, prefix);
-                var length = new ByteReader(prefix).ReadInt32();
-                block.Clear();
-                file.Read(offset + prefix.Length, block.Extend((uint)length <= file.Length ? length : 0));
-                var elements = BlockFormat.Open(block.Span, scratch, out var header);
-                consume(KeyHash.Of(elements) == header.Checksum ? elements : throw new InvalidDataException($"The file {range.File} is damaged."));
-            }
-        }
-    }
-
-    /// <param name="wait">The side input that the element waits for, if any.</param>
-    public void Add(Element element, int keyGroup, (int Channel, long Until)? wait)
-    {
-        _file ??= DataFile.Create(attempt.Scratch);
-        if (_current?.KeyGroup != keyGroup)
-        {
-            Flush();
-            _current = new PushedBack { Blocks = new FileRange { File = _name, Offset = _file.Length }, KeyGroup = keyGroup, MinTimestamp = EventTime.Never };
-            attempt.Report.PushedBack.Add(_current);
-        }
-
-        if (_elements++ == 0)
-        {
-            _block.Extend(sizeof(int) + BlockFormat.HeaderSize);
+            _block.Extend(LengthPrefixBytes + BlockFormat.HeaderSize);
         }
 
         _block.Write(element.Bytes);
-        _current.Elements++;
-        if (GroupToken.IsAllowedBy(attempt.Coder) && StoredGroups.FileOf(GroupToken.Read(element.Value)) is { } group)
-        {
-            _current.Groups.Add(group);
-        }
-
-        _current.MinTimestamp = Math.Min(_current.MinTimestamp, element.Timestamp);
-        if (wait is var (channel, until))
-        {
-            _current.Waits[channel] = Math.Min(until, _current.Waits.GetValueOrDefault(channel, until));
-        }
-
+        _elementsInBlock++;
+        Summarize(range, element, wait);
         if (_block.Length >= BlockBytes)
         {
-            Flush();
+            FlushBlock();
         }
     }
 
+    /// <summary>Uploads the file, if anything was pushed back.</summary>
     public void Save()
     {
-        if (_file is not null)
+        if (_file is null)
         {
-            Flush();
-            attempt.Host.Store.Upload(_file.Path, _name);
-            attempt.Worker.Files.Keep(_name, _file, []);
-            _file = null;
+            return;
         }
+
+        FlushBlock();
+        files.Upload(_file, _fileName, runs: []);
+        _file = null;
     }
 
     public void Dispose()
@@ -98,16 +75,58 @@ internal sealed class PushbackWriter(Attempt attempt) : IDisposable
         _file?.Dispose();
     }
 
-    private void Flush()
+    private PushedBack RangeFor(int keyGroup)
     {
-        if (_elements > 0)
+        if (_range is not null && _range.KeyGroup == keyGroup)
         {
-            var block = _block.Span[sizeof(int)..];
-            System.Buffers.Binary.BinaryPrimitives.WriteInt32BigEndian(_block.Span, block.Length);
-            BlockFormat.Seal(block, new BlockHeader(0, 0, _elements, KeyHash.Of(block[BlockFormat.HeaderSize..])));
-            _current!.Blocks.Length += _file!.Append(_block.Span).Length;
-            _block.Clear();
-            _elements = 0;
+            return _range;
         }
+
+        _file ??= files.Create();
+        FlushBlock();
+        _range = new PushedBack
+        {
+            Blocks = new FileRange { File = _fileName, Offset = _file.Length },
+            KeyGroup = keyGroup,
+            MinTimestamp = EventTime.Never,
+        };
+        report.PushedBack.Add(_range);
+        return _range;
+    }
+
+    /// <summary>Records what the coordinator must know about an element, since it never reads the file.</summary>
+    private void Summarize(PushedBack range, Element element, SideInputWait? wait)
+    {
+        range.Elements++;
+        range.MinTimestamp = Math.Min(range.MinTimestamp, element.Timestamp);
+        if (wait is { Channel: var channel, Until: var until })
+        {
+            range.Waits[channel] = Math.Min(until, range.Waits.GetValueOrDefault(channel, until));
+        }
+
+        // A large group's own file must be kept for as long as its token waits here.
+        if (_mayHaveGroupTokens && StoredGroups.FileOf(GroupToken.Read(element.Value)) is { } groupFile)
+        {
+            range.Groups.Add(groupFile);
+        }
+    }
+
+    private void FlushBlock()
+    {
+        if (_elementsInBlock == 0)
+        {
+            return;
+        }
+
+        var block = _block.Span[LengthPrefixBytes..];
+        var checksum = KeyHash.Of(block[BlockFormat.HeaderSize..]);
+        BinaryPrimitives.WriteInt32BigEndian(_block.Span, block.Length);
+
+        // The block belongs to no step and no bucket.
+        BlockFormat.Seal(block, new BlockHeader(0, 0, _elementsInBlock, checksum));
+        var written = _file!.Append(_block.Span);
+        _range!.Blocks.Length += written.Length;
+        _block.Clear();
+        _elementsInBlock = 0;
     }
 }

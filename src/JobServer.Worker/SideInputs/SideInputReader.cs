@@ -1,10 +1,7 @@
 using Google.Protobuf;
 using JobServer.Model;
-using JobServer.Model.Coders;
-using JobServer.Protocol;
 using JobServer.Protocol.Fn;
 using JobServer.Storage.SideInputs;
-using JobServer.Storage.Tables;
 using JobServer.Worker.State;
 using JobServer.Worker.Tasks;
 using CacheToken = JobServer.Protocol.Fn.ProcessBundleRequest.Types.CacheToken;
@@ -12,64 +9,79 @@ using KeyCase = JobServer.Protocol.Fn.StateKey.TypeOneofCase;
 
 namespace JobServer.Worker.SideInputs;
 
-/// <summary>One use of a side input, at the version that a task sees.</summary>
-internal sealed record SideInput(SideInputUse Use, Channel Channel, View View, ElementCoder Coder, Table Table);
-
-/// <summary>Answers a harness's reads of side inputs.</summary>
-internal sealed class SideInputReader(Attempt attempt)
+/// <summary>Answers a harness's reads of side inputs, on the Fn API's threads.</summary>
+internal sealed class SideInputReader(TaskDefinition task, IReadOnlyList<OpenSideInput> sideInputs)
 {
-    public IReadOnlyList<SideInput> All { get; } = [.. attempt.Stage.SideInputs.Select(use =>
-    {
-        var channel = attempt.Plan.Channels[use.Channel];
-        var view = attempt.Spec.Views.First(view => view.Channel == use.Channel);
-        var table = new Table(view.Runs.Select(run => attempt.Worker.Files.OpenRun(run, attempt.Host.FetchBroadcast)));
-        return new SideInput(use, channel, view, new ElementCoder(channel.Shape), table);
-    })];
-
-    public IEnumerable<CacheToken> CacheTokens => All.Select(side => new CacheToken
+    /// <summary>A side input's token changes when its content does, so a harness may cache it across tasks and rounds.</summary>
+    public IEnumerable<CacheToken> CacheTokens => sideInputs.Select(side => new CacheToken
     {
         SideInput = new() { TransformId = side.Use.TransformId, SideInputId = side.Use.SideInputId },
         Token = side.View.CacheToken,
     });
 
+    /// <returns>The continuation token of the next page, or null after the last.</returns>
     public byte[]? Read(StateKey key, ReadOnlySpan<byte> continuation, ByteBuffer page)
     {
-        var (transform, id, window) = key.TypeCase switch
-        {
-            KeyCase.IterableSideInput => (key.IterableSideInput.TransformId, key.IterableSideInput.SideInputId, key.IterableSideInput.Window),
-            KeyCase.MultimapSideInput => (key.MultimapSideInput.TransformId, key.MultimapSideInput.SideInputId, key.MultimapSideInput.Window),
-            KeyCase.MultimapKeysSideInput => (key.MultimapKeysSideInput.TransformId, key.MultimapKeysSideInput.SideInputId, key.MultimapKeysSideInput.Window),
-            _ => (key.MultimapKeysValuesSideInput.TransformId, key.MultimapKeysValuesSideInput.SideInputId, key.MultimapKeysValuesSideInput.Window),
-        };
-        var side = Find(transform, id, multimap: key.TypeCase != KeyCase.IterableSideInput);
+        var request = ParseRequest(key);
+        var side = Find(request, multimap: key.TypeCase != KeyCase.IterableSideInput);
+        var bareWindow = task.Stage.BareWindowKeys ? request.Window.Span : side.Coder.Window.Bare(request.Window.Span);
         using var address = new ByteBuffer();
-        SideInputKeys.WriteWindowPrefix(address, attempt.Stage.BareWindowKeys ? window.Span : side.Coder.Window.Bare(window.Span));
+        SideInputKeys.WriteWindowPrefix(address, bareWindow);
         switch (key.TypeCase)
         {
             case KeyCase.MultimapKeysSideInput:
-                return BagPages.ReadMap(side.Table, address.ToArray(), continuation, page, null);
+                return BagPages.ReadKeys(side.Table, address.ToArray(), continuation, page);
             case KeyCase.MultimapKeysValuesSideInput:
-                return BagPages.ReadMap(side.Table, address.ToArray(), continuation, page, Counter(side));
+                return BagPages.ReadEntries(side.Table, address.ToArray(), continuation, page, ValueCounterOf(side));
             case KeyCase.IterableSideInput when side.Channel.PanesByKey:
                 return BagPages.ReadAll(side.Table, address.ToArray(), continuation, page);
             default:
-                address.WriteLengthPrefixed((key.MultimapSideInput?.Key ?? ByteString.Empty).Span);
+                // An iterable is stored as a multimap whose only key is empty.
+                var mapKey = key.MultimapSideInput?.Key ?? ByteString.Empty;
+                address.WriteLengthPrefixed(mapKey.Span);
                 return BagPages.Read(side.Table, address.Span, continuation, page);
         }
     }
 
-    private static Func<ReadOnlySpan<byte>, int> Counter(SideInput side) => values => BagPages.Count(side.Coder.Value.Parts[1], values);
-
-    private SideInput Find(string transform, string id, bool multimap)
+    private static SideInputRequest ParseRequest(StateKey key)
     {
-        foreach (var side in All)
+        switch (key.TypeCase)
         {
-            if (side.Use.TransformId == transform && side.Use.SideInputId == id && side.Channel.Multimap == multimap)
+            case KeyCase.IterableSideInput:
+                var iterable = key.IterableSideInput;
+                return new SideInputRequest(iterable.TransformId, iterable.SideInputId, iterable.Window);
+            case KeyCase.MultimapSideInput:
+                var values = key.MultimapSideInput;
+                return new SideInputRequest(values.TransformId, values.SideInputId, values.Window);
+            case KeyCase.MultimapKeysSideInput:
+                var keys = key.MultimapKeysSideInput;
+                return new SideInputRequest(keys.TransformId, keys.SideInputId, keys.Window);
+            default:
+                var entries = key.MultimapKeysValuesSideInput;
+                return new SideInputRequest(entries.TransformId, entries.SideInputId, entries.Window);
+        }
+    }
+
+    /// <summary>A multimap's elements are KVs, and its bags hold their second parts.</summary>
+    private static ValueCounter ValueCounterOf(OpenSideInput side) => BagPages.CounterOf(side.Coder.Value.Parts[1]);
+
+    private OpenSideInput Find(SideInputRequest request, bool multimap)
+    {
+        foreach (var side in sideInputs)
+        {
+            var isNamed = side.Use.TransformId == request.TransformId && side.Use.SideInputId == request.SideInputId;
+            if (isNamed && side.Channel.Multimap == multimap)
             {
                 return side;
             }
         }
 
-        throw FailureException.Fatal($"The harness read '{id}' of '{transform}' as {(multimap ? "a multimap" : "an iterable")}, and the stage has no such side input.");
+        var accessPattern = multimap ? "a multimap" : "an iterable";
+        throw FailureException.Fatal(
+            $"The harness read '{request.SideInputId}' of '{request.TransformId}' as {accessPattern}, " +
+            "and the stage has no such side input.");
     }
+
+    /// <summary>The fields that all four kinds of side input state key have.</summary>
+    private readonly record struct SideInputRequest(string TransformId, string SideInputId, ByteString Window);
 }

@@ -5,66 +5,88 @@ using JobServer.Shuffle;
 using JobServer.Storage;
 using JobServer.Storage.Tables;
 using JobServer.Worker.Files;
-using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.State;
 
 /// <summary>
-/// The state of a task's key groups. The version it starts from is never changed, so a failed attempt leaves no trace.
-/// Hold <see cref="Lock"/> to use it while a bundle is open, and never while writing to the harness.
+/// The state of a task's key groups. The version that it starts from is never changed, so a failed attempt leaves no trace.
 /// </summary>
+/// <remarks>
+/// The tables are not thread-safe. While a stateful DoFn's bundle is open, the Fn API's threads use them for its state and
+/// timers, so every user must hold <see cref="Lock"/>. Never write to the harness while holding it: the write may wait for the
+/// harness, which may be waiting for a state request that needs the lock.
+/// </remarks>
 internal sealed class KeyedState : IDisposable
 {
-    private readonly Attempt _attempt;
+    private readonly int _keyGroupCount;
+    private readonly TaskFiles _files;
+    private readonly TaskReport _report;
     private readonly TableSet _tables;
-    private readonly Dictionary<int, KeyGroupState> _byId = [];
-    private readonly Dictionary<DataFile, string> _names = [];
+    private readonly List<KeyGroupState> _groups = [];
+    private readonly Dictionary<int, KeyGroupState> _groupsById = [];
 
-    public KeyedState(Attempt attempt, long memory)
+    /// <summary>For each local file that holds runs, its name in the job's store.</summary>
+    private readonly Dictionary<DataFile, string> _storeNames = [];
+
+    /// <param name="memory">Bytes for changes. Beyond that they are spilled.</param>
+    /// <param name="report">Where <see cref="Save"/> lists the new versions.</param>
+    public KeyedState(TaskSpec spec, TaskFiles files, long memory, TaskReport report)
     {
-        _attempt = attempt;
-        _tables = new TableSet(memory, attempt.Scratch);
-        Groups = [.. attempt.Spec.KeyGroups.Select(group => _byId[group.Id] = new KeyGroupState(group, _tables.Open(group.Runs.Select(OpenRun))))];
+        _keyGroupCount = spec.KeyGroupCount;
+        _files = files;
+        _report = report;
+        _tables = new TableSet(memory, files.Scratch);
+        foreach (var stored in spec.KeyGroups)
+        {
+            var group = new KeyGroupState(stored, OpenTable(stored));
+            _groups.Add(group);
+            _groupsById[stored.Id] = group;
+        }
     }
 
     public Lock Lock { get; } = new();
 
-    public IReadOnlyList<KeyGroupState> Groups { get; }
+    /// <summary>The task's key groups, in ascending order.</summary>
+    public IReadOnlyList<KeyGroupState> Groups => _groups;
 
-    public KeyGroupState Of(ReadOnlySpan<byte> key) => _byId.GetValueOrDefault(KeyHash.Group(key, _attempt.Spec.KeyGroupCount))
-        ?? throw FailureException.Fatal("The harness used state or a timer under a key that it was not given. Is the key's coder deterministic?");
+    public KeyGroupState GroupOf(ReadOnlySpan<byte> key)
+    {
+        if (!_groupsById.TryGetValue(KeyHash.Group(key, _keyGroupCount), out var group))
+        {
+            throw FailureException.Fatal(
+                "The harness used state or a timer under a key that it was not given. Is the key's coder deterministic?");
+        }
 
-    /// <summary>Stores the changes as one file, and reports the new versions.</summary>
-    /// <param name="isOver">Whether a group will never run again, so that nothing of it need be kept.</param>
-    public void Save(Func<KeyGroupState, bool> isOver)
+        return group;
+    }
+
+    /// <summary>Stores the changes of all groups as one file, and reports their new versions.</summary>
+    /// <param name="isFinished">Whether a group will never run again, so that nothing of it need be kept.</param>
+    public void Save(Func<KeyGroupState, bool> isFinished)
     {
         var name = StoreNames.New("state");
-        var written = new List<SortedRun>();
+        var newRuns = new List<SortedRun>();
         DataFile? file = null;
         try
         {
-            foreach (var group in Groups)
+            foreach (var group in _groups)
             {
-                if (isOver(group))
+                if (isFinished(group))
                 {
-                    _attempt.Report.KeyGroups.Add(KeyGroups.Empty(group.Stored.Id));
+                    _report.KeyGroups.Add(KeyGroups.Empty(group.Stored.Id));
                 }
                 else if (group.Table.IsChanged)
                 {
-                    var version = group.Summarize();
-                    file ??= DataFile.Create(_attempt.Scratch);
-                    _names[file] = name;
-                    var runs = group.Table.Save(file);
-                    written.AddRange(runs.Where(run => run.File == file));
-                    version.Runs.Add(runs.Select(run => new FileRange { File = _names[run.File], Offset = run.Offset, Length = run.Length }));
-                    _attempt.Report.KeyGroups.Add(version);
+                    file ??= _files.Create();
+                    _storeNames[file] = name;
+                    _report.KeyGroups.Add(SaveGroup(group, file, newRuns));
                 }
             }
 
-            if (written.Count > 0)
+            // If the changes only deleted entries, there may be no new run, and so nothing to upload.
+            if (file is not null && newRuns.Count > 0)
             {
-                _attempt.Host.Store.Upload(file!.Path, name);
-                _attempt.Worker.Files.Keep(name, file, written);
+                _files.Upload(file, name, newRuns);
                 file = null;
             }
         }
@@ -73,15 +95,38 @@ internal sealed class KeyedState : IDisposable
             file?.Dispose();
         }
 
-        _attempt.Report.SpilledBytes += _tables.SpilledBytes;
+        _report.SpilledBytes += _tables.SpilledBytes;
     }
 
     public void Dispose() => _tables.Dispose();
 
-    private SortedRun OpenRun(FileRange range)
+    private Table OpenTable(KeyGroup stored)
     {
-        var run = _attempt.Worker.Files.OpenRun(range, _attempt.Host.Store.Download);
-        _names[run.File] = range.File;
-        return run;
+        var runs = new List<SortedRun>();
+        foreach (var range in stored.Runs)
+        {
+            var run = _files.OpenStateRun(range);
+            _storeNames[run.File] = range.File;
+            runs.Add(run);
+        }
+
+        return _tables.Open(runs);
+    }
+
+    /// <summary>Appends a group's changes to the file, and adds the runs that this makes to <paramref name="newRuns"/>.</summary>
+    /// <returns>The group's new version, which may still include older runs in other files.</returns>
+    private KeyGroup SaveGroup(KeyGroupState group, DataFile file, List<SortedRun> newRuns)
+    {
+        var version = group.Summarize();
+        foreach (var run in group.Table.Save(file))
+        {
+            version.Runs.Add(new FileRange { File = _storeNames[run.File], Offset = run.Offset, Length = run.Length });
+            if (run.File == file)
+            {
+                newRuns.Add(run);
+            }
+        }
+
+        return version;
     }
 }

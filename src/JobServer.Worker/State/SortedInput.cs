@@ -1,33 +1,54 @@
+using System.Buffers.Binary;
 using JobServer.Model;
 using JobServer.Model.Coders;
 
 namespace JobServer.Worker.State;
 
-/// <summary>Keeps the input of a DoFn that wants it in order of time, until nothing earlier can arrive.</summary>
+/// <summary>
+/// Keeps the input of a DoFn that requires time-sorted input in its key groups' tables, until nothing earlier can arrive.
+/// <see cref="StatefulTask"/> calls it, under <see cref="KeyedState.Lock"/>.
+/// </summary>
 internal sealed class SortedInput
 {
-    private const int ReleaseBytes = 256 << 10;
-    private const int ReleaseElements = 1024;
+    private const int MaxReleaseBytes = 256 << 10;
+    private const int MaxReleaseElements = 1024;
+    private const int AttemptIdBytes = 8;
 
-    /// <summary>Tells apart elements with one timestamp, and keeps those of one round in their order.</summary>
-    private readonly byte[] _name = [Space.SortedValues, .. Guid.NewGuid().ToByteArray().AsSpan(0, 8), .. new byte[8]];
+    /// <summary>
+    /// An element's key in the table, and its name in the index: a random id and a sequence number. The id keeps rounds from
+    /// overwriting each other's elements, and the number keeps elements with the same timestamp in their order.
+    /// </summary>
+    private readonly byte[] _name = new byte[KeyPrefix.Length + AttemptIdBytes + sizeof(long)];
+
     private long _sequence;
+
+    public SortedInput()
+    {
+        _name[0] = KeyPrefix.SortedValues;
+        Guid.NewGuid().ToByteArray().AsSpan(0, AttemptIdBytes).CopyTo(_name.AsSpan(KeyPrefix.Length));
+    }
 
     /// <summary>Moves some of the earliest elements, of those up to a time, to <paramref name="output"/>.</summary>
     public static void Release(KeyGroupState group, long until, ByteBuffer output)
     {
-        foreach (var (time, name) in group.SortedInput.Due(until, ReleaseElements).TakeWhile(_ => output.Length < ReleaseBytes))
+        foreach (var (time, name) in group.SortedInput.Due(until, MaxReleaseElements))
         {
+            if (output.Length >= MaxReleaseBytes)
+            {
+                return;
+            }
+
             output.Write(group.Table.Get(name));
             group.Table.Delete(name);
-            group.SortedInput.Move(name, time, EventTime.Never);
+            group.SortedInput.Remove(name, time);
         }
     }
 
     public void Add(KeyGroupState group, Element element)
     {
-        System.Buffers.Binary.BinaryPrimitives.WriteInt64BigEndian(_name.AsSpan(^8), _sequence++);
+        BinaryPrimitives.WriteInt64BigEndian(_name.AsSpan(^sizeof(long)), _sequence);
+        _sequence++;
         group.Table.Put(_name, element.Bytes);
-        group.SortedInput.Move(_name, EventTime.Never, EventTime.Clamp(element.Timestamp));
+        group.SortedInput.Add(_name, EventTime.Clamp(element.Timestamp));
     }
 }

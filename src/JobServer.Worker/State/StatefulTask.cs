@@ -1,144 +1,175 @@
+using System.Diagnostics;
 using JobServer.Model;
+using JobServer.Model.Coders;
 using JobServer.Model.Plans;
-using JobServer.Protocol;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.SideInputs;
 using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.State;
 
-/// <summary>Runs a stateful DoFn for one round: its elements, then its due timers in order, then the windows that have expired.</summary>
-internal sealed class StatefulTask : IDisposable
+/// <summary>Runs a stateful DoFn for one round, on the task's thread.</summary>
+/// <remarks>
+/// A round has two watermarks: that of the stage's previous round, and the new one. Its elements count as arriving together,
+/// before the watermark moves from the one to the other. So no timer fires until they have all been processed.
+/// <para>
+/// 1. Each key group's elements go to the harness: first those that earlier rounds pushed back, then the new ones. An element
+///    is dropped if its window had expired by the previous watermark. Timers that the DoFn sets are only stored.
+/// 2. The watermark for timers is fixed. It is the new watermark, held back to the earliest element that this task pushed back.
+/// 3. If the DoFn requires time-sorted input, step 1 stored its elements. Those before that watermark are sent, in order.
+/// 4. The bundle ends, so that the harness has written all its state and timers.
+/// 5. <see cref="TimerRunner"/> fires the timers that are due, and expires windows.
+/// 6. The state is saved, and reported with each key group's earliest timers. The coordinator runs the key group again in the
+///    first round in which one is due (<see cref="KeyGroups.IsDue"/>), even if it has no input.
+/// </para>
+/// <para>
+/// For example, the watermark moves from 10 s to 70 s. An element at 15 s sets timers for 20 s and 50 s, and an element at 40 s
+/// is pushed back to wait for a side input. The watermark for timers is then 40 s, so only the first timer fires. The second
+/// fires in a later round, after the element at 40 s has been processed.
+/// </para>
+/// </remarks>
+internal sealed class StatefulTask(
+    TaskDefinition task,
+    TaskInput input,
+    PushbackFilter filter,
+    ElementBundler bundler,
+    KeyedState state,
+    WindowExpiration expiration,
+    TimerRunner timerRunner,
+    DropCounters drops) : IDisposable
 {
-    private readonly Attempt _attempt;
-    private readonly BundleFeed _feed;
-    private readonly KeyedState _state;
-    private readonly UserState _userState;
-    private readonly UserTimers _timers;
-    private readonly SortedInput? _sorted;
-    private readonly ByteBuffer _elements = new();
-    private readonly ByteBuffer _cell = new();
-    private readonly long _lateness;
+    private readonly long _allowedLateness = PlanWindowing.AllowedLateness(task.Stage);
 
-    private StatefulTask(Attempt attempt, BundleHandler handler, BundleFeed feed)
-    {
-        (_attempt, _feed) = (attempt, feed);
-        _state = new KeyedState(attempt, attempt.Memory / 2);
-        handler.State = _userState = new UserState(attempt, _state);
-        handler.Timers = _timers = new UserTimers(attempt, _state);
-        _sorted = attempt.Stage.Stateful.TimeSorted ? new SortedInput() : null;
-        _lateness = EventTime.Clamp(attempt.Stage.Windowing.AllowedLateness);
-    }
+    /// <summary>Null unless the DoFn requires time-sorted input.</summary>
+    private readonly SortedInput? _sortedInput = task.Stage.Stateful.TimeSorted ? new SortedInput() : null;
 
-    public static void Run(Attempt attempt, BundleHandler handler, BundleFeed feed, SideInputGate gate, PushbackWriter parking)
+    /// <summary>Elements are gathered here under the state's lock, and sent to the harness after it is released.</summary>
+    private readonly ByteBuffer _toSend = new();
+
+    public void Run()
     {
-        using var task = new StatefulTask(attempt, handler, feed);
-        try
+        var tracksWindows = MustTrackWindows();
+        foreach (var group in state.Groups)
         {
-            // In the last round all state is dropped at once, so windows need tracking only for the DoFn's own sake.
-            var lastRound = attempt.Clocks is { Watermark: >= EventTime.Max, FastForward: true } && gate.IsOpen && !attempt.Spec.PushBackInput;
-            var tracksWindows = HasExpirationCallback(attempt.Stage) || !(lastRound || attempt.Coder.Window.IsGlobal);
-            foreach (var group in task._state.Groups)
-            {
-                var id = group.Stored.Id;
-                parking.ReadEarlier(id, elements => task.Process(group, gate.Admit(elements, id), tracksWindows));
-                while (attempt.Input.MoveNext(id))
-                {
-                    task.Process(group, gate.AdmitNew(attempt.Input.Elements, id), tracksWindows);
-                }
-            }
-
-            task.Advance(Math.Max(attempt.Clocks.PreviousWatermark, Math.Min(attempt.Clocks.Watermark, parking.Hold)));
+            ProcessKeyGroup(group, tracksWindows);
         }
-        finally
+
+        var heldWatermark = Math.Min(task.Clocks.Watermark, filter.Hold);
+        var watermark = Math.Max(task.Clocks.PreviousWatermark, heldWatermark);
+        if (_sortedInput is not null)
         {
-            // The harness must be cut off before the state goes.
-            feed.Dispose();
+            ReleaseSortedInput(watermark);
+        }
+
+        bundler.EndBundle();
+        timerRunner.Run(watermark);
+
+        Debug.Assert(!bundler.HasOpenBundle, "The state is saved without its lock, so no bundle may be open.");
+        state.Save(isFinished: group => watermark >= EventTime.Max && group.ProcessingTimers.First == EventTime.Never);
+    }
+
+    public void Dispose() => _toSend.Dispose();
+
+    /// <summary>
+    /// Whether each key and window must be noted, so that it can expire. State in the global window, and all state in the job's
+    /// last round, is dropped at once with its key group. Such windows are noted only if the DoFn has an expiration callback.
+    /// </summary>
+    private bool MustTrackWindows()
+    {
+        if (expiration.HasCallback)
+        {
+            return true;
+        }
+
+        var mayPushBack = task.Spec.PushBackInput || !filter.SideInputsAreComplete;
+        var isLastRound = task.Clocks is { Watermark: >= EventTime.Max, FastForward: true } && !mayPushBack;
+        return !isLastRound && !task.Coder.Window.IsGlobal;
+    }
+
+    private void ProcessKeyGroup(KeyGroupState group, bool tracksWindows)
+    {
+        var id = group.Stored.Id;
+        filter.RetryPushedBack(id, elements => Process(group, elements, tracksWindows));
+        while (input.MoveNext(id))
+        {
+            Process(group, filter.FilterNew(input.Elements, id), tracksWindows);
         }
     }
-
-    /// <summary>What the DoFn emits when a window expires bears the window's last instant, which must not be late by then.</summary>
-    public static long ExpirationHold(Stage stage, long window)
-    {
-        var outlivesItsEnd = EventTime.Expiry(window, EventTime.Clamp(stage.Windowing.AllowedLateness)) > window;
-        return outlivesItsEnd && HasExpirationCallback(stage) ? window : EventTime.Never;
-    }
-
-    public void Dispose()
-    {
-        _userState.Dispose();
-        _timers.Dispose();
-        _state.Dispose();
-        _elements.Dispose();
-        _cell.Dispose();
-    }
-
-    private static bool HasExpirationCallback(Stage stage) => stage.BundleDescriptor.TimerFamilies.Any(family => family.OnWindowExpiration);
 
     private void Process(KeyGroupState group, ReadOnlySpan<byte> elements, bool tracksWindows)
     {
-        var previous = _attempt.Clocks.PreviousWatermark;
-        if (!tracksWindows && _sorted is null && (previous <= EventTime.Min || _attempt.Coder.Window.IsGlobal))
+        var mayBeLate = task.Clocks.PreviousWatermark > EventTime.Min && !task.Coder.Window.IsGlobal;
+        if (!tracksWindows && !mayBeLate && _sortedInput is null)
         {
-            _feed.Write(elements);
+            // There is no reason to look at each element.
+            bundler.Write(elements);
             return;
         }
 
-        _elements.Clear();
-        lock (_state.Lock)
+        _toSend.Clear();
+        lock (state.Lock)
         {
-            foreach (var element in _attempt.Coder.In(elements))
+            foreach (var element in task.Coder.In(elements))
             {
-                var window = _attempt.Coder.Window.MaxTimestamp(element.Window);
-                var expiry = EventTime.Expiry(window, _lateness);
-                if (expiry < previous || (_sorted is not null && EventTime.Clamp(element.Timestamp) + _lateness < previous))
-                {
-                    _attempt.DropLate(1);
-                    continue;
-                }
-
-                if (tracksWindows)
-                {
-                    _cell.Clear();
-                    UserTimers.WriteCell(_cell, element.Key, element.Window);
-                    group.Expiries.Move(_cell.Span, EventTime.Never, expiry);
-                    group.Holds.Move(_cell.Span, EventTime.Never, ExpirationHold(_attempt.Stage, window));
-                }
-
-                if (_sorted is null)
-                {
-                    _elements.Write(element.Bytes);
-                }
-                else
-                {
-                    _sorted.Add(group, element);
-                }
+                Accept(group, element, tracksWindows);
             }
         }
 
-        _feed.Write(_elements.Span);
+        bundler.Write(_toSend.Span);
     }
 
-    private void Advance(long watermark)
+    private void Accept(KeyGroupState group, Element element, bool tracksWindows)
     {
-        foreach (var group in _sorted is null ? [] : _state.Groups)
+        var windowEnd = task.Coder.Window.MaxTimestamp(element.Window);
+        if (IsLate(element, windowEnd))
+        {
+            drops.LateElements++;
+            return;
+        }
+
+        if (tracksWindows)
+        {
+            expiration.Track(group, element.Key, element.Window, windowEnd);
+        }
+
+        if (_sortedInput is null)
+        {
+            _toSend.Write(element.Bytes);
+        }
+        else
+        {
+            _sortedInput.Add(group, element);
+        }
+    }
+
+    private bool IsLate(Element element, long windowEnd)
+    {
+        var previousWatermark = task.Clocks.PreviousWatermark;
+        if (EventTime.Expiry(windowEnd, _allowedLateness) < previousWatermark)
+        {
+            return true;
+        }
+
+        // Sorted input has been released up to the previous watermark, less the lateness. An earlier element would be out of order.
+        return _sortedInput is not null && EventTime.Clamp(element.Timestamp) + _allowedLateness < previousWatermark;
+    }
+
+    private void ReleaseSortedInput(long watermark)
+    {
+        var until = KeyGroups.SortedUntil(task.Stage, watermark);
+        foreach (var group in state.Groups)
         {
             do
             {
-                _elements.Clear();
-                lock (_state.Lock)
+                _toSend.Clear();
+                lock (state.Lock)
                 {
-                    SortedInput.Release(group, KeyGroups.SortedUntil(_attempt.Stage, watermark), _elements);
+                    SortedInput.Release(group, until, _toSend);
                 }
 
-                _feed.Write(_elements.Span);
+                bundler.Write(_toSend.Span);
             }
-            while (_elements.Length > 0);
+            while (_toSend.Length > 0);
         }
-
-        _feed.EndBundle();
-        using var timers = new TimerRunner(_attempt, _feed, _state, _timers, watermark);
-        timers.Run();
-        _state.Save(group => watermark >= EventTime.Max && group.ProcessingTimers.First == EventTime.Never);
     }
 }

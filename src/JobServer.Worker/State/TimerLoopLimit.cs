@@ -1,27 +1,39 @@
 using JobServer.Model;
+using JobServer.Model.Plans;
 using JobServer.Shuffle;
 using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.State;
 
 /// <summary>
-/// Stops timers that would set themselves again for ever. Some timers fire without waiting for their time: those of an expired window,
-/// and processing-time timers once the input has ended. Nothing else bounds what such a firing sets, so each new timer is judged here:
-/// - If the firing made the key's state smaller, the DoFn is emitting a buffer in parts, and its timers are kept.
-/// - An event-time timer inside the window's life is kept. One after the window's expiry is kept, unless another such timer set it.
-/// - A processing-time timer is kept only at the end of the input, if it is not the same timer again on the same state.
+/// Stops timers that would set themselves again for ever. <see cref="TimerRunner"/> calls it, while no bundle is open.
 /// </summary>
-internal sealed class TimerLoopLimit(Attempt attempt, UserTimers timers, long watermark)
+/// <remarks>
+/// Some timers fire without waiting for their time: those of an expired window, and processing-time timers once the input has
+/// ended. Whatever such a firing sets would fire at once too. So each timer that it creates is checked by these rules:
+/// 1. If the firing made the state of its key and window smaller, the DoFn is emitting a buffer in parts. Its timers are kept.
+/// 2. An event-time timer that is no later than the window's expiry is kept.
+/// 3. An event-time timer after the expiry is kept, unless another such timer set it.
+/// 4. A processing-time timer is kept only at the end of the input, outside a drain, and if it is not the same timer again on
+///    unchanged state.
+/// 5. Rules 3 and 4 keep timers at most <see cref="MaxRepeats"/> times for one key and window.
+/// </remarks>
+internal sealed class TimerLoopLimit(TaskDefinition task, UserTimers timers, DropCounters drops, OneTimeWarnings warnings)
 {
-    /// <summary>How often one cell may set such timers without making its state smaller. This ends a loop that counts its own firings.</summary>
+    /// <summary>This ends a loop that changes its state each time, such as one that counts its own firings.</summary>
     private const int MaxRepeats = 1000;
 
-    private readonly long _lateness = EventTime.Clamp(attempt.Stage.Windowing.AllowedLateness);
+    /// <summary>After this many bundles of timers in one round, the user is told why the round does not end.</summary>
+    private const int BundlesBeforeWarning = 10_000;
 
-    /// <summary>By cell: the firings of the open bundle that are to be judged.</summary>
-    private readonly Dictionary<byte[], Firing> _firings = new(BytesComparer.Instance);
+    private const ulong HashMultiplier = 31;
 
-    /// <summary>The cells that have gone on after such a firing, and how often.</summary>
+    private readonly long _allowedLateness = PlanWindowing.AllowedLateness(task.Stage);
+
+    /// <summary>By key and window: the firings of the next bundle whose new timers are to be checked.</summary>
+    private readonly Dictionary<byte[], CheckedFiring> _firings = new(BytesComparer.Instance);
+
+    /// <summary>The keys and windows that have gone on after such a firing, and how often rule 3 or 4 has let them.</summary>
     private readonly Dictionary<byte[], int> _repeats = new(BytesComparer.Instance);
 
     private enum TimerKind
@@ -31,55 +43,75 @@ internal sealed class TimerLoopLimit(Attempt attempt, UserTimers timers, long wa
         ProcessingTime,
     }
 
-    /// <summary>Processing time has no more meaning: the input has ended, or a TestStream has advanced the clock to infinity.</summary>
-    private bool ProcessingTimeEnded =>
-        (attempt.Clocks.FastForward && watermark >= EventTime.Max) || attempt.Clocks.TimerTime >= EventTime.Max;
-
     /// <summary>Call while the timer is still in the table.</summary>
-    public void BeforeFiring(KeyGroupState group, byte[] name)
+    public void BeforeFiring(KeyGroupState group, byte[] name, long watermark)
     {
         var kind = KindOf(group, name);
-        var cell = UserTimers.CellOf(name);
-        var judged = kind switch
+        var keyAndWindow = KeyAndWindow.OfTimer(name);
+        var needsCheck = kind switch
         {
             TimerKind.EventTimeAfterExpiry => true,
-            TimerKind.ProcessingTime => ProcessingTimeEnded || ExpiryOf(cell) < watermark,
-            _ => _repeats.GetAlternateLookup<ReadOnlySpan<byte>>().ContainsKey(cell),
+            TimerKind.ProcessingTime => HasProcessingTimeEnded(watermark) || ExpiryOf(keyAndWindow) < watermark,
+
+            // An ordinary timer is checked only if a checked firing led to it, since a loop may pass through it.
+            _ => _repeats.GetAlternateLookup<ReadOnlySpan<byte>>().ContainsKey(keyAndWindow),
         };
-        if (judged)
+        if (needsCheck)
         {
-            _firings[cell.ToArray()] = new Firing(group, name, kind, Summarize(group, cell));
-            timers.TracksNewTimers = true;
+            _firings[keyAndWindow.ToArray()] = new CheckedFiring(group, name, kind, SummarizeState(group, keyAndWindow));
+            timers.StartTracking();
         }
     }
 
     /// <summary>Drops those of the bundle's new timers that may not be kept.</summary>
-    public void AfterBundle()
+    public void AfterBundle(long watermark)
     {
-        var newTimers = timers.TakeNewTimers();
-        timers.TracksNewTimers = false;
-        foreach (var ofCell in newTimers.GroupBy(name => UserTimers.CellOf(name).ToArray(), BytesComparer.Instance))
+        var newTimers = timers.StopTracking();
+        var byKeyAndWindow = newTimers.GroupBy(name => KeyAndWindow.OfTimer(name).ToArray(), BytesComparer.Instance);
+        foreach (var names in byKeyAndWindow)
         {
-            if (_firings.TryGetValue(ofCell.Key, out var firing))
+            if (_firings.TryGetValue(names.Key, out var firing))
             {
-                Judge(ofCell.Key, firing, ofCell);
+                CheckNewTimers(names.Key, firing, names, watermark);
             }
         }
 
         _firings.Clear();
     }
 
-    private void Judge(byte[] cell, Firing firing, IEnumerable<byte[]> newTimers)
+    /// <summary>A chain of ordinary event-time timers is valid however long it is, so it gets only a warning.</summary>
+    /// <param name="bundles">How many bundles of timers the task has run.</param>
+    public void WarnIfLong(int bundles, long watermark)
     {
-        var state = Summarize(firing.Group, cell);
-        if (state.Bytes < firing.StateBefore.Bytes)
+        if (bundles != BundlesBeforeWarning)
         {
             return;
         }
 
-        var repeats = _repeats.GetValueOrDefault(cell);
-        foreach (var name in newTimers)
+        warnings.Warn(
+            task.Stage,
+            "long-timer-loop",
+            $"'{task.TransformName}' has fired timers in {bundles} bundles, one after another, with the watermark at " +
+            $"{EventTime.Describe(watermark)}. If a timer sets itself again each time that it fires, the job cannot go on. " +
+            "Give the timer a time at which to stop.");
+    }
+
+    /// <summary>Whether the input has ended, or a TestStream has advanced the clock to infinity.</summary>
+    private bool HasProcessingTimeEnded(long watermark) =>
+        (task.Clocks.FastForward && watermark >= EventTime.Max) || task.Clocks.TimerTime >= EventTime.Max;
+
+    private void CheckNewTimers(byte[] keyAndWindow, CheckedFiring firing, IEnumerable<byte[]> names, long watermark)
+    {
+        var stateAfter = SummarizeState(firing.Group, keyAndWindow);
+        if (stateAfter.Bytes < firing.StateBefore.Bytes)
         {
+            return;
+        }
+
+        var repeats = _repeats.GetValueOrDefault(keyAndWindow);
+        foreach (var name in names)
+        {
+            // The DoFn may have cleared the timer again.
             if (!UserTimers.Exists(firing.Group, name))
             {
                 continue;
@@ -88,11 +120,11 @@ internal sealed class TimerLoopLimit(Attempt attempt, UserTimers timers, long wa
             var kind = KindOf(firing.Group, name);
             if (kind == TimerKind.EventTime)
             {
-                _repeats.TryAdd(cell, repeats);
+                _repeats.TryAdd(keyAndWindow, repeats);
             }
-            else if (repeats < MaxRepeats && MayFollow(firing, state, name, kind))
+            else if (repeats < MaxRepeats && MayFollow(firing, stateAfter, name, kind, watermark))
             {
-                _repeats[cell] = repeats + 1;
+                _repeats[keyAndWindow] = repeats + 1;
             }
             else
             {
@@ -101,31 +133,34 @@ internal sealed class TimerLoopLimit(Attempt attempt, UserTimers timers, long wa
         }
     }
 
-    private bool MayFollow(Firing firing, StateSummary state, byte[] name, TimerKind kind)
+    /// <summary>Rules 3 and 4.</summary>
+    private bool MayFollow(CheckedFiring firing, StateSummary stateAfter, byte[] name, TimerKind kind, long watermark)
     {
         if (kind == TimerKind.EventTimeAfterExpiry)
         {
             return firing.Kind != TimerKind.EventTimeAfterExpiry;
         }
 
-        // A drain is asked for to end the job, so it does not run on for a heartbeat.
-        if (!ProcessingTimeEnded || attempt.Spec.Draining)
+        // The user asks for a drain in order to end the job, so it does not run on for a periodic timer.
+        if (!HasProcessingTimeEnded(watermark) || task.Spec.Draining)
         {
             return false;
         }
 
-        return state != firing.StateBefore || !name.AsSpan().SequenceEqual(firing.Name);
+        var isSameTimer = name.AsSpan().SequenceEqual(firing.Name);
+        return !isSameTimer || stateAfter != firing.StateBefore;
     }
 
     private void Drop(KeyGroupState group, byte[] name)
     {
         timers.Clear(group, name);
-        attempt.DropTimers(1);
-        attempt.WarnOnce(
+        drops.Timers++;
+        warnings.Warn(
+            task.Stage,
             "timer-loop",
-            $"The timer '{timers.FamilyIdOf(name)}' of '{attempt.TransformName}' was set again after its window had expired or the input " +
-            "had ended. It was dropped, so that it cannot go on for ever. Whatever the DoFn still held in state for it was not emitted. " +
-            $"The counter {Attempt.DroppedTimersCounter} counts such timers.");
+            $"The timer '{timers.FamilyIdOf(name)}' of '{task.TransformName}' was set again after its window had expired or " +
+            "the input had ended. It was dropped, so that it cannot go on for ever. Whatever the DoFn still held in state for it " +
+            $"was not emitted. The counter {DropCounters.TimersCounterName} counts such timers.");
     }
 
     private TimerKind KindOf(KeyGroupState group, byte[] name)
@@ -135,7 +170,7 @@ internal sealed class TimerLoopLimit(Attempt attempt, UserTimers timers, long wa
             return TimerKind.ProcessingTime;
         }
 
-        var expiry = ExpiryOf(UserTimers.CellOf(name));
+        var expiry = ExpiryOf(KeyAndWindow.OfTimer(name));
         if (expiry != EventTime.Never && UserTimers.FireTimeOf(group, name) > expiry)
         {
             return TimerKind.EventTimeAfterExpiry;
@@ -145,29 +180,32 @@ internal sealed class TimerLoopLimit(Attempt attempt, UserTimers timers, long wa
     }
 
     /// <summary>The global window stays open for its timers, so here it never expires.</summary>
-    private long ExpiryOf(ReadOnlySpan<byte> cell)
+    private long ExpiryOf(ReadOnlySpan<byte> keyAndWindow)
     {
-        var expiry = EventTime.Expiry(attempt.Coder.Window.MaxTimestamp(UserTimers.WindowOf(cell)), _lateness);
+        var windowEnd = task.Coder.Window.MaxTimestamp(KeyAndWindow.WindowOf(keyAndWindow));
+        var expiry = EventTime.Expiry(windowEnd, _allowedLateness);
         return expiry >= EventTime.EndOfGlobalWindow ? EventTime.Never : expiry;
     }
 
-    private StateSummary Summarize(KeyGroupState group, ReadOnlySpan<byte> cell)
+    private StateSummary SummarizeState(KeyGroupState group, ReadOnlySpan<byte> keyAndWindow)
     {
         using var prefix = new ByteBuffer();
-        UserState.WritePrefix(prefix, UserTimers.KeyOf(cell), attempt.Coder.Window.Bare(UserTimers.WindowOf(cell)));
+        var bareWindow = task.Coder.Window.Bare(KeyAndWindow.WindowOf(keyAndWindow));
+        UserState.WritePrefix(prefix, KeyAndWindow.KeyOf(keyAndWindow), bareWindow);
         var bytes = 0L;
         var hash = 0UL;
         group.Table.Scan(prefix.Span, prefix.Length, (key, value) =>
         {
             bytes += key.Length + value.Length;
-            hash = (hash * 31) + KeyHash.Of(key);
-            hash = (hash * 31) + KeyHash.Of(value);
+            hash = (hash * HashMultiplier) + KeyHash.Of(key);
+            hash = (hash * HashMultiplier) + KeyHash.Of(value);
             return true;
         });
         return new StateSummary(bytes, hash);
     }
 
+    /// <summary>Enough of the user state of a key and window to see whether it has shrunk, or changed at all.</summary>
     private readonly record struct StateSummary(long Bytes, ulong Hash);
 
-    private readonly record struct Firing(KeyGroupState Group, byte[] Name, TimerKind Kind, StateSummary StateBefore);
+    private readonly record struct CheckedFiring(KeyGroupState Group, byte[] Name, TimerKind Kind, StateSummary StateBefore);
 }

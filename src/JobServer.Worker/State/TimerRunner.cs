@@ -1,3 +1,4 @@
+using System.Diagnostics;
 using JobServer.Model;
 using JobServer.Model.Plans;
 using JobServer.Worker.Bundles;
@@ -6,59 +7,66 @@ using JobServer.Worker.Tasks;
 namespace JobServer.Worker.State;
 
 /// <summary>
-/// Fires a stateful DoFn's due timers, and then expires its windows. A cell is one key in one window. When a window expires:
-/// 1. Its pending timers fire, whatever time they are set for, since the DoFn may rely on them to emit what it has buffered.
-///    Python's GroupIntoBatches sets its timer for 1 ms after the window expires.
-/// 2. The DoFn's expiration callback runs, if it has one.
-/// 3. The state is cleared.
+/// Fires a stateful DoFn's due timers and expires its windows, once <see cref="StatefulTask"/> has processed the round's
+/// elements. It runs on the task's thread. It uses the tables only while no bundle is open, and so without their lock.
 /// </summary>
-/// <remarks>It uses the tables only while no bundle is open, and so without <see cref="KeyedState.Lock"/>.</remarks>
-internal sealed class TimerRunner : IDisposable
+/// <remarks>
+/// It does the first of these that has any work, as one bundle, and then starts again from the top until none has.
+/// <para>
+/// 1. Fire event-time timers. One is due once the watermark is past its time.
+/// 2. Fire processing-time timers. One is due once the round's clock has reached its time. In a batch job, in a drain and after
+///    a TestStream's last event, all are due once the watermark is at its maximum (<see cref="KeyGroups.TimersUntil"/>).
+/// 3. Expire the windows whose end plus allowed lateness the watermark has passed.
+///    a. If such a window still has a timer, that fires, whatever time it is set for. The DoFn may rely on it to emit a buffer.
+///       Python's GroupIntoBatches does, with a timer for 1 ms after the window's last instant. See _pardo_group_into_batches in
+///       https://github.com/apache/beam/blob/master/sdks/python/apache_beam/transforms/util.py.
+///    b. Otherwise the DoFn's expiration callback runs, if it has one, and the window's state is cleared.
+/// </para>
+/// <para>
+/// A bundle has at most one timer for each key and window, the earliest, because its callback may move or clear the others.
+/// A timer that a callback sets fires in the same round if it is due. <see cref="TimerLoopLimit"/> stops endless chains of them.
+/// </para>
+/// <para>
+/// For example, the watermark moves to 70 s. A key has the window [0 s, 60 s) with no allowed lateness. In it are the event-time
+/// timers A at 20 s and B at 30 s, and the processing-time timer P, which is set for an hour from now.
+/// <code>
+/// Bundle 1, step 1:   A fires, and moves B to 40 s. B was due too, but had to wait for A.
+/// Bundle 2, step 1:   B fires, with the time 40 s.
+/// Bundle 3, step 3a:  P is not due, but its window has expired, so it fires.
+/// Bundle 4, step 3b:  The expiration callback runs, and the state is cleared.
+/// </code>
+/// Had the watermark moved only to 40 s, A alone would have fired, since the watermark would not be past B's new time.
+/// </para>
+/// </remarks>
+internal sealed class TimerRunner(
+    TaskDefinition task,
+    KeyedState state,
+    UserTimers timers,
+    WindowExpiration expiration,
+    TimerLoopLimit loopLimit,
+    ElementBundler bundler,
+    CancellationToken cancel) : IDisposable
 {
-    private const int TimersPerBundle = 10_000;
+    private const int MaxTimersPerBundle = 10_000;
 
-    /// <summary>A bundle takes one timer of each cell. This bounds the search for other cells when one has very many.</summary>
+    /// <summary>Bounds the search for the timers of other keys and windows, when one has very many that are due.</summary>
     private const int MaxTimersSkipped = 64;
 
-    /// <summary>After this many bundles of timers in one round, the user is told why the round does not end.</summary>
-    private const int BundlesBeforeWarning = 10_000;
+    /// <summary>The encoded timers of the next bundle, by the index of their family.</summary>
+    private readonly ByteBuffer[] _firings = [.. task.Stage.BundleDescriptor.TimerFamilies.Select(_ => new ByteBuffer())];
 
-    private readonly Attempt _attempt;
-    private readonly BundleFeed _feed;
-    private readonly KeyedState _state;
-    private readonly UserTimers _timers;
-    private readonly TimerLoopLimit _loopLimit;
-    private readonly long _watermark;
-    private readonly ByteBuffer[] _firings;
-    private readonly int _expirationFamily;
+    /// <summary>The watermark of the current <see cref="Run"/>.</summary>
+    private long _watermark;
 
-    public TimerRunner(Attempt attempt, BundleFeed feed, KeyedState state, UserTimers timers, long watermark)
+    public void Run(long watermark)
     {
-        _attempt = attempt;
-        _feed = feed;
-        _state = state;
-        _timers = timers;
         _watermark = watermark;
-        _loopLimit = new TimerLoopLimit(attempt, timers, watermark);
-        _firings = [.. attempt.Stage.BundleDescriptor.TimerFamilies.Select(_ => new ByteBuffer())];
-        _expirationFamily = attempt.Stage.BundleDescriptor.TimerFamilies.ToList().FindIndex(family => family.OnWindowExpiration);
-    }
-
-    public void Run()
-    {
         var bundles = 0;
         while (RunNextBundle())
         {
-            _attempt.Cancel.ThrowIfCancellationRequested();
+            cancel.ThrowIfCancellationRequested();
             bundles++;
-            if (bundles == BundlesBeforeWarning)
-            {
-                _attempt.WarnOnce(
-                    "long-timer-loop",
-                    $"'{_attempt.TransformName}' has fired timers in {bundles} bundles, one after another, with the watermark at " +
-                    $"{EventTime.Describe(_watermark)}. If a timer sets itself again each time that it fires, the job cannot go on. " +
-                    "Give the timer a time at which to stop.");
-            }
+            loopLimit.WarnIfLong(bundles, watermark);
         }
     }
 
@@ -70,15 +78,36 @@ internal sealed class TimerRunner : IDisposable
         }
     }
 
+    /// <summary>The names of the due timers whose key and window are not yet in <paramref name="taken"/>, which it adds them to.</summary>
+    private static List<byte[]> SelectTimers(TimeIndex index, long until, HashSet<byte[]> taken)
+    {
+        var names = new List<byte[]>();
+        var skipped = 0;
+        index.Scan(until, (_, name) =>
+        {
+            if (taken.GetAlternateLookup<ReadOnlySpan<byte>>().Add(KeyAndWindow.OfTimer(name)))
+            {
+                names.Add(name.ToArray());
+            }
+            else
+            {
+                skipped++;
+            }
+
+            return taken.Count < MaxTimersPerBundle && skipped < MaxTimersSkipped + names.Count;
+        });
+        return names;
+    }
+
     /// <returns>False if there was nothing left to do.</returns>
     private bool RunNextBundle()
     {
-        if (FireDueTimers(group => (group.EventTimers, KeyGroups.EventsUntil(_watermark))))
+        if (FireDueTimers(DueEventTimers))
         {
             return true;
         }
 
-        if (FireDueTimers(group => (group.ProcessingTimers, ProcessingTimersUntil(group))))
+        if (FireDueTimers(DueProcessingTimers))
         {
             return true;
         }
@@ -86,131 +115,113 @@ internal sealed class TimerRunner : IDisposable
         return ExpireWindows();
     }
 
-    private long ProcessingTimersUntil(KeyGroupState group) =>
-        KeyGroups.TimersUntil(_attempt.Clocks, _watermark, group.ProcessingTimers.First);
+    private (TimeIndex Index, long Until) DueEventTimers(KeyGroupState group) =>
+        (group.EventTimers, KeyGroups.EventsUntil(_watermark));
 
-    /// <summary>Fires the first due timer of many cells in one bundle. A cell's next must wait, since this one may move or clear it.</summary>
+    private (TimeIndex Index, long Until) DueProcessingTimers(KeyGroupState group) =>
+        (group.ProcessingTimers, KeyGroups.TimersUntil(task.Clocks, _watermark, group.ProcessingTimers.First));
+
+    /// <summary>Step 1 or 2.</summary>
+    /// <returns>Whether any timer was due.</returns>
     private bool FireDueTimers(Func<KeyGroupState, (TimeIndex Index, long Until)> dueIn)
     {
-        var cells = new HashSet<byte[]>(BytesComparer.Instance);
-        foreach (var group in _state.Groups.TakeWhile(_ => cells.Count < TimersPerBundle))
+        AssertNoOpenBundle();
+        var keysAndWindows = new HashSet<byte[]>(BytesComparer.Instance);
+        foreach (var group in state.Groups)
         {
-            var names = new List<byte[]>();
-            var skipped = 0;
-            var (index, until) = dueIn(group);
-            index.Scan(until, (_, name) =>
+            if (keysAndWindows.Count >= MaxTimersPerBundle)
             {
-                if (cells.GetAlternateLookup<ReadOnlySpan<byte>>().Add(UserTimers.CellOf(name)))
-                {
-                    names.Add(name.ToArray());
-                }
-                else
-                {
-                    skipped++;
-                }
+                break;
+            }
 
-                return cells.Count < TimersPerBundle && skipped < MaxTimersSkipped + names.Count;
-            });
-            foreach (var name in names)
+            var (index, until) = dueIn(group);
+            foreach (var name in SelectTimers(index, until, keysAndWindows))
             {
                 Fire(group, name);
             }
         }
 
-        SendFirings();
-        return cells.Count > 0;
+        RunBundle();
+        return keysAndWindows.Count > 0;
     }
 
+    /// <summary>Step 3.</summary>
+    /// <returns>Whether any window had expired.</returns>
     private bool ExpireWindows()
     {
-        var expired = FindExpiredCells();
-        var finished = new List<ExpiredCell>();
-        foreach (var cell in expired)
+        AssertNoOpenBundle();
+        var expired = FindExpiredWindows();
+        var toClear = new List<ExpiredWindow>();
+        foreach (var window in expired)
         {
-            if (_timers.FirstOf(cell.Group, cell.Name) is { } pending)
+            if (timers.FirstOf(window.Group, window.KeyAndWindow) is { } pending)
             {
-                // The cell stays in the index of expiries, so it comes up again after this timer.
-                Fire(cell.Group, pending);
+                // The window stays in the index of expiries, so it comes up again after this timer.
+                Fire(window.Group, pending);
             }
             else
             {
-                FireExpirationCallback(cell);
-                finished.Add(cell);
+                expiration.FireCallback(window, _firings);
+                toClear.Add(window);
             }
         }
 
-        SendFirings();
-        foreach (var cell in finished)
+        // The callback may read the window's state, so that is cleared only after the bundle.
+        RunBundle();
+        AssertNoOpenBundle();
+        foreach (var window in toClear)
         {
-            Clear(cell);
+            expiration.Clear(window);
         }
 
         return expired.Count > 0;
     }
 
-    private List<ExpiredCell> FindExpiredCells()
+    private List<ExpiredWindow> FindExpiredWindows()
     {
-        var expired = new List<ExpiredCell>();
-        foreach (var group in _state.Groups.TakeWhile(_ => expired.Count < TimersPerBundle))
+        var expired = new List<ExpiredWindow>();
+        foreach (var group in state.Groups)
         {
-            var until = KeyGroups.ExpiriesUntil(_watermark, group.ProcessingTimers.First);
-            foreach (var (time, name) in group.Expiries.Due(until, TimersPerBundle - expired.Count))
+            if (expired.Count >= MaxTimersPerBundle)
             {
-                expired.Add(new ExpiredCell(group, time, name));
+                break;
+            }
+
+            var until = KeyGroups.ExpiriesUntil(_watermark, group.ProcessingTimers.First);
+            foreach (var (expiry, keyAndWindow) in group.Expiries.Due(until, MaxTimersPerBundle - expired.Count))
+            {
+                expired.Add(new ExpiredWindow(group, expiry, keyAndWindow));
             }
         }
 
         return expired;
     }
 
+    /// <summary>Moves a timer from the table to the next bundle.</summary>
     private void Fire(KeyGroupState group, byte[] name)
     {
-        _loopLimit.BeforeFiring(group, name);
-        _timers.Fire(group, name, _firings);
+        AssertNoOpenBundle();
+        loopLimit.BeforeFiring(group, name, _watermark);
+        timers.Fire(group, name, _firings);
     }
 
-    private void FireExpirationCallback(ExpiredCell cell)
-    {
-        if (_expirationFamily < 0)
-        {
-            return;
-        }
-
-        var firing = _firings[_expirationFamily];
-        UserTimers.WriteFiring(firing, cell.Name, []);
-        firing.WriteTimestamp(cell.Expiry);
-        firing.WriteTimestamp(_attempt.Coder.Window.MaxTimestamp(UserTimers.WindowOf(cell.Name)));
-        Pane.NoFiring.Write(firing);
-    }
-
-    private void Clear(ExpiredCell cell)
-    {
-        using var prefix = new ByteBuffer();
-        var window = UserTimers.WindowOf(cell.Name);
-        UserState.WritePrefix(prefix, UserTimers.KeyOf(cell.Name), _attempt.Coder.Window.Bare(window));
-        cell.Group.Table.DeleteAll(prefix.Span);
-
-        // Only the expiration callback can have set these.
-        _attempt.DropTimers(_timers.ClearAll(cell.Group, cell.Name));
-        var hold = StatefulTask.ExpirationHold(_attempt.Stage, _attempt.Coder.Window.MaxTimestamp(window));
-        cell.Group.Holds.Move(cell.Name, hold, EventTime.Never);
-        cell.Group.Expiries.Move(cell.Name, cell.Expiry, EventTime.Never);
-    }
-
-    private void SendFirings()
+    /// <summary>Sends the firings, if there are any, and waits until the harness has run them. Only here is a bundle open.</summary>
+    private void RunBundle()
     {
         for (var family = 0; family < _firings.Length; family++)
         {
             if (_firings[family].Length > 0)
             {
-                _feed.WriteTimers(family, _firings[family].Span);
+                bundler.WriteTimers(family, _firings[family].Span);
                 _firings[family].Clear();
             }
         }
 
-        _feed.EndBundle();
-        _loopLimit.AfterBundle();
+        bundler.EndBundle();
+        loopLimit.AfterBundle(_watermark);
     }
 
-    private readonly record struct ExpiredCell(KeyGroupState Group, long Expiry, byte[] Name);
+    [Conditional("DEBUG")]
+    private void AssertNoOpenBundle() =>
+        Debug.Assert(!bundler.HasOpenBundle, "The tables are used without their lock here, so no bundle may be open.");
 }

@@ -4,38 +4,64 @@ using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol.Fn;
 using JobServer.Storage.Tables;
-using JobServer.Worker.Bundles;
 using JobServer.Worker.Tasks;
+using CacheToken = JobServer.Protocol.Fn.ProcessBundleRequest.Types.CacheToken;
 using KeyCase = JobServer.Protocol.Fn.StateKey.TypeOneofCase;
 
 namespace JobServer.Worker.State;
 
-/// <summary>A stateful DoFn's bags, multimaps and ordered lists. The last two are a bag for each map key or sort key.</summary>
-internal sealed class UserState(Attempt attempt, KeyedState state) : IDisposable
+/// <summary>
+/// Serves a stateful DoFn's bags, multimaps and ordered lists, on the Fn API's threads and under <see cref="KeyedState.Lock"/>.
+/// See StateKey in
+/// https://github.com/apache/beam/blob/master/model/fn-execution/src/main/proto/org/apache/beam/model/fn_execution/v1/beam_fn_api.proto.
+/// </summary>
+/// <remarks>
+/// All three are stored as <see cref="Bags"/>. An address is <see cref="KeyPrefix.UserState"/>, the length-prefixed key, bare
+/// window and state id, and a byte for the kind. A multimap has a bag for each map key, and an ordered list has one for each
+/// sort key, which then ends the address.
+/// </remarks>
+/// <param name="cacheToken">
+/// It must be unique to the attempt. An SDK writes through its cache, so a retry would otherwise see a failed attempt's writes.
+/// </param>
+internal sealed class UserState(TaskDefinition task, KeyedState state, string cacheToken) : IDisposable
 {
+    // These are part of the checkpoint format.
+    private const byte BagKind = (byte)'b';
+    private const byte MultimapKind = (byte)'m';
+    private const byte OrderedListKind = (byte)'o';
+
+    /// <summary>The address of the current request's bag, or the prefix of its bags.</summary>
     private readonly ByteBuffer _address = new();
 
-    /// <summary>What the addresses of all state of one key and bare window start with.</summary>
-    public static void WritePrefix(ByteBuffer output, ReadOnlySpan<byte> key, ReadOnlySpan<byte> window)
+    public CacheToken CacheToken => new() { UserState = new(), Token = ByteString.CopyFromUtf8(cacheToken) };
+
+    /// <summary>Replaces the buffer's content with what the addresses of all state of one key and window start with.</summary>
+    public static void WritePrefix(ByteBuffer output, ReadOnlySpan<byte> key, ReadOnlySpan<byte> bareWindow)
     {
         output.Clear();
-        output.WriteByte(Space.UserState);
+        output.WriteByte(KeyPrefix.UserState);
         output.WriteLengthPrefixed(key);
-        output.WriteLengthPrefixed(window);
+        output.WriteLengthPrefixed(bareWindow);
     }
 
+    /// <returns>The continuation token of the next page, or null after the last.</returns>
     public byte[]? Read(StateKey key, ReadOnlySpan<byte> continuation, ByteBuffer page)
     {
         lock (state.Lock)
         {
             var table = Locate(key);
-            return key.TypeCase switch
+            switch (key.TypeCase)
             {
-                KeyCase.MultimapKeysUserState => BagPages.ReadMap(table, _address.ToArray(), continuation, page, null),
-                KeyCase.MultimapEntriesUserState => BagPages.ReadMap(table, _address.ToArray(), continuation, page, Counter(key.MultimapEntriesUserState.UserStateId)),
-                KeyCase.OrderedListUserState => ReadOrdered(table, key.OrderedListUserState.Range, continuation, page),
-                _ => BagPages.Read(table, _address.Span, continuation, page),
-            };
+                case KeyCase.MultimapKeysUserState:
+                    return BagPages.ReadKeys(table, _address.ToArray(), continuation, page);
+                case KeyCase.MultimapEntriesUserState:
+                    var countValues = ValueCounterOf(key.MultimapEntriesUserState.UserStateId);
+                    return BagPages.ReadEntries(table, _address.ToArray(), continuation, page, countValues);
+                case KeyCase.OrderedListUserState:
+                    return OrderedLists.Read(table, _address.ToArray(), key.OrderedListUserState.Range, continuation, page);
+                default:
+                    return BagPages.Read(table, _address.Span, continuation, page);
+            }
         }
     }
 
@@ -50,7 +76,7 @@ internal sealed class UserState(Attempt attempt, KeyedState state) : IDisposable
                     Bags.Append(table, _address.Span, data);
                     break;
                 case KeyCase.OrderedListUserState:
-                    AppendOrdered(table, data);
+                    OrderedLists.Append(table, _address, data);
                     break;
                 default:
                     throw FailureException.Fatal($"The harness appended to {key.TypeCase}, which can only be read or cleared.");
@@ -69,14 +95,10 @@ internal sealed class UserState(Attempt attempt, KeyedState state) : IDisposable
                     Bags.Clear(table, _address.Span);
                     break;
                 case KeyCase.OrderedListUserState:
-                    var range = key.OrderedListUserState.Range;
-                    foreach (var address in InRange(table, range?.Start ?? long.MinValue, range))
-                    {
-                        Bags.Clear(table, address);
-                    }
-
+                    OrderedLists.Clear(table, _address.ToArray(), key.OrderedListUserState.Range);
                     break;
                 default:
+                    // Clearing a multimap's keys or entries clears the whole multimap.
                     table.DeleteAll(_address.Span);
                     break;
             }
@@ -85,81 +107,68 @@ internal sealed class UserState(Attempt attempt, KeyedState state) : IDisposable
 
     public void Dispose() => _address.Dispose();
 
-    private static long SortKey(byte[] address) => new ByteReader(address.AsSpan(^sizeof(long))).ReadTimestamp();
-
-    /// <summary>Sets the address to that of the bag, or to the prefix of the bags.</summary>
-    private Table Locate(StateKey key)
+    private static UserStateRequest ParseRequest(StateKey key)
     {
-        var (id, userKey, window) = key.TypeCase switch
+        switch (key.TypeCase)
         {
-            KeyCase.BagUserState => (key.BagUserState.UserStateId, key.BagUserState.Key, key.BagUserState.Window),
-            KeyCase.MultimapUserState => (key.MultimapUserState.UserStateId, key.MultimapUserState.Key, key.MultimapUserState.Window),
-            KeyCase.MultimapKeysUserState => (key.MultimapKeysUserState.UserStateId, key.MultimapKeysUserState.Key, key.MultimapKeysUserState.Window),
-            KeyCase.MultimapEntriesUserState => (key.MultimapEntriesUserState.UserStateId, key.MultimapEntriesUserState.Key, key.MultimapEntriesUserState.Window),
-            KeyCase.OrderedListUserState => (key.OrderedListUserState.UserStateId, key.OrderedListUserState.Key, key.OrderedListUserState.Window),
-            _ => throw FailureException.Fatal($"The harness made a state request of a kind that is not supported here: {key.TypeCase}."),
-        };
-        WritePrefix(_address, userKey.Span, attempt.Stage.BareWindowKeys ? window.Span : attempt.Coder.Window.Bare(window.Span));
-        var idBytes = Encoding.UTF8.GetByteCount(id);
-        _address.WriteVarint(idBytes);
-        Encoding.UTF8.GetBytes(id, _address.Extend(idBytes));
-        _address.WriteByte((byte)(key.TypeCase == KeyCase.BagUserState ? 'b' : key.TypeCase == KeyCase.OrderedListUserState ? 'o' : 'm'));
-        if (key.MultimapUserState?.MapKey is ByteString mapKey)
-        {
-            _address.WriteLengthPrefixed(mapKey.Span);
+            case KeyCase.BagUserState:
+                var bag = key.BagUserState;
+                return new UserStateRequest(bag.UserStateId, bag.Key, bag.Window, BagKind);
+            case KeyCase.MultimapUserState:
+                var values = key.MultimapUserState;
+                return new UserStateRequest(values.UserStateId, values.Key, values.Window, MultimapKind);
+            case KeyCase.MultimapKeysUserState:
+                var keys = key.MultimapKeysUserState;
+                return new UserStateRequest(keys.UserStateId, keys.Key, keys.Window, MultimapKind);
+            case KeyCase.MultimapEntriesUserState:
+                var entries = key.MultimapEntriesUserState;
+                return new UserStateRequest(entries.UserStateId, entries.Key, entries.Window, MultimapKind);
+            case KeyCase.OrderedListUserState:
+                var list = key.OrderedListUserState;
+                return new UserStateRequest(list.UserStateId, list.Key, list.Window, OrderedListKind);
+            default:
+                throw FailureException.Fatal($"The harness made a state request of a kind that is not supported here: {key.TypeCase}.");
         }
-
-        return state.Of(userKey.Span).Table;
     }
 
-    /// <summary>A multimap's entries carry a count of their values, which the harness appended as plain bytes.</summary>
-    private Func<ReadOnlySpan<byte>, int> Counter(string stateId)
+    /// <summary>Sets <see cref="_address"/> for a request, and returns the table of its key.</summary>
+    private Table Locate(StateKey key)
     {
-        var shape = attempt.Stage.Stateful.States.GetValueOrDefault(stateId);
+        var request = ParseRequest(key);
+        var bareWindow = task.Stage.BareWindowKeys ? request.Window.Span : task.Coder.Window.Bare(request.Window.Span);
+        WritePrefix(_address, request.Key.Span, bareWindow);
+
+        var idLength = Encoding.UTF8.GetByteCount(request.StateId);
+        _address.WriteVarint(idLength);
+        Encoding.UTF8.GetBytes(request.StateId, _address.Extend(idLength));
+        _address.WriteByte(request.Kind);
+        if (key.TypeCase == KeyCase.MultimapUserState)
+        {
+            _address.WriteLengthPrefixed(key.MultimapUserState.MapKey.Span);
+        }
+
+        return state.GroupOf(request.Key.Span).Table;
+    }
+
+    /// <summary>A multimap's entry carries the count of its values, but the harness appended them as plain bytes.</summary>
+    private ValueCounter ValueCounterOf(string stateId)
+    {
+        var shape = task.Stage.Stateful.States.GetValueOrDefault(stateId);
         if (shape is { OneValuePerKey: true })
         {
             return _ => 1;
         }
 
-        var coder = new WireCoder(shape?.Values ?? throw FailureException.Fatal(
-            $"The entries of the multimap state '{stateId}' cannot be listed, because only the SDK can tell its values apart. " +
-            "Read keys() and get() instead, or wrap the value coder in LengthPrefixCoder."));
-        return values => BagPages.Count(coder, values);
-    }
-
-    private IEnumerable<byte[]> InRange(Table table, long from, OrderedListRange? range)
-    {
-        using var start = new ByteBuffer();
-        start.WriteTimestamp(from);
-        return BagPages.Addresses(table, _address.ToArray(), start.ToArray()).TakeWhile(address => range is null || SortKey(address) < range.End);
-    }
-
-    private byte[]? ReadOrdered(Table table, OrderedListRange? range, ReadOnlySpan<byte> continuation, ByteBuffer page)
-    {
-        var position = new ByteReader(continuation);
-        var (from, chunk) = position.AtEnd ? (range?.Start ?? long.MinValue, 0) : (position.ReadTimestamp(), position.ReadInt32());
-        foreach (var address in InRange(table, from, range))
+        if (shape?.Values is null)
         {
-            var next = page.Length >= BundleHandler.PageBytes ? 0 : Bags.Read(table, address, SortKey(address) == from ? chunk : 0, page, BundleHandler.PageBytes);
-            if (next is not null)
-            {
-                return [.. address.AsSpan(^sizeof(long)), .. BagPages.Token(next.Value)];
-            }
+            throw FailureException.Fatal(
+                $"The entries of the multimap state '{stateId}' cannot be listed, because only the SDK can tell its values apart. " +
+                "Read keys() and get() instead, or wrap the value coder in LengthPrefixCoder.");
         }
 
-        return null;
+        return BagPages.CounterOf(new WireCoder(shape.Values));
     }
 
-    private void AppendOrdered(Table table, ReadOnlySpan<byte> data)
-    {
-        var prefix = _address.Length;
-        for (var reader = new ByteReader(data); !reader.AtEnd;)
-        {
-            var entry = reader.Rest;
-            _address.Truncate(prefix);
-            _address.WriteTimestamp(reader.ReadVarint());
-            reader.ReadLengthPrefixed();
-            Bags.Append(table, _address.Span, entry[..^reader.Rest.Length]);
-        }
-    }
+    /// <summary>The fields that all kinds of user state key have.</summary>
+    private readonly record struct UserStateRequest(string StateId, ByteString Key, ByteString Window, byte Kind);
 }

@@ -8,112 +8,85 @@ using JobServer.Worker.Tasks;
 namespace JobServer.Worker.State;
 
 /// <summary>
-/// A stateful DoFn's timers. A timer's name is its cell (key and window), family and tag, each length-prefixed. Its entry
-/// holds what follows the clear flag on the wire: fire time, hold time and pane.
+/// Stores a stateful DoFn's timers. The Fn API's threads call <see cref="Apply"/>, which takes <see cref="KeyedState.Lock"/>.
+/// All else takes no lock, and is for <see cref="TimerRunner"/> to use while no bundle is open.
 /// </summary>
-internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposable
+/// <remarks>
+/// A timer's name is its <see cref="KeyAndWindow"/>, and then its family's id and its tag, each length-prefixed. Its key in the
+/// table is <see cref="KeyPrefix.Timers"/> and the name. The entry holds its "times", which are what follows the clear flag on
+/// the wire: fire time, hold time and pane. The key group also indexes it by its fire time, and by its hold if it has one.
+/// </remarks>
+internal sealed class UserTimers : IDisposable
 {
-    private readonly TimerFamily[] _families = [.. attempt.Stage.BundleDescriptor.TimerFamilies];
-    private readonly byte[][] _familyIds = [.. attempt.Stage.BundleDescriptor.TimerFamilies.Select(family => Encoding.UTF8.GetBytes(family.FamilyId))];
-    private readonly ByteBuffer _key = new();
+    private readonly TaskDefinition _task;
+    private readonly KeyedState _state;
+    private readonly TimerFamily[] _families;
+    private readonly byte[][] _familyIds;
+    private readonly ByteBuffer _tableKey = new();
 
     /// <summary>By name, for each timer that was set or cleared while tracking: whether it existed before.</summary>
-    private readonly Dictionary<byte[], bool> _existed = new(BytesComparer.Instance);
+    private readonly Dictionary<byte[], bool> _existedBefore = new(BytesComparer.Instance);
 
-    /// <summary>Whether to remember the timers for <see cref="TakeNewTimers"/>.</summary>
-    public bool TracksNewTimers { get; set; }
+    private bool _isTracking;
 
-    public static ReadOnlySpan<byte> KeyOf(ReadOnlySpan<byte> cell) => new ByteReader(cell).ReadLengthPrefixed();
-
-    public static ReadOnlySpan<byte> WindowOf(ReadOnlySpan<byte> cell)
+    public UserTimers(TaskDefinition task, KeyedState state)
     {
-        var reader = new ByteReader(cell);
-        reader.ReadLengthPrefixed();
-        return reader.ReadLengthPrefixed();
+        _task = task;
+        _state = state;
+        _families = [.. task.Stage.BundleDescriptor.TimerFamilies];
+        _familyIds = [.. _families.Select(family => Encoding.UTF8.GetBytes(family.FamilyId))];
     }
 
-    public static bool Exists(KeyGroupState group, ReadOnlySpan<byte> name) => group.Table.Get([Space.Timers, .. name]) is not null;
+    public static bool Exists(KeyGroupState group, ReadOnlySpan<byte> name) => group.Table.Get(TableKeyOf(name)) is not null;
 
     public static long FireTimeOf(KeyGroupState group, ReadOnlySpan<byte> name) =>
-        new ByteReader(group.Table.Get([Space.Timers, .. name])).ReadTimestamp();
+        new ByteReader(group.Table.Get(TableKeyOf(name))).ReadTimestamp();
 
-    public static void WriteCell(ByteBuffer output, ReadOnlySpan<byte> key, ReadOnlySpan<byte> window)
-    {
-        output.WriteLengthPrefixed(key);
-        output.WriteLengthPrefixed(window);
-    }
-
-    /// <summary>The cell that a timer's name starts with.</summary>
-    public static ReadOnlySpan<byte> CellOf(ReadOnlySpan<byte> name)
-    {
-        var reader = new ByteReader(name);
-        reader.ReadLengthPrefixed();
-        reader.ReadLengthPrefixed();
-        return name[..^reader.Rest.Length];
-    }
-
-    /// <summary>Encodes a timer that fires, up to its times.</summary>
-    public static void WriteFiring(ByteBuffer output, ReadOnlySpan<byte> cell, ReadOnlySpan<byte> tag)
-    {
-        var reader = new ByteReader(cell);
-        output.Write(reader.ReadLengthPrefixed());
-        output.WriteLengthPrefixed(tag);
-        output.WriteInt32(1);
-        output.Write(reader.ReadLengthPrefixed());
-        output.WriteByte(0);
-    }
-
-    /// <summary>Sets and clears timers, as the harness encoded them.</summary>
+    /// <summary>Sets and clears timers of one family, as the harness encoded them. See <see cref="TimerEncoding"/>.</summary>
     public void Apply(int family, ReadOnlySpan<byte> timers)
     {
-        lock (state.Lock)
+        lock (_state.Lock)
         {
-            for (var reader = new ByteReader(timers); !reader.AtEnd;)
+            var reader = new ByteReader(timers);
+            while (!reader.AtEnd)
             {
-                var key = reader.Read(attempt.Coder.Key!);
-                var tag = reader.ReadLengthPrefixed();
-                var windows = reader.Read(attempt.Coder.Window.Wire.SkipMany(reader.Rest, 0));
-                var cleared = reader.ReadByte() != 0;
-                var times = cleared ? [] : reader.Read(Pane.Skip(reader.Rest, 2 * sizeof(long)));
-                if (new ByteReader(windows).ReadInt32() == 1)
-                {
-                    Apply(family, key, windows[sizeof(int)..], tag, times);
-                    continue;
-                }
-
-                var several = new ByteReader(windows);
-                foreach (var window in attempt.Coder.Window.Wire.ReadMany(ref several))
-                {
-                    Apply(family, key, window, tag, times);
-                }
+                ApplyNext(family, ref reader);
             }
         }
     }
 
-    /// <summary>Removes a timer, and adds its firing to its family's buffer.</summary>
-    public void Fire(KeyGroupState group, ReadOnlySpan<byte> name, IReadOnlyList<ByteBuffer> byFamily)
+    /// <summary>Removes a timer, and encodes its firing into the buffer of its family.</summary>
+    public void Fire(KeyGroupState group, ReadOnlySpan<byte> name, IReadOnlyList<ByteBuffer> firingsByFamily)
     {
-        byte[] entry = [Space.Timers, .. name];
+        var tableKey = TableKeyOf(name);
         var family = FamilyOf(name, out var tag);
-        WriteFiring(byFamily[family], CellOf(name), tag);
-        var times = new ByteReader(group.Table.Get(entry));
+        var times = new ByteReader(group.Table.Get(tableKey));
         var fireTime = times.ReadTimestamp();
-        byFamily[family].WriteTimestamp(IsOnTestStreamClock(family) ? TestStreamClock.ToSdkTime(fireTime, attempt.Clocks) : fireTime);
-        byFamily[family].Write(times.Rest);
-        Set(group, family, entry, []);
+        if (IsOnTestStreamClock(family))
+        {
+            fireTime = TestStreamClock.ToSdkTime(fireTime, _task.Clocks);
+        }
+
+        var firings = firingsByFamily[family];
+        TimerEncoding.WriteHeader(firings, KeyAndWindow.OfTimer(name), tag);
+        firings.WriteTimestamp(fireTime);
+        firings.Write(times.Rest);
+        Store(group, family, tableKey, times: []);
     }
 
-    /// <summary>The name of the cell's timer that is to fire next, if it has any. Event-time timers go before processing-time ones.</summary>
-    public byte[]? FirstOf(KeyGroupState group, ReadOnlySpan<byte> cell)
+    /// <summary>The name of the timer that is to fire next for a key and window, if any. Event-time timers go first.</summary>
+    public byte[]? FirstOf(KeyGroupState group, ReadOnlySpan<byte> keyAndWindow)
     {
         byte[]? first = null;
-        (bool IsProcessingTime, long Time) firstOrder = default;
-        group.Table.Scan([Space.Timers, .. cell], 1 + cell.Length, (entry, times) =>
+        (bool IsProcessingTime, long FireTime) firstOrder = default;
+        var prefix = TableKeyOf(keyAndWindow);
+        group.Table.Scan(prefix, prefix.Length, (tableKey, times) =>
         {
-            var order = (!IsEventTime(entry[1..]), new ByteReader(times).ReadTimestamp());
+            var name = NameOf(tableKey);
+            var order = (IsProcessingTime: !IsEventTime(name), FireTime: new ByteReader(times).ReadTimestamp());
             if (first is null || order.CompareTo(firstOrder) < 0)
             {
-                first = entry[1..].ToArray();
+                first = name.ToArray();
                 firstOrder = order;
             }
 
@@ -122,11 +95,15 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
         return first;
     }
 
-    /// <summary>The names of the timers that were set or cleared while tracking, and had not existed before.</summary>
-    public List<byte[]> TakeNewTimers()
+    /// <summary>Starts to note which timers the harness creates, unless that has already started.</summary>
+    public void StartTracking() => _isTracking = true;
+
+    /// <returns>The names of the timers that were set or cleared while tracking, and had not existed before.</returns>
+    public List<byte[]> StopTracking()
     {
-        List<byte[]> names = [.. _existed.Where(timer => !timer.Value).Select(timer => timer.Key)];
-        _existed.Clear();
+        List<byte[]> names = [.. _existedBefore.Where(timer => !timer.Value).Select(timer => timer.Key)];
+        _existedBefore.Clear();
+        _isTracking = false;
         return names;
     }
 
@@ -134,56 +111,100 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
 
     public string FamilyIdOf(ReadOnlySpan<byte> name) => _families[FamilyOf(name, out _)].FamilyId;
 
-    public void Clear(KeyGroupState group, ReadOnlySpan<byte> name) => Set(group, FamilyOf(name, out _), [Space.Timers, .. name], []);
+    public void Clear(KeyGroupState group, ReadOnlySpan<byte> name) => Store(group, FamilyOf(name, out _), TableKeyOf(name), times: []);
 
-    /// <returns>How many timers the cell had.</returns>
-    public int ClearAll(KeyGroupState group, ReadOnlySpan<byte> cell)
+    /// <returns>How many timers the key and window had.</returns>
+    public int ClearAll(KeyGroupState group, ReadOnlySpan<byte> keyAndWindow)
     {
-        var entries = new List<byte[]>();
-        group.Table.Scan([Space.Timers, .. cell], 1 + cell.Length, (key, _) =>
+        // A table cannot be changed during a scan.
+        var tableKeys = new List<byte[]>();
+        var prefix = TableKeyOf(keyAndWindow);
+        group.Table.Scan(prefix, prefix.Length, (tableKey, _) =>
         {
-            entries.Add(key.ToArray());
+            tableKeys.Add(tableKey.ToArray());
             return true;
         });
-        entries.ForEach(entry => Set(group, FamilyOf(entry.AsSpan(1), out _), entry, []));
-        return entries.Count;
+        foreach (var tableKey in tableKeys)
+        {
+            Store(group, FamilyOf(NameOf(tableKey), out _), tableKey, times: []);
+        }
+
+        return tableKeys.Count;
     }
 
-    public void Dispose() => _key.Dispose();
+    public void Dispose() => _tableKey.Dispose();
 
-    private void Apply(int family, ReadOnlySpan<byte> key, ReadOnlySpan<byte> window, ReadOnlySpan<byte> tag, ReadOnlySpan<byte> times)
+    private static byte[] TableKeyOf(ReadOnlySpan<byte> name) => [KeyPrefix.Timers, .. name];
+
+    private static ReadOnlySpan<byte> NameOf(ReadOnlySpan<byte> tableKey) => tableKey[KeyPrefix.Length..];
+
+    /// <summary>Reads one timer, and sets or clears it in each of its windows.</summary>
+    private void ApplyNext(int family, ref ByteReader reader)
     {
-        _key.Clear();
-        _key.WriteByte(Space.Timers);
-        WriteCell(_key, key, window);
-        _key.WriteLengthPrefixed(_familyIds[family]);
-        _key.WriteLengthPrefixed(tag);
-        var group = state.Of(key);
-        if (TracksNewTimers)
+        var windowCoder = _task.Coder.Window.Wire;
+        var key = reader.Read(_task.Coder.Key!);
+        var tag = reader.ReadLengthPrefixed();
+        var windows = reader.Read(windowCoder.SkipMany(reader.Rest, 0));
+        var isCleared = reader.ReadByte() != TimerEncoding.NotCleared;
+        var times = isCleared ? [] : reader.Read(Pane.Skip(reader.Rest, TimerEncoding.TimestampsBytes));
+
+        // Nearly every timer is in one window, which needs no list.
+        var windowCount = new ByteReader(windows).ReadInt32();
+        if (windowCount == 1)
         {
-            _existed.TryAdd(_key.Span[1..].ToArray(), group.Table.Get(_key.Span) is not null);
+            ApplyInWindow(family, key, windows[sizeof(int)..], tag, times);
+            return;
+        }
+
+        var windowReader = new ByteReader(windows);
+        foreach (var window in windowCoder.ReadMany(ref windowReader))
+        {
+            ApplyInWindow(family, key, window, tag, times);
+        }
+    }
+
+    private void ApplyInWindow(
+        int family,
+        ReadOnlySpan<byte> key,
+        ReadOnlySpan<byte> window,
+        ReadOnlySpan<byte> tag,
+        ReadOnlySpan<byte> times)
+    {
+        _tableKey.Clear();
+        _tableKey.WriteByte(KeyPrefix.Timers);
+        KeyAndWindow.Write(_tableKey, key, window);
+        _tableKey.WriteLengthPrefixed(_familyIds[family]);
+        _tableKey.WriteLengthPrefixed(tag);
+        var group = _state.GroupOf(key);
+        if (_isTracking)
+        {
+            var exists = group.Table.Get(_tableKey.Span) is not null;
+            _existedBefore.TryAdd(NameOf(_tableKey.Span).ToArray(), exists);
         }
 
         if (times.IsEmpty || !IsOnTestStreamClock(family))
         {
-            Set(group, family, _key.Span, times);
+            Store(group, family, _tableKey.Span, times);
             return;
         }
 
         using var converted = new ByteBuffer();
         var reader = new ByteReader(times);
-        converted.WriteTimestamp(TestStreamClock.ToRunnerTime(reader.ReadTimestamp(), attempt.Clocks));
+        var sdkFireTime = reader.ReadTimestamp();
+        converted.WriteTimestamp(TestStreamClock.ToRunnerTime(sdkFireTime, _task.Clocks));
         converted.Write(reader.Rest);
-        Set(group, family, _key.Span, converted.Span);
+        Store(group, family, _tableKey.Span, converted.Span);
     }
 
-    private bool IsOnTestStreamClock(int family) => attempt.Clocks.TimerOffset != 0 && !IsEventTime(family);
+    /// <summary>Whether a TestStream has moved the family's clock away from the real one, by which the SDK sets timers.</summary>
+    private bool IsOnTestStreamClock(int family) => _task.Clocks.TimerOffset != 0 && !IsEventTime(family);
 
     private bool IsEventTime(int family) => _families[family].Domain == TimeDomain.Types.Enum.EventTime;
 
+    /// <summary>A name holds its family's id and not its index, which may differ in a job that resumes from a checkpoint.</summary>
     private int FamilyOf(ReadOnlySpan<byte> name, out ReadOnlySpan<byte> tag)
     {
-        var reader = new ByteReader(name[CellOf(name).Length..]);
+        var reader = new ByteReader(name[KeyAndWindow.OfTimer(name).Length..]);
         var id = reader.ReadLengthPrefixed();
         tag = reader.ReadLengthPrefixed();
         for (var family = 0; family < _familyIds.Length; family++)
@@ -194,33 +215,36 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
             }
         }
 
-        throw FailureException.Fatal($"The saved state has a timer of the family '{Encoding.UTF8.GetString(id)}', which the DoFn does not declare.");
+        throw FailureException.Fatal(
+            $"The saved state has a timer of the family '{Encoding.UTF8.GetString(id)}', which the DoFn does not declare.");
     }
 
+    /// <summary>Changes a timer's entry, and its places in the indexes.</summary>
     /// <param name="times">Empty to clear the timer.</param>
-    private void Set(KeyGroupState group, int family, ReadOnlySpan<byte> entry, ReadOnlySpan<byte> times)
+    private void Store(KeyGroupState group, int family, ReadOnlySpan<byte> tableKey, ReadOnlySpan<byte> times)
     {
-        var old = group.Table.Get(entry);
-        if (times.SequenceEqual(old))
+        var oldTimes = group.Table.Get(tableKey);
+        if (times.SequenceEqual(oldTimes))
         {
             return;
         }
 
-        var (before, after) = (Indexed(family, old), Indexed(family, times));
-        (IsEventTime(family) ? group.EventTimers : group.ProcessingTimers).Move(entry[1..], before.Fire, after.Fire);
-        group.Holds.Move(entry, before.Hold, after.Hold);
+        var before = IndexedTimesOf(family, oldTimes);
+        var after = IndexedTimesOf(family, times);
+        var index = IsEventTime(family) ? group.EventTimers : group.ProcessingTimers;
+        index.Move(NameOf(tableKey), before.Fire, after.Fire);
+        group.Holds.Move(tableKey, before.Hold, after.Hold);
         if (times.IsEmpty)
         {
-            group.Table.Delete(entry);
+            group.Table.Delete(tableKey);
         }
         else
         {
-            group.Table.Put(entry, times);
+            group.Table.Put(tableKey, times);
         }
     }
 
-    /// <summary>An event-time timer fires in the round that passes it, so only a hold before its time has any effect.</summary>
-    private (long Fire, long Hold) Indexed(int family, ReadOnlySpan<byte> times)
+    private (long Fire, long Hold) IndexedTimesOf(int family, ReadOnlySpan<byte> times)
     {
         if (times.IsEmpty)
         {
@@ -228,7 +252,12 @@ internal sealed class UserTimers(Attempt attempt, KeyedState state) : IDisposabl
         }
 
         var reader = new ByteReader(times);
-        var (fire, hold) = (EventTime.Clamp(reader.ReadTimestamp()), EventTime.Clamp(reader.ReadTimestamp()));
-        return (fire, hold < (IsEventTime(family) ? fire : EventTime.Max) ? hold : EventTime.Never);
+        var fire = EventTime.Clamp(reader.ReadTimestamp());
+        var hold = EventTime.Clamp(reader.ReadTimestamp());
+
+        // An event-time timer fires in the round whose watermark passes it, so only a hold before its fire time has any effect.
+        // For "no hold", Go sends the maximum timestamp, and Java one more than that.
+        var noEffectFrom = IsEventTime(family) ? fire : EventTime.Max;
+        return (fire, hold < noEffectFrom ? hold : EventTime.Never);
     }
 }

@@ -1,140 +1,199 @@
-using JobServer.Harness;
-using JobServer.Model.Coders;
-using JobServer.Model.Metrics;
+using JobServer.Model;
+using JobServer.Model.Triggers;
+using JobServer.Model.WorkSharing;
 using JobServer.Protocol;
-using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
-using JobServer.Shuffle;
+using JobServer.Worker.Bundles;
+using JobServer.Worker.Files;
+using JobServer.Worker.Groups;
+using JobServer.Worker.SideInputs;
+using JobServer.Worker.State;
+using Kind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Worker.Tasks;
 
-/// <summary>One attempt at one task: what its parts share, and what they have to report.</summary>
+/// <summary>
+/// One attempt at one task. It builds the parts that the stage's kind needs, runs them on the caller's thread, and turns the
+/// outcome into a report or a failure. No part refers back to it.
+/// </summary>
+/// <remarks>
+/// An element takes this path through a task:
+/// <code>
+/// TaskInput -> PushbackFilter -> ElementBundler -> (SDK harness) -> HarnessRequestRouter -> TaskOutput
+/// </code>
+/// <see cref="ElementsTask"/>, <see cref="SplittableTask"/>, <see cref="StatefulTask"/> or <see cref="GroupsTask"/> moves it
+/// from the input to the bundler. The last of these first groups the input, and filters the panes that it makes.
+/// </remarks>
 internal sealed class Attempt : IDisposable
 {
-    public const string DroppedTimersCounter = "droppedTimers";
+    private readonly TaskDefinition _task;
+    private readonly ITaskHost _host;
+    private readonly SharedResources _shared;
+    private readonly TaskMemory _memory;
+    private readonly CancellationToken _cancel;
+    private readonly TaskReport _report;
+    private readonly DropCounters _drops = new();
+    private readonly AttemptReporter _reporter;
+    private readonly WorkSharingPolicy _policy;
+    private readonly TaskFiles _files;
+    private readonly StoredGroups _storedGroups;
+    private readonly HarnessLeases _harnesses;
+    private readonly TaskInput _input;
+    private readonly TaskOutput _output;
 
-    private readonly Dictionary<string, IHarness> _harnesses = [];
-    private readonly MetricSet _metrics = new();
-    private long _late;
-    private long _afterTrigger;
-    private long _droppedTimers;
-
-    public Attempt(TaskRunner worker, TaskSpec spec, ITaskHost host, CancellationToken cancel)
+    public Attempt(TaskDefinition task, ITaskHost host, SharedResources shared, TaskMemory memory, CancellationToken cancel)
     {
-        (Worker, Spec, Host, Cancel) = (worker, spec, host, cancel);
-        Stage = Plan.Stages[spec.Stage];
-        Coder = new ElementCoder(Stage.InputShape);
-        Report = new TaskReport { Index = spec.Index, Attempt = Guid.NewGuid().ToString("N") };
-        Started = Time.GetTimestamp();
-        Input = new TaskInput(this);
-        Memory = worker.Runtime.TaskStarted();
-        Output = new TaskOutput(this);
+        _task = task;
+        _host = host;
+        _shared = shared;
+        _memory = memory;
+        _cancel = cancel;
+        _report = new TaskReport { Index = task.Spec.Index, Attempt = Guid.NewGuid().ToString("N") };
+        _reporter = new AttemptReporter(task, _report, _drops, shared.Events);
+        _policy = new WorkSharingPolicy(task.Job, task.Stage, task.Spec);
+        _files = new TaskFiles(shared.Files, shared.Scratch, host);
+        _storedGroups = new StoredGroups(_files, _report);
+        _harnesses = new HarnessLeases(shared.Harnesses, cancel);
+        _input = new TaskInput(task, host, cancel);
+        _output = new TaskOutput(task, host, memory.ForOutput, shared.RestrictionChannels);
     }
 
-    public TaskRunner Worker { get; }
+    /// <inheritdoc cref="AttemptReporter.Finalizers"/>
+    public IReadOnlyList<Func<CancellationToken, Task>> Finalizers => _reporter.Finalizers;
 
-    public TaskSpec Spec { get; }
-
-    public ITaskHost Host { get; }
-
-    public CancellationToken Cancel { get; }
-
-    public Stage Stage { get; }
-
-    /// <summary>Of the elements that go to the harness.</summary>
-    public ElementCoder Coder { get; }
-
-    public TaskReport Report { get; }
-
-    public long Started { get; }
-
-    public TaskInput Input { get; }
-
-    public TaskOutput Output { get; }
-
-    public List<Func<CancellationToken, Task>> Finalizers { get; } = [];
-
-    public Plan Plan => Worker.Job.Plan;
-
-    public Clocks Clocks => Spec.Clocks;
-
-    public TimeProvider Time => Worker.Runtime.Time;
-
-    public ScratchSpace Scratch => Worker.Scratch;
-
-    public long Memory { get; }
-
-    /// <summary>The stage follows a keyed Reshuffle, so a key's elements must reach the harness in one bundle.</summary>
-    public bool KeepsKeysTogether =>
-        Stage.Kind == Stage.Types.Kind.Elements && Plan.Channels[Stage.InputChannel].Kind == Channel.Types.Kind.Keyed;
-
-    /// <summary>The user's name for the transform that the stage starts with.</summary>
-    public string TransformName => Plan.Origins.GetValueOrDefault(TransformId)?.UniqueName ?? Stage.Name;
-
-    private string TransformId => Stage.Stateful?.TransformId ?? Stage.TransformIds.FirstOrDefault("");
-
-    /// <summary>The task's harness for an environment, leased when first needed.</summary>
-    public IHarness Harness(string environmentId)
+    /// <exception cref="FailureException">The attempt failed.</exception>
+    public TaskReport Run()
     {
-        if (!_harnesses.TryGetValue(environmentId, out var harness))
+        var started = _shared.Time.GetTimestamp();
+        try
         {
-            _harnesses[environmentId] = harness = Worker.Lease(environmentId, Cancel);
+            Process();
+        }
+        catch (Exception e)
+        {
+            _reporter.Abort(wasCancelled: _cancel.IsCancellationRequested);
+            _cancel.ThrowIfCancellationRequested();
+
+            // Input that mixes two attempts of an earlier task can make sound code fail, and is then the real fault.
+            var mayBeDueToInput = e is FailureException { Failure.Kind: Failure.Types.Kind.UserCode } && _task.Spec.Checksums;
+            if (mayBeDueToInput && ReportOfChangedInput() is { } changedInput)
+            {
+                return changedInput;
+            }
+
+            throw FailureWording.Explain(e, _task.Stage, _task.Plan);
         }
 
-        return harness;
-    }
-
-    public void DropLate(long elements) => _late += elements;
-
-    public void DropAfterTrigger(long elements) => _afterTrigger += elements;
-
-    public void DropTimers(long timers) => _droppedTimers += timers;
-
-    /// <summary>Gives a warning, unless this worker has given one on the same subject for this stage.</summary>
-    public void WarnOnce(string subject, string text) => Worker.WarnOnce($"{Stage.Id}/{subject}", text);
-
-    public void AddMetrics(IEnumerable<MonitoringInfo> infos)
-    {
-        lock (_metrics)
-        {
-            _metrics.Add(infos);
-        }
-    }
-
-    /// <summary>The attempt's metrics so far, with those of a bundle that is still running.</summary>
-    public IReadOnlyList<MonitoringInfo> Metrics(IEnumerable<MonitoringInfo> running)
-    {
-        var all = new MetricSet();
-        lock (_metrics)
-        {
-            all.Add(_metrics.ToInfos());
-        }
-
-        all.Add(running);
-        (string Name, long Count)[] dropped =
-        [
-            ("droppedDueToLateness", _late),
-            ("droppedDueToClosedWindow", _afterTrigger),
-            (DroppedTimersCounter, _droppedTimers),
-        ];
-        all.Add(dropped.Where(counter => counter.Count > 0).Select(counter => MetricSet.RunnerCounter(counter.Name, TransformId, counter.Count)));
-        return all.ToInfos();
-    }
-
-    public void Tell(TaskProgress progress)
-    {
-        (progress.Stage, progress.Step, progress.Attempt) = (Spec.Stage, Spec.Step, Report.Attempt);
-        Worker.Events(new WorkerEvent { Progress = progress });
+        _reporter.Complete(_shared.Time.GetElapsedTime(started));
+        return ReportOfChangedInput() ?? _report;
     }
 
     public void Dispose()
     {
-        Worker.Runtime.TaskEnded();
-        Input.Dispose();
-        Output.Dispose();
-        foreach (var harness in _harnesses.Values)
+        _input.Dispose();
+        _output.Dispose();
+        _harnesses.Dispose();
+    }
+
+    /// <summary>If the input was not what its producers reported, a report that names their steps and has nothing else.</summary>
+    private TaskReport? ReportOfChangedInput()
+    {
+        var steps = _input.FindChangedSteps();
+        if (steps.Count == 0)
         {
-            harness.Dispose();
+            return null;
         }
+
+        return new TaskReport { Index = _report.Index, Attempt = _report.Attempt, ChangedSteps = { steps } };
+    }
+
+    private void Process()
+    {
+        var sideInputs = OpenSideInput.OpenAll(_task, _files);
+        var sideInputReader = new SideInputReader(_task, sideInputs);
+        var readiness = new SideInputReadiness(_task, sideInputs, _harnesses);
+        using var pushback = new PushbackWriter(_task.Coder, _files, _report);
+        using var filter = new PushbackFilter(_task, readiness, new PushbackReader(_task.Spec, _files), pushback, _drops);
+        switch (_task.Stage.Kind)
+        {
+            case Kind.Stateful:
+                RunStateful(sideInputReader, filter);
+                break;
+            case Kind.Splittable:
+                RunSplittable(sideInputReader, filter);
+                break;
+            case Kind.Groups:
+                RunGroups(sideInputReader, filter);
+                break;
+            default:
+                RunElements(sideInputReader, filter);
+                break;
+        }
+
+        pushback.Save();
+        _report.Buckets.Add(_output.Finish());
+    }
+
+    private void RunElements(SideInputReader sideInputs, PushbackFilter filter)
+    {
+        using var bundler = CreateBundler(new HarnessRequestRouter(_output, sideInputs, _storedGroups));
+        new ElementsTask(_task.Spec, _input, filter, bundler).Run();
+    }
+
+    private void RunSplittable(SideInputReader sideInputs, PushbackFilter filter)
+    {
+        var router = new HarnessRequestRouter(_output, sideInputs, _storedGroups);
+        using var bundler = CreateBundler(router);
+        using var splittable = new SplittableTask(_task, _policy, _input, filter, bundler, _harnesses, router);
+        splittable.Run();
+    }
+
+    private void RunGroups(SideInputReader sideInputs, PushbackFilter filter)
+    {
+        var pagedGroups = new PagedGroups();
+        using var bundler = CreateBundler(new HarnessRequestRouter(_output, sideInputs, _storedGroups, pagedGroups));
+
+        // Panes that were pushed back or handed off are already grouped.
+        new ElementsTask(_task.Spec, _input, filter, bundler).WriteElementsOfSpec();
+
+        var rules = new PaneRules(_task.Stage.Windowing);
+        var merger = new WindowMerger(_task, _harnesses);
+        using var panes = new PaneWriter(_task, filter, bundler, pagedGroups, _storedGroups, _shared.Scratch, _cancel);
+        using var state = new KeyedState(_task.Spec, _files, _memory.ForWindowState, _report);
+        using var triggered = new TriggeredGrouping(_task, rules, merger, panes, _drops, _cancel);
+        var singlePane = new SinglePaneGrouping(_task, rules, panes);
+        var groups = new GroupsTask(_task, _input, state, singlePane, triggered, panes, bundler);
+        var spilledBytes = groups.Run(_memory, _shared.Scratch);
+        _report.SpilledBytes += spilledBytes;
+    }
+
+    private void RunStateful(SideInputReader sideInputs, PushbackFilter filter)
+    {
+        using var state = new KeyedState(_task.Spec, _files, _memory.ForUserState, _report);
+        using var userState = new UserState(_task, state, cacheToken: _report.Attempt);
+        using var timers = new UserTimers(_task, state);
+
+        // The bundler is declared after the state, and so is disposed first. That cuts the harness off before the state goes.
+        var router = new HarnessRequestRouter(_output, sideInputs, _storedGroups, userState: userState, timers: timers);
+        using var bundler = CreateBundler(router);
+
+        var loopLimit = new TimerLoopLimit(_task, timers, _drops, _shared.Warnings);
+        using var expiration = new WindowExpiration(_task, timers, _drops);
+        using var timerRunner = new TimerRunner(_task, state, timers, expiration, loopLimit, bundler, _cancel);
+        using var stateful = new StatefulTask(_task, _input, filter, bundler, state, expiration, timerRunner, _drops);
+        stateful.Run();
+    }
+
+    private ElementBundler CreateBundler(HarnessRequestRouter router) =>
+        new(_task, _policy, _harnesses, _output, inputWatermark => StartBundle(router, inputWatermark));
+
+    private OpenBundle StartBundle(HarnessRequestRouter router, long? inputWatermark)
+    {
+        var remote = _harnesses.StartBundle(_task.Stage.BundleDescriptor, router.CacheTokens(), router);
+        var input = new RetainedInput(_task, _policy, inputWatermark);
+        var progress = new ProgressPoller(remote, _task.Stage, _policy, _reporter, _shared.Time);
+        var stalls = new StallDetector(_task, progress, _output, _shared.Log);
+        var splitter = new WorkSplitter(remote, input, progress, _policy, _host, _reporter);
+        var monitor = new ProgressMonitor(input, progress, stalls, splitter, _shared.Time);
+        return new OpenBundle(remote, input, monitor, _reporter, _cancel);
     }
 }

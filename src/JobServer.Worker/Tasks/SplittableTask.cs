@@ -1,55 +1,64 @@
+using JobServer.Harness;
 using JobServer.Model;
+using JobServer.Model.WorkSharing;
+using JobServer.Protocol;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.SideInputs;
 
 namespace JobServer.Worker.Tasks;
 
-/// <summary>Feeds restrictions to a splittable DoFn, and sees that an unbounded one gives every restriction a turn.</summary>
-internal static class SplittableTask
+/// <summary>Feeds restrictions to a splittable DoFn: first the residuals of earlier bundles, and then new ones.</summary>
+/// <param name="sideInputs">Serves the side inputs that the DoFn reads while it truncates a restriction.</param>
+internal sealed class SplittableTask(
+    TaskDefinition task,
+    WorkSharingPolicy policy,
+    TaskInput input,
+    PushbackFilter filter,
+    ElementBundler bundler,
+    HarnessLeases harnesses,
+    IHarnessRequestHandler sideInputs) : IDisposable
 {
-    private const long MinTurnMillis = 20;
+    /// <summary>In a drain, each unbounded restriction is first cut down to a bounded one. Null otherwise.</summary>
+    private readonly BundleDescriptor? _truncate = task.Spec.Draining ? task.Stage.Splittable.Truncate : null;
 
-    public static void Run(Attempt attempt, BundleFeed feed, SideInputGate gate, PushbackWriter parking)
+    private readonly ByteBuffer _truncated = new();
+
+    public void Run()
     {
-        var spec = attempt.Spec;
-        var truncate = spec.Draining ? attempt.Stage.Splittable.Truncate : null;
-        var turns = spec.Residuals.Count + (spec.Reads.Count + spec.PushedBack.Count > 0 ? 1 : 0);
-        if (spec.CheckpointAfterMillis > 0)
+        foreach (var residual in task.Spec.Residuals)
         {
-            feed.Checkpoint = new CheckpointRule(
-                TimeSpan.FromMilliseconds(Math.Max(MinTurnMillis, spec.CheckpointAfterMillis / Math.Max(1, turns))),
-                spec.CheckpointAfterElements == 0 ? 0 : Math.Max(1, spec.CheckpointAfterElements / Math.Max(1, turns)));
-        }
-
-        using var truncated = new ByteBuffer();
-        foreach (var residual in spec.Residuals)
-        {
-            feed.InputWatermark = residual.Watermark;
-            Feed(residual.Element.Span);
-            if (feed.Checkpoint is not null)
+            bundler.InputWatermark = residual.Watermark;
+            Process(residual.Element.Span);
+            if (policy.Checkpoint is not null)
             {
-                feed.EndBundle();
+                // An unbounded restriction runs until it is checkpointed, so each needs a bundle of its own to get a turn.
+                bundler.EndBundle();
             }
         }
 
-        feed.InputWatermark = null;
-        parking.ReadEarlier(PushbackWriter.NoKeyGroup, elements => Feed(gate.Admit(elements)));
-        while (attempt.Input.MoveNext())
+        bundler.InputWatermark = null;
+        filter.RetryPushedBack(PushbackFilter.NoKeyGroup, Process);
+        while (input.MoveNext())
         {
-            Feed(gate.AdmitNew(attempt.Input.Elements));
+            Process(filter.FilterNew(input.Elements));
         }
 
-        void Feed(ReadOnlySpan<byte> restrictions)
-        {
-            if (truncate is not null && !restrictions.IsEmpty)
-            {
-                truncated.Clear();
-                feed.EndBundle();
-                HelperBundle.Run(attempt, truncate, restrictions, truncated, feed.Handler);
-                restrictions = truncated.Span;
-            }
+        bundler.EndBundle();
+    }
 
-            feed.Write(restrictions);
+    public void Dispose() => _truncated.Dispose();
+
+    private void Process(ReadOnlySpan<byte> restrictions)
+    {
+        if (_truncate is null || restrictions.IsEmpty)
+        {
+            bundler.Write(restrictions);
+            return;
         }
+
+        bundler.EndBundle();
+        _truncated.Clear();
+        SdkCall.Run(harnesses, _truncate, restrictions, _truncated, sideInputs);
+        bundler.Write(_truncated.Span);
     }
 }

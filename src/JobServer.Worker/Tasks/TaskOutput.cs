@@ -1,79 +1,84 @@
 using JobServer.Model;
+using JobServer.Protocol;
 using JobServer.Shuffle.Blocks;
 
 namespace JobServer.Worker.Tasks;
 
-/// <summary>Sends what each of a stage's outputs produces to its channels. One thread writes at a time.</summary>
+/// <summary>
+/// Sends what each of a stage's outputs produces to the buckets of its channels. One thread writes at a time: one of the
+/// Fn API's, or the task's own if the stage runs no SDK code.
+/// </summary>
 internal sealed class TaskOutput : IDisposable
 {
-    private readonly Attempt _attempt;
+    private readonly TaskDefinition _task;
     private readonly BlockSink _sink;
-    private readonly Dictionary<int, BucketWriter> _writers = [];
+    private readonly Dictionary<int, BucketWriter> _writersByChannel = [];
 
-    public TaskOutput(Attempt attempt)
+    /// <param name="memory">Bytes for open blocks, which the channels share equally.</param>
+    /// <param name="restrictionChannels">The channels in which a single element may be a great deal of work.</param>
+    public TaskOutput(TaskDefinition task, ITaskHost host, long memory, IReadOnlySet<int> restrictionChannels)
     {
-        _attempt = attempt;
-        _sink = new BlockSink(attempt.Spec, attempt.Host.WriteOutput);
-        foreach (var buckets in attempt.Spec.Writes)
+        _task = task;
+        _sink = new BlockSink(task.Spec, host.WriteOutput);
+        foreach (var buckets in task.Spec.Writes)
         {
-            _writers[buckets.Channel] = new BucketWriter(
-                attempt.Plan.Channels[buckets.Channel],
-                buckets,
-                _sink,
-                attempt.Memory / 4 / attempt.Spec.Writes.Count,
-                attempt.Worker.SplittableInputs.Contains(buckets.Channel),
-                attempt.Spec.Index);
+            var channel = task.Plan.Channels[buckets.Channel];
+            var share = memory / task.Spec.Writes.Count;
+            var carriesRestrictions = restrictionChannels.Contains(buckets.Channel);
+            _writersByChannel[buckets.Channel] = new BucketWriter(channel, buckets, _sink, share, carriesRestrictions, task.Spec.Index);
         }
     }
 
     /// <summary>Bytes received so far. Any thread may read it.</summary>
     public long Bytes { get; private set; }
 
-    public static void CheckSize(long bytes, string what, Attempt attempt)
-    {
-        var limit = attempt.Worker.Job.MaxElementBytes;
-        if (limit > 0 && bytes > limit)
-        {
-            throw FailureException.Fatal($"{what} has {bytes} bytes or more, and --max-element-size allows {limit}.");
-        }
-    }
-
+    /// <param name="output">The index of one of the stage's outputs.</param>
     public void Write(int output, ReadOnlySpan<byte> elements)
     {
         Bytes += elements.Length;
-        foreach (var channel in _attempt.Stage.Outputs[output].Channels)
+        foreach (var channel in _task.Stage.Outputs[output].Channels)
         {
-            try
-            {
-                var largest = _writers[channel].Write(elements);
-                if (largest > _attempt.Worker.Job.MaxElementBytes)
-                {
-                    CheckSize(largest, $"An element of '{_attempt.Plan.Channels[channel].Name}'", _attempt);
-                }
-            }
-            catch (InvalidDataException e)
-            {
-                throw FailureException.Fatal($"The harness sent bytes that do not fit the coder of '{_attempt.Plan.Channels[channel].Name}'. {e.Message}", e);
-            }
+            WriteToChannel(channel, elements);
         }
     }
 
-    public void Finish()
+    /// <summary>Sends the blocks that are still open, and returns what each bucket received.</summary>
+    public IEnumerable<BucketReport> Finish()
     {
-        foreach (var writer in _writers.Values)
+        foreach (var writer in _writersByChannel.Values)
         {
             writer.Flush();
         }
 
-        _attempt.Report.Buckets.Add(_sink.Reports);
+        return _sink.Reports;
     }
 
     public void Dispose()
     {
         _sink.Dispose();
-        foreach (var writer in _writers.Values)
+        foreach (var writer in _writersByChannel.Values)
         {
             writer.Dispose();
         }
     }
+
+    private void WriteToChannel(int channel, ReadOnlySpan<byte> elements)
+    {
+        int largestElement;
+        try
+        {
+            largestElement = _writersByChannel[channel].Write(elements);
+        }
+        catch (InvalidDataException e)
+        {
+            throw FailureException.Fatal($"The harness sent bytes that do not fit the coder of '{NameOf(channel)}'. {e.Message}", e);
+        }
+
+        if (_task.IsTooLarge(largestElement))
+        {
+            throw _task.TooLarge($"An element of '{NameOf(channel)}'", largestElement);
+        }
+    }
+
+    private string NameOf(int channel) => _task.Plan.Channels[channel].Name;
 }

@@ -1,8 +1,6 @@
 using JobServer.Execution.Rounds;
-using JobServer.Harness;
 using JobServer.Model.WorkSharing;
 using JobServer.Protocol;
-using JobServer.Worker.Bundles;
 
 namespace JobServer.Execution.Tests.Coordination;
 
@@ -22,8 +20,15 @@ public sealed class OneCoreTests
     [InlineData(Sdk.TypeScript, Pool, 0, "", false)]
     public void Only_a_lone_Python_harness_counts_as_one_core(Sdk sdk, string urn, int parallelism, string capability, bool expected)
     {
-        var plan = new Plan { Sdks = { ["env"] = sdk }, Environments = { ["env"] = new() { Urn = urn, Capabilities = { capability } } } };
-        Assert.Equal(expected, PythonProcesses.IsSingleProcess(new JobSpec { Plan = plan, Harness = new() { Parallelism = parallelism } }, new Stage { BundleDescriptor = new() { EnvironmentId = "env" } }));
+        var plan = new Plan
+        {
+            Sdks = { ["env"] = sdk },
+            Environments = { ["env"] = new() { Urn = urn, Capabilities = { capability } } },
+        };
+        var job = new JobSpec { Plan = plan, Harness = new() { Parallelism = parallelism } };
+        var stage = new Stage { BundleDescriptor = new() { EnvironmentId = "env" } };
+
+        Assert.Equal(expected, PythonProcesses.IsSingleProcess(job, stage));
     }
 
     [Theory]
@@ -32,14 +37,22 @@ public sealed class OneCoreTests
     [InlineData(true, 1 << 20, false, false, 4)]
     [InlineData(true, 500, true, false, 4)]
     [InlineData(true, 500, false, true, 4)]
-    public void Restrictions_start_as_one_task_only_if_it_could_hand_them_off(bool oneCore, int bytes, bool unbounded, bool finalizes, int expected)
+    public void Restrictions_start_as_one_task_only_if_it_could_hand_them_off(
+        bool singlePythonProcess,
+        int bytesPerBucket,
+        bool unbounded,
+        bool finalizes,
+        int expectedTasks)
     {
         var stage = new Stage { Kind = Stage.Types.Kind.Splittable, Splittable = new() { Unbounded = unbounded, Finalizes = finalizes } };
-        var buckets = Enumerable.Range(0, 8).Select(place => new BucketInput(place, new BucketRead { Bucket = place, Elements = 1 }, bytes)).ToList();
+        var buckets = Enumerable.Range(0, 8)
+            .Select(place => new BucketInput(place, new BucketRead { Bucket = place, Elements = 1 }, bytesPerBucket))
+            .ToList();
+        var policy = new TaskCountPolicy(slots: 4, onCluster: false, singlePythonProcess);
 
-        var tasks = new TaskSizing(stage, new TaskCountPolicy(slots: 4, onCluster: false, oneCore)).Plain(buckets, [], []);
+        var tasks = new TaskSizing(stage, policy).Plain(buckets, [], []);
 
-        Assert.Equal(expected, tasks.Count);
+        Assert.Equal(expectedTasks, tasks.Count);
         Assert.Equal(buckets.Select(bucket => bucket.Read), tasks.SelectMany(task => task.Reads));
     }
 
@@ -47,7 +60,12 @@ public sealed class OneCoreTests
     public void What_was_handed_off_is_spread_over_every_slot()
     {
         var stage = new Stage { Kind = Stage.Types.Kind.Splittable, Splittable = new() };
-        Assert.Equal(4, new TaskSizing(stage, new TaskCountPolicy(slots: 4, onCluster: false, singlePythonProcess: true)).Plain([], [.. Enumerable.Repeat(new Residual(), 8)], []).Count);
+        var policy = new TaskCountPolicy(slots: 4, onCluster: false, singlePythonProcess: true);
+        var handedOff = Enumerable.Repeat(new Residual(), 8).ToList();
+
+        var tasks = new TaskSizing(stage, policy).Plain([], handedOff, []);
+
+        Assert.Equal(4, tasks.Count);
     }
 
     [Theory]
@@ -57,10 +75,17 @@ public sealed class OneCoreTests
     [InlineData(new[] { 40, 3, 3 }, 100_000, false)]
     [InlineData(new[] { 3, 40, 3 }, 100_000, false)]
     [InlineData(new[] { 40, 40, 40 }, 100, false)]
-    public void An_interpreter_is_busy_while_elements_go_fast_and_most_recent_answers_are_slow(int[] answerMillis, int elements, bool expected)
+    public void An_interpreter_is_busy_while_elements_go_fast_and_most_recent_answers_are_slow(
+        int[] answerMillis,
+        int elements,
+        bool expected)
     {
         var load = new InterpreterLoad();
-        Array.ForEach(answerMillis, millis => load.Answered(TimeSpan.FromMilliseconds(millis)));
+        foreach (var millis in answerMillis)
+        {
+            load.RecordAnswer(TimeSpan.FromMilliseconds(millis));
+        }
+
         Assert.Equal(expected, load.IsBusy(elements, TimeSpan.FromSeconds(1)));
     }
 }

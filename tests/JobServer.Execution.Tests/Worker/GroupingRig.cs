@@ -8,53 +8,69 @@ using JobServer.Shuffle.Blocks;
 using JobServer.Storage;
 using JobServer.Testing;
 using JobServer.Worker;
-using JobServer.Worker.State;
 
 namespace JobServer.Execution.Tests.Worker;
 
-internal sealed record Emitted(long Start, long End, List<long> Values, long Timestamp, Pane Pane);
+/// <summary>A pane of the window from <paramref name="Start"/> up to <paramref name="End"/>, with its values sorted.</summary>
+internal sealed record EmittedPane(long Start, long End, List<long> Values, long Timestamp, Pane Pane);
 
-/// <summary>A real worker with one GroupByKey and no SDK, run a round at a time. Values are their own timestamps.</summary>
+/// <summary>
+/// A real worker with one GroupByKey and no SDK, run a round at a time. The rig is the worker's engine. All values have the same
+/// key, and each is its own timestamp.
+/// </summary>
 internal sealed class GroupingRig : ITaskHost, IArtifactSource, IAsyncDisposable
 {
+    private const long Key = 1;
+    private const int OutputChannel = 1;
+
     private readonly TempFolder _folder = new();
-    private readonly Func<long, (long Start, long End)> _assign;
+    private readonly Func<long, (long Start, long End)> _assignWindow;
     private readonly WorkerRuntime _runtime;
     private readonly TaskRunner _worker;
     private readonly Clocks _clocks = new() { Watermark = EventTime.Min };
-    private readonly List<Emitted> _emitted = [];
+    private readonly List<EmittedPane> _emitted = [];
     private byte[]? _input;
 
-    public GroupingRig(WindowingStrategy strategy, Func<long, (long Start, long End)> assign, bool sessions = false)
+    /// <param name="assignWindow">Gives the window of a timestamp.</param>
+    public GroupingRig(WindowingStrategy strategy, Func<long, (long Start, long End)> assignWindow, bool sessions = false)
     {
-        _assign = assign;
+        _assignWindow = assignWindow;
         var stage = new Stage
         {
             Kind = Stage.Types.Kind.Groups,
             InputShape = Shapes.Groups,
             Windowing = strategy,
             Grouping = new Grouping { Merging = sessions ? Grouping.Types.Merging.Sessions : Grouping.Types.Merging.None },
-            Outputs = { new StageOutput { Channels = { 1 } } },
+            Outputs = { new StageOutput { Channels = { OutputChannel } } },
         };
         var plan = new Plan
         {
             Stages = { stage },
-            Channels = { new Channel { Kind = Channel.Types.Kind.Keyed, Shape = Shapes.Pairs }, new Channel { Id = 1, Shape = Shapes.Groups } },
+            Channels =
+            {
+                new Channel { Kind = Channel.Types.Kind.Keyed, Shape = Shapes.Pairs },
+                new Channel { Id = OutputChannel, Shape = Shapes.Groups },
+            },
         };
         Store = new LocalFileStore(_folder["store"], durable: false);
-        _runtime = new WorkerRuntime(new WorkerOptions(64 << 20, 1, [_folder.Path], new FnApiSettings()), TimeProvider.System);
+        var options = new WorkerOptions(MemoryLimit: 64 << 20, Slots: 1, [_folder.Path], new FnApiSettings());
+        _runtime = new WorkerRuntime(options, TimeProvider.System);
         _worker = _runtime.OpenJob(new JobSpec { Plan = plan }, this, _ => { });
     }
 
     public IFileStore Store { get; }
 
+    /// <summary>The state of the only key group, after the last round.</summary>
     public KeyGroup Group { get; private set; } = KeyGroups.Empty(0);
 
-    public List<Emitted> Add(params long[] values) => Run(values, _clocks.Watermark);
+    /// <summary>Runs a round that has these values, and in which no clock moves.</summary>
+    public List<EmittedPane> Add(params long[] values) => Run(values, _clocks.Watermark);
 
-    public List<Emitted> Advance(long watermark) => Run([], watermark);
+    /// <summary>Runs a round in which only the watermark moves.</summary>
+    public List<EmittedPane> Advance(long watermark) => Run([], watermark);
 
-    public List<Emitted> Wait(long millis)
+    /// <summary>Runs a round in which only processing time moves.</summary>
+    public List<EmittedPane> Wait(long millis)
     {
         _clocks.TriggerTime += millis;
         return Add();
@@ -74,7 +90,11 @@ internal sealed class GroupingRig : ITaskHost, IArtifactSource, IAsyncDisposable
         {
             var (start, end) = WindowCoder.ReadInterval(element.Window);
             var pane = new ByteReader(element.Bytes[element.PaneOffset..]);
-            _emitted.Add(new Emitted(start, end, [.. Shapes.Varints(element.Value[4..]).Order()], element.Timestamp, Pane.Read(ref pane)));
+
+            // The iterable starts with its count.
+            var values = Shapes.Varints(element.Value[sizeof(int)..]);
+            values.Sort();
+            _emitted.Add(new EmittedPane(start, end, values, element.Timestamp, Pane.Read(ref pane)));
         }
     }
 
@@ -91,19 +111,42 @@ internal sealed class GroupingRig : ITaskHost, IArtifactSource, IAsyncDisposable
         _folder.Dispose();
     }
 
-    private List<Emitted> Run(long[] values, long watermark)
+    private List<EmittedPane> Run(long[] values, long watermark)
     {
-        (_clocks.PreviousWatermark, _clocks.Watermark) = (_clocks.Watermark, watermark);
-        var spec = new TaskSpec { Clocks = _clocks, KeyGroupCount = 1, KeyGroups = { Group }, Writes = { new ChannelBuckets { Channel = 1, Count = 1 } } };
+        _clocks.PreviousWatermark = _clocks.Watermark;
+        _clocks.Watermark = watermark;
+        var spec = new TaskSpec
+        {
+            Clocks = _clocks,
+            KeyGroupCount = 1,
+            KeyGroups = { Group },
+            Writes = { new ChannelBuckets { Channel = OutputChannel, Count = 1 } },
+        };
         if (values.Length > 0)
         {
-            _input = [.. new byte[BlockFormat.HeaderSize], .. Shapes.Encode(values.Select(value => new Pair(1, value, value, _assign(value).Start, _assign(value).End)))];
-            BlockFormat.Seal(_input, new BlockHeader(0, 0, values.Length, 0));
+            _input = EncodeBlock(values);
             spec.Reads.Add(new BucketRead { Elements = values.Length });
         }
 
         _emitted.Clear();
-        Group = _worker.Run(spec, this, CancellationToken.None).KeyGroups.SingleOrDefault(Group);
+        var report = _worker.Run(spec, this, CancellationToken.None);
+
+        // A report lists a key group only if it has changed.
+        Group = report.KeyGroups.SingleOrDefault(Group);
         return [.. _emitted];
+    }
+
+    private byte[] EncodeBlock(long[] values)
+    {
+        var pairs = new List<Pair>();
+        foreach (var value in values)
+        {
+            var (start, end) = _assignWindow(value);
+            pairs.Add(new Pair(Key, value, Timestamp: value, start, end));
+        }
+
+        byte[] block = [.. new byte[BlockFormat.HeaderSize], .. Shapes.Encode(pairs)];
+        BlockFormat.Seal(block, new BlockHeader(0, 0, values.Length, 0));
+        return block;
     }
 }

@@ -12,13 +12,21 @@ public sealed class PlannedBehaviourTests
     [InlineData("beam_python3.12_sdk", true, ClosingBehavior.Types.Enum.EmitIfNonempty, OnTimeBehavior.Types.Enum.FireAlways)]
     [InlineData("beam_python3.12_sdk", false, ClosingBehavior.Types.Enum.EmitIfNonempty, OnTimeBehavior.Types.Enum.FireIfNonempty)]
     [InlineData("beam_java17_sdk", false, ClosingBehavior.Types.Enum.EmitAlways, OnTimeBehavior.Types.Enum.FireAlways)]
-    public void Python_gets_only_the_empty_panes_that_its_trigger_fires(string image, bool watermark, ClosingBehavior.Types.Enum closing, OnTimeBehavior.Types.Enum onTime)
+    public void Python_gets_only_the_empty_panes_that_its_trigger_fires(
+        string image,
+        bool hasWatermarkTrigger,
+        ClosingBehavior.Types.Enum closing,
+        OnTimeBehavior.Types.Enum onTime)
     {
         var pipeline = new ScriptedPipeline();
-        var trigger = watermark ? Triggers.Watermark(Triggers.Count(1)) : Triggers.Repeat(Triggers.Count(1));
-        pipeline.Create(("a", 1L)).WindowInto(Windowing.Fixed(10) with { Trigger = trigger, EmitEmptyClosingPane = true }).GroupByKey();
+        var trigger = hasWatermarkTrigger ? Triggers.Watermark(Triggers.Count(1)) : Triggers.Repeat(Triggers.Count(1));
+        var windowing = Windowing.Fixed(10) with { Trigger = trigger, EmitEmptyClosingPane = true };
+        pipeline.Create(("a", 1L)).WindowInto(windowing).GroupByKey();
         var graph = pipeline.ToProto();
-        graph.Components.Environments.Single().Value.Capabilities.Insert(0, $"beam:version:sdk_base:apache/{image}:2.76.0");
+
+        // The planner recognizes an SDK by the image that this capability names.
+        var environment = graph.Components.Environments.Single().Value;
+        environment.Capabilities.Insert(0, $"beam:version:sdk_base:apache/{image}:2.76.0");
 
         var strategy = Planner.Plan(graph).Stages.Single(stage => stage.Kind == Stage.Types.Kind.Groups).Windowing;
 
@@ -31,9 +39,12 @@ public sealed class PlannedBehaviourTests
     public void A_splittable_stage_knows_whether_its_DoFn_may_wait_for_finalization(bool finalizes)
     {
         var pipeline = new ScriptedPipeline();
-        pipeline.Create(1L).ParDo("Read", new DoFn<long, long>((_, _) => { }) { Restriction = _ => new(0, 1), Finalizes = finalizes });
+        var read = new DoFn<long, long>((_, _) => { }) { Restriction = _ => new(0, 1), Finalizes = finalizes };
+        pipeline.Create(1L).ParDo("Read", read);
 
-        Assert.Equal(finalizes, Planner.Plan(pipeline.ToProto()).Stages.Single(stage => stage.Splittable is not null).Splittable.Finalizes);
+        var splittable = Planner.Plan(pipeline.ToProto()).Stages.Single(stage => stage.Splittable is not null).Splittable;
+
+        Assert.Equal(finalizes, splittable.Finalizes);
     }
 
     [Fact]

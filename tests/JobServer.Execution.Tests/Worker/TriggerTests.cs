@@ -1,13 +1,18 @@
+using System.Globalization;
 using JobServer.Model;
 using JobServer.Protocol.Pipelines;
 using static JobServer.Testing.Sdk.Triggers;
 
 namespace JobServer.Execution.Tests.Worker;
 
+/// <summary>Triggers on a real worker. All values are in the window [0, 10), which has 20 ms of allowed lateness.</summary>
 public sealed class TriggerTests
 {
-    /// <summary>Steps are values to add, "w" and a watermark, or "p" and milliseconds to wait. A pane is its values and timing, with "!" if it is the last.</summary>
-    public static TheoryData<string, string, string> Stories => new()
+    /// <summary>
+    /// A trigger's name, some rounds, and the panes that they must give. A round is a value to add, "w" and a watermark, or "p"
+    /// and milliseconds of processing time. A pane is its values and its timing, with "!" if it is the window's last.
+    /// </summary>
+    public static TheoryData<string, string, string> Cases => new()
     {
         { "default", "1 2 w9 w10 3 w30 4", "1,2 OnTime|3 Late" },
         { "never", "1 w10 2 w29 w30", "1,2 OnTime!" },
@@ -26,42 +31,30 @@ public sealed class TriggerTests
     };
 
     [Theory]
-    [MemberData(nameof(Stories))]
-    public async Task A_trigger_fires_as_Beam_defines_it(string name, string steps, string panes)
+    [MemberData(nameof(Cases))]
+    public async Task A_trigger_fires_as_Beam_defines_it(string name, string rounds, string expectedPanes)
     {
-        var trigger = name switch
-        {
-            "default" => Default,
-            "never" => Never,
-            "always" => Always,
-            "count" => Count(2),
-            "repeat" => Repeat(Count(2)),
-            "delay" => Delay(100),
-            "align" => new Trigger { AfterProcessingTime = new() { TimestampTransforms = { new TimestampTransform { AlignTo = new() { Period = 100, Offset = 50 } } } } },
-            "synchronized" => SynchronizedTime,
-            "all" => All(Count(2), Delay(100)),
-            "any" => Any(Count(2), Delay(100)),
-            "each" => Each(Count(2), Count(3)),
-            "finally" => Repeat(Count(2)).OrFinally(Count(5)),
-            "early and late" => Watermark(Count(2), Delay(100)),
-            _ => Watermark(),
-        };
-        await using var rig = new GroupingRig(new WindowingStrategy { Trigger = trigger, AllowedLateness = 20 }, _ => (0, 10));
+        var strategy = new WindowingStrategy { Trigger = TriggerNamed(name), AllowedLateness = 20 };
+        await using var rig = new GroupingRig(strategy, _ => (0, 10));
 
-        var emitted = steps.Split(' ').SelectMany(step => step[0] switch
+        var panes = new List<EmittedPane>();
+        foreach (var round in rounds.Split(' '))
         {
-            'w' => rig.Advance(Number(step[1..])),
-            'p' => rig.Wait(Number(step[1..])),
-            _ => rig.Add(Number(step)),
-        });
+            panes.AddRange(RunRound(rig, round));
+        }
 
-        Assert.Equal(panes, string.Join('|', emitted.Select(pane => $"{string.Join(',', pane.Values)} {pane.Pane.Timing}{(pane.Pane.IsLast ? "!" : "")}")));
+        Assert.Equal(expectedPanes, string.Join('|', panes.Select(Describe)));
     }
 
     [Fact]
     public async Task A_pane_that_has_not_fired_holds_the_watermark_and_its_state_goes_when_it_expires()
     {
-        var strategy = new WindowingStrategy { Trigger = Count(5), AllowedLateness = 20, OutputTime = OutputTime.Types.Enum.EarliestInPane };
+        var strategy = new WindowingStrategy
+        {
+            Trigger = Count(5),
+            AllowedLateness = 20,
+            OutputTime = OutputTime.Types.Enum.EarliestInPane,
+        };
         await using var rig = new GroupingRig(strategy, _ => (0, 10));
         rig.Add(4, 3);
         rig.Advance(15);
@@ -76,13 +69,62 @@ public sealed class TriggerTests
     [InlineData(OnTimeBehavior.Types.Enum.FireAlways, ClosingBehavior.Types.Enum.EmitIfNonempty, "Early OnTime")]
     [InlineData(OnTimeBehavior.Types.Enum.FireIfNonempty, ClosingBehavior.Types.Enum.EmitAlways, "Early Late")]
     [InlineData(OnTimeBehavior.Types.Enum.FireIfNonempty, ClosingBehavior.Types.Enum.EmitIfNonempty, "Early")]
-    public async Task Empty_panes_come_only_where_they_are_asked_for(OnTimeBehavior.Types.Enum onTime, ClosingBehavior.Types.Enum closing, string timings)
+    public async Task Empty_panes_come_only_where_they_are_asked_for(
+        OnTimeBehavior.Types.Enum onTime,
+        ClosingBehavior.Types.Enum closing,
+        string timings)
     {
-        var strategy = new WindowingStrategy { Trigger = Watermark(Count(1), Count(1)), AllowedLateness = 20, OnTimeBehavior = onTime, ClosingBehavior = closing };
+        var strategy = new WindowingStrategy
+        {
+            Trigger = Watermark(Count(1), Count(1)),
+            AllowedLateness = 20,
+            OnTimeBehavior = onTime,
+            ClosingBehavior = closing,
+        };
         await using var rig = new GroupingRig(strategy, _ => (0, 10));
-        List<Emitted> panes = [.. rig.Add(1), .. rig.Advance(10), .. rig.Advance(30)];
+
+        List<EmittedPane> panes = [.. rig.Add(1), .. rig.Advance(10), .. rig.Advance(30)];
+
         Assert.Equal(timings, string.Join(' ', panes.Select(pane => pane.Pane.Timing)));
     }
 
-    private static long Number(string text) => long.Parse(text, System.Globalization.CultureInfo.InvariantCulture);
+    private static Trigger TriggerNamed(string name) => name switch
+    {
+        "default" => Default,
+        "never" => Never,
+        "always" => Always,
+        "count" => Count(2),
+        "repeat" => Repeat(Count(2)),
+        "delay" => Delay(100),
+        "align" => AlignedTo(period: 100, offset: 50),
+        "synchronized" => SynchronizedTime,
+        "all" => All(Count(2), Delay(100)),
+        "any" => Any(Count(2), Delay(100)),
+        "each" => Each(Count(2), Count(3)),
+        "finally" => Repeat(Count(2)).OrFinally(Count(5)),
+        "early and late" => Watermark(Count(2), Delay(100)),
+        "no late" => Watermark(),
+        _ => throw new ArgumentOutOfRangeException(nameof(name)),
+    };
+
+    private static Trigger AlignedTo(long period, long offset)
+    {
+        var transform = new TimestampTransform { AlignTo = new() { Period = period, Offset = offset } };
+        return new Trigger { AfterProcessingTime = new() { TimestampTransforms = { transform } } };
+    }
+
+    private static List<EmittedPane> RunRound(GroupingRig rig, string round) => round[0] switch
+    {
+        'w' => rig.Advance(Number(round[1..])),
+        'p' => rig.Wait(Number(round[1..])),
+        _ => rig.Add(Number(round)),
+    };
+
+    private static string Describe(EmittedPane emitted)
+    {
+        var lastMark = emitted.Pane.IsLast ? "!" : "";
+        return $"{string.Join(',', emitted.Values)} {emitted.Pane.Timing}{lastMark}";
+    }
+
+    private static long Number(string text) => long.Parse(text, CultureInfo.InvariantCulture);
 }
