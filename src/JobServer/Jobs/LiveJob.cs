@@ -116,8 +116,8 @@ internal sealed class LiveJob : IDisposable
     /// <summary>Waits for the job's turn, runs it, and records how it ended. It never throws.</summary>
     public async Task RunAsync(Task turn)
     {
-        var outcome = await RunCoordinatorAsync(turn);
-        var (state, failure) = DecideFinalState(outcome);
+        var ending = await RunCoordinatorAsync(turn);
+        var (state, failure) = DecideFinalState(ending);
         var shownFailure = failure is null ? null : _messages.MaskAndShorten(failure);
         var summary = Job.Summary with { State = state, Changed = _services.Time.GetUtcNow(), Error = shownFailure };
 
@@ -199,7 +199,7 @@ internal sealed class LiveJob : IDisposable
     public void Dispose() => _cancel.Dispose();
 
     /// <returns>STOPPED if the run was suspended or interrupted. <see cref="DecideFinalState"/> decides what that means.</returns>
-    private async Task<Outcome> RunCoordinatorAsync(Task turn)
+    private async Task<Ending> RunCoordinatorAsync(Task turn)
     {
         await using var periodicSaves = _history.StartPeriodicSaves();
         try
@@ -208,14 +208,14 @@ internal sealed class LiveJob : IDisposable
             var coordinator = StartCoordinator();
             return await coordinator.RunAsync(_cancel.Token) switch
             {
-                RunOutcome.Done => new Outcome(State.Done),
-                RunOutcome.Drained => new Outcome(State.Drained),
-                _ => new Outcome(State.Stopped),
+                RunOutcome.Done => new Ending(State.Done),
+                RunOutcome.Drained => new Ending(State.Drained),
+                _ => new Ending(State.Stopped),
             };
         }
         catch (Exception e)
         {
-            return OutcomeOf(e);
+            return EndingAfter(e);
         }
     }
 
@@ -244,7 +244,7 @@ internal sealed class LiveJob : IDisposable
         }
     }
 
-    private Outcome OutcomeOf(Exception error)
+    private Ending EndingAfter(Exception error)
     {
         bool cancelling;
         bool serverStopping;
@@ -260,19 +260,19 @@ internal sealed class LiveJob : IDisposable
         {
             var wasToCheckpoint = !cancelling && _submission.IsResumable && _coordinator is not null;
             LogErrorWhileStopping(error, wasToCheckpoint);
-            return new Outcome(State.Stopped);
+            return new Ending(State.Stopped);
         }
 
         if (error is FailureException known)
         {
-            return new Outcome(State.Failed, known.Failure);
+            return new Ending(State.Failed, known.Failure);
         }
 
         _services.ServerLogger.Unexpected(error, Job.Id);
         var message = error is IOException or UnauthorizedAccessException
             ? $"The server could not use its disk: {error.Message}"
             : $"The job failed through a fault in the job server: {error}";
-        return new Outcome(State.Failed, new Failure { Kind = Failure.Types.Kind.Runner, Message = message });
+        return new Ending(State.Failed, new Failure { Kind = Failure.Types.Kind.Runner, Message = message });
     }
 
     private void LogErrorWhileStopping(Exception error, bool wasToCheckpoint)
@@ -292,32 +292,32 @@ internal sealed class LiveJob : IDisposable
     }
 
     /// <summary>After this, Cancel and Drain have no effect.</summary>
-    private Outcome DecideFinalState(Outcome outcome)
+    private Ending DecideFinalState(Ending ending)
     {
         lock (_lock)
         {
             _endDecided = true;
-            if (outcome.State != State.Stopped)
+            if (ending.State != State.Stopped)
             {
-                return outcome;
+                return ending;
             }
 
             if (Job.State == State.Cancelling)
             {
-                return new Outcome(State.Cancelled);
+                return new Ending(State.Cancelled);
             }
 
             if (!_submission.IsResumable)
             {
-                return new Outcome(State.Failed, ShutdownFailures.ServerStopped);
+                return new Ending(State.Failed, ShutdownFailures.ServerStopped);
             }
 
             if (_services.Data.IsTemporary)
             {
-                return new Outcome(State.Failed, ShutdownFailures.NoHistoryKept);
+                return new Ending(State.Failed, ShutdownFailures.NoHistoryKept);
             }
 
-            return outcome;
+            return ending;
         }
     }
 
@@ -327,5 +327,5 @@ internal sealed class LiveJob : IDisposable
         _messages.WriteStateChange(Job.Summary);
     }
 
-    private readonly record struct Outcome(State State, Failure? Failure = null);
+    private readonly record struct Ending(State State, Failure? Failure = null);
 }
