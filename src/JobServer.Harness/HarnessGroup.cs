@@ -4,60 +4,53 @@ using JobServer.Model;
 using JobServer.Model.Logging;
 using JobServer.Protocol;
 using JobServer.Protocol.Fn;
-using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
 namespace JobServer.Harness;
 
 /// <summary>
-/// The harnesses of one environment: when to start one, which to lend, and when an idle one stops.
-/// An any-of environment has several choices, and the first that starts is kept.
+/// The harnesses of one environment. It decides when to start one, which to lease, and when an idle one stops. Any thread may call it.
 /// </summary>
-/// <param name="first">How many to start for the first lease.</param>
-internal sealed class HarnessGroup(HarnessContext job, ProgramCatalog programs, IReadOnlyList<Launcher> choices, int first)
+/// <param name="launchers">The alternatives of the environment, best first. The first whose harness connects is kept.</param>
+/// <param name="initialHarnesses">How many harnesses to start for the first lease.</param>
+internal sealed class HarnessGroup(
+    HarnessContext job, DescriptorCatalog descriptors, IReadOnlyList<HarnessLauncher> launchers, int initialHarnesses)
 {
+    /// <summary>Guards every field here and in the members. It is pulsed whenever a waiting lease may be able to go on.</summary>
     private readonly object _lock = new();
     private readonly List<Member> _members = [];
-    private readonly List<string> _rejections = [];
-    private int _choice;
-    private int _waiting;
-    private bool _proven;
+    private readonly List<string> _failuresOfEarlierLaunchers = [];
+    private int _launcherIndex;
+    private int _waitingLeases;
+    private bool _anyHasConnected;
     private bool _stopped;
-    private FailureException? _startFailure;
+    private FailureException? _lastStartFailure;
 
+    private enum MemberState
+    {
+        Starting,
+        FailedToStart,
+        Ready,
+        Expired,
+    }
+
+    private HarnessLauncher Launcher => launchers[_launcherIndex];
+
+    /// <inheritdoc cref="IHarnessPool.Lease"/>
     public IHarness Lease(CancellationToken cancel)
     {
-        using var waking = cancel.Register(Wake);
+        using var wakeOnCancel = cancel.Register(WakeWaitingLeases);
         lock (_lock)
         {
-            var earlierFailure = _startFailure;
-            _waiting++;
+            _waitingLeases++;
             try
             {
-                while (true)
-                {
-                    cancel.ThrowIfCancellationRequested();
-                    if (_stopped)
-                    {
-                        throw SdkHarness.JobEnded();
-                    }
-
-                    if (_startFailure != earlierFailure)
-                    {
-                        throw new FailureException(_startFailure!.Failure, _startFailure);
-                    }
-
-                    if (Pick() is { } member)
-                    {
-                        member.Loans++;
-                        return new Loan(this, member, programs);
-                    }
-
-                    Monitor.Wait(_lock);
-                }
+                var member = WaitForMember(cancel);
+                member.Leases++;
+                return new HarnessLease(this, member, descriptors);
             }
             finally
             {
-                _waiting--;
+                _waitingLeases--;
             }
         }
     }
@@ -77,189 +70,248 @@ internal sealed class HarnessGroup(HarnessContext job, ProgramCatalog programs, 
             member.Harness.Stop();
         }
 
-        await Task.WhenAll(members.Select(member => member.Life));
-        await Task.WhenAll(choices.Select(choice => choice.DisposeAsync().AsTask()));
+        await Task.WhenAll(members.Select(member => member.Lifetime));
+        await Task.WhenAll(launchers.Select(launcher => launcher.DisposeAsync().AsTask()));
     }
 
-    /// <summary>A waiter takes whichever harness is free first, which need not be the one started for it.</summary>
-    private Member? Pick()
+    /// <summary>The caller holds the lock. It gets whichever harness is free first, even one started for another caller.</summary>
+    private Member WaitForMember(CancellationToken cancel)
     {
-        var ready = _members.Where(member => member.Ready && !member.Expired && member.Harness.IsAlive).ToList();
-        var best = ready.MinBy(member => (member.Loans, member.Harness.OpenBundles));
-        if (best is { Loans: 0 })
+        // A start that failed before this lease was asked for does not fail it.
+        var earlierFailure = _lastStartFailure;
+        while (true)
         {
-            return best;
+            cancel.ThrowIfCancellationRequested();
+            if (_stopped)
+            {
+                throw SdkHarness.JobEnded();
+            }
+
+            if (_lastStartFailure is { } failure && failure != earlierFailure)
+            {
+                throw new FailureException(failure.Failure, failure);
+            }
+
+            if (PickOrStart() is { } member)
+            {
+                return member;
+            }
+
+            Monitor.Wait(_lock);
+        }
+    }
+
+    /// <summary>Prefers a free harness, then a new one, and shares a busy one only when no more may be started.</summary>
+    /// <returns>Null if the caller must wait for a harness that is starting.</returns>
+    private Member? PickOrStart()
+    {
+        var ready = _members.FindAll(member => member.State == MemberState.Ready && member.Harness.IsAlive);
+        var leastBusy = ready.MinBy(member => (member.Leases, member.Harness.OpenBundles));
+        if (leastBusy is { Leases: 0 })
+        {
+            return leastBusy;
         }
 
-        var starting = _members.Count(member => member.Starting);
-        if (ready.Count + starting >= choices[_choice].MaxHarnesses)
+        var starting = _members.Count(member => member.State == MemberState.Starting);
+        var maxStarting = Launcher.MaxHarnesses - ready.Count;
+        if (starting >= maxStarting)
         {
-            return starting == 0 ? best : null;
+            return starting == 0 ? leastBusy : null;
         }
 
-        var wanted = Math.Min(_proven ? _waiting : Math.Max(_waiting, first), choices[_choice].MaxHarnesses - ready.Count);
-        for (; starting < wanted; starting++)
+        var demand = _anyHasConnected ? _waitingLeases : Math.Max(_waitingLeases, initialHarnesses);
+        var toStart = Math.Min(demand, maxStarting) - starting;
+        for (var i = 0; i < toStart; i++)
         {
-            var member = new Member(new SdkHarness(job, choices[_choice]));
+            var member = new Member(new SdkHarness(job, Launcher));
             _members.Add(member);
-            member.Life = Task.Run(() => LiveAsync(member));
+            member.Lifetime = Task.Run(() => RunMemberAsync(member));
         }
 
         return null;
     }
 
-    private async Task LiveAsync(Member member)
+    private async Task RunMemberAsync(Member member)
     {
         var harness = member.Harness;
         try
         {
             await harness.StartAsync();
-            lock (_lock)
-            {
-                (member.Starting, member.Ready, _proven) = (false, true, true);
-                Changed(member);
-            }
+            OnConnected(member);
+        }
+        catch (FailureException e)
+        {
+            OnFailedToStart(member, e);
         }
         catch (Exception e)
         {
-            FailedToStart(member, e as FailureException ?? FailureException.Fatal($"The SDK harness ({harness.Launcher.Description}) could not start: {e.Message}", e));
+            var message = $"The SDK harness ({harness.Launcher.Description}) could not start: {e.Message}";
+            OnFailedToStart(member, FailureException.Fatal(message, e));
         }
 
         await harness.RunToEndAsync();
         lock (_lock)
         {
-            member.Idle?.Dispose();
+            member.IdleTimer?.Dispose();
             _members.Remove(member);
             Monitor.PulseAll(_lock);
         }
     }
 
-    private void FailedToStart(Member member, FailureException failure)
+    private void OnConnected(Member member)
     {
-        var fallsBack = false;
         lock (_lock)
         {
-            member.Starting = false;
-            if (!_stopped && member.Harness.Launcher == choices[_choice])
-            {
-                fallsBack = !_proven && _choice + 1 < choices.Count;
-                if (fallsBack)
-                {
-                    _rejections.Add(failure.Message);
-                    _choice++;
-                }
-                else
-                {
-                    _startFailure = FailureException.Fatal(string.Join("\n\n", [.. _rejections, failure.Message]), failure);
-                }
-            }
+            member.State = MemberState.Ready;
+            _anyHasConnected = true;
+            OnUseChanged(member);
+        }
+    }
 
+    /// <summary>Moves on to the next launcher if there is one and this one has never worked. Otherwise fails the waiting leases.</summary>
+    private void OnFailedToStart(Member member, FailureException failure)
+    {
+        lock (_lock)
+        {
+            member.State = MemberState.FailedToStart;
             Monitor.PulseAll(_lock);
-        }
 
-        if (fallsBack)
-        {
-            job.Log.Warn($"{failure.Message}\nTrying the environment's next alternative.");
-        }
-    }
-
-    private void Wake()
-    {
-        lock (_lock)
-        {
-            Monitor.PulseAll(_lock);
-        }
-    }
-
-    private void Release(Member member, int loans, int finalizations)
-    {
-        lock (_lock)
-        {
-            member.Loans -= loans;
-            member.Finalizations -= finalizations;
-            Changed(member);
-        }
-    }
-
-    private void Changed(Member member)
-    {
-        Monitor.PulseAll(_lock);
-        member.Idle?.Dispose();
-        var change = ++member.Changes;
-        if (job.Settings.IdleMillis > 0 && member.IsIdle && member.Harness.IsAlive)
-        {
-            member.Idle = job.Time.CreateTimer(_ => Expire(member, change), null, HarnessContext.Span(job.Settings.IdleMillis), Timeout.InfiniteTimeSpan);
-        }
-    }
-
-    private void Expire(Member member, long change)
-    {
-        lock (_lock)
-        {
-            if (member.Changes != change || !member.IsIdle)
+            // Another harness of the same launcher may have failed first, and moved the group on.
+            if (_stopped || member.Harness.Launcher != Launcher)
             {
                 return;
             }
 
-            member.Expired = true;
+            if (_anyHasConnected || _launcherIndex == launchers.Count - 1)
+            {
+                var message = string.Join("\n\n", [.. _failuresOfEarlierLaunchers, failure.Message]);
+                _lastStartFailure = FailureException.Fatal(message, failure);
+                return;
+            }
+
+            _failuresOfEarlierLaunchers.Add(failure.Message);
+            _launcherIndex++;
+        }
+
+        job.Log.Warn($"{failure.Message}\nTrying the environment's next alternative.");
+    }
+
+    private void WakeWaitingLeases()
+    {
+        lock (_lock)
+        {
+            Monitor.PulseAll(_lock);
+        }
+    }
+
+    private void EndLease(Member member)
+    {
+        lock (_lock)
+        {
+            member.Leases--;
+            OnUseChanged(member);
+        }
+    }
+
+    /// <summary>Keeps the harness from expiring while one of its bundles waits to be finalized.</summary>
+    /// <returns>The action that releases the hold. Only its first call counts.</returns>
+    private Action AddFinalizationHold(Member member)
+    {
+        var hold = new object();
+        lock (_lock)
+        {
+            member.FinalizationHolds.Add(hold);
+            OnUseChanged(member);
+        }
+
+        return () => ReleaseFinalizationHold(member, hold);
+    }
+
+    private void ReleaseFinalizationHold(Member member, object hold)
+    {
+        lock (_lock)
+        {
+            member.FinalizationHolds.Remove(hold);
+            OnUseChanged(member);
+        }
+    }
+
+    /// <summary>Wakes the waiting leases, and starts the idle timeout afresh. The caller holds the lock.</summary>
+    private void OnUseChanged(Member member)
+    {
+        Monitor.PulseAll(_lock);
+        member.IdleTimer?.Dispose();
+        member.UseVersion++;
+        if (job.IdleTimeout is { } timeout && member.IsIdle && member.Harness.IsAlive)
+        {
+            var version = member.UseVersion;
+            member.IdleTimer = job.Time.CreateTimer(_ => Expire(member, version), null, timeout, Timeout.InfiniteTimeSpan);
+        }
+    }
+
+    private void Expire(Member member, long useVersion)
+    {
+        lock (_lock)
+        {
+            if (member.UseVersion != useVersion || !member.IsIdle)
+            {
+                return;
+            }
+
+            member.State = MemberState.Expired;
         }
 
         member.Harness.Stop();
     }
 
-    /// <summary>Keeps the harness from expiring until the returned action has run.</summary>
-    private Action HoldForFinalization(Member member)
-    {
-        Release(member, 0, -1);
-        var done = 0;
-        return () => Release(member, 0, Interlocked.Exchange(ref done, 1) == 0 ? 1 : 0);
-    }
-
+    /// <summary>A harness, and what the group knows about its use.</summary>
     private sealed class Member(SdkHarness harness)
     {
         public SdkHarness Harness { get; } = harness;
 
-        public Task Life { get; set; } = Task.CompletedTask;
+        /// <summary>Completes when the harness has ended and been cleaned up.</summary>
+        public Task Lifetime { get; set; } = Task.CompletedTask;
 
-        public bool Starting { get; set; } = true;
+        public MemberState State { get; set; } = MemberState.Starting;
 
-        public bool Ready { get; set; }
+        public int Leases { get; set; }
 
-        public bool Expired { get; set; }
+        public HashSet<object> FinalizationHolds { get; } = [];
 
-        public int Loans { get; set; }
+        /// <summary>Lets an idle timer that fires although it has just been disposed see that it is out of date.</summary>
+        public long UseVersion { get; set; }
 
-        public int Finalizations { get; set; }
+        public ITimer? IdleTimer { get; set; }
 
-        public long Changes { get; set; }
-
-        public ITimer? Idle { get; set; }
-
-        public bool IsIdle => Loans == 0 && Finalizations == 0;
+        public bool IsIdle => Leases == 0 && FinalizationHolds.Count == 0;
     }
 
-    private sealed class Loan(HarnessGroup group, Member member, ProgramCatalog programs) : IHarness
+    private sealed class HarnessLease(HarnessGroup group, Member member, DescriptorCatalog descriptors) : IHarness
     {
-        private int _ended;
+        private bool _disposed;
 
-        public long MaxBundleBytes => member.Harness.Launcher.Sdk == Sdk.TypeScript ? BundleInput.TypeScriptBundleBytes : long.MaxValue;
+        public long MaxBundleBytes => member.Harness.Launcher.Sdk == Sdk.TypeScript ? DataSender.MaxTypeScriptBundleBytes : long.MaxValue;
 
         public IRemoteBundle StartBundle(
-            BundleDescriptor program, IReadOnlyList<ProcessBundleRequest.Types.CacheToken> cacheTokens, IHarnessRequestHandler handler, CancellationToken cancel)
+            BundleDescriptor descriptor,
+            IReadOnlyList<ProcessBundleRequest.Types.CacheToken> cacheTokens,
+            IHarnessRequestHandler handler,
+            CancellationToken cancel)
         {
-            ObjectDisposedException.ThrowIf(_ended != 0, this);
+            ObjectDisposedException.ThrowIf(_disposed, this);
             cancel.ThrowIfCancellationRequested();
-            var harness = member.Harness;
-            var bundle = new Bundle(harness, programs.Bind(program, harness.Launcher.Address), handler, () => group.HoldForFinalization(member));
+            var published = descriptors.Publish(descriptor, member.Harness.Launcher.Address);
+            var bundle = new RemoteBundle(member.Harness, published, handler, () => group.AddFinalizationHold(member));
             bundle.Start(cacheTokens, cancel);
             return bundle;
         }
 
         public void Dispose()
         {
-            if (Interlocked.Exchange(ref _ended, 1) == 0)
+            var wasDisposed = Interlocked.Exchange(ref _disposed, true);
+            if (!wasDisposed)
             {
-                group.Release(member, 1, 0);
+                group.EndLease(member);
             }
         }
     }

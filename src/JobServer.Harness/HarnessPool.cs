@@ -4,27 +4,37 @@ using JobServer.Model;
 
 namespace JobServer.Harness;
 
-/// <summary>A job's harnesses, in a group for each environment.</summary>
+/// <summary>A job's harnesses in one worker, with a <see cref="HarnessGroup"/> for each environment. Any thread may call it.</summary>
 internal sealed class HarnessPool : IHarnessPool
 {
-    private const int MaxStartedAhead = 4;
+    private const int MaxInitialHarnesses = 4;
 
     private readonly Lock _lock = new();
     private readonly Dictionary<string, HarnessGroup> _groups = [];
     private readonly HarnessContext _job;
-    private readonly ProgramCatalog _programs;
+    private readonly DescriptorCatalog _descriptors;
     private Task? _disposal;
 
     public HarnessPool(HarnessContext job)
     {
         _job = job;
-        _programs = new ProgramCatalog(job);
-        job.Registry.Pools[this] = true;
+        _descriptors = new DescriptorCatalog(job);
+        job.Registry.AddPool(this);
     }
 
-    public IHarness Lease(string environmentId, CancellationToken cancel)
+    public IHarness Lease(string environmentId, CancellationToken cancel) => GroupOf(environmentId).Lease(cancel);
+
+    public ValueTask DisposeAsync()
     {
-        HarnessGroup? group;
+        lock (_lock)
+        {
+            _disposal ??= Task.Run(StopAsync);
+            return new ValueTask(_disposal);
+        }
+    }
+
+    private HarnessGroup GroupOf(string environmentId)
+    {
         lock (_lock)
         {
             if (_disposal is not null)
@@ -32,39 +42,47 @@ internal sealed class HarnessPool : IHarnessPool
                 throw SdkHarness.JobEnded();
             }
 
-            if (!_groups.TryGetValue(environmentId, out group))
+            if (!_groups.TryGetValue(environmentId, out var group))
             {
-                var environment = _job.Spec.Plan?.Environments.GetValueOrDefault(environmentId)
-                    ?? throw FailureException.Fatal($"The pipeline has no environment '{environmentId}'.");
-                _groups[environmentId] = group = new HarnessGroup(_job, _programs, Launcher.Choices(_job, environmentId, environment), FirstHarnesses(environmentId));
+                group = CreateGroup(environmentId);
+                _groups[environmentId] = group;
             }
-        }
 
-        return group.Lease(cancel);
+            return group;
+        }
     }
 
-    public ValueTask DisposeAsync()
+    private HarnessGroup CreateGroup(string environmentId)
     {
-        lock (_lock)
+        var environment = _job.Spec.Plan?.Environments.GetValueOrDefault(environmentId);
+        if (environment is null)
         {
-            return new ValueTask(_disposal ??= Task.Run(StopAsync));
+            throw FailureException.Fatal($"The pipeline has no environment '{environmentId}'.");
         }
+
+        var launchers = HarnessLauncher.ForAlternatives(_job, environmentId, environment);
+        return new HarnessGroup(_job, _descriptors, launchers, InitialHarnesses(environmentId));
     }
 
-    /// <summary>A harness takes seconds to start. A splittable DoFn will soon want several, so they need not start one after the other.</summary>
-    private int FirstHarnesses(string environmentId) =>
-        _job.Spec.Plan.Stages.Any(stage => stage.Splittable is not null && stage.BundleDescriptor.EnvironmentId == environmentId) ? Math.Min(_job.Slots, MaxStartedAhead) : 1;
+    /// <summary>A harness takes seconds to start. A splittable DoFn will soon keep several busy, so they are started together.</summary>
+    private int InitialHarnesses(string environmentId)
+    {
+        var hasSplittableDoFn = _job.Spec.Plan.Stages.Any(
+            stage => stage.Splittable is not null && stage.BundleDescriptor.EnvironmentId == environmentId);
+        return hasSplittableDoFn ? Math.Min(_job.Slots, MaxInitialHarnesses) : 1;
+    }
 
     private async Task StopAsync()
     {
         try
         {
+            // No group is added once disposal has begun, so this needs no lock.
             await Task.WhenAll(_groups.Values.Select(group => group.StopAsync()));
         }
         finally
         {
-            _programs.Dispose();
-            _job.Registry.Pools.TryRemove(this, out _);
+            _descriptors.Dispose();
+            _job.Registry.RemovePool(this);
         }
     }
 }

@@ -11,239 +11,309 @@ using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
 namespace JobServer.Harness;
 
-/// <summary>The life of one harness: it starts, connects, runs bundles, and is stopped or dies.</summary>
+/// <summary>
+/// One SDK harness, from its start until it is stopped or dies. Its <see cref="HarnessGroup"/> calls <see cref="StartAsync"/> and then
+/// <see cref="RunToEndAsync"/>, once each. Any thread may call the other members.
+/// </summary>
+/// <remarks>
+/// <see cref="Stop"/>, <see cref="OnDisconnected"/> and <see cref="Fail"/> only record why the harness ends, and the first reason
+/// counts. <see cref="RunToEndAsync"/> does the work, on the thread pool, so those three are safe to call under any lock.
+/// </remarks>
 [SuppressMessage("Design", "CA1001", Justification = "Its token sources have no timers, and late calls may still read them.")]
 internal sealed class SdkHarness
 {
-    private static readonly TimeSpan Reminder = TimeSpan.FromSeconds(30);
+    private static readonly TimeSpan StartupWarningInterval = TimeSpan.FromSeconds(30);
 
-    // These wait for the operating system, so they are on the real clock.
-    private static readonly TimeSpan ExitNotice = TimeSpan.FromSeconds(1);
-    private static readonly TimeSpan CallsEnd = TimeSpan.FromSeconds(1);
+    // These two wait for the operating system, so they are on the real clock.
+    private static readonly TimeSpan ExitStatusTimeout = TimeSpan.FromSeconds(1);
+    private static readonly TimeSpan OpenCallsTimeout = TimeSpan.FromSeconds(1);
 
-    private readonly ConcurrentDictionary<long, Bundle> _bundles = new();
-    private readonly ConcurrentDictionary<Task, bool> _calls = new();
-    private readonly TaskCompletionSource<Exception> _ending = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private readonly ConcurrentDictionary<long, RemoteBundle> _bundles = new();
+    private readonly ConcurrentDictionary<Task, bool> _openCalls = new();
+    private readonly TaskCompletionSource<Exception> _endReason = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly CancellationTokenSource _stopping = new();
     private readonly CancellationTokenSource _closed = new();
-    private readonly IRunningHarness _running;
-    private volatile Exception? _verdict;
-    private volatile StartupStep _step;
+    private readonly IHarnessProcess _process;
+
+    /// <summary>What the bundles of a harness that has ended fail with.</summary>
+    private volatile Exception? _failure;
+    private volatile StartupStep _startupStep;
     private bool _connected;
 
-    public SdkHarness(HarnessContext job, Launcher launcher)
+    public SdkHarness(HarnessContext job, HarnessLauncher launcher)
     {
         Job = job;
         Launcher = launcher;
         Control = new ControlChannel(this);
         Data = new DataChannel(this);
-        ShortIds = new ShortIds(Control);
-        StartEnded = Task.WhenAny(Control.Connected, _ending.Task);
-        _running = launcher.Create(this);
+        ShortIds = new ShortIdResolver(Control);
+        StartEnded = Task.WhenAny(Control.Connected, _endReason.Task);
+        _process = launcher.CreateProcess(this);
     }
 
-    /// <summary>The secret that admits this harness to the Fn API.</summary>
-    public string Id { get; } = Registry.NewSecret();
+    /// <summary>The secret that admits this harness to the Fn API. It sends it in the worker_id header of each call.</summary>
+    public string WorkerId { get; } = RandomIds.NewSecret();
 
-    /// <summary>The secret in its instruction ids, which admits only a state stream. SDKs show those ids to user code.</summary>
-    public string InstructionSecret { get; } = Registry.NewSecret();
+    /// <summary>The secret in its instruction ids. SDKs show those ids to user code, so this one admits only a state stream.</summary>
+    public string InstructionSecret { get; } = RandomIds.NewSecret();
 
     public HarnessContext Job { get; }
 
-    public Launcher Launcher { get; }
+    public HarnessLauncher Launcher { get; }
 
     public ControlChannel Control { get; }
 
     public DataChannel Data { get; }
 
-    public ShortIds ShortIds { get; }
+    public ShortIdResolver ShortIds { get; }
 
-    /// <summary>The last lines of the harness's output, and the last errors that it logged.</summary>
+    /// <summary>The last lines of the harness's output and the last errors that it logged, which messages about it quote.</summary>
     public OutputTail Output { get; } = new();
 
     /// <summary>Completes when the harness has connected, or has ended without doing so.</summary>
     public Task StartEnded { get; }
 
-    public bool IsAlive => !_ending.Task.IsCompleted;
+    public bool IsAlive => !_endReason.Task.IsCompleted;
 
-    /// <summary>Bundles that the harness has yet to answer, abandoned ones too.</summary>
+    /// <summary>How many bundles the harness has yet to answer, including abandoned ones.</summary>
     public int OpenBundles => _bundles.Count;
 
-    /// <summary>Ends the control stream, which asks the harness to exit.</summary>
+    /// <summary>Ends the control stream, which is how the Fn API asks a harness to exit.</summary>
     public CancellationToken Stopping => _stopping.Token;
 
-    /// <summary>Ends all other calls.</summary>
+    /// <summary>Ends all the other calls. They stay open longer than the control stream, so that a DoFn's teardown can still log.</summary>
     public CancellationToken Closed => _closed.Token;
 
     public static OperationCanceledException JobEnded() => new("The job's harnesses were stopped.");
 
-    /// <summary>Returns once the harness has connected.</summary>
+    /// <summary>Starts the harness, and returns once it has opened its control stream.</summary>
     public async Task StartAsync()
     {
-        Job.Registry.Harnesses[Id] = this;
-        Job.Registry.InstructionSecrets[InstructionSecret] = this;
+        Job.Registry.AddHarness(this);
         var preparing = Launcher.PrepareAsync();
-        await Task.WhenAny(preparing, _ending.Task);
+        await Task.WhenAny(preparing, _endReason.Task);
         if (!IsAlive)
         {
             throw JobEnded();
         }
 
         await preparing;
-        var began = Job.Time.GetTimestamp();
-        var late = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
-        using var deadline = Job.Time.CreateTimer(_ => late.TrySetResult(), null, Job.ConnectTimeout, Timeout.InfiniteTimeSpan);
-        using var reminder = Job.Time.CreateTimer(_ => Remind(began), null, Reminder, Reminder);
-        var first = await Task.WhenAny(Control.Connected, _running.Start(Stopping), _ending.Task, late.Task);
-        if (first == Control.Connected)
+        var problem = await StartProcessAndWaitAsync();
+        if (problem is not null)
         {
-            _connected = true;
-            return;
+            var failure = FailureException.Fatal(Describe(problem));
+            _endReason.TrySetResult(failure);
+            throw failure;
         }
 
-        var what = first == late.Task ? $"did not connect within {Job.ConnectTimeout.TotalSeconds:0.###} s (--harness-timeout). {Whereabouts()}"
-            : first is Task<string> exit ? $"could not start: {await exit}"
-            : $"could not start: {(await _ending.Task).Message}";
-        var failure = FailureException.Fatal(Tell(what));
-        _ending.TrySetResult(failure);
-        throw failure;
+        _connected = true;
     }
 
-    /// <summary>Waits for the harness to be stopped or to die, fails what it was doing, and clears up after it.</summary>
+    /// <summary>Waits for the harness to be stopped or to die, fails what it was doing, and cleans up after it.</summary>
     public async Task RunToEndAsync()
     {
+        // 1. Wait for a reason to end.
         if (!_connected)
         {
             Stop();
         }
 
-        await Task.WhenAny(_ending.Task, _running.Exit);
-        _ending.TrySetResult(new Disconnection("it ended."));
-        var cause = await _ending.Task;
-        var orderly = _connected && cause is OperationCanceledException && _bundles.IsEmpty;
-        _verdict = cause is Disconnection ? await ExplainAsync(cause.Message) : cause;
-        if (_connected && _bundles.IsEmpty && _verdict is FailureException)
+        await Task.WhenAny(_endReason.Task, _process.Exit);
+        OnDisconnected("it ended.");
+        var reason = await _endReason.Task;
+        var orderly = _connected && reason is OperationCanceledException && _bundles.IsEmpty;
+
+        // 2. Fail all that waits for the harness.
+        var failure = reason;
+        if (reason is DisconnectedException)
         {
-            Job.Log.Warn(_verdict.Message);
+            failure = await ExplainLossAsync(reason.Message);
         }
 
-        foreach (var bundle in _bundles.Values)
-        {
-            bundle.OnHarnessEnded(_verdict);
-        }
+        FailOpenWork(failure);
 
-        Control.Close(_verdict);
+        // 3. Ask the harness to exit, and then make sure that it does.
         await _stopping.CancelAsync().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         try
         {
-            await _running.StopAsync(orderly);
+            await _process.StopAsync(orderly);
         }
         catch (Exception e)
         {
-            Job.Log.Warn(Tell($"could not be cleared up: {e.Message}"));
+            Job.Log.Warn(Describe($"could not be cleared up: {e.Message}"));
         }
 
-        Job.Registry.PoolTurns.End(this);
-        Job.Registry.Harnesses.TryRemove(Id, out _);
-        Job.Registry.InstructionSecrets.TryRemove(InstructionSecret, out _);
+        // 4. Refuse its new calls, and end those that are open.
+        Job.Registry.RemoveHarness(this);
         await _closed.CancelAsync().ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        await Task.WhenAll(_calls.Keys).WaitAsync(CallsEnd).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await Task.WhenAll(_openCalls.Keys).WaitQuietlyAsync(OpenCallsTimeout);
         Data.Dispose();
     }
 
-    public void Stop() => _ending.TrySetResult(JobEnded());
+    /// <summary>Ends the harness because it is no longer needed.</summary>
+    public void Stop() => _endReason.TrySetResult(JobEnded());
 
-    /// <summary>A stream ended that must not.</summary>
-    public void Disconnected(string how) => _ending.TrySetResult(new Disconnection(how));
+    /// <summary>Ends the harness because its control or data stream has ended.</summary>
+    /// <param name="how">Completes the sentence "The SDK harness was lost: …".</param>
+    public void OnDisconnected(string how) => _endReason.TrySetResult(new DisconnectedException(how));
 
-    /// <summary>Gives the harness up for what it did, which completes the sentence "The SDK harness ...".</summary>
-    public void Condemn(Failure.Types.Kind kind, string what) => _ending.TrySetResult(new FailureException(kind, Tell(what)));
+    /// <summary>Ends the harness because of something that it did.</summary>
+    /// <param name="problem">Completes the sentence "The SDK harness …".</param>
+    public void Fail(Failure.Types.Kind kind, string problem) => _endReason.TrySetResult(new FailureException(kind, Describe(problem)));
 
-    public void Reached(StartupStep step) => _step = step > _step ? step : _step;
-
-    public void Add(Bundle bundle)
+    public void RecordStartupStep(StartupStep step)
     {
-        _bundles[bundle.Number] = bundle;
-        if (_verdict is { } verdict)
+        // A pool may answer StartWorker only after its worker has gone further.
+        if (step > _startupStep)
         {
-            bundle.OnHarnessEnded(verdict);
+            _startupStep = step;
         }
     }
 
-    public void Remove(Bundle bundle) => _bundles.TryRemove(bundle.Number, out _);
-
-    public Bundle? Find(long number) => _bundles.GetValueOrDefault(number);
-
-    /// <summary>Lets a call finish cleanly before the harness counts as gone.</summary>
-    public async Task TrackAsync(Task call)
+    public void AddBundle(RemoteBundle bundle)
     {
-        _calls[call] = true;
+        _bundles[bundle.InstructionNumber] = bundle;
+
+        // FailOpenWork sets the failure and then reads the bundles. This does the reverse, so at least one of the two sees the other.
+        if (_failure is { } failure)
+        {
+            bundle.OnHarnessEnded(failure);
+        }
+    }
+
+    public void RemoveBundle(RemoteBundle bundle) => _bundles.TryRemove(bundle.InstructionNumber, out _);
+
+    /// <returns>Null if the bundle has ended, or belongs to another harness.</returns>
+    public RemoteBundle? FindBundle(long instructionNumber) => _bundles.GetValueOrDefault(instructionNumber);
+
+    /// <summary>Lets a gRPC call send its status before the harness counts as gone.</summary>
+    public async Task TrackCallAsync(Task call)
+    {
+        _openCalls[call] = true;
         try
         {
             await call;
         }
         finally
         {
-            _calls.TryRemove(call, out _);
+            _openCalls.TryRemove(call, out _);
         }
     }
 
     /// <summary>Boot programs and SDKs print their worker id and instruction ids, whose secrets must not reach a log.</summary>
     public string Redact(string text) => text
-        .Replace(Id, "<worker id>", StringComparison.Ordinal)
+        .Replace(WorkerId, "<worker id>", StringComparison.Ordinal)
         .Replace(InstructionIds.Suffix(InstructionSecret), "", StringComparison.Ordinal);
 
-    /// <summary>Passes on the harness's own words, if the job's log level wants them.</summary>
-    public void Forward(Severity severity, string text, string transformId = "", long? time = null)
+    /// <summary>Adds a line that the harness printed or logged to the job's messages, if the job's log level lets it through.</summary>
+    public void ForwardLog(Severity severity, string text, string transformId = "", long? timeMillis = null)
     {
-        if (Job.Wants(severity) && !Closed.IsCancellationRequested)
+        if (!Job.IsLogged(severity) || Closed.IsCancellationRequested)
         {
-            var millis = time ?? Job.Time.GetUtcNow().ToUnixTimeMilliseconds();
-            Job.Write(new LogLine { Time = millis, Severity = severity, Text = Redact(text), Source = LogSources.Harness, TransformId = transformId });
+            return;
         }
+
+        Job.WriteLog(new LogLine
+        {
+            Time = timeMillis ?? Job.Time.GetUtcNow().ToUnixTimeMilliseconds(),
+            Severity = severity,
+            Text = Redact(text),
+            Source = LogSources.Harness,
+            TransformId = transformId,
+        });
     }
 
-    private async Task<FailureException> ExplainAsync(string how)
+    /// <returns>Null if the harness connected, and otherwise what went wrong.</returns>
+    private async Task<string?> StartProcessAndWaitAsync()
     {
-        // The streams break a moment before the exit status is known.
+        var began = Job.Time.GetTimestamp();
+        var timedOut = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
+        using var deadline = Job.Time.CreateTimer(_ => timedOut.TrySetResult(), null, Job.ConnectTimeout, Timeout.InfiniteTimeSpan);
+        using var warnings = Job.Time.CreateTimer(_ => WarnOfSlowStart(began), null, StartupWarningInterval, StartupWarningInterval);
+        _process.Start(Stopping);
+
+        var first = await Task.WhenAny(Control.Connected, _process.Exit, _endReason.Task, timedOut.Task);
+        if (first == Control.Connected)
+        {
+            return null;
+        }
+
+        if (first == timedOut.Task)
+        {
+            return $"did not connect within {Job.ConnectTimeout.TotalSeconds:0.###} s (--harness-timeout). {DescribeStartupStep()}";
+        }
+
+        if (first == _process.Exit)
+        {
+            return $"could not start: {await _process.Exit}";
+        }
+
+        var reason = await _endReason.Task;
+        return $"could not start: {reason.Message}";
+    }
+
+    private void FailOpenWork(Exception failure)
+    {
+        _failure = failure;
+
+        // With no bundle to fail, nothing else would report that the harness died.
+        if (_connected && _bundles.IsEmpty && failure is FailureException)
+        {
+            Job.Log.Warn(failure.Message);
+        }
+
+        foreach (var bundle in _bundles.Values)
+        {
+            bundle.OnHarnessEnded(failure);
+        }
+
+        Control.Close(failure);
+    }
+
+    private async Task<FailureException> ExplainLossAsync(string howItDisconnected)
+    {
+        // The streams break shortly before the exit status is known, and that status is the better explanation.
         if (Launcher.OwnsProcess)
         {
-            await ((Task)_running.Exit).WaitAsync(ExitNotice).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            await _process.Exit.WaitQuietlyAsync(ExitStatusTimeout);
         }
 
-        return new FailureException(Failure.Types.Kind.Lost, Tell($"was lost: {(_running.Exit.IsCompletedSuccessfully ? await _running.Exit : how)}"));
+        var explanation = howItDisconnected;
+        if (_process.Exit.IsCompletedSuccessfully)
+        {
+            explanation = await _process.Exit;
+        }
+
+        return new FailureException(Failure.Types.Kind.Lost, Describe($"was lost: {explanation}"));
     }
 
-    private string Tell(string what) => Redact($"The SDK harness ({Launcher.Description}) {what}{Output.Quote()}");
+    /// <summary>Makes the message for a problem: it names the harness, quotes its last output, and holds none of its secrets.</summary>
+    private string Describe(string problem) => Redact($"The SDK harness ({Launcher.Description}) {problem}{Output.Quote()}");
 
-    private void Remind(long began) => Job.Log.Warn($"Still waiting for the SDK harness ({Launcher.Description}) after {Job.Time.GetElapsedTime(began).TotalSeconds:0} s. {Whereabouts()}");
-
-    private string Whereabouts()
+    private void WarnOfSlowStart(long began)
     {
-        var address = $"the Fn API at {Launcher.Address}";
+        var elapsed = Job.Time.GetElapsedTime(began);
+        Job.Log.Warn(
+            $"Still waiting for the SDK harness ({Launcher.Description}) after {elapsed.TotalSeconds:0} s. {DescribeStartupStep()}");
+    }
+
+    private string DescribeStartupStep()
+    {
+        var fnApi = $"the Fn API at {Launcher.Address}";
 
         // A boot program may get through where its SDK does not, as they read proxy variables differently.
         var proxyAdvice = ProxyBypass.Advice(Launcher.Address);
         var advice = $"{proxyAdvice} If it is on another network, set --fn-api-host and --fn-api-advertised-host.";
-        return _step switch
+        return _startupStep switch
         {
-            StartupStep.Requested => $"The pool has not answered StartWorker, which gave it {address}. {advice}",
-            StartupStep.Started => $"It was started, but has not called {address}. {advice}",
+            StartupStep.Requested => $"The pool has not answered StartWorker, which gave it {fnApi}. {advice}",
+            StartupStep.Started => $"It was started, but has not called {fnApi}. {advice}",
             StartupStep.Queued => "It waits while the harness of another job starts in the same pool.",
-            StartupStep.Provisioned => $"It got its provision info from {address}, but has not opened the control stream. {proxyAdvice}",
-            _ => $"It fetched artifacts from {address}, but has not opened the control stream. It may be installing them. {proxyAdvice}",
+            StartupStep.Provisioned => $"It got its provision info from {fnApi}, but has not opened the control stream. {proxyAdvice}",
+            _ => $"It fetched artifacts from {fnApi}, but has not opened the control stream. It may be installing them. {proxyAdvice}",
         };
     }
 
-    private sealed class Disconnection(string how) : Exception(how);
-}
-
-/// <summary>How far a harness has come towards connecting.</summary>
-internal enum StartupStep
-{
-    Requested,
-    Started,
-    Queued,
-    Provisioned,
-    FetchedArtifacts,
+    /// <summary>A reason to end that still needs an explanation. It is never thrown.</summary>
+    private sealed class DisconnectedException(string how) : Exception(how);
 }

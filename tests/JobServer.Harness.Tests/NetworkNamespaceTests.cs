@@ -1,13 +1,16 @@
 namespace JobServer.Harness.Tests;
 
+/// <summary>A worker pool that cannot reach the worker by loopback.</summary>
 public class NetworkNamespaceTests
 {
     [SkippableFact]
     public async Task A_pool_in_another_network_namespace_works_through_the_bind_address()
     {
-        // From the range that is set aside for tests of networks, and different for runs side by side.
-        var unique = Environment.ProcessId % (1 << 14);
-        var (name, near, far) = ($"bjs{unique}", $"198.18.{unique >> 6}.{((unique & 63) << 2) + 1}", $"198.18.{unique >> 6}.{((unique & 63) << 2) + 2}");
+        // The addresses are a /30 of 198.18.0.0/16, which is set aside for tests. The process id keeps runs side by side apart.
+        var subnet = Environment.ProcessId % (1 << 14);
+        var name = $"bjs{subnet}";
+        var near = AddressIn(subnet, host: 1);
+        var far = AddressIn(subnet, host: 2);
         Skip.IfNot(await ShellAsync($"ip netns add {name}"), "Making a network namespace needs root and iproute2.");
         try
         {
@@ -18,26 +21,33 @@ public class NetworkNamespaceTests
                     ip -n {name} addr add {far}/30 dev eth0; ip -n {name} link set eth0 up; ip -n {name} link set lo up
                     """),
                 "This kernel cannot make a veth pair.");
-            using var pool = new TestProcess("ip", ["netns", "exec", name, Scripted.BootProgram, $"--pool={far}:0"], new() { ["no_proxy"] = near });
+            using var pool = new TestProcess(
+                "ip", ["netns", "exec", name, Scripted.BootProgram, $"--pool={far}:0"], new() { ["no_proxy"] = near });
             var external = Scripted.External(await pool.WaitForAsync(@"listening on (\S+)"));
 
-            await using var rig = await Rig.StartAsync(settings: new() { BindHost = near });
-            rig.Environment = external.Clone();
-            rig.Stage("library", RandomBytes(1, 100_000));
-            await AssertCopiesAsync(await rig.LeaseAsync(), count: 100, size: 50_000);
+            await using var fixture = await FnApiFixture.StartAsync(settings: new() { BindHost = near });
+            fixture.Environment = external.Clone();
+            fixture.Stage("library", RandomBytes(1, 100_000));
+            await AssertCopiesAsync(await fixture.LeaseAsync(), count: 100, size: 50_000);
 
-            // The default, loopback, is another place over there.
-            await using var unreachable = await Rig.StartAsync();
+            // By default the Fn API listens on loopback, which the other namespace cannot reach.
+            await using var unreachable = await FnApiFixture.StartAsync();
             unreachable.Environment = external;
             var lease = unreachable.LeaseAsync();
             await pool.WaitForAsync("A worker failed");
             unreachable.Time.Advance(TimeSpan.FromMinutes(5));
-            Assert.Matches($"{unreachable.Server.Address}.*--fn-api-host", await FailsAsync(Kind.Fatal, lease));
+            Assert.Matches($"{unreachable.Server.Address}.*--fn-api-host", await AssertFailsAsync(Kind.Fatal, lease));
         }
         finally
         {
             await ShellAsync($"ip netns delete {name}");
         }
+    }
+
+    private static string AddressIn(int subnet, int host)
+    {
+        var offset = (subnet * 4) + host;
+        return $"198.18.{offset / 256}.{offset % 256}";
     }
 
     private static async Task<bool> ShellAsync(string script)

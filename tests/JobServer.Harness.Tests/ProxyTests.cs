@@ -30,16 +30,16 @@ public class ProxyTests
     [Fact]
     public async Task The_variables_of_a_process_environment_count_before_the_workers()
     {
-        await using var rig = await Rig.StartAsync(variables: new() { ["no_proxy"] = "worker.invalid" });
-        var script = rig.Script("boot", """
+        await using var fixture = await FnApiFixture.StartAsync(variables: new() { ["no_proxy"] = "worker.invalid" });
+        var script = fixture.WriteScript("boot", """
             printf '%s\n' "$grpc_proxy" "$no_proxy" "$no_grpc_proxy" > seen
             exec "$BOOT" "$@"
             """);
-        rig.Environment = Scripted.Process(script, new() { ["grpc_proxy"] = "http://proxy.invalid", ["no_proxy"] = "job.invalid" });
+        fixture.Environment = Scripted.Process(script, new() { ["grpc_proxy"] = "http://proxy.invalid", ["no_proxy"] = "job.invalid" });
 
-        await rig.LeaseAsync();
+        await fixture.LeaseAsync();
 
-        Assert.Equal(["http://proxy.invalid", "job.invalid", "job.invalid,127.0.0.1"], await rig.LinesAsync("seen", 3));
+        Assert.Equal(["http://proxy.invalid", "job.invalid", "job.invalid,127.0.0.1"], await fixture.WaitForLinesAsync("seen", 3));
     }
 
     [Theory]
@@ -49,10 +49,10 @@ public class ProxyTests
     [InlineData(Sdk.Java, true, "127.0.0.1:")]
     public async Task A_loopback_harness_dials_the_name_that_its_client_did(Sdk sdk, bool dialledLocalhost, string expected)
     {
-        await using var rig = await Rig.StartAsync(sdk);
-        rig.Job.Harness.ClientDialledLocalhost = dialledLocalhost;
+        await using var fixture = await FnApiFixture.StartAsync(sdk);
+        fixture.Job.Harness.ClientDialledLocalhost = dialledLocalhost;
 
-        var (_, fake) = await rig.ConnectAsync();
+        var (_, fake) = await fixture.ConnectAsync();
 
         Assert.StartsWith(expected, fake.Start.ControlEndpoint.Url);
     }
@@ -60,8 +60,8 @@ public class ProxyTests
     [Fact]
     public async Task No_other_program_can_listen_where_localhost_may_lead_first()
     {
-        await using var rig = await Rig.StartAsync();
-        var port = IPEndPoint.Parse(rig.Server.Address).Port;
+        await using var fixture = await FnApiFixture.StartAsync();
+        var port = IPEndPoint.Parse(fixture.Server.Address).Port;
 
         Assert.Throws<SocketException>(() =>
         {
@@ -73,11 +73,11 @@ public class ProxyTests
     [Fact]
     public async Task The_warning_about_a_pools_silent_harness_names_the_exemption()
     {
-        await using var rig = await Rig.StartAsync();
-        _ = rig.LeaseAsync();
+        await using var fixture = await FnApiFixture.StartAsync();
+        _ = fixture.LeaseAsync();
 
-        await rig.AdvanceUntilAsync(() => rig.Logs.Any(line => line.Text.Contains("Still waiting")), 30);
+        await fixture.AdvanceUntilAsync(() => fixture.HasLogged("Still waiting"), stepSeconds: 30);
 
-        Assert.Contains("add 127.0.0.1 to its no_proxy", rig.Logs.First(line => line.Text.Contains("Still waiting")).Text);
+        Assert.Contains("add 127.0.0.1 to its no_proxy", fixture.Logs.First(line => line.Text.Contains("Still waiting")).Text);
     }
 }

@@ -9,14 +9,19 @@ public class RealPythonTests
 
     private static readonly Lazy<Task<bool>> HasBeam = new(async () =>
     {
-        using var probe = new TestProcess("sh", ["-c", "\"$0\" -c 'import importlib.util as u; exit(not u.find_spec(\"apache_beam\"))'", Interpreter]);
+        const string FindBeam = """
+            "$0" -c 'import importlib.util as u; exit(not u.find_spec("apache_beam"))'
+            """;
+        using var probe = new TestProcess("sh", ["-c", FindBeam, Interpreter]);
         return await probe.WaitAsync() == 0;
     });
 
     [SkippableFact]
-    public async Task A_loopback_harness_runs_bundles_survives_an_abandoned_one_and_ends_without_a_word()
+    public async Task A_loopback_harness_runs_bundles_survives_an_abandoned_one_and_ends_without_printing_anything()
     {
         Skip.IfNot(await HasBeam.Value, "$PYTHON cannot import apache_beam.");
+
+        // This runs a worker pool, waits for the threads of its one worker to come and go, and exits.
         const string Pool = """
             import sys, threading, time, grpc
             from concurrent.futures import ThreadPoolExecutor
@@ -33,23 +38,23 @@ public class RealPythonTests
             server.stop(1).wait()
             """;
         using var python = new TestProcess(Interpreter, ["-c", Pool]);
-        await using var rig = await Rig.StartAsync();
+        await using var fixture = await FnApiFixture.StartAsync();
         var address = await python.WaitForAsync(@"pool at (\S+)");
-        rig.Environment = Scripted.External(address);
-        rig.Sdk = Sdk.Python;
-        using (var harness = await rig.LeaseAsync())
+        fixture.Environment = Scripted.External(address);
+        fixture.Sdk = Sdk.Python;
+        using (var harness = await fixture.LeaseAsync())
         {
             await AssertCopiesAsync(harness);
-            using (var abandoned = harness.StartBundle(Copy(), [], new Recorder(), default))
+            using (var abandoned = harness.StartCopyBundle())
             {
-                await Blocking(() => abandoned.Write(Windowed(new byte[500_000])));
+                await RunBlocking(() => abandoned.Write(Windowed(new byte[500_000])));
             }
 
             await AssertCopiesAsync(harness, count: 300, size: 100_000);
         }
 
-        await rig.Pool.DisposeAsync();
-        await rig.Server.DisposeAsync();
+        await fixture.Pool.DisposeAsync();
+        await fixture.Server.DisposeAsync();
         Assert.Equal(0, await python.WaitAsync());
         Assert.Equal("", python.Output.Split(address)[1].Trim());
     }
@@ -58,19 +63,21 @@ public class RealPythonTests
     public async Task A_subprocess_harness_runs_bundles_and_exits_by_itself()
     {
         Skip.IfNot(await HasBeam.Value, "$PYTHON cannot import apache_beam.");
-        await using var rig = await Rig.StartAsync();
-        rig.Job.Options = new Struct { Fields = { ["beam:option:job_name:v1"] = Value.ForString("naïve \"job\""), ["beam:option:experiments:v1"] = Value.ForList() } };
-        rig.Environment = new()
+        await using var fixture = await FnApiFixture.StartAsync();
+        fixture.Job.Options = new Struct();
+        fixture.Job.Options.Fields["beam:option:job_name:v1"] = Value.ForString("naïve \"job\"");
+        fixture.Job.Options.Fields["beam:option:experiments:v1"] = Value.ForList();
+        fixture.Environment = new()
         {
             Urn = "beam:env:harness_subprocess_python:v1",
-            Payload = Text($"'{Interpreter}' -m apache_beam.runners.worker.sdk_worker_main; echo $? > '{rig.Folder["status"]}'"),
+            Payload = Text($"'{Interpreter}' -m apache_beam.runners.worker.sdk_worker_main; echo $? > '{fixture.Folder["status"]}'"),
         };
-        rig.Sdk = Sdk.Python;
-        await AssertCopiesAsync(await rig.LeaseAsync());
-        await rig.Pool.DisposeAsync();
+        fixture.Sdk = Sdk.Python;
+        await AssertCopiesAsync(await fixture.LeaseAsync());
+        await fixture.Pool.DisposeAsync();
 
-        Assert.Equal(["0"], await File.ReadAllLinesAsync(rig.Folder["status"]));
-        Assert.Contains(rig.Logs, line => line.Text.Contains("naïve", StringComparison.Ordinal));
-        Assert.DoesNotContain(rig.Logs, line => line.Severity >= Severity.Error);
+        Assert.Equal(["0"], await File.ReadAllLinesAsync(fixture.Folder["status"]));
+        Assert.Contains(fixture.Logs, line => line.Text.Contains("naïve", StringComparison.Ordinal));
+        Assert.DoesNotContain(fixture.Logs, line => line.Severity >= Severity.Error);
     }
 }

@@ -1,5 +1,4 @@
 using Grpc.Core;
-using JobServer.Harness.Transport;
 
 namespace JobServer.Harness.Tests;
 
@@ -12,15 +11,15 @@ public class StateWithoutWorkerIdTests
     [InlineData("the client's own WORKER_ID")]
     public async Task The_first_request_admits_the_stream_and_is_served_whole(string? workerId)
     {
-        await using var rig = await Rig.StartAsync();
-        var handler = new Recorder();
-        var (_, fake, id) = await rig.BundleAsync(handler);
+        await using var fixture = await FnApiFixture.StartAsync();
+        var handler = new RecordingHandler();
+        var (_, fake, id) = await fixture.StartBundleAsync(handler);
         var state = fake.OpenState(workerId);
         var large = RandomBytes(1, 300_000);
 
-        await state.SendAsync(new() { Id = "a", InstructionId = id, StateKey = Bag, Append = new() { Data = ByteString.CopyFrom(large) } });
+        await state.SendAsync(AppendRequest("a", id, ByteString.CopyFrom(large)));
         Assert.Equal(new StateResponse { Id = "a", Append = new() }, await state.NextAsync());
-        await state.SendAsync(new() { Id = "b", InstructionId = id, StateKey = Bag, Get = new() });
+        await state.SendAsync(new() { Id = "b", InstructionId = id, StateKey = BagKey, Get = new() });
 
         Assert.Equal(large[..handler.PageBytes], (await state.NextAsync()).Get.Data);
         Assert.Equal(large, handler.State);
@@ -29,15 +28,15 @@ public class StateWithoutWorkerIdTests
     [Fact]
     public async Task The_first_request_may_arrive_a_byte_at_a_time()
     {
-        await using var rig = await Rig.StartAsync();
-        var handler = new Recorder();
-        var (_, _, id) = await rig.BundleAsync(handler);
-        using var nameless = new FakeHarness(new(), rig.Server.Address);
+        await using var fixture = await FnApiFixture.StartAsync();
+        var handler = new RecordingHandler();
+        var (_, _, id) = await fixture.StartBundleAsync(handler);
+        using var nameless = new FakeHarness(new(), fixture.Server.Address);
         using var stream = new RawStream(nameless, "State");
-        var request = new StateRequest { Id = "a", InstructionId = id, StateKey = Bag, Append = new() { Data = Text("x") } };
+        var request = new StateRequest { Id = "a", InstructionId = id, StateKey = BagKey, Append = new() { Data = Text("x") } };
 
-        Array.ForEach(Wire.Frame(request), one => stream.Send(one));
-        await (await stream.Response).Content.ReadAsStream().ReadExactlyAsync(new byte[1]);
+        stream.SendByteByByte(RawStream.Frame(request));
+        await stream.WaitForFirstByteAsync();
 
         Assert.Equal(Bytes("x"), handler.State);
     }
@@ -48,30 +47,31 @@ public class StateWithoutWorkerIdTests
     [InlineData("-00000000000000000000000000000000")]
     public async Task A_bundles_number_alone_admits_nobody(string suffix)
     {
-        await using var rig = await Rig.StartAsync();
-        var handler = new Recorder();
-        var (_, fake, id) = await rig.BundleAsync(handler);
+        await using var fixture = await FnApiFixture.StartAsync();
+        var handler = new RecordingHandler();
+        var (_, fake, id) = await fixture.StartBundleAsync(handler);
         var state = fake.OpenState(null);
 
-        await state.SendAsync(new() { InstructionId = id.Split('-')[0] + suffix, StateKey = Bag, Append = new() { Data = Text("x") } });
+        await state.SendAsync(new() { InstructionId = id.Split('-')[0] + suffix, StateKey = BagKey, Append = new() { Data = Text("x") } });
 
-        Assert.Equal(StatusCode.Unauthenticated, (await Assert.ThrowsAsync<RpcException>(state.NextAsync)).StatusCode);
+        await AssertRefusedAsync(StatusCode.Unauthenticated, state.NextAsync());
         Assert.Empty(handler.State);
     }
 
     [Fact]
     public async Task One_jobs_secret_does_not_open_the_state_of_another()
     {
-        await using var rig = await Rig.StartAsync();
-        await using var other = await rig.AnotherJobAsync();
-        var handler = new Recorder();
-        var (_, _, id) = await rig.BundleAsync(handler);
-        var (_, nosy, ownId) = await other.BundleAsync();
-        var state = nosy.OpenState(null);
+        await using var fixture = await FnApiFixture.StartAsync();
+        await using var other = await fixture.AnotherJobAsync();
+        var handler = new RecordingHandler();
+        var (_, _, id) = await fixture.StartBundleAsync(handler);
+        var (_, intruder, ownId) = await other.StartBundleAsync();
+        var state = intruder.OpenState(null);
 
-        foreach (var attempt in new[] { $"{id.Split('-')[0]}-{ownId.Split('-')[1]}", id })
+        var othersNumberWithOwnSecret = $"{id.Split('-')[0]}-{ownId.Split('-')[1]}";
+        foreach (var attempt in new[] { othersNumberWithOwnSecret, id })
         {
-            await state.SendAsync(new() { InstructionId = attempt, StateKey = Bag, Append = new() { Data = Text("x") } });
+            await state.SendAsync(new() { InstructionId = attempt, StateKey = BagKey, Append = new() { Data = Text("x") } });
             Assert.NotEmpty((await state.NextAsync()).Error);
         }
 
@@ -81,21 +81,21 @@ public class StateWithoutWorkerIdTests
     [Fact]
     public async Task The_secret_ends_with_its_harness()
     {
-        await using var rig = await Rig.StartAsync();
-        var (_, fake, id) = await rig.BundleAsync();
-        await rig.Pool.DisposeAsync();
+        await using var fixture = await FnApiFixture.StartAsync();
+        var (_, fake, id) = await fixture.StartBundleAsync();
+        await fixture.Pool.DisposeAsync();
         var state = fake.OpenState(null);
 
-        await state.SendAsync(new() { InstructionId = id, StateKey = Bag, Get = new() });
+        await state.SendAsync(new() { InstructionId = id, StateKey = BagKey, Get = new() });
 
-        Assert.Equal(StatusCode.Unauthenticated, (await Assert.ThrowsAsync<RpcException>(state.NextAsync)).StatusCode);
+        await AssertRefusedAsync(StatusCode.Unauthenticated, state.NextAsync());
     }
 
     [Fact]
     public async Task A_stream_that_asked_for_nothing_ends_without_an_error()
     {
-        await using var rig = await Rig.StartAsync();
-        var (_, fake) = await rig.ConnectAsync();
+        await using var fixture = await FnApiFixture.StartAsync();
+        var (_, fake) = await fixture.ConnectAsync();
         var state = fake.OpenState(null);
 
         await state.HalfCloseAsync();
@@ -104,13 +104,14 @@ public class StateWithoutWorkerIdTests
     }
 
     [Fact]
-    public async Task The_secret_is_cut_from_what_the_harness_says()
+    public async Task The_secret_is_cut_from_the_error_that_a_harness_reports()
     {
-        await using var rig = await Rig.StartAsync();
-        var (bundle, fake, id) = await rig.BundleAsync();
+        await using var fixture = await FnApiFixture.StartAsync();
+        var (bundle, fake, id) = await fixture.StartBundleAsync();
 
         await fake.Control.SendAsync(new() { InstructionId = id, Error = $"Error processing instruction {id}." });
 
-        Assert.Equal($"Error processing instruction {id.Split('-')[0]}.", await FailsAsync(Kind.UserCode, Blocking(bundle.Finish)));
+        var failure = await AssertFailsAsync(Kind.UserCode, RunBlocking(bundle.Finish));
+        Assert.Equal($"Error processing instruction {id.Split('-')[0]}.", failure);
     }
 }

@@ -3,53 +3,53 @@ using JobServer.Harness.Environments;
 
 namespace JobServer.Harness.Tests;
 
-/// <summary>Each PROCESS harness runs in a folder of its own. The rig's scripts leave it at once, so it is their OLDPWD.</summary>
+/// <summary>Each PROCESS harness runs in a folder of its own. The fixture's scripts leave it at once, so it is their OLDPWD.</summary>
 public class WorkingFolderTests
 {
     [Fact]
     public async Task Harnesses_that_run_together_do_not_share_the_files_of_their_boot_programs()
     {
-        await using var rig = await Rig.StartAsync();
-        rig.Environment = Scripted.Process(rig.Script("boot", """
+        await using var fixture = await FnApiFixture.StartAsync();
+        fixture.UseBootScript("""
             echo "$1" > "$OLDPWD/pipeline_options.json"
             echo "$OLDPWD" >> folders
             exec "$BOOT" "$@"
-            """));
+            """);
 
-        await rig.LeaseAsync();
-        await rig.LeaseAsync();
+        await fixture.LeaseAsync();
+        await fixture.LeaseAsync();
 
-        var folders = await rig.LinesAsync("folders", 2);
+        var folders = await fixture.WaitForLinesAsync("folders", 2);
         Assert.Equal(2, folders.Select(folder => File.ReadAllText(Path.Combine(folder, "pipeline_options.json"))).Distinct().Count());
-        await rig.Pool.DisposeAsync();
+        await fixture.Pool.DisposeAsync();
         Assert.DoesNotContain(folders, Directory.Exists);
-        Assert.DoesNotContain(rig.Logs, line => line.Severity >= Severity.Warn);
+        Assert.DoesNotContain(fixture.Logs, line => line.Severity >= Severity.Warn);
     }
 
     [Fact]
     public async Task A_relative_command_and_the_relative_paths_in_it_start_at_the_workers_folder()
     {
-        await using var rig = await Rig.StartAsync();
-        var script = rig.Script("boot", $"cd \"$OLDPWD\"; exec './{Path.GetRelativePath(".", Scripted.BootProgram)}' \"$@\"");
-        rig.Environment = Scripted.Process(Path.GetRelativePath(".", script));
+        await using var fixture = await FnApiFixture.StartAsync();
+        var script = fixture.WriteScript("boot", $"cd \"$OLDPWD\"; exec './{Path.GetRelativePath(".", Scripted.BootProgram)}' \"$@\"");
+        fixture.Environment = Scripted.Process(Path.GetRelativePath(".", script));
 
-        await AssertCopiesAsync(await rig.LeaseAsync());
+        await AssertCopiesAsync(await fixture.LeaseAsync());
     }
 
     [Fact]
     public async Task What_the_job_wrote_by_a_relative_path_is_kept_and_reported()
     {
-        await using var rig = await Rig.StartAsync();
-        rig.Environment = Scripted.Process(rig.Script("boot", """
+        await using var fixture = await FnApiFixture.StartAsync();
+        fixture.UseBootScript("""
             cd "$OLDPWD"
             mkdir results; echo 42 > results/sum; mkfifo results/pipe; echo secret > pipeline_options.json
             exec "$BOOT" "$@"
-            """));
+            """);
 
-        await rig.LeaseAsync();
-        await rig.Pool.DisposeAsync();
+        await fixture.LeaseAsync();
+        await fixture.Pool.DisposeAsync();
 
-        var warning = Assert.Single(rig.Logs, line => line.Severity == Severity.Warn).Text;
+        var warning = Assert.Single(fixture.Logs, line => line.Severity == Severity.Warn).Text;
         var kept = Regex.Match(warning, @"\(results\)\. That is now in (.+) on ").Groups[1].Value;
         Assert.Equal([Path.Combine(kept, "results")], Directory.GetFileSystemEntries(kept));
         Assert.Equal("42\n", await File.ReadAllTextAsync(Path.Combine(kept, "results", "sum")));

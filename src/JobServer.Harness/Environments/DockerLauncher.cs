@@ -1,26 +1,29 @@
 using System.Collections.Concurrent;
 using System.ComponentModel;
-using System.Diagnostics.CodeAnalysis;
-using JobServer.Harness.Services;
 using JobServer.Model;
 using JobServer.Model.Logging;
 using JobServer.Platform;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using Environment = JobServer.Protocol.Pipelines.Environment;
-using Severity = JobServer.Protocol.Fn.LogEntry.Types.Severity.Types.Enum;
 
 namespace JobServer.Harness.Environments;
 
-/// <summary>DOCKER. <c>docker run</c> stays attached, which gives the container's output and exit status without polling.</summary>
-[SuppressMessage("Design", "CA1001", Justification = "It is disposed asynchronously.")]
+/// <summary>
+/// Starts the harnesses of a DOCKER environment. <c>docker run</c> stays attached to its container, which gives the container's
+/// output and exit status without polling.
+/// </summary>
 internal sealed class DockerLauncher(HarnessContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
 {
-    private static readonly TimeSpan Reminder = TimeSpan.FromSeconds(30);
+    // A shell's exit statuses for a command that it cannot run.
+    private const int NotExecutableStatus = 126;
+    private const int NotFoundStatus = 127;
+
+    private static readonly TimeSpan PullWarningInterval = TimeSpan.FromSeconds(30);
     private static readonly TimeSpan InspectTimeout = TimeSpan.FromSeconds(30);
 
     private readonly string _image = DockerPayload.Parser.ParseFrom(environment.Payload).ContainerImage;
-    private readonly string _docker = job.Settings.DockerCommand is { Length: > 0 } command ? command : "docker";
+    private readonly string _docker = job.Settings.DockerCommand.Length > 0 ? job.Settings.DockerCommand : "docker";
     private readonly TaskCompletionSource _disposed = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Lock _lock = new();
     private Task? _preparation;
@@ -28,12 +31,15 @@ internal sealed class DockerLauncher(HarnessContext job, Environment environment
 
     public override string Description => $"image '{_image}', run by '{_docker}'";
 
-    public override string Address =>
-        Job.Listener.Address(fromDockerVm: OperatingSystem.IsMacOS() || OperatingSystem.IsWindows() || Job.Variable("DOCKER_MAC_CONTAINER") == "1");
+    public override string Address => Job.Listener.Address(fromDockerVm: UsesDockerDesktop);
 
+    private bool UsesDockerDesktop =>
+        OperatingSystem.IsMacOS() || OperatingSystem.IsWindows() || Job.Variable(BeamVariables.DockerMacContainer) == "1";
+
+    /// <summary>Pulls the image, once for all the harnesses of this environment.</summary>
     public override Task PrepareAsync()
     {
-        // Docker would take such a name for an option.
+        // Docker would take a name that starts with a hyphen for an option.
         if (_image.Length == 0 || _image[0] == '-' || _image.Any(c => char.IsWhiteSpace(c) || char.IsControl(c)))
         {
             throw FailureException.Fatal($"'{_image}' is not the name of a container image. Check environment_config.");
@@ -41,67 +47,93 @@ internal sealed class DockerLauncher(HarnessContext job, Environment environment
 
         lock (_lock)
         {
-            return _preparation ??= PrepareImageAsync();
+            _preparation ??= PrepareImageAsync();
+            return _preparation;
         }
     }
 
     public override async ValueTask DisposeAsync()
     {
         _disposed.TrySetResult();
-        await (_preparation ?? Task.CompletedTask).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        if (_preparation is not null)
+        {
+            // The harnesses that waited for it have reported any failure.
+            await _preparation.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        }
+
         await base.DisposeAsync();
     }
 
-    protected override ChildCommand CommandFor(string workerId, Func<string> ownFolder)
+    protected override ChildCommand CommandFor(string workerId, Func<string> privateFolder)
+    {
+        var container = $"beam-harness-{RandomIds.NewNameSuffix()}";
+        List<string> run = [_docker, "run", .. RunOptions(container), _image, .. BootFlags(workerId, Job.Settings.SemiPersistDir)];
+
+        // A container outlives the client that ran it, so it needs a command of its own to end it.
+        if (Job.Settings.RetainDockerContainers)
+        {
+            return new ChildCommand(run) { CleanUp = [_docker, "kill", container] };
+        }
+
+        return new ChildCommand(run) { CleanUp = [_docker, "rm", "--force", "--volumes", container] };
+    }
+
+    /// <summary>The operator may give a mount in either of Docker's syntaxes: <c>type=bind,src=…</c> or <c>/source:/target</c>.</summary>
+    private static string MountOption(string mount)
+    {
+        var hasKeysAndValues = mount.Contains('=') && mount[0] != '/';
+        return hasKeysAndValues ? $"--mount={mount}" : $"--volume={mount}";
+    }
+
+    private List<string> RunOptions(string container)
     {
         var settings = Job.Settings;
-        var name = $"beam-harness-{Registry.NewSecret()[..12]}";
-        List<string> run = [_docker, "run", $"--name={name}", $"--label=beam.job-id={Job.Spec.JobId}"];
+        List<string> options = [$"--name={container}", $"--label=beam.job-id={Job.Spec.JobId}"];
         if (!settings.RetainDockerContainers)
         {
-            run.Add("--rm");
+            options.Add("--rm");
         }
 
         // Docker refuses a second network beside the host's.
-        if (!settings.DockerRunOptions.Any(option => option.Split('=')[0] is "--network" or "--net"))
+        var operatorChoseNetwork = settings.DockerRunOptions.Any(option => option.Split('=')[0] is "--network" or "--net");
+        if (!operatorChoseNetwork)
         {
-            run.Add("--network=host");
+            options.Add("--network=host");
         }
 
-        if (Job.Variable("DOCKER_MAC_CONTAINER") is { } mac)
+        if (Job.Variable(BeamVariables.DockerMacContainer) is { } value)
         {
-            run.Add($"--env=DOCKER_MAC_CONTAINER={mac}");
+            options.Add($"--env={BeamVariables.DockerMacContainer}={value}");
         }
 
-        run.AddRange(settings.DockerMounts.Select(mount => mount.Contains('=') && mount[0] != '/' ? $"--mount={mount}" : $"--volume={mount}"));
-        run.AddRange(settings.DockerRunOptions);
+        options.AddRange(settings.DockerMounts.Select(MountOption));
+        options.AddRange(settings.DockerRunOptions);
 
         // These come last, since they extend any list that the operator's options set.
-        run.AddRange(_proxyBypass.Select(variable => $"--env={variable.Key}={variable.Value}"));
-        run.AddRange([_image, .. BootFlags(workerId, settings.SemiPersistDir)]);
-        return new ChildCommand(run) { CleanUp = settings.RetainDockerContainers ? [_docker, "kill", name] : [_docker, "rm", "--force", "--volumes", name] };
+        options.AddRange(_proxyBypass.Select(variable => $"--env={variable.Key}={variable.Value}"));
+        return options;
     }
 
     private async Task PrepareImageAsync()
     {
         await PullAsync();
-        var proxy = new ContainerProxy(Job.Variable, Job.Settings.DockerRunOptions);
-        if (!ProxyBypass.IsProxySet(proxy.Variable))
+        var proxy = new ContainerProxyVariables(Job.Variable, Job.Settings.DockerRunOptions);
+        if (!ProxyBypass.IsProxySet(proxy.Get))
         {
             return;
         }
 
-        // The variables that we set would hide the image's own exemptions.
-        foreach (var variable in await ImageVariablesAsync())
+        // The variables that are set on the command line would hide the image's own exemptions, so they must include them.
+        foreach (var assignment in await ReadImageVariablesAsync())
         {
-            proxy.Add(variable);
+            proxy.Add(assignment);
         }
 
-        _proxyBypass = ProxyBypass.Variables(Address, proxy.Variable);
+        _proxyBypass = ProxyBypass.Variables(Address, proxy.Get);
     }
 
-    /// <returns>Lines of the form NAME=value, or Docker's complaint.</returns>
-    private async Task<IEnumerable<string>> ImageVariablesAsync()
+    /// <returns>Lines of the form NAME=value, or Docker's error message.</returns>
+    private async Task<IEnumerable<string>> ReadImageVariablesAsync()
     {
         var lines = new ConcurrentQueue<string>();
         var command = new ChildCommand([_docker, "image", "inspect", "--format={{range .Config.Env}}{{println .}}{{end}}", _image]);
@@ -112,38 +144,50 @@ internal sealed class DockerLauncher(HarnessContext job, Environment environment
         return lines;
     }
 
-    /// <summary>A failure is left for <c>docker run</c> to judge, as the image may exist only locally.</summary>
+    /// <summary>A pull that fails is no error, since the image may exist only locally. If not, <c>docker run</c> fails.</summary>
     private async Task PullAsync()
     {
-        var latest = "";
+        var lastLine = "";
         var began = Job.Time.GetTimestamp();
-        using var reminder = Job.Time.CreateTimer(
-            _ => Job.Log.Warn($"Still pulling image '{_image}' after {Job.Time.GetElapsedTime(began).TotalSeconds:0} s. {latest}"), null, Reminder, Reminder);
+        using var warnings = Job.Time.CreateTimer(_ => WarnOfSlowPull(began, lastLine), null, PullWarningInterval, PullWarningInterval);
+        Job.Log.Info($"Pulling image '{_image}'.");
         ChildProcess pull;
         try
         {
-            Job.Log.Info($"Pulling image '{_image}'.");
-            pull = ChildProcess.Start(new ChildCommand([_docker, "pull", _image]), line => latest = line);
+            pull = ChildProcess.Start(new ChildCommand([_docker, "pull", _image]), line => lastLine = line);
         }
         catch (Win32Exception e)
         {
-            throw NoDocker(e.Message);
+            throw DockerIsMissing(e.Message);
         }
 
-        var status = await Task.WhenAny(pull.Exit, _disposed.Task) == pull.Exit ? await pull.Exit : 0;
+        var first = await Task.WhenAny(pull.Exit, _disposed.Task);
         await pull.StopAsync();
-        if (status is 126 or 127)
+        if (first == _disposed.Task)
         {
-            throw NoDocker($"it exited with {ChildProcess.Status(status)}. {latest}");
+            return;
+        }
+
+        var status = await pull.Exit;
+        if (status is NotExecutableStatus or NotFoundStatus)
+        {
+            throw DockerIsMissing($"it exited with {ChildProcess.Status(status)}. {lastLine}");
         }
 
         if (status != 0)
         {
-            Job.Log.Info($"Image '{_image}' could not be pulled, so a local copy will be tried. {latest}");
+            Job.Log.Info($"Image '{_image}' could not be pulled, so a local copy will be tried. {lastLine}");
         }
     }
 
-    private FailureException NoDocker(string why) => FailureException.Fatal(
-        $"The SDK harness ({Description}) could not start: {why}\n"
-        + "Install Docker where the workers run, name its command with --docker-command, or set environment_type to LOOPBACK, EXTERNAL or PROCESS.");
+    private void WarnOfSlowPull(long began, string lastLine)
+    {
+        var elapsed = Job.Time.GetElapsedTime(began);
+        Job.Log.Warn($"Still pulling image '{_image}' after {elapsed.TotalSeconds:0} s. {lastLine}");
+    }
+
+    private FailureException DockerIsMissing(string reason) => FailureException.Fatal(
+        $"The SDK harness ({Description}) could not start: {reason}\n"
+        + "Install Docker where the workers run, name its command with --docker-command, "
+        + "or set environment_type to LOOPBACK, EXTERNAL or PROCESS.");
 }

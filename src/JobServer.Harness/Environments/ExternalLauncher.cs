@@ -1,3 +1,4 @@
+using System.Net;
 using Grpc.Core;
 using Grpc.Net.Client;
 using JobServer.Model;
@@ -10,53 +11,59 @@ using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Harness.Environments;
 
-/// <summary>EXTERNAL, and so LOOPBACK: a worker pool that someone else runs starts the harness.</summary>
-internal sealed class ExternalLauncher : Launcher
+/// <summary>
+/// Starts the harnesses of an EXTERNAL environment, by asking a worker pool that someone else runs. LOOPBACK is such an
+/// environment too: its pool is in the client's process.
+/// </summary>
+internal sealed class ExternalLauncher : HarnessLauncher
 {
-    private static readonly TimeSpan WindDown = TimeSpan.FromMilliseconds(500);
-    private static readonly TimeSpan StopTimeout = TimeSpan.FromSeconds(2);
+    private static readonly TimeSpan PoolConnectTimeout = TimeSpan.FromSeconds(20);
+    private static readonly TimeSpan TeardownTimeout = TimeSpan.FromMilliseconds(500);
+    private static readonly TimeSpan StopWorkerTimeout = TimeSpan.FromSeconds(2);
 
     private readonly ExternalPayload _payload;
-    private readonly string _url;
     private readonly Lazy<GrpcChannel> _channel;
-    private readonly ResiliencePipeline _retry;
+    private readonly ResiliencePipeline _retryUntilReachable;
 
     public ExternalLauncher(HarnessContext job, Environment environment, Sdk sdk)
         : base(job, environment, sdk)
     {
         _payload = ExternalPayload.Parser.ParseFrom(environment.Payload);
-        _url = _payload.Endpoint?.Url ?? "";
-        _channel = new(Connect);
+        PoolAddress = _payload.Endpoint?.Url ?? "";
+        _channel = new Lazy<GrpcChannel>(CreateChannel);
 
-        // A pool in a sidecar may be a few seconds behind its executor. This gives it about ten.
-        _retry = new ResiliencePipelineBuilder { TimeProvider = job.Time }.AddRetry(new RetryStrategyOptions
+        // A pool in a sidecar may start a few seconds after its executor. These retries give it about ten.
+        var retries = new RetryStrategyOptions
         {
-            ShouldHandle = attempt => ValueTask.FromResult(
-                attempt.Outcome.Exception is RpcException { Status.DebugException: HttpRequestException { HttpRequestError: HttpRequestError.ConnectionError or HttpRequestError.NameResolutionError } }),
+            ShouldHandle = attempt => ValueTask.FromResult(IsFailureToConnect(attempt.Outcome.Exception)),
             BackoffType = DelayBackoffType.Exponential,
             Delay = TimeSpan.FromMilliseconds(100),
             MaxDelay = TimeSpan.FromSeconds(2),
             MaxRetryAttempts = 8,
-        }).Build();
+        };
+        _retryUntilReachable = new ResiliencePipelineBuilder { TimeProvider = job.Time }.AddRetry(retries).Build();
     }
 
-    public string Url => _url;
+    /// <summary>The host and port of the worker pool.</summary>
+    public string PoolAddress { get; }
 
-    public override string Description => $"worker pool at {_url}";
+    public override string Description => $"worker pool at {PoolAddress}";
 
     public override string Address
     {
         get
         {
-            if (Job.Variable("BEAM_WORKER_POOL_IN_DOCKER_VM") is not null)
+            if (Job.Variable(BeamVariables.WorkerPoolInDockerVm) is not null)
             {
                 return Job.Listener.Address(fromDockerVm: true);
             }
 
-            // Their gRPC proxies loopback too, and we cannot set a client's variables. But the name by which it reached the server works.
-            if (Job.Settings.ClientDialledLocalhost && Sdk is Sdk.Python or Sdk.TypeScript && Job.Listener.LocalhostAddress is { } named)
+            // The gRPC of Python and Node sends even loopback calls to a proxy, and the runner cannot set a client's no_proxy.
+            // But a client that reached the job server by the name localhost has shown that this name works.
+            var proxiesLoopback = Sdk is Sdk.Python or Sdk.TypeScript;
+            if (proxiesLoopback && Job.Settings.ClientDialledLocalhost && Job.Listener.LocalhostAddress is { } localhost)
             {
-                return named;
+                return localhost;
             }
 
             return base.Address;
@@ -65,16 +72,22 @@ internal sealed class ExternalLauncher : Launcher
 
     public override bool OwnsProcess => false;
 
-    /// <summary>Each Go or Java worker takes over the logging of its whole process.</summary>
+    /// <summary>Each Go or Java worker takes over the logging of its whole process, so a pool of theirs runs only one for a job.</summary>
     public override int MaxHarnesses => Sdk is Sdk.Go or Sdk.Java ? 1 : Math.Max(1, Job.Settings.Parallelism);
 
     private BeamFnExternalWorkerPool.BeamFnExternalWorkerPoolClient Client => new(_channel.Value);
 
-    public override Task PrepareAsync() => Uri.TryCreate($"http://{_url}", UriKind.Absolute, out var uri) && uri.PathAndQuery == "/"
-        ? Task.CompletedTask
-        : throw FailureException.Fatal($"The worker pool's address, '{_url}', is not a host and port. Check environment_config.");
+    public override Task PrepareAsync()
+    {
+        if (!Uri.TryCreate($"http://{PoolAddress}", UriKind.Absolute, out var uri) || uri.PathAndQuery != "/")
+        {
+            throw FailureException.Fatal($"The worker pool's address, '{PoolAddress}', is not a host and port. Check environment_config.");
+        }
 
-    public override IRunningHarness Create(SdkHarness harness) => new Worker(this, harness);
+        return Task.CompletedTask;
+    }
+
+    public override IHarnessProcess CreateProcess(SdkHarness harness) => new PoolWorker(this, harness);
 
     public override ValueTask DisposeAsync()
     {
@@ -86,84 +99,123 @@ internal sealed class ExternalLauncher : Launcher
         return base.DisposeAsync();
     }
 
-    private GrpcChannel Connect() => GrpcChannel.ForAddress($"http://{_url}", new GrpcChannelOptions
-    {
-        // An HttpClient keeps the channel from managing connections itself, with a back-off on the real clock.
-        HttpClient = new HttpClient(new SocketsHttpHandler { UseProxy = false, ConnectTimeout = TimeSpan.FromSeconds(20) }) { Timeout = Timeout.InfiniteTimeSpan },
-        DisposeHttpClient = true,
-    });
+    private static bool IsFailureToConnect(Exception? e) =>
+        e is RpcException { Status.DebugException: HttpRequestException cause }
+        && cause.HttpRequestError is HttpRequestError.ConnectionError or HttpRequestError.NameResolutionError;
 
-    private sealed class Worker(ExternalLauncher pool, SdkHarness harness) : IRunningHarness
+    private GrpcChannel CreateChannel()
+    {
+        // Given an HttpClient, the channel does not manage connections itself, which it would do with a back-off on the real clock.
+        var handler = new SocketsHttpHandler { UseProxy = false, ConnectTimeout = PoolConnectTimeout };
+        var options = new GrpcChannelOptions
+        {
+            HttpClient = new HttpClient(handler) { Timeout = Timeout.InfiniteTimeSpan },
+            DisposeHttpClient = true,
+        };
+        return GrpcChannel.ForAddress($"http://{PoolAddress}", options);
+    }
+
+    private async Task<StartWorkerResponse> StartWorkerAsync(string workerId, CancellationToken stopping)
+    {
+        var endpoint = new ApiServiceDescriptor { Url = Address };
+        var request = new StartWorkerRequest
+        {
+            WorkerId = workerId,
+            ControlEndpoint = endpoint,
+            LoggingEndpoint = endpoint,
+            ArtifactEndpoint = endpoint,
+            ProvisionEndpoint = endpoint,
+            Params = { _payload.Params },
+        };
+        return await _retryUntilReachable.ExecuteAsync(
+            async cancel => await Client.StartWorkerAsync(request, cancellationToken: cancel), stopping);
+    }
+
+    /// <summary>One worker of the pool. A pool does not report a worker's end, so only a failure to start completes its exit.</summary>
+    private sealed class PoolWorker(ExternalLauncher launcher, SdkHarness harness) : IHarnessProcess
     {
         private readonly TaskCompletionSource<string> _exit = new(TaskCreationOptions.RunContinuationsAsynchronously);
+
+        /// <summary>Whether the pool may have received StartWorker, and so must be sent StopWorker.</summary>
         private volatile bool _mayExist;
 
         public Task<string> Exit => _exit.Task;
 
-        public Task<string> Start(CancellationToken stopping)
+        public void Start(CancellationToken stopping)
         {
             _mayExist = true;
             _ = StartAsync(stopping);
-            return Exit;
         }
 
         public async Task StopAsync(bool orderly)
         {
-            // Python closes its data stream and then tears its DoFns down. A loopback client that heard DONE first would exit without that.
-            if (orderly && pool.Sdk == Sdk.Python)
+            // Python closes its data stream and then tears its DoFns down. A loopback client that saw DONE first would exit without that.
+            if (orderly && launcher.Sdk == Sdk.Python)
             {
-                await harness.Data.Ended.WaitAsync(WindDown).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+                await harness.Data.Ended.WaitQuietlyAsync(TeardownTimeout);
+            }
+
+            if (!_mayExist)
+            {
+                return;
             }
 
             try
             {
-                if (_mayExist)
-                {
-                    await pool.Client.StopWorkerAsync(new StopWorkerRequest { WorkerId = harness.Id }, deadline: DateTime.UtcNow + StopTimeout);
-                }
+                var request = new StopWorkerRequest { WorkerId = harness.WorkerId };
+                await launcher.Client.StopWorkerAsync(request, deadline: DateTime.UtcNow + StopWorkerTimeout);
             }
             catch (RpcException)
             {
-                // A loopback pool goes with its client. Closing the control stream ends the worker in any case.
+                // This is usual, since a loopback pool ends with its client. Closing the control stream ends the worker in any case.
             }
         }
 
         private async Task StartAsync(CancellationToken stopping)
         {
-            var endpoint = new ApiServiceDescriptor { Url = pool.Address };
-            var request = new StartWorkerRequest
-            {
-                WorkerId = harness.Id,
-                ControlEndpoint = endpoint,
-                LoggingEndpoint = endpoint,
-                ArtifactEndpoint = endpoint,
-                ProvisionEndpoint = endpoint,
-                Params = { pool._payload.Params },
-            };
             try
             {
-                var response = await pool._retry.ExecuteAsync(async cancel => await pool.Client.StartWorkerAsync(request, cancellationToken: cancel), stopping);
+                var response = await launcher.StartWorkerAsync(harness.WorkerId, stopping);
                 if (response.Error.Length > 0)
                 {
-                    _exit.SetResult($"the pool was given the Fn API at {pool.Address}, and answered: {response.Error}");
+                    _exit.SetResult($"the pool was given the Fn API at {launcher.Address}, and answered: {response.Error}");
                     return;
                 }
 
-                harness.Reached(StartupStep.Started);
+                harness.RecordStartupStep(StartupStep.Started);
             }
             catch (Exception e) when (!stopping.IsCancellationRequested)
             {
-                var unreachable = e is RpcException { StatusCode: StatusCode.Unavailable } or RpcException { Status.DebugException: not null };
-                _mayExist = !unreachable;
-                _exit.SetResult(unreachable
-                    ? $"the pool cannot be reached from {System.Net.Dns.GetHostName()}: {(((RpcException)e).Status.DebugException?.GetBaseException() ?? e).Message}. "
-                        + "A pool must be running where every worker can reach it; LOOPBACK works only if the workers are on the client's machine."
-                    : $"StartWorker failed: {(e is RpcException rpc ? $"{rpc.StatusCode}, {rpc.Status.Detail}" : e.Message)}");
+                OnStartFailed(e);
             }
             catch (Exception e) when (e is RpcException or OperationCanceledException or ObjectDisposedException)
             {
-                // Stopped while starting.
+                // The harness was stopped while it was starting.
             }
+        }
+
+        private void OnStartFailed(Exception e)
+        {
+            if (e is not RpcException { Status: var status })
+            {
+                _exit.SetResult($"StartWorker failed: {e.Message}");
+                return;
+            }
+
+            // A status has a DebugException if the client made it up, for want of an answer.
+            var poolAnswered = status.StatusCode != StatusCode.Unavailable && status.DebugException is null;
+            if (poolAnswered)
+            {
+                _exit.SetResult($"StartWorker failed: {status.StatusCode}, {status.Detail}");
+                return;
+            }
+
+            _mayExist = false;
+            var cause = status.DebugException?.GetBaseException() ?? e;
+            _exit.SetResult(
+                $"the pool cannot be reached from {Dns.GetHostName()}: {cause.Message}. "
+                + "A pool must be running where every worker can reach it; "
+                + "LOOPBACK works only if the workers are on the client's machine.");
         }
     }
 }

@@ -1,5 +1,4 @@
 using System.Text;
-using System.Text.Json;
 using Google.Protobuf.WellKnownTypes;
 using JobServer.Harness.Services;
 using JobServer.Platform;
@@ -9,100 +8,70 @@ using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Harness.Environments;
 
-/// <summary>Python's subprocess environment: a shell command that runs the SDK with no boot program, so we do a boot program's part.</summary>
+/// <summary>
+/// Starts the harnesses of Python's subprocess environment. That is a shell command which runs the SDK with no boot program, so this
+/// launcher does a boot program's work: it stages the files, and sets the variables that the SDK reads in
+/// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/runners/worker/sdk_worker_main.py.
+/// </summary>
 internal sealed class SubprocessLauncher(HarnessContext job, Environment environment, Sdk sdk) : CommandLauncher(job, environment, sdk)
 {
+    private const string StagingToRole = "beam:artifact:role:staging_to:v1";
+
     /// <summary>Linux refuses a variable of over 128 kB.</summary>
-    private const int MaxVariable = 100_000;
+    private const int MaxVariableBytes = 100_000;
 
     private readonly string _command = environment.Payload.ToStringUtf8();
 
     public override string Description => $"command '{_command}'";
 
-    protected override ChildCommand CommandFor(string workerId, Func<string> ownFolder)
+    protected override ChildCommand CommandFor(string workerId, Func<string> privateFolder)
     {
-        var folder = ownFolder();
+        var folder = privateFolder();
         LinkStagedFiles(Path.Combine(folder, "staged"));
         var variables = new Dictionary<string, string>(ProxyBypass.Variables(Address, Job.Variable))
         {
             ["WORKER_ID"] = workerId,
             ["CONTROL_API_SERVICE_DESCRIPTOR"] = $"url: \"{Address}\"",
             ["LOGGING_API_SERVICE_DESCRIPTOR"] = $"url: \"{Address}\"",
-            ["RUNNER_CAPABILITIES"] = string.Join(' ', Provisioning.RunnerCapabilities),
+            ["RUNNER_CAPABILITIES"] = string.Join(' ', ProvisionApi.RunnerCapabilities),
             ["SEMI_PERSISTENT_DIRECTORY"] = folder,
         };
-        var options = ToJson(Job.Spec.Options ?? new Struct());
-        if (options.Length <= MaxVariable)
+        AddPipelineOptions(variables, folder);
+
+        string[] shell = OperatingSystem.IsWindows() ? ["cmd.exe", "/c"] : ["/bin/sh", "-c"];
+        return new ChildCommand([.. shell, _command]) { Variables = variables };
+    }
+
+    private void AddPipelineOptions(Dictionary<string, string> variables, string folder)
+    {
+        var options = StructJson.ToUtf8(Job.Spec.Options ?? new Struct());
+        if (options.Length <= MaxVariableBytes)
         {
             variables["PIPELINE_OPTIONS"] = Encoding.UTF8.GetString(options);
-        }
-        else
-        {
-            File.WriteAllBytes(variables["PIPELINE_OPTIONS_FILE"] = Path.Combine(folder, "pipeline_options.json"), options);
+            return;
         }
 
-        return new ChildCommand(OperatingSystem.IsWindows() ? ["cmd.exe", "/c", _command] : ["/bin/sh", "-c", _command]) { Variables = variables };
+        var file = Path.Combine(folder, "pipeline_options.json");
+        File.WriteAllBytes(file, options);
+        variables["PIPELINE_OPTIONS_FILE"] = file;
     }
 
-    /// <summary>Protobuf's own formatter needs reflection.</summary>
-    private static byte[] ToJson(Struct options)
+    /// <summary>The SDK looks in this folder for the pickled main session.</summary>
+    private void LinkStagedFiles(string stagedFolder)
     {
-        using var bytes = new MemoryStream();
-        using (var json = new Utf8JsonWriter(bytes))
-        {
-            Write(json, Value.ForStruct(options));
-        }
-
-        return bytes.ToArray();
-    }
-
-    private static void Write(Utf8JsonWriter json, Value value)
-    {
-        switch (value.KindCase)
-        {
-            case Value.KindOneofCase.StructValue:
-                json.WriteStartObject();
-                foreach (var (name, field) in value.StructValue.Fields)
-                {
-                    json.WritePropertyName(name);
-                    Write(json, field);
-                }
-
-                json.WriteEndObject();
-                break;
-            case Value.KindOneofCase.ListValue:
-                json.WriteStartArray();
-                foreach (var item in value.ListValue.Values)
-                {
-                    Write(json, item);
-                }
-
-                json.WriteEndArray();
-                break;
-            case Value.KindOneofCase.StringValue:
-                json.WriteStringValue(value.StringValue);
-                break;
-            case Value.KindOneofCase.NumberValue when double.IsFinite(value.NumberValue):
-                json.WriteNumberValue(value.NumberValue);
-                break;
-            case Value.KindOneofCase.BoolValue:
-                json.WriteBooleanValue(value.BoolValue);
-                break;
-            default:
-                json.WriteNullValue();
-                break;
-        }
-    }
-
-    /// <summary>The SDK looks here for the pickled main session. A name that is more than a file name is skipped.</summary>
-    private void LinkStagedFiles(string staged)
-    {
-        Directory.CreateDirectory(staged);
-        foreach (var artifact in Environment.Dependencies.Where(artifact => artifact.RoleUrn == "beam:artifact:role:staging_to:v1"))
+        Directory.CreateDirectory(stagedFolder);
+        foreach (var artifact in Environment.Dependencies.Where(artifact => artifact.RoleUrn == StagingToRole))
         {
             var name = ArtifactStagingToRolePayload.Parser.ParseFrom(artifact.RolePayload).StagedName;
-            var link = Path.Combine(staged, name);
-            if (name == Path.GetFileName(name) && !Path.Exists(link) && Provisioning.Locate(artifact, Job) is { } file)
+            var link = Path.Combine(stagedFolder, name);
+
+            // A name with a folder in it could lead outside the staged folder.
+            if (name != Path.GetFileName(name) || Path.Exists(link))
+            {
+                continue;
+            }
+
+            if (Job.FindStagedFile(artifact) is { } file)
             {
                 File.CreateSymbolicLink(link, Path.GetFullPath(file));
             }

@@ -8,10 +8,11 @@ namespace JobServer.Harness.Environments;
 /// </summary>
 internal sealed class WorkingFolder
 {
-    private static readonly string[] WrittenByBootPrograms = ["pipeline_options.json", "pathing.jar", "package.json", "package-lock.json"];
+    private static readonly string[] WrittenByBootPrograms =
+        ["pipeline_options.json", "pathing.jar", "package.json", "package-lock.json"];
 
     private readonly string _workerFolder;
-    private readonly HashSet<string> _linked = [];
+    private readonly HashSet<string> _linkedNames = [];
 
     public WorkingFolder(string location, string workerFolder)
     {
@@ -21,7 +22,8 @@ internal sealed class WorkingFolder
 
     public string Location { get; }
 
-    /// <returns>Null, or why the worker's files are not all linked.</returns>
+    /// <summary>Makes the folder and its links.</summary>
+    /// <returns>Null, or the reason why the worker's files are not all linked.</returns>
     public string? Create()
     {
         Directory.CreateDirectory(Location);
@@ -43,7 +45,7 @@ internal sealed class WorkingFolder
         }
     }
 
-    /// <summary>What the job's own code has written here, by a relative path.</summary>
+    /// <summary>Lists what the job's own code has written here, by a relative path.</summary>
     public List<FileSystemInfo> NewEntries()
     {
         if (!Directory.Exists(Location))
@@ -68,7 +70,7 @@ internal sealed class WorkingFolder
         return kept;
     }
 
-    /// <summary>Directory.Move cannot cross file systems, and File.Move would copy what a link points to.</summary>
+    /// <summary>Moves file by file, because Directory.Move cannot cross file systems and File.Move would follow a link.</summary>
     private static void Move(FileSystemInfo entry, string folder)
     {
         var destination = Path.Combine(folder, entry.Name);
@@ -107,7 +109,7 @@ internal sealed class WorkingFolder
             File.CreateSymbolicLink(link, entry.FullName);
         }
 
-        _linked.Add(entry.Name);
+        _linkedNames.Add(entry.Name);
     }
 
     private bool IsNew(FileSystemInfo entry)
@@ -118,7 +120,7 @@ internal sealed class WorkingFolder
             return false;
         }
 
-        // A rename onto a link replaces the link.
-        return entry.LinkTarget is null || !_linked.Contains(entry.Name);
+        // A file that was renamed onto one of the links has replaced that link, so its name alone does not show that it is old.
+        return entry.LinkTarget is null || !_linkedNames.Contains(entry.Name);
     }
 }

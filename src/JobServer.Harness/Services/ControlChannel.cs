@@ -6,44 +6,50 @@ using JobServer.Protocol.Fn;
 
 namespace JobServer.Harness.Services;
 
-/// <summary>Sends a harness its instructions, and matches the responses to them.</summary>
+/// <summary>The control stream of one harness. It sends instructions, from any thread, and matches the responses to them.</summary>
 [SuppressMessage("Design", "CA1001", Justification = "Close disposes the outbox.")]
 internal sealed class ControlChannel(SdkHarness harness)
 {
-    private readonly Outbox _outbox = new();
+    /// <summary>Instructions are few and small, so their senders never wait for room, and their size does not count.</summary>
+    private readonly Outbox<InstructionRequest> _outbox = new(sizeOf: _ => 0);
     private readonly TaskCompletionSource _connected = new(TaskCreationOptions.RunContinuationsAsynchronously);
-    private readonly ConcurrentDictionary<long, TaskCompletionSource<InstructionResponse>> _pending = new();
-    private volatile Exception? _closed;
+    private readonly ConcurrentDictionary<long, TaskCompletionSource<InstructionResponse>> _pendingCalls = new();
+    private volatile Exception? _closeReason;
 
+    /// <summary>Completes when the harness opens its control stream.</summary>
     public Task Connected => _connected.Task;
 
-    public Task ServeAsync(GrpcCall call)
+    public Task ServeAsync(
+        IAsyncStreamReader<InstructionResponse> responses, IServerStreamWriter<InstructionRequest> instructions, ServerCallContext call)
     {
-        // Python's boot program restarts a crashed harness under its old id, but the bundles and caches are gone.
+        // Python's boot program restarts a crashed harness under its old id, but that harness's bundles and caches are gone.
         if (!_connected.TrySetResult())
         {
-            return Task.FromException(new RpcException(new Status(StatusCode.AlreadyExists, "This worker id has had a control stream already.")));
+            throw new RpcException(new Status(StatusCode.AlreadyExists, "This worker id has had a control stream already."));
         }
 
-        return _outbox.ServeAsync(call, () => call.ReadAsync(harness.Job.MaxMessageBytes, OnResponse, answers: false, harness.Stopping));
+        return _outbox.ServeAsync(instructions, call, () => ReadResponsesAsync(responses));
     }
 
-    public void Send(long number, InstructionRequest request)
+    /// <summary>Sends an instruction. Its response goes to the bundle with that number, or is dropped if there is none.</summary>
+    public void Send(long instructionNumber, InstructionRequest request)
     {
-        request.InstructionId = InstructionIds.Format(number, harness.InstructionSecret);
-        _outbox.Send(Wire.Frame(request));
+        request.InstructionId = InstructionIds.Format(instructionNumber, harness.InstructionSecret);
+        _outbox.Send(request);
     }
 
-    /// <summary>Throws what ended the harness, if it ends first.</summary>
+    /// <summary>Sends an instruction and waits for its response. If the harness ends first, this throws the reason.</summary>
     public async Task<InstructionResponse> CallAsync(InstructionRequest request, CancellationToken cancel)
     {
-        var number = harness.Job.Registry.NextInstruction();
-        var response = _pending[number] = new(TaskCreationOptions.RunContinuationsAsynchronously);
+        var number = harness.Job.Registry.NextInstructionNumber();
+        var response = new TaskCompletionSource<InstructionResponse>(TaskCreationOptions.RunContinuationsAsynchronously);
+        _pendingCalls[number] = response;
         try
         {
-            if (_closed is { } cause)
+            // This is checked after the call has been added, so that a Close on another thread cannot miss it.
+            if (_closeReason is { } reason)
             {
-                throw cause;
+                throw reason;
             }
 
             Send(number, request);
@@ -51,38 +57,44 @@ internal sealed class ControlChannel(SdkHarness harness)
         }
         finally
         {
-            _pending.TryRemove(number, out _);
+            _pendingCalls.TryRemove(number, out _);
         }
     }
 
-    public void Close(Exception cause)
+    /// <summary>Fails the calls that are waiting, and all later ones.</summary>
+    public void Close(Exception reason)
     {
-        _closed = cause;
+        _closeReason = reason;
         _outbox.Dispose();
-        foreach (var response in _pending.Values)
+        foreach (var response in _pendingCalls.Values)
         {
-            response.TrySetException(cause);
+            response.TrySetException(reason);
         }
     }
 
-    private bool OnResponse(ReadOnlySpan<byte> message)
+    private async Task ReadResponsesAsync(IAsyncStreamReader<InstructionResponse> responses)
     {
-        var response = InstructionResponse.Parser.ParseFrom(message);
-        var number = InstructionIds.Number(response.InstructionId);
+        while (await responses.MoveNextUnlessStoppedAsync(harness.Stopping))
+        {
+            OnResponse(responses.Current);
+        }
+    }
+
+    private void OnResponse(InstructionResponse response)
+    {
+        var number = InstructionIds.NumberOf(response.InstructionId);
         if (!harness.Job.Registry.WasIssued(number))
         {
             throw new InvalidDataException("It answered an instruction that was never sent.");
         }
 
-        if (_pending.TryGetValue(number, out var waiting))
+        if (_pendingCalls.TryGetValue(number, out var pending))
         {
-            waiting.TrySetResult(response);
+            pending.TrySetResult(response);
         }
         else
         {
-            harness.Find(number)?.OnResponse(response);
+            harness.FindBundle(number)?.OnResponse(response);
         }
-
-        return true;
     }
 }

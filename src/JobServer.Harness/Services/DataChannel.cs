@@ -1,80 +1,77 @@
 using Grpc.Core;
+using JobServer.Harness.Bundles;
 using JobServer.Harness.Transport;
+using JobServer.Protocol.Fn;
 
 namespace JobServer.Harness.Services;
 
-/// <summary>The data stream that a harness's bundles share. It parses <c>Elements</c> messages in place.</summary>
+/// <summary>
+/// The data stream that all the bundles of one harness share. They send through its <see cref="Outbox"/>, and it hands each entry that
+/// arrives to its bundle, on the thread pool.
+/// </summary>
 internal sealed class DataChannel(SdkHarness harness) : IDisposable
 {
-    private GrpcCall? _call;
+    private GuardedRequestReader? _requests;
 
-    public Outbox Outbox { get; } = new();
+    public Outbox<RawMessage> Outbox { get; } = new(sizeOf: message => message.Length);
 
-    /// <summary>Grows whenever bytes arrive.</summary>
-    public long Reads => _call?.Reads ?? 0;
+    /// <inheritdoc cref="GuardedRequestReader.Reads"/>
+    public long Reads => _requests?.Reads ?? 0;
 
     /// <summary>Completes when the harness has closed its data stream, or at once if it never opened one.</summary>
     public Task Ended { get; private set; } = Task.CompletedTask;
 
-    public Task ServeAsync(GrpcCall call)
+    public Task ServeAsync(IAsyncStreamReader<RawMessage> requests, IServerStreamWriter<RawMessage> responses, ServerCallContext call)
     {
-        if (Interlocked.CompareExchange(ref _call, call, null) is not null)
+        var earlierStream = Interlocked.CompareExchange(ref _requests, AdmittedCall.Of(call).Requests, null);
+        if (earlierStream is not null)
         {
-            return Task.FromException(new RpcException(new Status(StatusCode.AlreadyExists, "This worker id has had a data stream already.")));
+            throw new RpcException(new Status(StatusCode.AlreadyExists, "This worker id has had a data stream already."));
         }
 
-        return Ended = Outbox.ServeAsync(call, () => call.ReadAsync(harness.Job.MaxMessageBytes, OnElements, answers: false, harness.Closed));
+        Ended = Outbox.ServeAsync(responses, call, () => ReadAsync(requests));
+        return Ended;
     }
 
-    public bool OnElements(ReadOnlySpan<byte> message)
+    /// <summary>Takes an <c>Elements</c> message, from the stream or embedded in a bundle's response.</summary>
+    public void OnElements(ReadOnlySpan<byte> message)
     {
-        for (var elements = new FieldReader(message); elements.Next();)
+        var fields = new ProtobufFieldReader(message);
+        while (fields.MoveNext())
         {
-            if (elements.Field is 1 or 2)
+            switch (fields.FieldNumber)
             {
-                OnEntry(elements.Bytes, isTimers: elements.Field == 2);
+                case Elements.DataFieldNumber:
+                    OnEntry(ElementsEntry.ParseData(fields.Bytes));
+                    break;
+                case Elements.TimersFieldNumber:
+                    OnEntry(ElementsEntry.ParseTimers(fields.Bytes));
+                    break;
             }
         }
-
-        return true;
     }
 
     public void Dispose() => Outbox.Dispose();
 
-    private void OnEntry(ReadOnlySpan<byte> entry, bool isTimers)
+    private async Task ReadAsync(IAsyncStreamReader<RawMessage> requests)
     {
-        ReadOnlySpan<byte> instruction = default, transform = default, family = default, payload = default;
-        var isLast = false;
-        for (var fields = new FieldReader(entry); fields.Next();)
+        RawMessage.HandleIncomingWith(OnElements);
+        var isOpen = true;
+        while (isOpen)
         {
-            // Timers have their family in field 3, which moves the rest up by one.
-            switch (isTimers || fields.Field < 3 ? fields.Field : fields.Field + 1)
-            {
-                case 1:
-                    instruction = fields.Bytes;
-                    break;
-                case 2:
-                    transform = fields.Bytes;
-                    break;
-                case 3:
-                    family = fields.Bytes;
-                    break;
-                case 4:
-                    payload = fields.Bytes;
-                    break;
-                case 5:
-                    isLast = fields.Number != 0;
-                    break;
-            }
+            isOpen = await requests.MoveNextUnlessStoppedAsync(harness.Closed);
         }
+    }
 
-        var number = InstructionIds.Number(instruction);
+    private void OnEntry(in ElementsEntry entry)
+    {
+        var number = InstructionIds.NumberOf(entry.InstructionId);
         if (!harness.Job.Registry.WasIssued(number))
         {
             throw new InvalidDataException("It sent data for a bundle that was never started.");
         }
 
-        // Output may trail a bundle that has failed or been abandoned.
-        harness.Find(number)?.OnOutput(isTimers, transform, family, payload, isLast);
+        // Output may still arrive for a bundle that has failed, and is then dropped.
+        harness.FindBundle(number)?.OnOutput(entry);
     }
 }

@@ -1,141 +1,158 @@
-using System.Buffers;
-using System.Text;
+using Grpc.Core;
 using JobServer.Harness.Transport;
-using JobServer.Model;
 using JobServer.Protocol.Fn;
+using RequestKind = JobServer.Protocol.Fn.StateRequest.RequestOneofCase;
 
 namespace JobServer.Harness.Services;
 
-/// <summary>Answers one stream of state requests, in order, with one flush for each burst.</summary>
-internal sealed class StateStream(GrpcCall call, SdkHarness harness) : IDisposable
+/// <summary>
+/// Answers one stream of state requests, one at a time and in order. It usually runs on the thread of its connection, as
+/// <see cref="Trampoline"/> explains.
+/// </summary>
+internal sealed class StateStream(SdkHarness harness) : IDisposable
 {
-    private const int FlushBytes = 1 << 20;
+    /// <summary>The answer to the last request. Its tail is the page of state that the bundle's handler wrote.</summary>
+    private readonly RawMessage _response = new();
 
-    /// <summary>Holds a request's first two fields, which are its own id and its instruction's.</summary>
-    private const int IdBytes = 256;
-
-    private const int Get = StateRequest.GetFieldNumber;
-    private const int Append = StateRequest.AppendFieldNumber;
-    private const int Clear = StateRequest.ClearFieldNumber;
-
-    private readonly ByteBuffer _head = new();
-    private readonly ByteBuffer _page = new();
-
-    public static async Task ServeAsync(GrpcCall call, SdkHarness harness)
+    public async Task ServeAsync(IAsyncStreamReader<RawMessage> requests, IServerStreamWriter<RawMessage> responses)
     {
-        using var stream = new StateStream(call, harness);
-        await call.StartAsync();
-        await call.ReadAsync(harness.Job.MaxMessageBytes, stream.OnRequest, answers: true, harness.Closed);
+        RawMessage.HandleIncomingWith(OnRequest);
+        while (await requests.MoveNextUnlessStoppedAsync(harness.Closed).ConfigureAwait(false))
+        {
+            // If the harness is not reading its answers, this waits, and no more requests are served meanwhile.
+            await responses.WriteAsync(_response, harness.Closed).ConfigureAwait(false);
+        }
     }
 
-    /// <summary>Waits for the first request, and leaves it unread. A caller that is not yet admitted gets no buffer for the rest.</summary>
-    /// <returns>The secret in the request's instruction id, or null if there is no such id.</returns>
-    public static async Task<string?> PeekSecretAsync(GrpcCall call)
+    public void Dispose() => _response.Dispose();
+
+    private static int ResponseFieldOf(RequestKind kind) => kind switch
     {
-        var start = await call.PeekAsync(IdBytes);
-        try
-        {
-            for (var fields = new FieldReader(start); fields.Next();)
-            {
-                if (fields.Field == StateRequest.InstructionIdFieldNumber)
-                {
-                    return InstructionIds.Secret(fields.Bytes);
-                }
-            }
-        }
-        catch (InvalidDataException)
-        {
-            // The bytes are no request, or they end before the id.
-        }
+        RequestKind.Get => StateResponse.GetFieldNumber,
+        RequestKind.Append => StateResponse.AppendFieldNumber,
+        _ => StateResponse.ClearFieldNumber,
+    };
 
-        return null;
-    }
-
-    public void Dispose()
+    private void OnRequest(ReadOnlySpan<byte> message)
     {
-        _head.Dispose();
-        _page.Dispose();
-    }
-
-    /// <summary>A get's continuation token and an append's data are both field 1.</summary>
-    private static ReadOnlySpan<byte> FirstField(ReadOnlySpan<byte> message)
-    {
-        ReadOnlySpan<byte> value = default;
-        for (var fields = new FieldReader(message); fields.Next();)
-        {
-            value = fields.Field == 1 ? fields.Bytes : value;
-        }
-
-        return value;
-    }
-
-    private bool OnRequest(ReadOnlySpan<byte> message)
-    {
-        ReadOnlySpan<byte> id = default, instruction = default, key = default, argument = default;
-        var kind = 0;
-        for (var fields = new FieldReader(message); fields.Next();)
-        {
-            switch (fields.Field)
-            {
-                case StateRequest.IdFieldNumber:
-                    id = fields.Bytes;
-                    break;
-                case StateRequest.InstructionIdFieldNumber:
-                    instruction = fields.Bytes;
-                    break;
-                case StateRequest.StateKeyFieldNumber:
-                    key = fields.Bytes;
-                    break;
-                case Get or Append or Clear:
-                    kind = fields.Field;
-                    argument = FirstField(fields.Bytes);
-                    break;
-            }
-        }
-
-        if (kind == 0 || key.IsEmpty)
+        var request = ParsedRequest.Parse(message);
+        if (request.Kind == RequestKind.None || request.Key.IsEmpty)
         {
             throw new InvalidDataException("A state request has no key, or is not a get, append or clear.");
         }
 
-        _page.Clear();
-        byte[]? token = null;
-        var bundle = harness.Find(InstructionIds.Number(instruction));
-        var served = bundle is not null && bundle.OnState((StateRequest.RequestOneofCase)kind, StateKey.Parser.ParseFrom(key), argument, _page, out token);
-        Answer(id, served ? kind : 0, token);
-        return call.Response.UnflushedBytes < FlushBytes;
-    }
+        _response.Head.Clear();
+        _response.Tail.Clear();
+        _response.Head.WriteBytesField(StateResponse.IdFieldNumber, request.Id);
 
-    private void Answer(ReadOnlySpan<byte> id, int kind, byte[]? token)
-    {
-        _head.Clear();
-        var frame = _head.BeginFrame();
-        _head.WriteField(StateResponse.IdFieldNumber, id);
-        if (kind == 0)
+        var bundle = harness.FindBundle(InstructionIds.NumberOf(request.InstructionId));
+        if (bundle is null)
         {
-            _page.Clear();
-            _head.WriteField(StateResponse.ErrorFieldNumber, Encoding.UTF8.GetBytes("The runner has ended this bundle, so its state is out of reach."));
+            WriteBundleEnded();
+            return;
+        }
+
+        var key = StateKey.Parser.ParseFrom(request.Key);
+        var served = bundle.State.TryServe(request.Kind, key, request.Argument, _response.Tail, out var nextToken);
+        if (served)
+        {
+            WriteResult(request.Kind, nextToken);
         }
         else
         {
-            // A response has the field number of its request.
-            var body = _head.BeginField(kind);
-            if (token is not null)
-            {
-                _head.WriteField(StateGetResponse.ContinuationTokenFieldNumber, token);
-            }
+            WriteBundleEnded();
+        }
+    }
 
-            if (_page.Length > 0)
-            {
-                _head.WriteTag(StateGetResponse.DataFieldNumber);
-                _head.WriteVarint(_page.Length);
-            }
-
-            _head.EndField(body, _page.Length);
+    /// <summary>The result of an append or a clear is an empty message, since neither has a token or a page.</summary>
+    private void WriteResult(RequestKind kind, byte[]? nextToken)
+    {
+        var head = _response.Head;
+        var pageBytes = _response.Tail.Length;
+        var result = head.BeginField(ResponseFieldOf(kind));
+        if (nextToken is not null)
+        {
+            head.WriteBytesField(StateGetResponse.ContinuationTokenFieldNumber, nextToken);
         }
 
-        _head.EndFrame(frame, _page.Length);
-        call.Response.Write(_head.Span);
-        call.Response.Write(_page.Span);
+        if (pageBytes > 0)
+        {
+            head.WriteBytesFieldHeader(StateGetResponse.DataFieldNumber, pageBytes);
+        }
+
+        head.EndField(result, bytesToFollow: pageBytes);
+    }
+
+    private void WriteBundleEnded()
+    {
+        // A handler that threw may have written part of a page.
+        _response.Tail.Clear();
+        _response.Head.WriteBytesField(StateResponse.ErrorFieldNumber, "The runner has ended this bundle, so its state is out of reach."u8);
+    }
+
+    /// <summary>A <see cref="StateRequest"/> that is parsed in place: its spans point into the message.</summary>
+    private ref struct ParsedRequest
+    {
+        public ReadOnlySpan<byte> Id { get; private set; }
+
+        public ReadOnlySpan<byte> InstructionId { get; private set; }
+
+        /// <summary>An encoded <see cref="StateKey"/>.</summary>
+        public ReadOnlySpan<byte> Key { get; private set; }
+
+        public RequestKind Kind { get; private set; }
+
+        /// <summary>The continuation token of a get, or the data of an append.</summary>
+        public ReadOnlySpan<byte> Argument { get; private set; }
+
+        public static ParsedRequest Parse(ReadOnlySpan<byte> message)
+        {
+            var request = default(ParsedRequest);
+            var fields = new ProtobufFieldReader(message);
+            while (fields.MoveNext())
+            {
+                switch (fields.FieldNumber)
+                {
+                    case StateRequest.IdFieldNumber:
+                        request.Id = fields.Bytes;
+                        break;
+                    case StateRequest.InstructionIdFieldNumber:
+                        request.InstructionId = fields.Bytes;
+                        break;
+                    case StateRequest.StateKeyFieldNumber:
+                        request.Key = fields.Bytes;
+                        break;
+                    case StateRequest.GetFieldNumber:
+                        request.Kind = RequestKind.Get;
+                        request.Argument = FindField(fields.Bytes, StateGetRequest.ContinuationTokenFieldNumber);
+                        break;
+                    case StateRequest.AppendFieldNumber:
+                        request.Kind = RequestKind.Append;
+                        request.Argument = FindField(fields.Bytes, StateAppendRequest.DataFieldNumber);
+                        break;
+                    case StateRequest.ClearFieldNumber:
+                        request.Kind = RequestKind.Clear;
+                        break;
+                }
+            }
+
+            return request;
+        }
+
+        /// <returns>The field's last value, as protobuf prescribes, or no bytes if it is absent.</returns>
+        private static ReadOnlySpan<byte> FindField(ReadOnlySpan<byte> message, int fieldNumber)
+        {
+            ReadOnlySpan<byte> value = default;
+            var fields = new ProtobufFieldReader(message);
+            while (fields.MoveNext())
+            {
+                if (fields.FieldNumber == fieldNumber)
+                {
+                    value = fields.Bytes;
+                }
+            }
+
+            return value;
+        }
     }
 }

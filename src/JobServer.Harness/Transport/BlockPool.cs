@@ -4,7 +4,10 @@ using Microsoft.AspNetCore.Connections;
 
 namespace JobServer.Harness.Transport;
 
-/// <summary>Memory for Kestrel's pipes. Its own blocks are 4 kB, and it makes a system call to fill each.</summary>
+/// <summary>
+/// Supplies the memory for Kestrel's pipes, in large blocks. Kestrel's own are 4 kB, and it takes a system call to fill each one.
+/// Any thread may call it.
+/// </summary>
 internal sealed class BlockPool : MemoryPool<byte>, IMemoryPoolFactory<byte>
 {
     private const int BlockBytes = 128 << 10;
@@ -17,6 +20,7 @@ internal sealed class BlockPool : MemoryPool<byte>, IMemoryPoolFactory<byte>
 
     protected override void Dispose(bool disposing)
     {
+        // The arrays belong to the process's pool.
     }
 
     private sealed class Block : IMemoryOwner<byte>
@@ -27,7 +31,9 @@ internal sealed class BlockPool : MemoryPool<byte>, IMemoryPoolFactory<byte>
 
         public void Dispose()
         {
-            if (Interlocked.Exchange(ref _array, null) is { } array)
+            // An array that was returned twice would be lent to two users at once.
+            var array = Interlocked.Exchange(ref _array, null);
+            if (array is not null)
             {
                 BufferPool.Return(array);
             }

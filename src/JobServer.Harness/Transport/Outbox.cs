@@ -1,84 +1,95 @@
-using System.Buffers;
-using System.IO.Pipelines;
-using JobServer.Model;
+using System.Diagnostics.CodeAnalysis;
+using Grpc.Core;
 
 namespace JobServer.Harness.Transport;
 
 /// <summary>
-/// The sending side of a stream that many threads share. Sending never blocks: what cannot go now waits in a backlog.
-/// Senders of bulk data wait for <see cref="Room"/> first, so each may overfill the backlog by one message at most.
+/// The sending side of a control or data stream, which all the bundles of a harness share. gRPC allows one write at a time, so messages
+/// wait in a queue here. Any thread may send, even before the harness has opened the stream, and sending never blocks.
 /// </summary>
-internal sealed class Outbox : IDisposable
+/// <remarks>
+/// There is no writing thread. A sender that finds the outbox idle begins the write itself, and if that write has to wait, whichever
+/// thread completes it goes on with the queue. Senders of bulk data wait for <see cref="WhenRoom"/> first, so each of them can overfill
+/// the queue by only what it sends at once.
+/// </remarks>
+/// <param name="sizeOf">How many bytes a message counts for in the queue.</param>
+internal sealed class Outbox<T>(Func<T, int> sizeOf) : IDisposable
+    where T : class
 {
-    /// <summary>A sender that is ahead is woken once for this much. Waking it costs more than copying.</summary>
-    private const int BacklogBytes = 768 << 10;
+    /// <summary>A sender that is ahead of its harness is woken only once for this much, since waking a thread is costly.</summary>
+    private const int MaxQueuedBytes = 768 << 10;
 
-    private static readonly TimeSpan LastFlush = TimeSpan.FromMilliseconds(500);
+    private static readonly TimeSpan LastWriteTimeout = TimeSpan.FromMilliseconds(500);
 
     private readonly Lock _lock = new();
-    private readonly ByteBuffer _backlog = new();
-    private PipeWriter? _pipe;
+    private readonly Queue<T> _queue = new();
+    private readonly TaskCompletionSource _lastWriteEnded = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private IServerStreamWriter<T>? _stream;
     private TaskCompletionSource? _room;
-    private Task _flush = Task.CompletedTask;
-    private bool _busy = true;
+    private long _queuedBytes;
+    private bool _writing;
     private bool _closed;
 
-    /// <summary>Completes when the backlog is short, and never once the stream is closed. Its continuations run under a lock.</summary>
-    public Task Room
+    /// <returns>
+    /// A task that completes when the queue has room, and never once the stream is closed. Its continuations run under the outbox's lock,
+    /// so they must do no more than wake a thread.
+    /// </returns>
+    public Task WhenRoom()
     {
-        get
+        lock (_lock)
         {
-            lock (_lock)
+            if (_queuedBytes < MaxQueuedBytes && !_closed)
             {
-                return _backlog.Length >= BacklogBytes || _closed ? (_room ??= new()).Task : Task.CompletedTask;
+                return Task.CompletedTask;
             }
+
+            _room ??= new TaskCompletionSource();
+            return _room.Task;
         }
     }
 
-    /// <summary>Sends whole frames, given in two parts.</summary>
-    public void Send(ReadOnlySpan<byte> head, ReadOnlySpan<byte> tail = default)
+    /// <summary>Takes the message over, and disposes it when it has been written or dropped. A closed outbox drops it.</summary>
+    public void Send(T message)
     {
-        using var scope = Trampoline.Open();
         lock (_lock)
         {
             if (_closed)
             {
+                Release(message);
                 return;
             }
 
-            if (_busy)
-            {
-                _backlog.Write(head);
-                _backlog.Write(tail);
-                return;
-            }
-
-            _pipe!.Write(head);
-            _pipe!.Write(tail);
-            Flush();
+            _queue.Enqueue(message);
+            _queuedBytes += sizeOf(message);
         }
+
+        StartWritingIfIdle();
     }
 
-    /// <summary>Sends on this call for as long as <paramref name="read"/> runs.</summary>
-    public async Task ServeAsync(GrpcCall call, Func<Task> read)
+    /// <summary>Writes to this call's responses for as long as <paramref name="readRequests"/> runs, and then closes the outbox.</summary>
+    public async Task ServeAsync(IServerStreamWriter<T> responses, ServerCallContext call, Func<Task> readRequests)
     {
-        lock (_lock)
-        {
-            _pipe = call.Response;
-            FlushBacklog();
-        }
-
         try
         {
-            await read();
+            await call.WriteResponseHeadersAsync(Metadata.Empty);
+            lock (_lock)
+            {
+                _stream = responses;
+            }
+
+            StartWritingIfIdle();
+            await readRequests();
         }
         finally
         {
+            // Kestrel reuses a call's objects, so no write may be under way when this returns.
             Dispose();
-            await _flush.WaitAsync(LastFlush).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-            if (!_flush.IsCompleted)
+            await _lastWriteEnded.Task.WaitQuietlyAsync(LastWriteTimeout);
+            if (!_lastWriteEnded.Task.IsCompleted)
             {
-                call.Abort();
+                // The harness is not reading. Aborting the call ends the write.
+                call.GetHttpContext().Abort();
+                await _lastWriteEnded.Task;
             }
         }
     }
@@ -88,43 +99,89 @@ internal sealed class Outbox : IDisposable
         lock (_lock)
         {
             _closed = true;
-            _backlog.Dispose();
+            while (_queue.TryDequeue(out var message))
+            {
+                Release(message);
+            }
+
+            if (!_writing)
+            {
+                _lastWriteEnded.TrySetResult();
+            }
         }
     }
 
-    private void FlushBacklog()
-    {
-        if (!_closed)
-        {
-            _pipe!.Write(_backlog.Span);
-            _backlog.Dispose();
-            Flush();
-            _room?.SetResult();
-            _room = null;
-        }
-    }
+    private static void Release(T message) => (message as IDisposable)?.Dispose();
 
-    private void Flush()
+    private void StartWritingIfIdle()
     {
-        // A failed flush means a broken stream, which its reader reports.
-        _flush = _pipe!.FlushAsync().AsTask();
-        _busy = !_flush.IsCompleted;
-        if (_busy)
-        {
-            _flush.ConfigureAwait(false).GetAwaiter().UnsafeOnCompleted(AfterFlush);
-        }
-    }
-
-    private void AfterFlush()
-    {
-        using var scope = Trampoline.Open();
         lock (_lock)
         {
-            _busy = false;
-            if (_backlog.Length > 0)
+            if (_writing || _stream is null)
             {
-                FlushBacklog();
+                return;
             }
+
+            _writing = true;
+        }
+
+        _ = WriteQueueAsync();
+    }
+
+    private async Task WriteQueueAsync()
+    {
+        while (TryTakeNext(out var message))
+        {
+            try
+            {
+                await BeginWrite(message).ConfigureAwait(false);
+            }
+            catch (Exception)
+            {
+                // The stream is broken. Its reader sees that too, and reports it.
+                Dispose();
+            }
+            finally
+            {
+                Release(message);
+            }
+        }
+    }
+
+    /// <summary>
+    /// The work that Kestrel defers runs as the scope ends, and includes the system call that sends the bytes. On a connection's thread it
+    /// may also include a state handler. So the scope must never be open inside the outbox's lock, for which every other sender waits.
+    /// </summary>
+    private Task BeginWrite(T message)
+    {
+        using var scope = Trampoline.Open();
+        return _stream!.WriteAsync(message);
+    }
+
+    /// <returns>False if there is nothing to write, in which case the outbox is idle again.</returns>
+    private bool TryTakeNext([NotNullWhen(true)] out T? message)
+    {
+        lock (_lock)
+        {
+            if (!_queue.TryDequeue(out message))
+            {
+                _writing = false;
+                if (_closed)
+                {
+                    _lastWriteEnded.TrySetResult();
+                }
+
+                return false;
+            }
+
+            _queuedBytes -= sizeOf(message);
+            if (_queue.Count == 0)
+            {
+                _room?.SetResult();
+                _room = null;
+            }
+
+            return true;
         }
     }
 }

@@ -8,17 +8,21 @@ using Microsoft.AspNetCore.Http.Features;
 namespace JobServer.Harness.Transport;
 
 /// <summary>
-/// A connection for Kestrel that is read by a thread of its own, and written by whoever flushes. A harness makes state requests
-/// one at a time, and waking threads is most of their cost: the standard transport wakes its poller and then the thread pool.
-/// The socket is never used asynchronously, which would enrol it with that poller.
+/// A connection for Kestrel that is read by a thread of its own, and written by whichever thread flushes it. A harness makes its state
+/// requests one at a time, and waking threads is most of their cost: Kestrel's own transport wakes .NET's socket poller and then the
+/// thread pool. With <see cref="Trampoline"/>, one thread takes a request from the socket and puts the answer back.
+/// docs/architecture.md has the measurements.
 /// </summary>
+/// <remarks>The socket is never used asynchronously, because that would enrol it with the poller for good.</remarks>
 internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
 {
-    private const int MaxBuffered = 1 << 20;
+    private const int MaxBufferedBytes = 1 << 20;
+    private const int MinReceiveBytes = 4096;
+
+    private static readonly TimeSpan GracefulCloseTimeout = TimeSpan.FromMilliseconds(250);
 
     private readonly CancellationTokenSource _closed = new();
     private readonly Socket _socket;
-    private readonly DirectSocket _direct;
     private readonly Pipe _input;
     private readonly Pipe _output;
     private readonly Task _sending;
@@ -26,15 +30,29 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
 
     public ThreadConnection(Socket socket, MemoryPool<byte> memory)
     {
-        (_socket, LocalEndPoint, RemoteEndPoint) = (socket, socket.LocalEndPoint, socket.RemoteEndPoint);
-        _direct = new DirectSocket(socket);
-        _input = new Pipe(new PipeOptions(memory, PipeScheduler.Inline, PipeScheduler.ThreadPool, MaxBuffered, MaxBuffered / 2, useSynchronizationContext: false));
-        _output = new Pipe(new PipeOptions(memory, PipeScheduler.Inline, PipeScheduler.ThreadPool, MaxBuffered, MaxBuffered / 2, useSynchronizationContext: false));
+        // A send must never block the thread that flushes. .NET has one setting for both directions, so a receive polls first.
+        _socket = socket;
+        socket.Blocking = false;
+        socket.NoDelay = true;
+        LocalEndPoint = socket.LocalEndPoint;
+        RemoteEndPoint = socket.RemoteEndPoint;
+        MemoryPool = memory;
+        ConnectionClosed = _closed.Token;
         Features.Set<IMemoryPoolFeature>(this);
-        (MemoryPool, ConnectionClosed) = (memory, _closed.Token);
-        Transport = new Duplex(_input.Reader, Trampoline.Wrap(_output.Writer));
-        _sending = SendAsync();
-        _receiving = OnNewThread(Receive);
+
+        // Each pipe's reader runs on the thread that flushes its writer.
+        var options = new PipeOptions(
+            memory,
+            readerScheduler: PipeScheduler.Inline,
+            writerScheduler: PipeScheduler.ThreadPool,
+            pauseWriterThreshold: MaxBufferedBytes,
+            resumeWriterThreshold: MaxBufferedBytes / 2,
+            useSynchronizationContext: false);
+        _input = new Pipe(options);
+        _output = new Pipe(options);
+        Transport = new DuplexPipe(_input.Reader, Trampoline.WrapOutput(_output.Writer));
+        _sending = SendLoopAsync();
+        _receiving = RunOnNewThread(ReceiveLoop);
     }
 
     public override string ConnectionId { get; set; } = Guid.NewGuid().ToString("N");
@@ -59,65 +77,93 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
         await _output.Writer.CompleteAsync();
 
         // Closing with unread bytes would reset the connection, and the peer could lose the last that it was sent.
-        await Task.WhenAll(_sending, _receiving).WaitAsync(TimeSpan.FromMilliseconds(250)).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        var loops = Task.WhenAll(_sending, _receiving);
+        await loops.WaitQuietlyAsync(GracefulCloseTimeout);
         Shutdown(SocketShutdown.Both);
-        await Task.WhenAll(_sending, _receiving);
+        await loops;
         _socket.Dispose();
         _closed.Dispose();
         await base.DisposeAsync();
     }
 
-    private static Task OnNewThread(Action blocking) => Task.Factory.StartNew(blocking, CancellationToken.None, TaskCreationOptions.LongRunning, TaskScheduler.Default);
+    private static Task RunOnNewThread(Action blocking) =>
+        Task.Factory.StartNew(blocking, CancellationToken.None, TaskCreationOptions.LongRunning, TaskScheduler.Default);
 
-    private void Receive()
+    private void ReceiveLoop()
     {
-        var writer = _input.Writer;
         Trampoline.OnConnectionThread = true;
         try
         {
-            for (var wanted = true; _direct.Receive(writer.GetSpan(4096)) is > 0 and var count;)
+            // Once Kestrel has stopped reading, what arrives is dropped, so that the socket closes with no unread bytes.
+            var kestrelIsReading = true;
+            while (true)
             {
-                if (!wanted)
+                var count = Receive(_input.Writer.GetSpan(MinReceiveBytes));
+                if (count == 0)
                 {
-                    continue;
+                    return;
                 }
 
-                // Kestrel parses the frames, and state requests are answered, as the scope ends.
-                writer.Advance(count);
-                ValueTask<FlushResult> flush;
-                using (Trampoline.Open())
+                if (kestrelIsReading)
                 {
-                    flush = writer.FlushAsync();
+                    kestrelIsReading = PassToKestrel(count);
                 }
-
-                wanted = !(flush.IsCompleted ? flush.Result : flush.AsTask().Result).IsCompleted;
             }
         }
         catch (SocketException)
         {
-            // The same as the end of the stream.
+            // To Kestrel this is the end of the stream. The calls on the connection report that they broke.
         }
         finally
         {
-            writer.Complete();
+            _input.Writer.Complete();
             _closed.Cancel();
         }
     }
 
-    private async Task SendAsync()
+    /// <summary>Blocks until bytes arrive.</summary>
+    /// <returns>0 once the stream has ended or broken.</returns>
+    private int Receive(Span<byte> buffer)
+    {
+        while (true)
+        {
+            _socket.Poll(Timeout.InfiniteTimeSpan, SelectMode.SelectRead);
+            var count = _socket.Receive(buffer, SocketFlags.None, out var error);
+            if (error != SocketError.WouldBlock)
+            {
+                return Math.Max(count, 0);
+            }
+        }
+    }
+
+    /// <returns>Whether Kestrel is still reading.</returns>
+    private bool PassToKestrel(int count)
+    {
+        _input.Writer.Advance(count);
+        ValueTask<FlushResult> flush;
+        using (Trampoline.Open())
+        {
+            // Kestrel parses the HTTP/2 frames within this call. State requests are answered as the scope ends.
+            flush = _input.Writer.FlushAsync();
+        }
+
+        // If Kestrel is behind, this thread blocks, and TCP holds the harness back.
+        var result = flush.IsCompleted ? flush.Result : flush.AsTask().Result;
+        return !result.IsCompleted;
+    }
+
+    private async Task SendLoopAsync()
     {
         var reader = _output.Reader;
         try
         {
-            for (var ended = false; !ended;)
+            var ended = false;
+            while (!ended)
             {
                 var read = await reader.ReadAsync();
                 foreach (var segment in read.Buffer)
                 {
-                    for (var rest = segment; !(rest = rest[_direct.TrySend(rest.Span)..]).IsEmpty;)
-                    {
-                        await OnNewThread(_direct.WaitForRoom).ConfigureAwait(false);
-                    }
+                    await SendAllAsync(segment).ConfigureAwait(false);
                 }
 
                 reader.AdvanceTo(read.Buffer.End);
@@ -128,6 +174,7 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
         }
         catch (SocketException)
         {
+            // This ends the receiving too, through which Kestrel learns of it.
             Shutdown(SocketShutdown.Both);
         }
         finally
@@ -135,6 +182,30 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
             await reader.CompleteAsync();
         }
     }
+
+    private async ValueTask SendAllAsync(ReadOnlyMemory<byte> bytes)
+    {
+        var sent = SendWhatFits(bytes.Span);
+        while (sent < bytes.Length)
+        {
+            // The wait blocks, so it gets a thread. The harness is behind, so the time that takes to start is not lost.
+            await RunOnNewThread(WaitForRoom).ConfigureAwait(false);
+            sent += SendWhatFits(bytes.Span[sent..]);
+        }
+    }
+
+    private int SendWhatFits(ReadOnlySpan<byte> bytes)
+    {
+        var count = _socket.Send(bytes, SocketFlags.None, out var error);
+        if (error is not (SocketError.Success or SocketError.WouldBlock))
+        {
+            throw new SocketException((int)error);
+        }
+
+        return Math.Max(count, 0);
+    }
+
+    private void WaitForRoom() => _socket.Poll(Timeout.InfiniteTimeSpan, SelectMode.SelectWrite);
 
     private void Shutdown(SocketShutdown how)
     {
@@ -148,5 +219,5 @@ internal sealed class ThreadConnection : ConnectionContext, IMemoryPoolFeature
         }
     }
 
-    private sealed record Duplex(PipeReader Input, PipeWriter Output) : IDuplexPipe;
+    private sealed record DuplexPipe(PipeReader Input, PipeWriter Output) : IDuplexPipe;
 }

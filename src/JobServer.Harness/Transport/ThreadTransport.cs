@@ -5,11 +5,16 @@ using Microsoft.AspNetCore.Connections;
 
 namespace JobServer.Harness.Transport;
 
-/// <summary>Gives Kestrel a <see cref="ThreadConnection"/> for each connection to a socket that is listening already.</summary>
-internal sealed class ThreadTransport(Listener listener, MemoryPool<byte> memory) : IConnectionListenerFactory, IConnectionListener
+/// <summary>
+/// Takes the place of Kestrel's socket transport for the Fn API. It gives Kestrel a <see cref="ThreadConnection"/> for each connection to a
+/// socket that is listening already.
+/// </summary>
+internal sealed class ThreadTransport(FnApiListener listener, MemoryPool<byte> memory) : IConnectionListenerFactory, IConnectionListener
 {
-    /// <summary>Each costs a thread before it has shown a worker id. A harness makes about six.</summary>
+    /// <summary>A connection costs a thread even before it has shown a worker id. A harness makes about six.</summary>
     public const int MaxConnections = 4096;
+
+    private static readonly TimeSpan AcceptRetryDelay = TimeSpan.FromMilliseconds(10);
 
     private volatile bool _unbound;
 
@@ -29,9 +34,12 @@ internal sealed class ThreadTransport(Listener listener, MemoryPool<byte> memory
             }
             catch (Exception e) when (e is SocketException or ObjectDisposedException or TaskSchedulerException)
             {
-                // The peer left at once, or there are no files or threads to spare for now.
+                // The peer left at once, or there are no files or threads to spare at present.
                 socket?.Dispose();
-                await Task.Delay(_unbound ? 0 : 10, cancellationToken);
+                if (!_unbound)
+                {
+                    await Task.Delay(AcceptRetryDelay, cancellationToken);
+                }
             }
         }
 

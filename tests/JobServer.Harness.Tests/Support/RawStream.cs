@@ -1,5 +1,8 @@
+using System.Buffers.Binary;
 using System.Net;
+using System.Net.Http.Headers;
 using System.Threading.Channels;
+using JobServer.Harness.Transport;
 
 namespace JobServer.Harness.Tests.Support;
 
@@ -8,22 +11,47 @@ internal sealed class RawStream : HttpContent
 {
     private readonly Channel<byte[]> _writes = System.Threading.Channels.Channel.CreateUnbounded<byte[]>();
     private readonly HttpClient _client = new(new SocketsHttpHandler { UseProxy = false });
+    private readonly Task<HttpResponseMessage> _response;
 
     public RawStream(FakeHarness fake, string method)
     {
-        var request = new HttpRequestMessage(HttpMethod.Post, $"http://{fake.Address}/org.apache.beam.model.fn_execution.v1.BeamFn{method}/{method}")
+        Headers.ContentType = new MediaTypeHeaderValue("application/grpc");
+        var url = $"http://{fake.Address}/org.apache.beam.model.fn_execution.v1.BeamFn{method}/{method}";
+        var request = new HttpRequestMessage(HttpMethod.Post, url)
         {
             Version = HttpVersion.Version20,
             VersionPolicy = HttpVersionPolicy.RequestVersionExact,
             Headers = { { "worker_id", fake.Start.WorkerId } },
             Content = this,
         };
-        Response = _client.SendAsync(request, HttpCompletionOption.ResponseHeadersRead);
+        _response = _client.SendAsync(request, HttpCompletionOption.ResponseHeadersRead);
     }
 
-    public Task<HttpResponseMessage> Response { get; }
+    /// <summary>The bytes of a message as gRPC sends it.</summary>
+    public static byte[] Frame(IMessage message)
+    {
+        var header = new byte[GrpcFrameHeader.Size];
+        BinaryPrimitives.WriteInt32BigEndian(header.AsSpan(1), message.CalculateSize());
+        return [.. header, .. message.ToByteArray()];
+    }
 
     public void Send(params byte[] bytes) => _writes.Writer.TryWrite(bytes);
+
+    public void SendByteByByte(byte[] bytes)
+    {
+        foreach (var one in bytes)
+        {
+            Send(one);
+        }
+    }
+
+    /// <summary>Waits until the server has sent something on this call.</summary>
+    public async Task WaitForFirstByteAsync()
+    {
+        var response = await _response;
+        var body = await response.Content.ReadAsStreamAsync();
+        await body.ReadExactlyAsync(new byte[1]);
+    }
 
     public void End() => _writes.Writer.TryComplete();
 
