@@ -1,35 +1,33 @@
-using BenchmarkDotNet.Configs;
-using BenchmarkDotNet.Jobs;
-using BenchmarkDotNet.Running;
-using BenchmarkDotNet.Toolchains.InProcess.NoEmit;
 using JobServer.Benchmarks.Jobs;
 using JobServer.Benchmarks.Micro;
 
+// Runs the benchmarks that are named, or else all but the soak, which takes twenty minutes. scripts/bench calls this.
 Dictionary<string, Func<Task>> benchmarks = new()
 {
-    ["micro"] = () => Task.FromResult(BenchmarkRunner.Run<ShuffleBenchmarks>(
-        DefaultConfig.Instance.AddJob(Job.ShortRun.WithToolchain(InProcessNoEmitToolchain.Instance)).WithArtifactsPath("artifacts/benchmarks"))),
+    ["micro"] = ShuffleBenchmarks.RunAsync,
     ["ceiling"] = Ceiling.RunAsync,
-    ["state"] = Streaming.StateSizeAsync,
-    ["latency"] = Streaming.LatencyAsync,
+    ["state"] = StreamingJobs.StateSizeAsync,
+    ["latency"] = StreamingJobs.LatencyAsync,
     ["straggler"] = Straggler.RunAsync,
     ["jobs"] = ManyJobs.RunAsync,
-    ["soak"] = Streaming.SoakAsync,
+    ["soak"] = StreamingJobs.SoakAsync,
 };
 
-if (args is [PlainGrpc.Command])
+if (args is [EchoService.Command])
 {
-    await PlainGrpc.ServeAsync();
+    await EchoService.ServeAsync();
     return 0;
 }
 
-if (args.Except(benchmarks.Keys).FirstOrDefault() is { } unknown)
+var unknown = args.Except(benchmarks.Keys).FirstOrDefault();
+if (unknown is not null)
 {
     Console.Error.WriteLine($"There is no benchmark '{unknown}'. There are: {string.Join(", ", benchmarks.Keys)}.");
     return 2;
 }
 
-foreach (var name in args.Length > 0 ? args : benchmarks.Keys.Except(["soak"]))
+var names = args.Length > 0 ? args : benchmarks.Keys.Except(["soak"]);
+foreach (var name in names)
 {
     Console.WriteLine($"\n== {name}");
     await benchmarks[name]();

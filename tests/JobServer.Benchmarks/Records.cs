@@ -1,28 +1,45 @@
+using System.Globalization;
 using JobServer.Model;
 using JobServer.Model.Coders;
 
 namespace JobServer.Benchmarks;
 
+/// <summary>
+/// Makes the input of the shuffle benchmarks: encoded KV&lt;bytes, bytes&gt; elements in the global window, the same in every run.
+/// </summary>
 internal static class Records
 {
-    /// <summary>KV&lt;bytes, bytes&gt; elements of 10 and 90 random bytes in the global window, four to a key on average, in chunks.</summary>
+    public const int ValueBytes = 90;
+
+    private const int KeyBytes = 10;
+    private const int MeanRecordsPerKey = 4;
+
+    /// <returns>Chunks of whole elements.</returns>
     public static List<byte[]> Make(int count, int perChunk)
     {
         var random = new Random(1);
+        var chunks = new List<byte[]>();
         using var chunk = new ByteBuffer();
-        return [.. Enumerable.Range(0, count / perChunk).Select(_ =>
+        while (chunks.Count < count / perChunk)
         {
             chunk.Clear();
             for (var i = 0; i < perChunk; i++)
             {
-                ElementCoder.WriteHeader(chunk, EventTime.Min, [], Pane.NoFiring);
-                chunk.WriteVarint(10);
-                random.Next(count / 4).TryFormat(chunk.Extend(10), out var _, "D10", null);
-                chunk.WriteVarint(90);
-                random.NextBytes(chunk.Extend(90));
+                WriteRecord(chunk, key: random.Next(count / MeanRecordsPerKey), random);
             }
 
-            return chunk.ToArray();
-        })];
+            chunks.Add(chunk.ToArray());
+        }
+
+        return chunks;
+    }
+
+    private static void WriteRecord(ByteBuffer chunk, int key, Random random)
+    {
+        ElementCoder.WriteHeader(chunk, EventTime.Min, [], Pane.NoFiring);
+        chunk.WriteVarint(KeyBytes);
+        key.TryFormat(chunk.Extend(KeyBytes), out _, "D10", CultureInfo.InvariantCulture);
+        chunk.WriteVarint(ValueBytes);
+        random.NextBytes(chunk.Extend(ValueBytes));
     }
 }

@@ -1,33 +1,25 @@
 using System.Net;
-using Grpc.Core;
-using JobServer.Protocol.Fn;
+using Grpc.Net.Client;
 using Microsoft.AspNetCore.Builder;
 using Microsoft.AspNetCore.Hosting;
 using Microsoft.AspNetCore.Server.Kestrel.Core;
 using Microsoft.Extensions.DependencyInjection;
-using Microsoft.Extensions.Hosting;
 
 namespace JobServer.Benchmarks.Jobs;
 
-/// <summary>The yardstick: an ordinary gRPC service that sends each message back, and looks at none.</summary>
-internal sealed class PlainGrpc : BeamFnData.BeamFnDataBase
+/// <summary>Serves and dials the benchmarks' own gRPC services, on loopback, with windows too large to hold them back.</summary>
+internal static class GrpcHost
 {
-    public const string Command = "--serve-plain-grpc";
+    private const int WindowBytes = 8 << 20;
 
-    public static async Task ServeAsync()
-    {
-        await using var host = await HostAsync(new PlainGrpc());
-        Console.WriteLine($"Listening on {AddressOf(host)}");
-        await host.WaitForShutdownAsync();
-    }
-
-    public static async Task<WebApplication> HostAsync<T>(T service)
+    public static async Task<WebApplication> StartAsync<T>(T service)
         where T : class
     {
         var builder = WebApplication.CreateEmptyBuilder(new());
         builder.WebHost.UseKestrelCore().ConfigureKestrel(kestrel =>
         {
-            kestrel.Limits.Http2.InitialConnectionWindowSize = kestrel.Limits.Http2.InitialStreamWindowSize = 8 << 20;
+            kestrel.Limits.Http2.InitialConnectionWindowSize = WindowBytes;
+            kestrel.Limits.Http2.InitialStreamWindowSize = WindowBytes;
             kestrel.Listen(IPAddress.Loopback, 0, listener => listener.Protocols = HttpProtocols.Http2);
         });
         builder.Services.AddSingleton(service).AddGrpc();
@@ -39,11 +31,9 @@ internal sealed class PlainGrpc : BeamFnData.BeamFnDataBase
 
     public static string AddressOf(WebApplication host) => new Uri(host.Urls.Single()).Authority;
 
-    public override async Task Data(IAsyncStreamReader<Elements> requestStream, IServerStreamWriter<Elements> responseStream, ServerCallContext context)
+    public static GrpcChannel Dial(string address) => GrpcChannel.ForAddress($"http://{address}", new GrpcChannelOptions
     {
-        await foreach (var message in requestStream.ReadAllAsync())
-        {
-            await responseStream.WriteAsync(message);
-        }
-    }
+        MaxReceiveMessageSize = null,
+        HttpHandler = new SocketsHttpHandler { InitialHttp2StreamWindowSize = WindowBytes, UseProxy = false },
+    });
 }

@@ -3,9 +3,14 @@ using JobServer.Testing;
 
 namespace JobServer.Benchmarks.Jobs;
 
+/// <summary>Starts the server for a benchmark, and reads what it uses.</summary>
 internal static class Measure
 {
-    public static Task<ServerProcess> ServerAsync(params string[] flags) => ServerProcess.StartAsync(["--memory-limit=256m", .. flags]);
+    private const int WarmUpRuns = 1;
+    private const int MeasuredRuns = 5;
+
+    public static Task<ServerProcess> StartServerAsync(params string[] flags) =>
+        ServerProcess.StartAsync(["--memory-limit=256m", .. flags]);
 
     public static double CpuSeconds(Process process)
     {
@@ -25,17 +30,17 @@ internal static class Measure
         return sorted[(int)((sorted.Count - 1) * fraction)];
     }
 
-    /// <summary>The median of five runs, after one to warm up.</summary>
+    /// <summary>The processor time that a process uses for one run of the work.</summary>
     public static async Task<double> MedianCpuSecondsAsync(Process process, Func<Task> work)
     {
         var runs = new List<double>();
-        for (var run = 0; run < 6; run++)
+        for (var run = 0; run < WarmUpRuns + MeasuredRuns; run++)
         {
             var before = CpuSeconds(process);
             await work();
             runs.Add(CpuSeconds(process) - before);
         }
 
-        return Percentile(runs.Skip(1), 0.5);
+        return Percentile(runs.Skip(WarmUpRuns), 0.5);
     }
 }

@@ -3,27 +3,43 @@ using JobServer.Testing.Sdk;
 
 namespace JobServer.Benchmarks.Jobs;
 
-/// <summary>Ten "files" that a splittable DoFn reads, of which one holds nine tenths of the work, and none is split beforehand.</summary>
+/// <summary>
+/// How well dynamic splitting shares out skewed work. A splittable DoFn reads ten "files", of which one holds nine tenths of the records,
+/// and none is split beforehand.
+/// </summary>
 internal static class Straggler
 {
+    private const int MillisPerRecord = 10;
+
+    private static readonly long[] RecordsPerFile = [810, 10, 10, 10, 10, 10, 10, 10, 10, 10];
+
     public static async Task RunAsync()
     {
         foreach (var slots in new[] { 1, 2, 4 })
         {
-            await using var server = await Measure.ServerAsync($"--slots={slots}");
+            await using var server = await Measure.StartServerAsync($"--slots={slots}");
             var pipeline = new ScriptedPipeline();
-            pipeline.Create([810L, .. Enumerable.Repeat(10L, 9)]).ParDo("Read", new DoFn<long, long>((_, c) =>
-            {
-                foreach (var record in c.Claims())
-                {
-                    Thread.Sleep(10);
-                    c.Count("records");
-                }
-            })
-            { Restriction = records => new(0, records) });
+            pipeline.Create(RecordsPerFile).ParDo("Read", SlowReader());
+
             var started = Stopwatch.GetTimestamp();
             var job = await server.Client.RunAsync(pipeline);
-            Console.WriteLine($"{await job.CounterAsync("records")} records of 10 ms on {slots} slots: {Stopwatch.GetElapsedTime(started).TotalSeconds:0.0} s");
+            var records = await job.CounterAsync("records");
+            var seconds = Stopwatch.GetElapsedTime(started).TotalSeconds;
+            Console.WriteLine($"{records} records of {MillisPerRecord} ms on {slots} slots: {seconds:0.0} s");
+        }
+    }
+
+    private static DoFn<long, long> SlowReader()
+    {
+        return new DoFn<long, long>((_, context) => Read(context)) { Restriction = records => new(0, records) };
+
+        static void Read(Context<long> context)
+        {
+            foreach (var record in context.Claims())
+            {
+                Thread.Sleep(MillisPerRecord);
+                context.Count("records");
+            }
         }
     }
 }

@@ -1,4 +1,8 @@
 using BenchmarkDotNet.Attributes;
+using BenchmarkDotNet.Configs;
+using BenchmarkDotNet.Jobs;
+using BenchmarkDotNet.Running;
+using BenchmarkDotNet.Toolchains.InProcess.NoEmit;
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
@@ -21,8 +25,15 @@ public class ShuffleBenchmarks
         Value = new CoderShape { Kind = Kind.Kv, Parts = { new CoderShape(), new CoderShape() } },
     };
 
-    private readonly List<byte[]> _blocks = Records.Make(Count, 2_000);
+    private readonly List<byte[]> _blocks = Records.Make(Count, perChunk: 2_000);
     private readonly ElementCoder _coder = new(Shape);
+
+    public static Task RunAsync()
+    {
+        var job = Job.ShortRun.WithToolchain(InProcessNoEmitToolchain.Instance);
+        BenchmarkRunner.Run<ShuffleBenchmarks>(DefaultConfig.Instance.AddJob(job).WithArtifactsPath("artifacts/benchmarks"));
+        return Task.CompletedTask;
+    }
 
     [Benchmark(OperationsPerInvoke = Count)]
     public long CoderWalk()
@@ -45,8 +56,13 @@ public class ShuffleBenchmarks
         var bytes = 0L;
         using var sink = new BlockSink(new TaskSpec(), (_, block) => bytes += block.Length);
         var channel = new Channel { Kind = Channel.Types.Kind.Keyed, Shape = Shape };
-        using var writer = new BucketWriter(channel, new ChannelBuckets { Count = 32 }, sink, 16 << 20, elementsAreHeavy: false, producer: 0);
-        _blocks.ForEach(block => writer.Write(block));
+        var buckets = new ChannelBuckets { Count = 32 };
+        using var writer = new BucketWriter(channel, buckets, sink, 16 << 20, elementsAreHeavy: false, producer: 0);
+        foreach (var block in _blocks)
+        {
+            writer.Write(block);
+        }
+
         writer.Flush();
         return bytes;
     }
@@ -61,12 +77,17 @@ public class ShuffleBenchmarks
     {
         using var scratch = new ScratchSpace([Path.GetTempPath()]);
         using var grouper = new Grouper(_coder, merging: false, EventTime.Min, memory, scratch);
-        _blocks.ForEach(block => grouper.Add(block));
+        foreach (var block in _blocks)
+        {
+            grouper.Add(block);
+        }
+
         using var values = new ByteBuffer();
         using var fragments = grouper.Drain();
         var count = 0L;
-        for (; fragments.MoveNext(); values.Clear())
+        while (fragments.MoveNext())
         {
+            values.Clear();
             fragments.CopyValues(values);
             count += fragments.Count;
         }
