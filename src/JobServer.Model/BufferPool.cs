@@ -2,16 +2,22 @@ using System.Buffers;
 
 namespace JobServer.Model;
 
-/// <summary>The one source of byte arrays that are used again. They are not cleared, and may be longer than was asked for.</summary>
+/// <summary>
+/// The process's pool of byte arrays. Small ones come from <see cref="ArrayPool{T}.Shared"/>, and large ones from
+/// <see cref="Large"/>. Any thread may call it.
+/// </summary>
 public static class BufferPool
 {
+    private const int MaxSmallLength = 64 << 10;
+
     public static LargeArrayPool Large { get; } = new();
 
-    public static byte[] Rent(int length) => length > LargeArrayPool.MaxSmall ? Large.Rent(length) : ArrayPool<byte>.Shared.Rent(length);
+    /// <summary>Returns an array that is not cleared, and that may be longer than was asked for.</summary>
+    public static byte[] Rent(int length) => length > MaxSmallLength ? Large.Rent(length) : ArrayPool<byte>.Shared.Rent(length);
 
     public static void Return(byte[] array)
     {
-        if (array.Length > LargeArrayPool.MaxSmall)
+        if (array.Length > MaxSmallLength)
         {
             Large.Return(array);
         }

@@ -1,16 +1,22 @@
 using System.Buffers.Binary;
 using System.Runtime.CompilerServices;
+using JobServer.Model.Coders;
 
 namespace JobServer.Model;
 
-/// <summary>A growing run of bytes in pooled memory. Disposing returns the memory and leaves it empty and usable.</summary>
+/// <summary>
+/// A growable buffer in pooled memory, with methods that write Beam's encodings of numbers. <see cref="ByteReader"/> reads them back.
+/// Disposing returns the memory to the pool, and leaves the buffer empty and usable. It is not thread-safe.
+/// </summary>
 public sealed class ByteBuffer : IDisposable
 {
+    private const int MinCapacity = 256;
+
     private byte[] _array = [];
 
     public int Length { get; private set; }
 
-    /// <summary>Valid until the next write.</summary>
+    /// <summary>The bytes written so far. The span is valid until the next write, which may move them.</summary>
     public Span<byte> Span => _array.AsSpan(0, Length);
 
     public void Clear() => Length = 0;
@@ -36,22 +42,26 @@ public sealed class ByteBuffer : IDisposable
 
     public void WriteByte(byte value) => Extend(1)[0] = value;
 
-    public void WriteInt32(int value) => BinaryPrimitives.WriteInt32BigEndian(Extend(4), value);
+    /// <summary>Writes four bytes, big-endian.</summary>
+    public void WriteInt32(int value) => BinaryPrimitives.WriteInt32BigEndian(Extend(sizeof(int)), value);
 
-    /// <summary>Writes big-endian with the sign flipped, as Beam does, so that bytes sort as the numbers do.</summary>
-    public void WriteTimestamp(long millis) => BinaryPrimitives.WriteInt64BigEndian(Extend(8), millis ^ long.MinValue);
+    /// <summary>Writes a timestamp as <see cref="TimestampCoder"/> describes.</summary>
+    public void WriteTimestamp(long millis) => TimestampCoder.Write(Extend(TimestampCoder.Size), millis);
 
+    /// <summary>Writes a number as <see cref="Varint"/> describes.</summary>
     public void WriteVarint(long value)
     {
         var rest = (ulong)value;
-        for (; rest >= 0x80; rest >>= 7)
+        while (rest >= Varint.ContinuationBit)
         {
-            WriteByte((byte)(rest | 0x80));
+            WriteByte((byte)(rest | Varint.ContinuationBit));
+            rest >>= Varint.BitsPerByte;
         }
 
         WriteByte((byte)rest);
     }
 
+    /// <summary>Writes the length as a varint, and then the bytes.</summary>
     public void WriteLengthPrefixed(ReadOnlySpan<byte> bytes)
     {
         WriteVarint(bytes.Length);
@@ -75,7 +85,8 @@ public sealed class ByteBuffer : IDisposable
             throw FailureException.Fatal("A single value is larger than 2 GB, which Beam's encodings cannot carry.");
         }
 
-        var larger = BufferPool.Rent((int)Math.Min(Array.MaxLength, Math.Max(Math.Max(needed, 256), 2L * _array.Length)));
+        var capacity = Math.Max(needed, Math.Max(MinCapacity, 2L * _array.Length));
+        var larger = BufferPool.Rent((int)Math.Min(capacity, Array.MaxLength));
         Span.CopyTo(larger);
         Release();
         _array = larger;

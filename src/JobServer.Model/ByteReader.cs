@@ -3,15 +3,20 @@ using JobServer.Model.Coders;
 
 namespace JobServer.Model;
 
-/// <summary>Reads what <see cref="ByteBuffer"/> writes. Bytes that end too soon throw <see cref="InvalidDataException"/>.</summary>
+/// <summary>
+/// Reads what <see cref="ByteBuffer"/> writes, without copying. Every method throws <see cref="InvalidDataException"/> if the bytes end
+/// too soon, so it is safe on input from a harness or a damaged file.
+/// </summary>
 public ref struct ByteReader(ReadOnlySpan<byte> bytes)
 {
+    /// <summary>The bytes that have not been read yet.</summary>
     public ReadOnlySpan<byte> Rest { get; private set; } = bytes;
 
     public readonly bool AtEnd => Rest.IsEmpty;
 
     public ReadOnlySpan<byte> Read(int count)
     {
+        // As an unsigned number, a negative count such as WireCoder.Incomplete is too large as well.
         if ((uint)count > (uint)Rest.Length)
         {
             throw Truncated();
@@ -27,21 +32,30 @@ public ref struct ByteReader(ReadOnlySpan<byte> bytes)
 
     public byte ReadByte() => Read(1)[0];
 
-    public int ReadInt32() => BinaryPrimitives.ReadInt32BigEndian(Read(4));
+    public int ReadInt32() => BinaryPrimitives.ReadInt32BigEndian(Read(sizeof(int)));
 
-    public long ReadTimestamp() => BinaryPrimitives.ReadInt64BigEndian(Read(8)) ^ long.MinValue;
+    public long ReadTimestamp() => TimestampCoder.Read(Read(TimestampCoder.Size));
 
     public long ReadVarint()
     {
-        Read(Varint.Read(Rest, 0, out var value));
+        var length = Varint.Read(Rest, 0, out var value);
+        Read(length);
         return value;
     }
 
-    /// <summary>Reads a varint that counts things, each of which takes at least a byte of the rest.</summary>
+    /// <summary>
+    /// Reads a varint that counts items of at least one byte each. A count that the remaining bytes cannot hold is refused,
+    /// so the caller may allocate by it.
+    /// </summary>
     public int ReadCount()
     {
         var count = ReadVarint();
-        return (ulong)count <= (ulong)Rest.Length ? (int)count : throw Truncated();
+        if ((ulong)count > (ulong)Rest.Length)
+        {
+            throw Truncated();
+        }
+
+        return (int)count;
     }
 
     public ReadOnlySpan<byte> ReadLengthPrefixed() => Read(ReadCount());

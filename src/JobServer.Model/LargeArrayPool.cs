@@ -4,77 +4,97 @@ using System.Numerics;
 namespace JobServer.Model;
 
 /// <summary>
-/// Keeps large arrays up to a number of bytes. <see cref="ArrayPool{T}.Shared"/> keeps a number of arrays of each size, which is too
-/// few blocks and too many messages, and loses those of a thread that ends. Each new array costs a page fault for every 4 kB.
+/// A pool of large arrays that is bounded by their total size. It is used through <see cref="BufferPool"/>, from any thread.
 /// </summary>
+/// <remarks>
+/// A new large array costs a page fault for every 4 kB, so reuse matters. <see cref="ArrayPool{T}.Shared"/> does not suit: it keeps a
+/// fixed number of arrays of each size, which is too few for shuffle blocks and too many for very large messages, and it loses the
+/// arrays that a thread has cached when the thread ends.
+/// </remarks>
 public sealed class LargeArrayPool
 {
-    public const int MaxSmall = 64 << 10;
+    private const int MaxPooledLength = 64 << 20;
+    private const long DefaultLimit = 128 << 20;
 
-    private const int MaxKept = 64 << 20;
-
-    /// <summary>By the logarithm of the arrays' length.</summary>
-    private readonly Shelf[] _shelves = [.. Enumerable.Range(0, BitOperations.Log2(MaxKept) + 1).Select(_ => new Shelf())];
+    /// <summary>Pooled arrays have lengths that are powers of two. The index is the exponent.</summary>
+    private readonly SizeClass[] _sizes = [.. Enumerable.Range(0, BitOperations.Log2(MaxPooledLength) + 1).Select(_ => new SizeClass())];
     private readonly Lock _lock = new();
-    private long _rentals;
-    private long _kept;
+    private long _rentalCount;
+    private long _pooledBytes;
 
-    /// <summary>The most bytes to keep. Arrays of the size that has gone longest without being rented make way.</summary>
-    public long Limit { get; set; } = 128 << 20;
+    /// <summary>The most bytes to keep. Beyond it, the pool drops arrays of the size that was least recently rented.</summary>
+    public long Limit { get; set; } = DefaultLimit;
 
     public byte[] Rent(int length)
     {
-        if (length <= MaxKept)
+        if (length > MaxPooledLength)
         {
-            length = (int)BitOperations.RoundUpToPowerOf2((uint)length);
-            lock (_lock)
+            return GC.AllocateUninitializedArray<byte>(length);
+        }
+
+        var roundedLength = (int)BitOperations.RoundUpToPowerOf2((uint)length);
+        lock (_lock)
+        {
+            var size = SizeClassOf(roundedLength);
+            _rentalCount++;
+            size.LastRental = _rentalCount;
+            if (size.Arrays.TryPop(out var array))
             {
-                var shelf = ShelfOf(length);
-                shelf.LastRental = ++_rentals;
-                if (shelf.Arrays.TryPop(out var array))
-                {
-                    _kept -= length;
-                    return array;
-                }
+                _pooledBytes -= roundedLength;
+                return array;
             }
         }
 
-        return GC.AllocateUninitializedArray<byte>(length);
+        return GC.AllocateUninitializedArray<byte>(roundedLength);
     }
 
     public void Return(byte[] array)
     {
-        if (array.Length > Math.Min(MaxKept, Limit))
+        if (array.Length > Math.Min(MaxPooledLength, Limit))
         {
             return;
         }
 
         lock (_lock)
         {
-            ShelfOf(array.Length).Arrays.Push(array);
-            for (_kept += array.Length; _kept > Limit;)
+            SizeClassOf(array.Length).Arrays.Push(array);
+            _pooledBytes += array.Length;
+            while (_pooledBytes > Limit)
             {
-                _kept -= _shelves.Where(shelf => shelf.Arrays.Count > 0).MinBy(shelf => shelf.LastRental)!.Arrays.Pop().Length;
+                DropLeastRecentlyRented();
             }
         }
     }
 
-    /// <summary>Leaves all that it keeps to the garbage collector.</summary>
+    /// <summary>Leaves every pooled array to the garbage collector.</summary>
     public void Clear()
     {
         lock (_lock)
         {
-            Array.ForEach(_shelves, shelf => shelf.Arrays.Clear());
-            _kept = 0;
+            foreach (var size in _sizes)
+            {
+                size.Arrays.Clear();
+            }
+
+            _pooledBytes = 0;
         }
     }
 
-    private Shelf ShelfOf(int length) => _shelves[BitOperations.Log2((uint)length)];
+    private void DropLeastRecentlyRented()
+    {
+        var oldest = _sizes.Where(size => size.Arrays.Count > 0).MinBy(size => size.LastRental)!;
+        var dropped = oldest.Arrays.Pop();
+        _pooledBytes -= dropped.Length;
+    }
 
-    private sealed class Shelf
+    private SizeClass SizeClassOf(int length) => _sizes[BitOperations.Log2((uint)length)];
+
+    /// <summary>The free arrays of one length.</summary>
+    private sealed class SizeClass
     {
         public Stack<byte[]> Arrays { get; } = new();
 
+        /// <summary>The pool's count of rentals when this length was last asked for.</summary>
         public long LastRental { get; set; }
     }
 }

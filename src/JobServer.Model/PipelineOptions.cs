@@ -1,36 +1,51 @@
 using System.Globalization;
+using System.Text.Encodings.Web;
+using System.Text.Json;
 using Google.Protobuf.WellKnownTypes;
 
 namespace JobServer.Model;
 
 /// <summary>
 /// Reads a job's options by snake_case name, however its SDK wrote them: Python sends numbers as strings, and Go nests
-/// its flags, all strings, in one object. An option that is null or empty counts as not set.
+/// its flags, all strings, in one object. An option that is null or empty counts as not set. Threads may share an instance.
 /// </summary>
-/// <remarks>The typed getters throw a <see cref="FormatException"/> that names the option if its value makes no sense.</remarks>
+/// <remarks>The typed getters throw a <see cref="FormatException"/> that names the option if its value is not of that type.</remarks>
 public sealed class PipelineOptions
 {
-    private const string Prefix = "beam:option:";
-    private const string Suffix = ":v1";
+    private const string KeyPrefix = "beam:option:";
+    private const string KeySuffix = ":v1";
+    private const StringSplitOptions TrimAndSkipEmpty = StringSplitOptions.TrimEntries | StringSplitOptions.RemoveEmptyEntries;
 
-    private readonly Dictionary<string, Value> values = [];
+    private readonly Dictionary<string, Value> _values = [];
 
     public PipelineOptions(Struct? options)
     {
-        Add(options);
-        if (values.Remove("go_options", out var go) && go.StructValue?.Fields.GetValueOrDefault("options") is { } nested)
+        AddUnlessSet(options);
+        if (_values.Remove("go_options", out var goOptions))
         {
-            Add(nested.StructValue);
+            var goFlags = goOptions.StructValue?.Fields.GetValueOrDefault("options");
+            AddUnlessSet(goFlags?.StructValue);
         }
     }
 
     /// <summary>The options that are set.</summary>
-    public IReadOnlyCollection<string> Names => values.Keys;
+    public IReadOnlyCollection<string> Names => _values.Keys;
 
     /// <summary>The key under which Beam's protocols carry an option.</summary>
-    public static string Key(string name) => Prefix + name + Suffix;
+    public static string Key(string name) => KeyPrefix + name + KeySuffix;
 
-    /// <summary>Reads true, yes, on and 1, and their opposites, in any case.</summary>
+    /// <summary>The snake_case name for a key. TypeScript users write camelCase, and Go users write dashes.</summary>
+    public static string NameOf(string key)
+    {
+        if (key.StartsWith(KeyPrefix, StringComparison.Ordinal) && key.AsSpan(KeyPrefix.Length).EndsWith(KeySuffix))
+        {
+            key = key[KeyPrefix.Length..^KeySuffix.Length];
+        }
+
+        return JsonNamingPolicy.SnakeCaseLower.ConvertName(key.Replace('-', '_'));
+    }
+
+    /// <summary>Reads true, yes, on and 1, and their opposites, in any case. Anything else gives null.</summary>
     public static bool? ParseBool(string text) => text.Trim().ToLowerInvariant() switch
     {
         "true" or "yes" or "on" or "1" => true,
@@ -38,48 +53,55 @@ public sealed class PipelineOptions
         _ => null,
     };
 
-    /// <summary>Reads a whole number, also as <c>1_000</c>, <c>1000.0</c> or <c>1e3</c>.</summary>
-    public static long? ParseLong(string text) =>
-        decimal.TryParse(text.Replace("_", ""), NumberStyles.Float, CultureInfo.InvariantCulture, out var number)
-        && number == decimal.Truncate(number) && number is >= long.MinValue and <= long.MaxValue
-            ? (long)number
-            : null;
+    /// <summary>Reads a whole number, also as <c>1_000</c>, <c>1000.0</c> or <c>1e3</c>. Anything else gives null.</summary>
+    public static long? ParseLong(string text)
+    {
+        // A decimal holds every long exactly, which a double does not.
+        if (!decimal.TryParse(text.Replace("_", ""), NumberStyles.Float, CultureInfo.InvariantCulture, out var number))
+        {
+            return null;
+        }
 
-    public bool Has(string name) => values.ContainsKey(name);
+        if (number != decimal.Truncate(number) || number is < long.MinValue or > long.MaxValue)
+        {
+            return null;
+        }
+
+        return (long)number;
+    }
+
+    public bool Has(string name) => _values.ContainsKey(name);
 
     /// <returns>The value as text, with a list or an object as JSON; or null if it is not set.</returns>
-    public string? GetString(string name) => values.TryGetValue(name, out var value) ? Text(value) : null;
+    public string? GetString(string name) => _values.TryGetValue(name, out var value) ? ToText(value) : null;
 
-    public bool? GetBool(string name) =>
-        GetString(name) is { } text ? ParseBool(text) ?? throw Invalid(name, text, "true or false") : null;
+    public bool? GetBool(string name) => Get(name, ParseBool, "true or false");
 
-    public long? GetLong(string name) =>
-        GetString(name) is { } text ? ParseLong(text) ?? throw Invalid(name, text, "a whole number") : null;
+    public long? GetLong(string name) => Get(name, ParseLong, "a whole number");
 
-    public double? GetDouble(string name) => GetString(name) switch
-    {
-        null => null,
-        var text when double.TryParse(text, CultureInfo.InvariantCulture, out var number) && double.IsFinite(number) => number,
-        var text => throw Invalid(name, text, "a number"),
-    };
+    public double? GetDouble(string name) => Get(name, ParseDouble, "a number");
 
     /// <summary>The items of a list, the entries of an object as <c>key=value</c>, or a single value.</summary>
     /// <param name="splitAtCommas">Also takes <c>a,b</c> as two items. Turn it off where an item may hold a comma.</param>
     public IReadOnlyList<string> GetList(string name, bool splitAtCommas = true)
     {
-        IEnumerable<string> items = values.GetValueOrDefault(name) switch
+        IEnumerable<string> items = _values.GetValueOrDefault(name) switch
         {
             null => [],
-            { ListValue: { } list } => list.Values.Where(IsSet).Select(Text),
-            { StructValue: { } map } => map.Fields.Select(entry => $"{entry.Key}={Text(entry.Value)}"),
-            var single => [Text(single)],
+            { ListValue: { } list } => list.Values.Where(IsSet).Select(ToText),
+            { StructValue: { } map } => map.Fields.Select(entry => $"{entry.Key}={ToText(entry.Value)}"),
+            var single => [ToText(single)],
         };
-        const StringSplitOptions Tidy = StringSplitOptions.TrimEntries | StringSplitOptions.RemoveEmptyEntries;
-        return [.. splitAtCommas ? items.SelectMany(item => item.Split(',', Tidy)) : items];
+        if (splitAtCommas)
+        {
+            items = items.SelectMany(item => item.Split(',', TrimAndSkipEmpty));
+        }
+
+        return [.. items];
     }
 
-    private static FormatException Invalid(string name, string text, string expected) =>
-        new($"The pipeline option {name} must be {expected}, not '{text}'.");
+    private static double? ParseDouble(string text) =>
+        double.TryParse(text, CultureInfo.InvariantCulture, out var number) && double.IsFinite(number) ? number : null;
 
     private static bool IsSet(Value value) => value.KindCase switch
     {
@@ -90,40 +112,61 @@ public sealed class PipelineOptions
         _ => true,
     };
 
-    private static string Text(Value value) => value.KindCase switch
+    private static string ToText(Value value) => value.HasStringValue ? value.StringValue : ToJson(value);
+
+    private static string ToJson(Value value)
     {
-        Value.KindOneofCase.StringValue => value.StringValue,
-        Value.KindOneofCase.BoolValue => value.BoolValue ? "true" : "false",
-        Value.KindOneofCase.NumberValue => value.NumberValue.ToString(CultureInfo.InvariantCulture),
-        Value.KindOneofCase.ListValue => $"[{string.Join(", ", value.ListValue.Values.Select(Json))}]",
-        Value.KindOneofCase.StructValue =>
-            $"{{{string.Join(", ", value.StructValue.Fields.Select(entry => $"{Quote(entry.Key)}: {Json(entry.Value)}"))}}}",
-        _ => "null",
-    };
-
-    private static string Json(Value value) => value.HasStringValue ? Quote(value.StringValue) : Text(value);
-
-    private static string Quote(string text) =>
-        $"\"{System.Text.Json.JsonEncodedText.Encode(text, System.Text.Encodings.Web.JavaScriptEncoder.UnsafeRelaxedJsonEscaping)}\"";
-
-    /// <summary>The snake_case name of a key. TypeScript users write camelCase, and Go users dashes.</summary>
-    public static string NameOf(string key)
-    {
-        if (key.StartsWith(Prefix, StringComparison.Ordinal) && key.AsSpan(Prefix.Length).EndsWith(Suffix))
+        switch (value.KindCase)
         {
-            key = key[Prefix.Length..^Suffix.Length];
+            case Value.KindOneofCase.StringValue:
+                return Quote(value.StringValue);
+            case Value.KindOneofCase.BoolValue:
+                return value.BoolValue ? "true" : "false";
+            case Value.KindOneofCase.NumberValue:
+                return value.NumberValue.ToString(CultureInfo.InvariantCulture);
+            case Value.KindOneofCase.ListValue:
+                var items = value.ListValue.Values.Select(ToJson);
+                return "[" + string.Join(", ", items) + "]";
+            case Value.KindOneofCase.StructValue:
+                var entries = value.StructValue.Fields.Select(entry => $"{Quote(entry.Key)}: {ToJson(entry.Value)}");
+                return "{" + string.Join(", ", entries) + "}";
+            default:
+                return "null";
         }
-
-        return System.Text.Json.JsonNamingPolicy.SnakeCaseLower.ConvertName(key.Replace('-', '_'));
     }
 
-    private void Add(Struct? options)
+    private static string Quote(string text) => $"\"{JsonEncodedText.Encode(text, JavaScriptEncoder.UnsafeRelaxedJsonEscaping)}\"";
+
+    private T? Get<T>(string name, Func<string, T?> parse, string expected)
+        where T : struct
     {
-        foreach (var (key, value) in options?.Fields ?? [])
+        var text = GetString(name);
+        if (text is null)
+        {
+            return null;
+        }
+
+        var value = parse(text);
+        if (value is null)
+        {
+            throw new FormatException($"The pipeline option {name} must be {expected}, not '{text}'.");
+        }
+
+        return value;
+    }
+
+    private void AddUnlessSet(Struct? options)
+    {
+        if (options is null)
+        {
+            return;
+        }
+
+        foreach (var (key, value) in options.Fields)
         {
             if (IsSet(value))
             {
-                values.TryAdd(NameOf(key), value);
+                _values.TryAdd(NameOf(key), value);
             }
         }
     }

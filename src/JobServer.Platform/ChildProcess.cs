@@ -1,64 +1,46 @@
+using System.ComponentModel;
 using System.Diagnostics;
 using System.Globalization;
 
 namespace JobServer.Platform;
 
 /// <summary>
-/// A command in a session of its own, with a watchdog beside it. The watchdog is a shell that waits for its standard input to
-/// close, then kills the session and clears up. That happens when we stop the command, and also when this process is killed.
+/// A running command that cannot outlive this process, such as an SDK harness or an expansion service. It has a session of its own,
+/// and a <see cref="ProcessWatchdog"/> beside it that kills the session when the command is stopped or this process dies.
 /// </summary>
 public sealed class ChildProcess
 {
-    // Its arguments are a folder to remove and a command to run. It reads the process id first.
-    // Boot programs put the SDK in a process group of its own, so the session is searched too, where there is a /proc.
-    private const string Watchdog = """
-        trap '' HUP INT TERM PIPE
-        exec >/dev/null 2>&1
-        folder=$1; shift
-        if read -r pid; then
-          read -r _
-          kill -s KILL -- "-$pid"
-          for pass in 1 2 3; do
-            found=$(grep -ls ") [^Z] [0-9]* [0-9]* $pid " /proc/[0-9]*/stat)
-            [ -n "$found" ] || break
-            for stat in $found; do stat=${stat#/proc/}; kill -s KILL "${stat%/stat}"; done
-          done
-        fi
-        [ $# -eq 0 ] || "$@"
-        [ -z "$folder" ] || rm -rf -- "$folder" || { chmod -R u+rwx "$folder"; rm -rf -- "$folder"; }
-        """;
+    /// <summary>By the shell's convention, a process that a signal ended has this status plus the signal's number.</summary>
+    private const int SignalStatusBase = 128;
+    private const int MaxSignal = 31;
 
-    // Where there is no setsid, as on macOS, Perl does the same.
-    private const string PerlSetsid = "use POSIX; setsid(); exec { $ARGV[0] } @ARGV; print STDERR qq($ARGV[0]: $!\\n); exit 127";
-
-    private static readonly TimeSpan LastOutput = TimeSpan.FromMilliseconds(500);
-    private static readonly TimeSpan ClearingUp = TimeSpan.FromSeconds(15);
-
-    private static readonly string[] NewSession =
-        OnPath("setsid") is { } setsid ? [setsid, "--"] : OnPath("perl") is { } perl ? [perl, "-e", PerlSetsid, "--"] : [];
+    private static readonly TimeSpan LastOutputTimeout = TimeSpan.FromMilliseconds(500);
+    private static readonly TimeSpan CleanUpTimeout = TimeSpan.FromSeconds(15);
 
     private readonly Process _process;
     private readonly Process? _watchdog;
 
     private ChildProcess(Process process, Process? watchdog, Action<string> output)
     {
-        (_process, _watchdog) = (process, watchdog);
-        Exit = WaitAsync([new(process.StandardOutput, output), new(process.StandardError, output)]);
+        _process = process;
+        _watchdog = watchdog;
+        Exit = ReadUntilExitAsync(output);
     }
 
-    /// <summary>The exit status, once the last output has been read.</summary>
+    /// <summary>Completes with the exit status, once the last output has been passed on.</summary>
     public Task<int> Exit { get; }
 
-    /// <exception cref="System.ComponentModel.Win32Exception">It cannot be started.</exception>
+    /// <param name="output">Takes each line of standard output and standard error. Two threads may call it at once.</param>
+    /// <exception cref="Win32Exception">It cannot be started.</exception>
     public static ChildProcess Start(ChildCommand command, Action<string> output)
     {
-        var watchdog = OperatingSystem.IsWindows()
-            ? null
-            : Process.Start(Describe(["/bin/sh", "-c", Watchdog, "harness-watchdog", command.Folder ?? "", .. command.CleanUp]))!;
+        // The watchdog starts first, so that it cleans up even if the command cannot be started.
+        var watchdog = ProcessWatchdog.Start(command);
         try
         {
-            var info = Describe(command.Arguments);
-            (info.RedirectStandardOutput, info.RedirectStandardError) = (true, true);
+            var info = ProcessSessions.StartInfo(command.Arguments);
+            info.RedirectStandardOutput = true;
+            info.RedirectStandardError = true;
             info.WorkingDirectory = command.WorkingFolder ?? "";
             foreach (var (name, value) in command.Variables)
             {
@@ -73,18 +55,19 @@ public sealed class ChildProcess
         catch
         {
             watchdog?.StandardInput.Close();
-            watchdog?.WaitForExit(ClearingUp);
+            watchdog?.WaitForExit(CleanUpTimeout);
             watchdog?.Dispose();
             throw;
         }
     }
 
+    /// <summary>Words an exit status for a message, with its usual cause.</summary>
     public static string Status(int code) => code switch
     {
         126 => "status 126 (it is not executable)",
         127 => "status 127 (a command was not found)",
         137 => "status 137 (it was killed, perhaps for lack of memory)",
-        > 128 and < 160 => $"status {code} (signal {code - 128})",
+        > SignalStatusBase and <= SignalStatusBase + MaxSignal => $"status {code} (signal {code - SignalStatusBase})",
         _ => $"status {code}",
     };
 
@@ -97,16 +80,17 @@ public sealed class ChildProcess
             // This also finds descendants that have left the session, while their parents live.
             _process.Kill(entireProcessTree: true);
         }
-        catch (Exception e) when (e is AggregateException or System.ComponentModel.Win32Exception)
+        catch (Exception e) when (e is AggregateException or Win32Exception)
         {
-            // A descendant runs as another user. The rest are dead.
+            // Some descendant runs as another user, and cannot be killed from here. All the others have been.
         }
 
         try
         {
             beforeCleanUp?.Invoke();
             _watchdog?.StandardInput.Close();
-            await Task.WhenAll(Exit, _watchdog?.WaitForExitAsync() ?? Task.CompletedTask).WaitAsync(ClearingUp);
+            var cleanedUp = _watchdog?.WaitForExitAsync() ?? Task.CompletedTask;
+            await Task.WhenAll(Exit, cleanedUp).WaitAsync(CleanUpTimeout);
         }
         finally
         {
@@ -117,40 +101,18 @@ public sealed class ChildProcess
         }
     }
 
-    private static ProcessStartInfo Describe(IReadOnlyList<string> arguments)
+    private async Task<int> ReadUntilExitAsync(Action<string> output)
     {
-        string[] all = [.. NewSession, .. arguments];
-        return new ProcessStartInfo(all[0], all[1..]) { RedirectStandardInput = true };
-    }
-
-    private static string? OnPath(string name) => OperatingSystem.IsWindows()
-        ? null
-        : $"/usr/bin:/bin:{Environment.GetEnvironmentVariable("PATH")}".Split(':').Where(Path.IsPathRooted).Select(folder => Path.Combine(folder, name)).FirstOrDefault(File.Exists);
-
-    private async Task<int> WaitAsync(LineReader[] readers)
-    {
-        var reading = Task.WhenAll(readers.Select(reader => reader.RunAsync()));
+        var standardOutput = new LineReader(_process.StandardOutput, output);
+        var standardError = new LineReader(_process.StandardError, output);
+        var reading = Task.WhenAll(standardOutput.RunAsync(), standardError.RunAsync());
         await _process.WaitForExitAsync();
         var code = _process.ExitCode;
 
-        // A child that it left behind may keep the pipes open.
-        await reading.WaitAsync(LastOutput).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        Array.ForEach(readers, reader => reader.Flush());
+        // A descendant that is still running may keep the pipes open, so their end may never come.
+        await reading.WaitAsync(LastOutputTimeout).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        standardOutput.Flush();
+        standardError.Flush();
         return code;
     }
-}
-
-/// <summary>A program and its arguments. No shell reads them.</summary>
-public sealed record ChildCommand(IReadOnlyList<string> Arguments)
-{
-    public IEnumerable<KeyValuePair<string, string>> Variables { get; init; } = [];
-
-    /// <summary>Where it runs. By default, where this process does.</summary>
-    public string? WorkingFolder { get; init; }
-
-    /// <summary>Removed when the command has ended.</summary>
-    public string? Folder { get; init; }
-
-    /// <summary>Run when the command has ended.</summary>
-    public IReadOnlyList<string> CleanUp { get; init; } = [];
 }

@@ -3,9 +3,13 @@ using Microsoft.Win32.SafeHandles;
 
 namespace JobServer.Platform;
 
-/// <summary>A file's name is part of its folder, so a new file survives a power cut only once the folder has been synced too.</summary>
+/// <summary>
+/// Syncs folders, for the store that holds checkpoints. A file's name is part of its folder, so a new file survives a power cut only
+/// once the folder has been synced too.
+/// </summary>
 public static partial class DurableFolder
 {
+    // O_RDONLY and EACCES, which have these values on both Linux and macOS.
     private const int ReadOnly = 0;
     private const int PermissionDenied = 13;
 

@@ -2,47 +2,80 @@ using System.Text;
 
 namespace JobServer.Platform;
 
-/// <summary>Reads a process's output by lines, but cuts one that never ends.</summary>
+/// <summary>
+/// Passes a child process's output on line by line, leaving out empty lines. Unlike <see cref="StreamReader.ReadLineAsync()"/>, it
+/// cuts a very long line into pieces, so a child that never ends its line cannot use up the memory.
+/// </summary>
 internal sealed class LineReader(StreamReader reader, Action<string> output)
 {
-    private const int MaxLine = 16 << 10;
+    private const int MaxLineLength = 16 << 10;
+    private const int ReadLength = 4096;
 
+    /// <summary><see cref="Flush"/> may be called while <see cref="RunAsync"/> is still reading.</summary>
     private readonly Lock _lock = new();
     private readonly StringBuilder _line = new();
 
+    /// <summary>Reads until the stream ends or is closed.</summary>
     public async Task RunAsync()
     {
-        var block = new char[4096];
+        var buffer = new char[ReadLength];
         try
         {
-            while (await reader.ReadAsync(block) is > 0 and var count)
+            while (true)
             {
-                Take(block.AsSpan(0, count));
+                var count = await reader.ReadAsync(buffer);
+                if (count == 0)
+                {
+                    break;
+                }
+
+                Append(buffer.AsSpan(0, count));
             }
         }
         catch (Exception e) when (e is IOException or ObjectDisposedException or OperationCanceledException)
         {
-            // Closed while something that escaped still holds the pipe.
+            // The child was stopped and the stream closed, while a descendant that escaped the kill still held the pipe open.
         }
 
         Flush();
     }
 
     /// <summary>Passes on a line that has no end yet.</summary>
-    public void Flush() => Take("\n");
-
-    private void Take(ReadOnlySpan<char> text)
+    public void Flush()
     {
         lock (_lock)
         {
-            foreach (var next in text)
+            EndLine();
+        }
+    }
+
+    private void Append(ReadOnlySpan<char> text)
+    {
+        lock (_lock)
+        {
+            foreach (var character in text)
             {
-                if (next is '\n' or '\r' ? _line.Length > 0 : _line.Append(next).Length >= MaxLine)
+                if (character is '\n' or '\r')
                 {
-                    output(_line.ToString());
-                    _line.Clear();
+                    EndLine();
+                    continue;
+                }
+
+                _line.Append(character);
+                if (_line.Length >= MaxLineLength)
+                {
+                    EndLine();
                 }
             }
+        }
+    }
+
+    private void EndLine()
+    {
+        if (_line.Length > 0)
+        {
+            output(_line.ToString());
+            _line.Clear();
         }
     }
 }

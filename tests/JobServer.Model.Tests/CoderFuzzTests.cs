@@ -6,8 +6,8 @@ using Kind = JobServer.Protocol.CoderShape.Types.Kind;
 
 namespace JobServer.Model.Tests;
 
-/// <summary>Random values of random shapes, whole, cut short and damaged.</summary>
-public class CoderFuzzTests
+/// <summary>Gives the coders random values of random shapes: whole, cut short and damaged.</summary>
+public sealed class CoderFuzzTests
 {
     private const int Cases = 2000;
 
@@ -15,24 +15,25 @@ public class CoderFuzzTests
         Encodings.ValuesOf(window).Array[1, 3],
         Encodings.Numbers,
         Encodings.Panes,
-        Encodings.Values(2),
-        Encodings.Values(2),
+        Encodings.Values(depth: 2),
+        Encodings.Values(depth: 2),
         (windows, timestamp, pane, key, value) => new KeyedElement(window, windows, timestamp, pane, key, value)));
 
     [Fact]
-    public void A_value_is_read_to_its_end_and_every_prefix_is_incomplete() => Encodings.Values(3).Holds(Cases, value =>
+    public void A_value_is_read_to_its_end_and_every_prefix_is_incomplete() => Encodings.Values(depth: 3).Holds(Cases, value =>
     {
         var coder = new WireCoder(value.Shape);
         var bytes = value.Bytes;
+        byte[] amidOtherBytes = [1, 2, .. bytes, 3];
 
-        Assert.Equal(bytes.Length + 2, coder.Skip([1, 2, .. bytes, 3], 2));
+        Assert.Equal(bytes.Length + 2, coder.Skip(amidOtherBytes, position: 2));
         Assert.Equal(WireCoder.Incomplete, coder.Skip(bytes, WireCoder.Incomplete));
         Assert.DoesNotContain(Enumerable.Range(0, bytes.Length), length => coder.Skip(bytes.AsSpan(0, length), 0) != WireCoder.Incomplete);
     });
 
     [Fact]
     public void Damaged_bytes_give_a_position_within_them_or_invalid_data() =>
-        Gen.Select(Encodings.Values(3), Damage.Shifting).Holds(5 * Cases, sample =>
+        Gen.Select(Encodings.Values(depth: 3), Damage.Shifting).Holds(5 * Cases, sample =>
         {
             var (value, damage) = sample;
             var bytes = damage.ApplyTo(value.Bytes);
@@ -46,7 +47,8 @@ public class CoderFuzzTests
         var coder = whole.Coder();
         using var exploded = new ByteBuffer();
 
-        coder.Explode(coder.Read([.. whole.Encode(), 0xFF]), exploded);
+        byte[] withAnotherByteAfter = [.. whole.Encode(), 0xFF];
+        coder.Explode(coder.Read(withAnotherByteAfter), exploded);
 
         var found = new List<byte[]>();
         foreach (var element in coder.In(exploded.Span))
@@ -81,7 +83,10 @@ public class CoderFuzzTests
         pane.Write(bytes);
 
         var reader = new ByteReader(bytes.Span);
-        Assert.Equal((pane, true), (Pane.Read(ref reader), reader.AtEnd));
+        Assert.Equal(pane, Pane.Read(ref reader));
+        Assert.True(reader.AtEnd);
+
+        // If damaged bytes are still a pane, reading and skipping must agree on its length.
         var damaged = damage.ApplyTo(bytes.Span);
         AllowInvalidData(() =>
         {
@@ -91,6 +96,7 @@ public class CoderFuzzTests
         });
     });
 
+    /// <summary>Passes if the action returns or refuses its input, and fails on any other exception.</summary>
     private static void AllowInvalidData(Action read)
     {
         if (Record.Exception(read) is { } error)
@@ -109,7 +115,11 @@ public class CoderFuzzTests
             using var bytes = new ByteBuffer();
             bytes.WriteTimestamp(Timestamp);
             bytes.WriteInt32(Windows.Length);
-            Array.ForEach(Windows, window => bytes.Write(window));
+            foreach (var window in Windows)
+            {
+                bytes.Write(window);
+            }
+
             Pane.Write(bytes);
             bytes.Write([.. Key.Bytes, .. Value.Bytes]);
             return bytes.ToArray();

@@ -1,5 +1,4 @@
 using CsCheck;
-using JobServer.Model.Coders;
 using JobServer.Protocol;
 using JobServer.Testing;
 using Kind = JobServer.Protocol.CoderShape.Types.Kind;
@@ -12,10 +11,13 @@ internal sealed record Encoded(CoderShape Shape, byte[] Bytes)
     public override string ToString() => $"{Convert.ToHexString(Bytes)} of {Shape}";
 }
 
-/// <summary>Generates coder shapes, and values of them.</summary>
+/// <summary>
+/// Generates coder shapes and encoded values of them. It builds the bytes from Beam's specification, and not with the code under test:
+/// https://github.com/apache/beam/blob/master/model/pipeline/src/main/proto/org/apache/beam/model/pipeline/v1/beam_runner_api.proto
+/// </summary>
 internal static class Encodings
 {
-    /// <summary>Of every length as a varint.</summary>
+    /// <summary>Numbers of every magnitude, so that their varints have every length.</summary>
     public static readonly Gen<long> Numbers = Gen.Select(Gen.Long.Uniform, Gen.Int[0, 63], (bits, shift) => bits >> shift);
 
     public static readonly Gen<CoderShape> WindowShapes =
@@ -29,10 +31,11 @@ internal static class Encodings
     private static readonly Gen<byte[]> Varints = Numbers.Select(Varint);
     private static readonly Gen<byte[]> EncodedPanes = Panes.Select(pane => Written(pane.Write));
 
-    /// <summary>A length of 130 takes two bytes.</summary>
+    /// <summary>Most are short. A few have 130 bytes, so that their length takes two bytes.</summary>
     private static readonly Gen<byte[]> LengthPrefixed = Gen.Frequency<byte[]>((19, Gen.Byte.Array[0, 4]), (1, Gen.Byte.Array[130]))
         .Select(bytes => Written(output => output.WriteLengthPrefixed(bytes)));
 
+    /// <param name="depth">How deeply coders may be nested.</param>
     public static Gen<Encoded> Values(int depth) =>
         Shapes(depth).SelectMany(shape => ValuesOf(shape).Select(bytes => new Encoded(shape, bytes)));
 
@@ -46,16 +49,12 @@ internal static class Encodings
         Kind.IntervalWindow => Concat(EightBytes, Varints),
         Kind.CustomWindow => Concat(EightBytes, ValuesOf(shape.Parts[0])),
         Kind.Kv => Concat(ValuesOf(shape.Parts[0]), ValuesOf(shape.Parts[1])),
-        Kind.Iterable => Many(shape.Parts[0], mayEndInToken: false),
-        Kind.StateBackedIterable => Many(shape.Parts[0], mayEndInToken: true),
+        Kind.Iterable => Iterables(shape.Parts[0], mayEndInToken: false),
+        Kind.StateBackedIterable => Iterables(shape.Parts[0], mayEndInToken: true),
         Kind.Nullable => Gen.OneOf(Literal(0), Concat(Literal(1), ValuesOf(shape.Parts[0]))),
         Kind.ShardedKey => Concat(LengthPrefixed, ValuesOf(shape.Parts[0])),
-        Kind.Timer => Concat(
-            ValuesOf(shape.Parts[0]),
-            LengthPrefixed,
-            Many(shape.Parts[1], mayEndInToken: false),
-            Gen.OneOf(Literal(1), Concat(Literal(0), EightBytes, EightBytes, EncodedPanes))),
-        _ => Concat(EightBytes, Many(shape.Parts[1], mayEndInToken: false), EncodedPanes, ValuesOf(shape.Parts[0])),
+        Kind.Timer => Timers(key: shape.Parts[0], window: shape.Parts[1]),
+        _ => WindowedValues(value: shape.Parts[0], window: shape.Parts[1]),
     };
 
     private static Gen<CoderShape> Shapes(int depth)
@@ -69,31 +68,47 @@ internal static class Encodings
 
         var inner = Shapes(depth - 1);
         var wrappers = Property.Pick(Kind.CustomWindow, Kind.Iterable, Kind.StateBackedIterable, Kind.Nullable, Kind.ShardedKey);
+        var windowedKinds = Property.Pick(Kind.Timer, Kind.WindowedValue);
         return Gen.Frequency<CoderShape>(
             (6, leaves),
             (5, Gen.Select(wrappers, inner, (kind, part) => Of(kind, part))),
             (1, Gen.Select(inner, inner, (key, value) => Of(Kind.Kv, key, value))),
-            (2, Gen.Select(
-                Property.Pick(Kind.Timer, Kind.WindowedValue),
-                inner,
-                WindowShapes,
-                (kind, value, window) => Of(kind, value, window))));
+            (2, Gen.Select(windowedKinds, inner, WindowShapes, (kind, value, window) => Of(kind, value, window))));
     }
 
-    /// <summary>An iterable has its count first, or comes in blocks that each have theirs.</summary>
-    private static Gen<byte[]> Many(CoderShape shape, bool mayEndInToken)
+    private static Gen<byte[]> Timers(CoderShape key, CoderShape window)
+    {
+        var tag = LengthPrefixed;
+        var cleared = Literal(1);
+        var setWithTimesAndPane = Concat(Literal(0), EightBytes, EightBytes, EncodedPanes);
+        return Concat(ValuesOf(key), tag, Iterables(window, mayEndInToken: false), Gen.OneOf(cleared, setWithTimesAndPane));
+    }
+
+    private static Gen<byte[]> WindowedValues(CoderShape value, CoderShape window) =>
+        Concat(EightBytes, Iterables(window, mayEndInToken: false), EncodedPanes, ValuesOf(value));
+
+    /// <summary>An iterable has its count first, or has -1 there and comes in batches that each have a count.</summary>
+    private static Gen<byte[]> Iterables(CoderShape shape, bool mayEndInToken)
     {
         var element = ValuesOf(shape);
         var counted = element.Array[0, 2].Select(values => Join([Written(output => output.WriteInt32(values.Length)), .. values]));
-        var blocks = element.Array[1, 2].Select(values => Join([Varint(values.Length), .. values])).Array[0, 3].Select(Join);
-        var end = mayEndInToken ? Gen.OneOf(Literal(0), Concat(Literal(Varint(-1)), LengthPrefixed)) : Literal(0);
-        return Gen.OneOf(counted, Concat(Literal(0xFF, 0xFF, 0xFF, 0xFF), blocks, end));
+
+        var unknownCount = Literal(0xFF, 0xFF, 0xFF, 0xFF);
+        var batch = element.Array[1, 2].Select(values => Join([Varint(values.Length), .. values]));
+        var batches = batch.Array[0, 3].Select(Join);
+        var token = Concat(Literal(Varint(-1)), LengthPrefixed);
+        var end = mayEndInToken ? Gen.OneOf(Literal(0), token) : Literal(0);
+        return Gen.OneOf(counted, Concat(unknownCount, batches, end));
     }
 
-    /// <summary>Only panes that a trigger can give: the first has index 0, and an early one has no on-time index.</summary>
+    /// <summary>Makes only panes that a trigger can give: the first has index 0, and an early one has no on-time index.</summary>
     private static Pane MakePane(PaneTiming timing, int index, int lateCount, bool isLast)
     {
-        index = timing == PaneTiming.Unknown ? 0 : index;
+        if (timing == PaneTiming.Unknown)
+        {
+            index = 0;
+        }
+
         var onTimeIndex = timing switch
         {
             PaneTiming.Early => -1,

@@ -27,9 +27,10 @@ public sealed class LargeArrayPoolTests
     }
 
     [Fact]
-    public void A_size_that_is_no_longer_wanted_makes_way()
+    public void Arrays_of_the_size_that_was_least_recently_rented_are_dropped_first()
     {
-        var (old, current) = (Rent(2, 2 * Megabyte), Rent(4, Megabyte));
+        var old = Rent(2, 2 * Megabyte);
+        var current = Rent(4, Megabyte);
         old.ForEach(_pool.Return);
         current.ForEach(_pool.Return);
 
@@ -38,9 +39,10 @@ public sealed class LargeArrayPoolTests
     }
 
     [Fact]
-    public void An_array_over_the_limit_is_not_kept_and_costs_no_other_its_place()
+    public void An_array_over_the_limit_is_not_kept_and_displaces_no_other()
     {
-        var (small, huge) = (_pool.Rent(Megabyte), _pool.Rent(8 * Megabyte));
+        var small = _pool.Rent(Megabyte);
+        var huge = _pool.Rent(8 * Megabyte);
         _pool.Return(small);
         _pool.Return(huge);
 

@@ -1,12 +1,16 @@
-using System.Buffers.Binary;
-
 namespace JobServer.Model.Coders;
 
-/// <summary>One encoded windowed value, where it lies.</summary>
+/// <summary>
+/// The parts of one encoded windowed value, as <see cref="ElementCoder"/> found them. Nothing is decoded or copied, so it is valid only
+/// as long as the bytes that it was read from. Offsets count from the start of <see cref="Bytes"/>.
+/// </summary>
 public readonly ref struct Element(ReadOnlySpan<byte> bytes, bool inOneWindow, int paneOffset, int keyOffset, int valueOffset)
 {
     public ReadOnlySpan<byte> Bytes { get; } = bytes;
 
+    /// <summary>
+    /// Whether the list of windows starts with a count of one. If it does not, <see cref="ElementCoder.Explode"/> gives elements that do.
+    /// </summary>
     public bool InOneWindow { get; } = inOneWindow;
 
     public int PaneOffset { get; } = paneOffset;
@@ -15,17 +19,17 @@ public readonly ref struct Element(ReadOnlySpan<byte> bytes, bool inOneWindow, i
 
     public int ValueOffset { get; } = valueOffset;
 
-    public long Timestamp => BinaryPrimitives.ReadInt64BigEndian(Bytes) ^ long.MinValue;
+    public long Timestamp => TimestampCoder.Read(Bytes);
 
-    /// <summary>Only if <see cref="InOneWindow"/>.</summary>
+    /// <summary>The encoded window. It is meaningful only if the element is <see cref="InOneWindow"/>.</summary>
     public ReadOnlySpan<byte> Window => Bytes[ElementCoder.WindowOffset..PaneOffset];
 
-    public PaneTiming Timing => (PaneTiming)((Bytes[PaneOffset] >> 2) & 3);
+    public PaneTiming Timing => Pane.TimingOf(Bytes[PaneOffset]);
 
-    /// <summary>Empty unless the element is a KV.</summary>
+    /// <summary>The encoded key of a KV. It is empty for any other element.</summary>
     public ReadOnlySpan<byte> Key => Bytes[KeyOffset..ValueOffset];
 
-    /// <summary>What follows the key.</summary>
+    /// <summary>The encoded value of a KV, or the whole value of any other element.</summary>
     public ReadOnlySpan<byte> Value => Bytes[ValueOffset..];
 
     public ReadOnlySpan<byte> KeyAndValue => Bytes[KeyOffset..];

@@ -4,33 +4,49 @@ using JobServer.Protocol;
 
 namespace JobServer.Model.Coders;
 
-/// <summary>Finds the parts of windowed values: timestamp, windows, pane, and the value, whose key comes first if it is a KV.</summary>
+/// <summary>
+/// Finds the parts of encoded windowed values, which is the form that elements have everywhere in the runner. Threads may share it.
+/// <code>
+/// timestamp (8) | count of windows (4) | windows | pane | key, if the value is a KV | value
+/// </code>
+/// The format is WINDOWED_VALUE in
+/// https://github.com/apache/beam/blob/master/model/pipeline/src/main/proto/org/apache/beam/model/pipeline/v1/beam_runner_api.proto
+/// </summary>
 public sealed class ElementCoder
 {
     /// <summary>Where the first window starts, after the timestamp and the count of windows.</summary>
-    public const int WindowOffset = 12;
+    public const int WindowOffset = WindowCountOffset + sizeof(int);
+
+    private const int WindowCountOffset = TimestampCoder.Size;
 
     private readonly WireCoder _window;
-    private readonly WireCoder _rest;
+    private readonly WireCoder _afterKey;
 
     public ElementCoder(ElementShape shape)
     {
         Window = new WindowCoder(shape.Window);
         Value = new WireCoder(shape.Value);
         _window = Window.Wire;
-        var isKv = Value.Kind == CoderShape.Types.Kind.Kv;
-        Key = isKv ? Value.Parts[0] : null;
-        _rest = isKv ? Value.Parts[1] : Value;
+        if (Value.Kind == CoderShape.Types.Kind.Kv)
+        {
+            Key = Value.Parts[0];
+            _afterKey = Value.Parts[1];
+        }
+        else
+        {
+            _afterKey = Value;
+        }
     }
 
     public WindowCoder Window { get; }
 
+    /// <summary>The coder of the whole value, with its key if it is a KV.</summary>
     public WireCoder Value { get; }
 
-    /// <summary>Null unless values are KVs.</summary>
+    /// <summary>The coder of the key, or null if values are not KVs.</summary>
     public WireCoder? Key { get; }
 
-    /// <summary>Starts an element in one window. The value follows.</summary>
+    /// <summary>Starts an element in one window. The caller writes the value after it.</summary>
     public static void WriteHeader(ByteBuffer output, long timestamp, ReadOnlySpan<byte> window, Pane pane)
     {
         output.WriteTimestamp(timestamp);
@@ -44,28 +60,47 @@ public sealed class ElementCoder
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public Element Read(ReadOnlySpan<byte> bytes)
     {
-        var single = bytes.Length > WindowOffset && BinaryPrimitives.ReadInt32BigEndian(bytes[8..]) == 1;
-        var pane = !single ? _window.SkipMany(bytes, 8) : Window.IsGlobal ? WindowOffset : _window.Skip(bytes, WindowOffset);
-        var key = Pane.Skip(bytes, pane);
-        var rest = Key is null ? key : Key.Skip(bytes, key);
-        var end = _rest.Skip(bytes, rest);
-        return end < 0 ? throw ByteReader.Truncated() : new Element(bytes[..end], single, pane, key, rest);
+        // Nearly every element is in one window, so that case avoids the general code for iterables.
+        var inOneWindow = bytes.Length > WindowOffset && BinaryPrimitives.ReadInt32BigEndian(bytes[WindowCountOffset..]) == 1;
+        int paneOffset;
+        if (inOneWindow)
+        {
+            paneOffset = Window.IsGlobal ? WindowOffset : _window.Skip(bytes, WindowOffset);
+        }
+        else
+        {
+            paneOffset = _window.SkipMany(bytes, WindowCountOffset);
+        }
+
+        // Each step passes WireCoder.Incomplete on, so one check at the end covers them all.
+        var keyOffset = Pane.Skip(bytes, paneOffset);
+        var valueOffset = Key is null ? keyOffset : Key.Skip(bytes, keyOffset);
+        var end = _afterKey.Skip(bytes, valueOffset);
+        if (end < 0)
+        {
+            throw ByteReader.Truncated();
+        }
+
+        return new Element(bytes[..end], inOneWindow, paneOffset, keyOffset, valueOffset);
     }
 
     /// <summary>Writes a copy of the element for each of its windows.</summary>
     public void Explode(Element element, ByteBuffer output)
     {
-        var reader = new ByteReader(element.Bytes[8..]);
-        foreach (var window in _window.ReadMany(ref reader))
+        var timestamp = element.Bytes[..WindowCountOffset];
+        var reader = new ByteReader(element.Bytes[WindowCountOffset..]);
+        var windows = _window.ReadMany(ref reader);
+        var paneAndValue = reader.Rest;
+        foreach (var window in windows)
         {
-            output.Write(element.Bytes[..8]);
+            output.Write(timestamp);
             output.WriteInt32(1);
             output.Write(window);
-            output.Write(reader.Rest);
+            output.Write(paneAndValue);
         }
     }
 
-    /// <summary>For <c>foreach</c> over elements laid end to end.</summary>
+    /// <summary>Lets <c>foreach</c> walk elements that lie end to end, without allocating.</summary>
     public Enumerator In(ReadOnlySpan<byte> elements) => new(this, elements);
 
     public ref struct Enumerator(ElementCoder coder, ReadOnlySpan<byte> elements)

@@ -2,35 +2,46 @@ using System.Runtime.CompilerServices;
 
 namespace JobServer.Model.Coders;
 
-/// <summary>Base-128 integers, with negative numbers in ten bytes.</summary>
-public static class Varint
+/// <summary>
+/// Beam's variable-length integers: seven bits in each byte, lowest first, with the top bit set in every byte but the last.
+/// There is no zigzag step, so a negative number takes ten bytes. See
+/// https://github.com/apache/beam/blob/master/sdks/java/core/src/main/java/org/apache/beam/sdk/util/VarInt.java
+/// </summary>
+internal static class Varint
 {
+    public const int BitsPerByte = 7;
+    public const int ContinuationBit = 0x80;
+
+    private const int ValueBits = 0x7F;
+    private const int MaxShift = 63;
+
     /// <returns>The position after the number, or <see cref="WireCoder.Incomplete"/>.</returns>
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public static int Read(ReadOnlySpan<byte> bytes, int position, out long value)
     {
-        if ((uint)position < (uint)bytes.Length && bytes[position] < 0x80)
+        // Most varints are lengths that fit in one byte, so only that case is inlined.
+        if ((uint)position < (uint)bytes.Length && bytes[position] < ContinuationBit)
         {
             value = bytes[position];
             return position + 1;
         }
 
-        return ReadLong(bytes, position, out value);
+        return ReadSeveralBytes(bytes, position, out value);
     }
 
-    private static int ReadLong(ReadOnlySpan<byte> bytes, int position, out long value)
+    private static int ReadSeveralBytes(ReadOnlySpan<byte> bytes, int position, out long value)
     {
         value = 0;
-        for (var shift = 0; (uint)position < (uint)bytes.Length; shift += 7)
+        for (var shift = 0; (uint)position < (uint)bytes.Length; shift += BitsPerByte)
         {
-            if (shift > 63)
+            if (shift > MaxShift)
             {
                 throw new InvalidDataException("A varint is longer than ten bytes.");
             }
 
             var next = bytes[position++];
-            value |= (long)(next & 0x7F) << shift;
-            if (next < 0x80)
+            value |= (long)(next & ValueBits) << shift;
+            if (next < ContinuationBit)
             {
                 return position;
             }

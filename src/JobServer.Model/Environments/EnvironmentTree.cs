@@ -5,23 +5,30 @@ using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Model.Environments;
 
-/// <summary>Walks SDK environments, into the alternatives of any-of ones.</summary>
+/// <summary>
+/// Walks SDK environments. An any-of environment lists alternatives, which may be any-of environments themselves, so an environment is
+/// a tree. Whatever checks, starts, stages for or redacts an environment goes through this class, so that none misses an alternative.
+/// See AnyOfEnvironmentPayload in
+/// https://github.com/apache/beam/blob/master/model/pipeline/src/main/proto/org/apache/beam/model/pipeline/v1/beam_runner_api.proto
+/// </summary>
 public static class EnvironmentTree
 {
     private const int MaxDepth = 8;
 
-    /// <summary>The environment, and every alternative in it.</summary>
+    /// <summary>The environment and every alternative in it. An any-of environment comes after its alternatives.</summary>
     /// <exception cref="InvalidDataException">Alternatives nest too deeply.</exception>
     /// <exception cref="InvalidProtocolBufferException">A payload is malformed.</exception>
     public static List<Environment> Flatten(Environment environment)
     {
         var all = new List<Environment>();
-        Rewrite(environment, each =>
+        Rewrite(environment, Collect);
+        return all;
+
+        Environment Collect(Environment each)
         {
             all.Add(each);
             return each;
-        });
-        return all;
+        }
     }
 
     /// <summary>
@@ -55,7 +62,11 @@ public static class EnvironmentTree
         return found;
     }
 
-    /// <summary>Applies <paramref name="change"/> to each alternative, and then to the whole. An alternative changed to null is dropped.</summary>
+    /// <summary>
+    /// Applies <paramref name="change"/> to each alternative, and then to the environment around it. An alternative for which it
+    /// returns null is dropped.
+    /// </summary>
+    /// <inheritdoc cref="Flatten" path="/exception"/>
     public static Environment? Rewrite(Environment environment, Func<Environment, Environment?> change, int depth = 0)
     {
         if (environment.Urn != EnvironmentUrns.AnyOf)
@@ -63,19 +74,43 @@ public static class EnvironmentTree
             return change(environment);
         }
 
-        var alternatives = ReadPayload(environment, depth)
-            .Select(alternative => Rewrite(alternative, change, depth + 1)).OfType<Environment>();
+        var payload = new AnyOfEnvironmentPayload();
+        foreach (var alternative in ReadPayload(environment, depth))
+        {
+            if (Rewrite(alternative, change, depth + 1) is { } changed)
+            {
+                payload.Environments.Add(changed);
+            }
+        }
+
         var copy = environment.Clone();
-        copy.Payload = new AnyOfEnvironmentPayload { Environments = { alternatives } }.ToByteString();
+        copy.Payload = payload.ToByteString();
         return change(copy);
     }
 
-    /// <summary>A pipeline that shares all but its environments with this one.</summary>
+    /// <summary>
+    /// Rewrites each of a pipeline's environments. Transforms refer to those, so one for which <paramref name="change"/> returns null
+    /// is kept as it was.
+    /// </summary>
+    /// <returns>The same pipeline if nothing changed. Otherwise a shallow copy, since a pipeline can be very large.</returns>
     public static Pipeline Rewrite(Pipeline pipeline, Func<Environment, Environment?> change)
     {
         var components = pipeline.Components ?? new();
-        var changed = components.Environments.ToDictionary(entry => entry.Key, entry => Rewrite(entry.Value, change) ?? entry.Value);
-        return changed.All(entry => entry.Value.Equals(components.Environments[entry.Key])) ? pipeline : new Pipeline
+        var environments = new Dictionary<string, Environment>();
+        var anyChanged = false;
+        foreach (var (id, environment) in components.Environments)
+        {
+            var rewritten = Rewrite(environment, change) ?? environment;
+            environments[id] = rewritten;
+            anyChanged |= !rewritten.Equals(environment);
+        }
+
+        if (!anyChanged)
+        {
+            return pipeline;
+        }
+
+        return new Pipeline
         {
             RootTransformIds = { pipeline.RootTransformIds },
             DisplayData = { pipeline.DisplayData },
@@ -86,7 +121,7 @@ public static class EnvironmentTree
                 Pcollections = { components.Pcollections },
                 WindowingStrategies = { components.WindowingStrategies },
                 Coders = { components.Coders },
-                Environments = { changed },
+                Environments = { environments },
             },
         };
     }

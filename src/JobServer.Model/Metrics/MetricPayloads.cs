@@ -1,33 +1,37 @@
 using System.Buffers.Binary;
 using Google.Protobuf;
-using JobServer.Model.Coders;
-using JobServer.Protocol;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Model.Metrics;
 
-/// <summary>Combines two values of each of Beam's metric types.</summary>
+/// <summary>
+/// Combines two encoded values of one metric, for <see cref="MetricSet"/>. <see cref="MetricType"/> describes each encoding.
+/// </summary>
 internal static class MetricPayloads
 {
-    public const string SumInt64 = "beam:metrics:sum_int64:v1";
-
-    /// <summary>What the SDKs themselves keep of a string set.</summary>
+    /// <summary>
+    /// A string set stops growing at this size. The SDKs stop at about the same: see STRING_SET_SIZE_LIMIT in
+    /// https://github.com/apache/beam/blob/master/runners/core-java/src/main/java/org/apache/beam/runners/core/metrics/StringSetData.java
+    /// </summary>
     private const int MaxStringSetBytes = 1 << 20;
 
-    private static readonly WireCoder Strings = new(new CoderShape());
-    private static readonly WireCoder Integers = new(new CoderShape { Kind = CoderShape.Types.Kind.Varint });
-    private static readonly WireCoder Doubles = new(new CoderShape { Kind = CoderShape.Types.Kind.Double });
-
-    /// <summary>A type that is unknown or a payload that is malformed never fails a job: the newer value stands.</summary>
-    public static ByteString Combine(string type, ByteString older, ByteString newer)
+    /// <summary>If the type is unknown or a payload is malformed, this returns the newer value: a metric must never fail a job.</summary>
+    public static ByteString Combine(string typeUrn, ByteString older, ByteString newer)
     {
+        var type = MetricType.Parse(typeUrn);
         try
         {
-            using var sum = new ByteBuffer();
-            return TryCombine(KindOf(type, out var isDouble), isDouble, new ByteReader(older.Span), new ByteReader(newer.Span), sum)
-                ? ByteString.CopyFrom(sum.Span)
-                : newer;
+            return type.Kind switch
+            {
+                MetricType.Sum => CombineSums(type, older, newer),
+                MetricType.Distribution => CombineDistributions(type, older, newer),
+                MetricType.Latest => CombineGauges(older, newer),
+                MetricType.TopN or MetricType.BottomN => CombineExtremes(type, older, newer),
+                MetricType.StringSet => CombineStringSets(older, newer),
+                MetricType.BoundedTrie => CombineTries(older, newer),
+                MetricType.Histogram => CombineHistograms(older, newer),
+                _ => newer,
+            };
         }
         catch (Exception e) when (e is InvalidDataException or InvalidProtocolBufferException)
         {
@@ -35,103 +39,154 @@ internal static class MetricPayloads
         }
     }
 
-    /// <summary>"distribution" for <c>beam:metrics:distribution_int64:v1</c>.</summary>
-    public static string KindOf(string type, out bool isDouble)
+    private static ByteString CombineSums(MetricType type, ByteString older, ByteString newer)
     {
-        var name = type.Split(':') is ["beam", "metrics", var middle, "v1"] ? middle : "";
-        isDouble = name.EndsWith("_double", StringComparison.Ordinal);
-        return isDouble ? name[..^7] : name.EndsWith("_int64", StringComparison.Ordinal) ? name[..^6] : name;
+        using var output = new ByteBuffer();
+        var numbers = new NumberCombiner(type, older.Span, newer.Span, output);
+        numbers.Add();
+        return ByteString.CopyFrom(output.Span);
     }
 
-    public static double ReadNumber(ref ByteReader reader, bool isDouble) =>
-        isDouble ? BinaryPrimitives.ReadDoubleBigEndian(reader.Read(8)) : reader.ReadVarint();
-
-    private static bool TryCombine(string kind, bool isDouble, ByteReader a, ByteReader b, ByteBuffer sum)
-    {
-        switch (kind)
-        {
-            case "sum":
-                Fold(ref a, ref b, isDouble, sum, (x, y) => x + y, (x, y) => x + y);
-                return true;
-            case "distribution":
-                CombineDistributions(a, b, isDouble, sum);
-                return true;
-            case "latest":
-                sum.Write(new ByteReader(a.Rest).ReadVarint() > new ByteReader(b.Rest).ReadVarint() ? a.Rest : b.Rest);
-                return true;
-            case "top_n" or "bottom_n":
-                var coder = isDouble ? Doubles : Integers;
-                var (first, second) = (coder.ReadMany(ref a), coder.ReadMany(ref b));
-                var sign = kind == "top_n" ? -1 : 1;
-                WriteIterable(sum, [.. first.Concat(second).OrderBy(value => sign * Number(value, isDouble)).Take(Math.Max(first.Count, second.Count))]);
-                return true;
-            case "set_string":
-                var bytes = 0L;
-                WriteIterable(sum, [.. Strings.ReadMany(ref a).Union(Strings.ReadMany(ref b), BytesComparer.Instance)
-                    .TakeWhile(value => (bytes += value.Length) - value.Length <= MaxStringSetBytes)]);
-                return true;
-            case "bounded_trie":
-                sum.Write(BoundedTries.Merge(BoundedTrie.Parser.ParseFrom(a.Rest), BoundedTrie.Parser.ParseFrom(b.Rest)).ToByteArray());
-                return true;
-            case "histogram":
-                sum.Write(CombineHistograms(HistogramValue.Parser.ParseFrom(a.Rest), HistogramValue.Parser.ParseFrom(b.Rest)).ToByteArray());
-                return true;
-            default:
-                return false;
-        }
-    }
-
-    private static void CombineDistributions(ByteReader a, ByteReader b, bool isDouble, ByteBuffer sum)
+    private static ByteString CombineDistributions(MetricType type, ByteString older, ByteString newer)
     {
         // The minimum and maximum of an empty distribution are placeholders, which differ among SDKs.
-        if (new ByteReader(a.Rest).ReadVarint() == 0 || new ByteReader(b.Rest).ReadVarint() == 0)
+        var olderReader = new ByteReader(older.Span);
+        var olderCount = olderReader.ReadVarint();
+        if (olderCount == 0)
         {
-            sum.Write(new ByteReader(a.Rest).ReadVarint() == 0 ? b.Rest : a.Rest);
-            return;
+            return newer;
         }
 
-        sum.WriteVarint(a.ReadVarint() + b.ReadVarint());
-        Fold(ref a, ref b, isDouble, sum, (x, y) => x + y, (x, y) => x + y);
-        Fold(ref a, ref b, isDouble, sum, Math.Min, Math.Min);
-        Fold(ref a, ref b, isDouble, sum, Math.Max, Math.Max);
+        var newerReader = new ByteReader(newer.Span);
+        var newerCount = newerReader.ReadVarint();
+        if (newerCount == 0)
+        {
+            return older;
+        }
+
+        using var output = new ByteBuffer();
+        output.WriteVarint(olderCount + newerCount);
+        var numbers = new NumberCombiner(type, olderReader.Rest, newerReader.Rest, output);
+        numbers.Add();
+        numbers.KeepMin();
+        numbers.KeepMax();
+        return ByteString.CopyFrom(output.Span);
     }
 
-    private static HistogramValue CombineHistograms(HistogramValue older, HistogramValue newer)
+    private static ByteString CombineGauges(ByteString older, ByteString newer)
     {
-        if (Equals(older.BucketOptions, newer.BucketOptions))
+        var olderTimestamp = new ByteReader(older.Span).ReadVarint();
+        var newerTimestamp = new ByteReader(newer.Span).ReadVarint();
+        return olderTimestamp > newerTimestamp ? older : newer;
+    }
+
+    /// <summary>The payload does not say what N is, so the result is as long as the longer of the two lists.</summary>
+    private static ByteString CombineExtremes(MetricType type, ByteString older, ByteString newer)
+    {
+        var olderReader = new ByteReader(older.Span);
+        var newerReader = new ByteReader(newer.Span);
+        var olderValues = type.NumberCoder.ReadMany(ref olderReader);
+        var newerValues = type.NumberCoder.ReadMany(ref newerReader);
+        var count = Math.Max(olderValues.Count, newerValues.Count);
+        var mostExtremeFirst = olderValues.Concat(newerValues).OrderBy(Rank);
+        return EncodeIterable([.. mostExtremeFirst.Take(count)]);
+
+        double Rank(byte[] encoded)
         {
-            newer.Count += older.Count;
-            newer.BucketCounts.AddRange(new long[Math.Max(0, older.BucketCounts.Count - newer.BucketCounts.Count)]);
-            for (var i = 0; i < older.BucketCounts.Count; i++)
+            var reader = new ByteReader(encoded);
+            var number = type.ReadNumber(ref reader);
+            return type.Kind == MetricType.TopN ? -number : number;
+        }
+    }
+
+    private static ByteString CombineStringSets(ByteString older, ByteString newer)
+    {
+        var olderReader = new ByteReader(older.Span);
+        var newerReader = new ByteReader(newer.Span);
+        var olderValues = MetricType.StringCoder.ReadMany(ref olderReader);
+        var newerValues = MetricType.StringCoder.ReadMany(ref newerReader);
+        var kept = new List<byte[]>();
+        var keptBytes = 0L;
+        foreach (var value in olderValues.Union(newerValues, BytesComparer.Instance))
+        {
+            kept.Add(value);
+            keptBytes += value.Length;
+            if (keptBytes > MaxStringSetBytes)
             {
-                newer.BucketCounts[i] += older.BucketCounts[i];
+                break;
             }
         }
 
-        return newer;
+        return EncodeIterable(kept);
     }
 
-    private static void Fold(ref ByteReader a, ref ByteReader b, bool isDouble, ByteBuffer sum, Func<long, long, long> integers, Func<double, double, double> doubles)
+    private static ByteString CombineTries(ByteString older, ByteString newer)
     {
-        if (isDouble)
+        var merged = BoundedTries.Merge(BoundedTrie.Parser.ParseFrom(older), BoundedTrie.Parser.ParseFrom(newer));
+        return merged.ToByteString();
+    }
+
+    /// <summary>Counts can be added only if both histograms have the same buckets. Otherwise the newer one is kept.</summary>
+    private static ByteString CombineHistograms(ByteString older, ByteString newer)
+    {
+        var earlier = HistogramValue.Parser.ParseFrom(older);
+        var total = HistogramValue.Parser.ParseFrom(newer);
+        if (!Equals(earlier.BucketOptions, total.BucketOptions))
         {
-            BinaryPrimitives.WriteDoubleBigEndian(sum.Extend(8), doubles(ReadNumber(ref a, true), ReadNumber(ref b, true)));
+            return total.ToByteString();
         }
-        else
+
+        total.Count += earlier.Count;
+        while (total.BucketCounts.Count < earlier.BucketCounts.Count)
         {
-            sum.WriteVarint(integers(a.ReadVarint(), b.ReadVarint()));
+            total.BucketCounts.Add(0);
         }
+
+        for (var i = 0; i < earlier.BucketCounts.Count; i++)
+        {
+            total.BucketCounts[i] += earlier.BucketCounts[i];
+        }
+
+        return total.ToByteString();
     }
 
-    private static double Number(byte[] encoded, bool isDouble)
+    private static ByteString EncodeIterable(List<byte[]> values)
     {
-        var reader = new ByteReader(encoded);
-        return ReadNumber(ref reader, isDouble);
-    }
-
-    private static void WriteIterable(ByteBuffer output, List<byte[]> values)
-    {
+        using var output = new ByteBuffer();
         output.WriteInt32(values.Count);
-        values.ForEach(value => output.Write(value));
+        foreach (var value in values)
+        {
+            output.Write(value);
+        }
+
+        return ByteString.CopyFrom(output.Span);
+    }
+
+    /// <summary>
+    /// Each call reads the next number of both payloads, and writes one. Integers never pass through a double, which would round them.
+    /// </summary>
+    private ref struct NumberCombiner(MetricType type, ReadOnlySpan<byte> older, ReadOnlySpan<byte> newer, ByteBuffer output)
+    {
+        private ByteReader _older = new(older);
+        private ByteReader _newer = new(newer);
+
+        public void Add() => Combine((x, y) => x + y, (x, y) => x + y);
+
+        public void KeepMin() => Combine(Math.Min, Math.Min);
+
+        public void KeepMax() => Combine(Math.Max, Math.Max);
+
+        private void Combine(Func<long, long, long> ofIntegers, Func<double, double, double> ofDoubles)
+        {
+            if (type.IsDouble)
+            {
+                var result = ofDoubles(type.ReadNumber(ref _older), type.ReadNumber(ref _newer));
+                BinaryPrimitives.WriteDoubleBigEndian(output.Extend(sizeof(double)), result);
+            }
+            else
+            {
+                output.WriteVarint(ofIntegers(_older.ReadVarint(), _newer.ReadVarint()));
+            }
+        }
     }
 }

@@ -1,17 +1,23 @@
 using Google.Protobuf;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Model.Metrics;
 
-/// <summary>Totals of metrics: one for each URN and set of labels. Not thread-safe.</summary>
+/// <summary>
+/// Running totals of metrics, with one total for each URN, type and set of labels. Workers add up bundles with it, and the coordinator
+/// adds up tasks. It is not thread-safe.
+/// </summary>
 public sealed class MetricSet
 {
     public const string TransformLabel = "PTRANSFORM";
     public const string CollectionLabel = "PCOLLECTION";
     public const string ElementCountUrn = "beam:metric:element_count:v1";
 
-    private readonly Dictionary<MonitoringInfo, MonitoringInfo> _totals = new(new ByIdentity());
+    private const string UserCounterUrn = "beam:metric:user:sum_int64:v1";
+    private const string CounterTypeUrn = "beam:metrics:sum_int64:v1";
+    private const string RunnerNamespace = "beam-job-server";
+
+    private readonly Dictionary<MonitoringInfo, MonitoringInfo> _totals = new(new SameMetricComparer());
 
     /// <summary>A counter of the runner's own, which clients query as they do the user's.</summary>
     public static MonitoringInfo RunnerCounter(string name, string transformId, long value)
@@ -20,24 +26,29 @@ public sealed class MetricSet
         payload.WriteVarint(value);
         return new MonitoringInfo
         {
-            Urn = "beam:metric:user:sum_int64:v1",
-            Type = MetricPayloads.SumInt64,
+            Urn = UserCounterUrn,
+            Type = CounterTypeUrn,
             Payload = ByteString.CopyFrom(payload.Span),
-            Labels = { [TransformLabel] = transformId, ["NAMESPACE"] = "beam-job-server", ["NAME"] = name },
+            Labels = { [TransformLabel] = transformId, ["NAMESPACE"] = RunnerNamespace, ["NAME"] = name },
         };
     }
 
-    /// <summary>Neither keeps a right to change <paramref name="info"/>, nor changes it.</summary>
+    /// <summary>
+    /// Adds a value to its metric's total. The set may keep a reference to <paramref name="info"/>, so the caller must not modify it
+    /// afterwards. The set itself never modifies it.
+    /// </summary>
     public void Add(MonitoringInfo info)
     {
-        if (_totals.TryGetValue(info, out var total))
+        if (!_totals.TryGetValue(info, out var total))
         {
-            var sum = total.Clone();
-            sum.Payload = MetricPayloads.Combine(info.Type, total.Payload, info.Payload);
-            info = sum;
+            _totals[info] = info;
+            return;
         }
 
-        _totals[info] = info;
+        // The old total may be a caller's message, or part of an earlier result of ToInfos, so it is replaced and not modified.
+        var newTotal = total.Clone();
+        newTotal.Payload = MetricPayloads.Combine(info.Type, total.Payload, info.Payload);
+        _totals[info] = newTotal;
     }
 
     public void Add(IEnumerable<MonitoringInfo> infos)
@@ -48,10 +59,11 @@ public sealed class MetricSet
         }
     }
 
-    /// <summary>The totals, which must not be changed.</summary>
+    /// <summary>A snapshot of the totals. The messages are shared with the set, so the caller must not modify them.</summary>
     public IReadOnlyList<MonitoringInfo> ToInfos() => [.. _totals.Values];
 
-    private sealed class ByIdentity : IEqualityComparer<MonitoringInfo>
+    /// <summary>Takes two messages as equal if they are values of the same metric, whatever their payloads.</summary>
+    private sealed class SameMetricComparer : IEqualityComparer<MonitoringInfo>
     {
         public bool Equals(MonitoringInfo? x, MonitoringInfo? y) => x!.Urn == y!.Urn && x.Type == y.Type && x.Labels.Equals(y.Labels);
 

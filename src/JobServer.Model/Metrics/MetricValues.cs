@@ -1,38 +1,37 @@
 using Google.Protobuf;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Model.Metrics;
 
-/// <summary>Reads metrics for monitoring systems, which know only numbers.</summary>
+/// <summary>
+/// Decodes metrics to plain numbers, for the web page and for monitoring systems. <see cref="MetricType"/> describes each encoding.
+/// </summary>
 public static class MetricValues
 {
     /// <summary>
-    /// A counter or gauge gives one number, whose suffix is empty; a distribution "count", "sum", "min" and "max"; a histogram or
-    /// string set "count". Other types, and malformed payloads, give none.
+    /// A counter or gauge gives one number, whose suffix is empty. A distribution gives "count" and "sum", and also "min" and "max"
+    /// unless it is empty. A histogram or string set gives "count". Other types, and malformed payloads, give nothing.
     /// </summary>
     public static IReadOnlyList<(string Suffix, double Value)> Numbers(MonitoringInfo info)
     {
+        var type = MetricType.Parse(info.Type);
+        var reader = new ByteReader(info.Payload.Span);
         try
         {
-            var reader = new ByteReader(info.Payload.Span);
-            switch (MetricPayloads.KindOf(info.Type, out var isDouble))
+            switch (type.Kind)
             {
-                case "sum":
-                    return [("", MetricPayloads.ReadNumber(ref reader, isDouble))];
-                case "latest":
+                case MetricType.Sum:
+                    return [("", type.ReadNumber(ref reader))];
+                case MetricType.Latest:
+                    // The timestamp comes first.
                     reader.ReadVarint();
-                    return [("", MetricPayloads.ReadNumber(ref reader, isDouble))];
-                case "distribution":
-                    var count = reader.ReadVarint();
-                    var sum = MetricPayloads.ReadNumber(ref reader, isDouble);
-                    return count == 0
-                        ? [("count", 0), ("sum", 0)]
-                        : [("count", count), ("sum", sum), ("min", MetricPayloads.ReadNumber(ref reader, isDouble)), ("max", MetricPayloads.ReadNumber(ref reader, isDouble))];
-                case "histogram":
+                    return [("", type.ReadNumber(ref reader))];
+                case MetricType.Distribution:
+                    return ReadDistribution(type, ref reader);
+                case MetricType.Histogram:
                     return [("count", HistogramValue.Parser.ParseFrom(info.Payload).Count)];
-                case "set_string":
-                    return [("count", new Coders.WireCoder(new Protocol.CoderShape()).ReadMany(ref reader).Count)];
+                case MetricType.StringSet:
+                    return [("count", MetricType.StringCoder.ReadMany(ref reader).Count)];
                 default:
                     return [];
             }
@@ -41,5 +40,19 @@ public static class MetricValues
         {
             return [];
         }
+    }
+
+    private static (string Suffix, double Value)[] ReadDistribution(MetricType type, ref ByteReader reader)
+    {
+        var count = reader.ReadVarint();
+        var sum = type.ReadNumber(ref reader);
+        if (count == 0)
+        {
+            return [("count", 0), ("sum", 0)];
+        }
+
+        var min = type.ReadNumber(ref reader);
+        var max = type.ReadNumber(ref reader);
+        return [("count", count), ("sum", sum), ("min", min), ("max", max)];
     }
 }

@@ -1,11 +1,13 @@
 using System.Buffers.Binary;
-using JobServer.Model.Metrics;
 using JobServer.Protocol;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Model.Metrics;
 
+/// <summary>
+/// Reads from a bundle's metrics how far a splittable DoFn has got. The worker and the coordinator use it to tell a source that is
+/// making progress from one that is idle.
+/// </summary>
 public static class SourceMetrics
 {
     private const string WorkCompletedUrn = "beam:metric:ptransform_progress:completed:v1";
@@ -14,17 +16,26 @@ public static class SourceMetrics
     public static long Elements(Stage stage, IEnumerable<MonitoringInfo> metrics)
     {
         var outputs = stage.BundleDescriptor.ProcessBundle.Transforms[stage.Splittable.TransformId].Outputs.Values;
-        return (long)metrics
-            .Where(info => info.Urn == MetricSet.ElementCountUrn && outputs.Contains(info.Labels.GetValueOrDefault(MetricSet.CollectionLabel, "")))
-            .SelectMany(MetricValues.Numbers)
-            .Sum(number => number.Value);
+        var elements = 0.0;
+        foreach (var info in metrics)
+        {
+            if (info.Urn == MetricSet.ElementCountUrn && outputs.Contains(info.Labels.GetValueOrDefault(MetricSet.CollectionLabel, "")))
+            {
+                elements += MetricValues.Numbers(info).Sum(number => number.Value);
+            }
+        }
+
+        return (long)elements;
     }
 
     /// <summary>Whether the DoFn has produced anything, or its restriction tracker says that some work is done.</summary>
     public static bool ShowWorkDone(Stage stage, IReadOnlyList<MonitoringInfo> metrics) =>
         Elements(stage, metrics) > 0 || metrics.Any(info => info.Urn == WorkCompletedUrn && HasPositiveNumber(info.Payload.Span));
 
-    /// <summary>The payload is a count, and then a double for each element in progress.</summary>
+    /// <summary>
+    /// The payload is an iterable of doubles: a four-byte count, and then a double for each element in progress. See PROGRESS_TYPE in
+    /// https://github.com/apache/beam/blob/master/model/pipeline/src/main/proto/org/apache/beam/model/pipeline/v1/metrics.proto
+    /// </summary>
     private static bool HasPositiveNumber(ReadOnlySpan<byte> payload)
     {
         for (var offset = sizeof(int); offset + sizeof(double) <= payload.Length; offset += sizeof(double))

@@ -7,26 +7,30 @@ using Kind = JobServer.Protocol.Stage.Types.Kind;
 namespace JobServer.Model.Plans;
 
 /// <summary>
-/// Describes a plan's stages and side inputs for a checkpoint. A trait is anything that decides what the saved bytes mean.
-/// Its name appears in messages. Checkpoints hold names and values, so a trait can be added, but neither can ever change.
+/// Describes a plan's stages and side inputs for a checkpoint, so that a resume can tell whether the pipeline still fits its state.
+/// An identity is a key and a set of traits. A trait is anything that decides what the saved bytes mean, such as a coder or a trigger.
 /// </summary>
+/// <remarks>
+/// Checkpoints store the names and values of traits, and messages show the names. So a release may add a trait, but must never change
+/// the name of one or the way its value is computed.
+/// </remarks>
 public static class CheckpointIdentities
 {
-    public const string Coder = "coder";
     public const string Windowing = "windowing";
 
-    /// <summary>
-    /// Tells apart coders that <see cref="Coder"/> cannot, since their values end alike: a string and a pickle, for example.
-    /// </summary>
+    /// <summary>The shape of the coder, which says only where its values end.</summary>
+    private const string Coder = "coder";
+
+    /// <summary>Tells apart coders that have the same shape: a string and a pickle, for example, are both length-prefixed.</summary>
     private const string CoderType = "type of coder";
 
     public static Identity Of(Plan plan, Stage stage)
     {
-        var root = stage.Stateful?.TransformId ?? stage.Splittable?.TransformId ?? stage.TransformIds.FirstOrDefault("");
+        var rootTransformId = stage.Stateful?.TransformId ?? stage.Splittable?.TransformId ?? stage.TransformIds.FirstOrDefault("");
         var identity = new Identity
         {
             Key = stage.Key,
-            Name = plan.Origins.GetValueOrDefault(root)?.UniqueName ?? stage.Key,
+            Name = plan.Origins.GetValueOrDefault(rootTransformId)?.UniqueName ?? stage.Key,
             Essential = stage.Kind != Kind.Elements,
             Traits = { ["kind"] = stage.Kind.ToString(), [Coder] = Encode(stage.InputShape) },
         };
@@ -49,7 +53,7 @@ public static class CheckpointIdentities
                 break;
             case Kind.TestStream:
                 // A checkpoint lists how far each TestStream has got in this order.
-                var place = plan.TestStreams.ToList().FindIndex(script => script.Stages.Contains(stage.Id));
+                var place = plan.TestStreams.ToList().FindIndex(testStream => testStream.Stages.Contains(stage.Id));
                 identity.Traits["place among the TestStreams"] = place.ToString(CultureInfo.InvariantCulture);
                 break;
         }
@@ -57,12 +61,13 @@ public static class CheckpointIdentities
         return identity;
     }
 
-    /// <param name="ordinal">Among the side inputs of this name and access pattern.</param>
+    /// <param name="ordinal">The side input's position among those that have the same name and access pattern.</param>
     public static Identity Of(Channel view, int ordinal)
     {
+        var accessPattern = view.Multimap ? "multimap" : "iterable";
         var identity = new Identity
         {
-            Key = $"{view.Name}/{(view.Multimap ? "multimap" : "iterable")}/{ordinal}",
+            Key = $"{view.Name}/{accessPattern}/{ordinal}",
             Name = view.Name,
             Essential = true,
             Traits = { [Coder] = Encode(view.Shape), [CoderType] = view.CoderSignature },
@@ -81,12 +86,17 @@ public static class CheckpointIdentities
             return true;
         }
 
-        return trait == Coder && current is not null && Equals(StoredShape(current), StoredShape(saved));
+        if (trait != Coder || current is null)
+        {
+            return false;
+        }
+
+        return Equals(StoredShape(current), StoredShape(saved));
     }
 
     private static void AddWindowTraits(Identity identity, WindowingStrategy strategy)
     {
-        // The payload of any other WindowFn is serialized code, which differs from one build to the next.
+        // Only a standard WindowFn is recorded with its payload. Any other's is serialized code, which differs from build to build.
         var urn = strategy.WindowFn?.Urn ?? "";
         var isStandard = urn.EndsWith("_windows:v1", StringComparison.Ordinal);
         identity.Traits[Windowing] = isStandard ? Encode(strategy.WindowFn) : urn;
@@ -111,13 +121,15 @@ public static class CheckpointIdentities
             identity.Traits[$"timer family '{family.FamilyId}'"] = family.Domain.ToString();
         }
 
-        // Sorting can start at any time. If it stopped, the elements that wait to be sorted would never be processed.
+        // The trait is recorded only when it holds, so a pipeline may start to require sorted input but may not stop. If it stopped,
+        // the elements that wait to be sorted would never be processed.
         if (stage.Stateful.TimeSorted)
         {
             identity.Traits["requirement for time-sorted input"] = "required";
         }
 
-        // In the global window, keys are listed only for a callback, so a new one would miss the keys that came before it.
+        // Keys in the global window are indexed for expiry only if there is a callback. One that was added later would miss the keys
+        // that came before it, so there the lack of a callback is recorded too.
         var onExpiration = stage.BundleDescriptor.TimerFamilies.FirstOrDefault(family => family.OnWindowExpiration);
         if (onExpiration is not null || stage.InputShape.Window.Kind == CoderShape.Types.Kind.GlobalWindow)
         {
@@ -126,7 +138,8 @@ public static class CheckpointIdentities
     }
 
     /// <summary>
-    /// Whether a harness pages through groups depends on the transforms that read them, and changes nothing that is stored.
+    /// Decodes a coder trait, and takes a state-backed iterable of grouped values as a plain one. Which of the two a GroupByKey emits
+    /// depends on the transforms that read it, and changes nothing that is stored.
     /// </summary>
     /// <returns>Null if the text is not a shape.</returns>
     private static ElementShape? StoredShape(string encoded)

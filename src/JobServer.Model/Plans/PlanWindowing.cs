@@ -3,7 +3,9 @@ using JobServer.Protocol;
 
 namespace JobServer.Model.Plans;
 
-/// <summary>What the coordinator needs to know of a plan's windowing strategies, which it cannot read since they are Beam's messages.</summary>
+/// <summary>
+/// Answers questions about a plan's windowing strategies. They are Beam's pipeline messages, which the coordinator does not reference.
+/// </summary>
 public static class PlanWindowing
 {
     private static readonly string[] ForwardMappingWindowFns = ["beam:window_fn:fixed_windows:v1", "beam:window_fn:sliding_windows:v1"];
@@ -11,7 +13,8 @@ public static class PlanWindowing
     public static long AllowedLateness(Stage stage) => EventTime.Clamp(stage.Windowing?.AllowedLateness ?? 0);
 
     /// <summary>
-    /// Whether an element reads no window of this side input that ends before its own. A custom WindowFn may look back any distance.
+    /// Whether an element always reads a window of this side input that ends with its own window or later. That holds for fixed and
+    /// sliding windows. A custom WindowFn may map to a window any distance in the past.
     /// </summary>
     public static bool MapsWindowsForward(Channel sideInput) => ForwardMappingWindowFns.Contains(sideInput.Windowing?.WindowFn?.Urn);
 
