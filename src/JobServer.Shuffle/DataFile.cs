@@ -1,8 +1,12 @@
+using JobServer.Model;
 using Microsoft.Win32.SafeHandles;
 
 namespace JobServer.Shuffle;
 
-/// <summary>A local file that only grows, and that any thread may append to or read. Disposing deletes it.</summary>
+/// <summary>
+/// A local file of blocks, spilled groups or sorted runs. It only grows, so an <see cref="Extent"/> of it stays valid until it is
+/// disposed, which deletes it. Any thread may append to it or read it.
+/// </summary>
 public sealed class DataFile : IDisposable
 {
     private readonly SafeFileHandle _handle;
@@ -21,17 +25,20 @@ public sealed class DataFile : IDisposable
 
     public static DataFile Create(ScratchSpace scratch) => new(scratch.NewPath(), FileMode.CreateNew, FileAccess.ReadWrite);
 
-    /// <summary>Takes over an existing file, to read it.</summary>
+    /// <summary>Opens an existing file for reading, and takes over the duty to delete it.</summary>
     public static DataFile Adopt(string path) => new(path, FileMode.Open, FileAccess.Read);
 
     public Extent Append(ReadOnlySpan<byte> bytes)
     {
-        var offset = Interlocked.Add(ref _length, bytes.Length) - bytes.Length;
+        // Reserving the range first lets several threads write at once, without a lock.
+        var end = Interlocked.Add(ref _length, bytes.Length);
+        var offset = end - bytes.Length;
         RandomAccess.Write(_handle, bytes, offset);
         return new Extent(this, offset, bytes.Length);
     }
 
-    /// <exception cref="InvalidDataException">The file is too short.</exception>
+    /// <summary>Fills all of <paramref name="destination"/>.</summary>
+    /// <exception cref="InvalidDataException">The range is not within the file.</exception>
     public void Read(long offset, Span<byte> destination)
     {
         while (!destination.IsEmpty)
@@ -57,8 +64,9 @@ public sealed class DataFile : IDisposable
     }
 }
 
-/// <summary>Some bytes of a file.</summary>
+/// <summary>A range of bytes in a <see cref="DataFile"/>.</summary>
 public readonly record struct Extent(DataFile File, long Offset, int Length)
 {
-    public void CopyTo(Model.ByteBuffer output) => File.Read(Offset, output.Extend(Length));
+    /// <summary>Appends the bytes to <paramref name="output"/>.</summary>
+    public void CopyTo(ByteBuffer output) => File.Read(Offset, output.Extend(Length));
 }

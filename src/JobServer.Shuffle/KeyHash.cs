@@ -2,11 +2,20 @@ using System.IO.Hashing;
 
 namespace JobServer.Shuffle;
 
-/// <summary>Hashes encoded keys. Checkpoints depend on the key group of a key, so it must never change.</summary>
+/// <summary>
+/// The hash of encoded keys, which also serves for checksums. Checkpoints depend on it and on each key's group, so neither may change.
+/// </summary>
 public static class KeyHash
 {
+    private const int HalfBits = 32;
+
     public static ulong Of(ReadOnlySpan<byte> bytes) => XxHash3.HashToUInt64(bytes);
 
-    /// <summary>Uses the hash's upper half, which leaves the lower for sorting within a group.</summary>
-    public static int Group(ReadOnlySpan<byte> key, int groups) => (int)(((Of(key) >> 32) * (ulong)groups) >> 32);
+    /// <summary>The key group of a key. It depends only on the hash's upper half, which leaves the lower half for sorting.</summary>
+    public static int Group(ReadOnlySpan<byte> key, int groups)
+    {
+        // Taking the upper half as a fraction of 2^32, and multiplying by it, avoids a division for each element.
+        var upperHalf = Of(key) >> HalfBits;
+        return (int)((upperHalf * (ulong)groups) >> HalfBits);
+    }
 }

@@ -1,8 +1,9 @@
 namespace JobServer.Storage;
 
 /// <summary>
-/// A flat folder that outlives tasks: a job's state files and checkpoints. Names are letters, digits, dots and dashes.
-/// Nothing is renamed, and a file whose upload failed may be left torn. Calls block, and throw <see cref="IOException"/>.
+/// A flat folder that outlives tasks, for a job's state files and checkpoints. It is a local folder, or on Spark any Hadoop file system.
+/// Names are made of letters, digits, dots and dashes. There is no rename, because object stores have no atomic one, so a file whose
+/// upload failed may be left incomplete. Calls block, and throw <see cref="IOException"/> if they fail.
 /// </summary>
 public interface IFileStore
 {
@@ -12,7 +13,7 @@ public interface IFileStore
     /// <summary>Stores a local file, which the caller keeps and never changes. It is durable when this returns.</summary>
     void Upload(string localPath, string name);
 
-    /// <summary>Makes a new local file, which the caller owns and never changes.</summary>
+    /// <summary>Copies a stored file to a new local one, which the caller owns and never changes.</summary>
     /// <exception cref="FileNotFoundException">The store has no such file.</exception>
     void Download(string name, string localPath);
 

@@ -2,8 +2,8 @@ using JobServer.Platform;
 
 namespace JobServer.Storage;
 
-/// <summary>A store in a local folder, which is made when first written.</summary>
-/// <param name="durable">Whether an upload waits for the disk. Files that go when the job ends need not.</param>
+/// <summary>A store in a local folder, which is made by the first upload. Any thread may call it.</summary>
+/// <param name="durable">Whether an upload waits for the disk. That is needless for files that are removed when the job ends.</param>
 public sealed class LocalFileStore(string folder, bool durable = true) : IFileStore
 {
     private volatile bool _parentsSynced;
@@ -50,29 +50,43 @@ public sealed class LocalFileStore(string folder, bool durable = true) : IFileSt
         }
     }
 
-    public IReadOnlyDictionary<string, long> List() =>
-        Directory.Exists(Location) ? new DirectoryInfo(Location).EnumerateFiles().ToDictionary(file => file.Name, file => file.Length) : [];
+    public IReadOnlyDictionary<string, long> List()
+    {
+        var directory = new DirectoryInfo(Location);
+        if (!directory.Exists)
+        {
+            return new Dictionary<string, long>();
+        }
 
-    /// <summary>The folder, and any above it, may be new too. Others than this object make them, so it cannot know which are.</summary>
+        return directory.EnumerateFiles().ToDictionary(file => file.Name, file => file.Length);
+    }
+
+    /// <summary>Names come from manifests and from other processes, so none may be able to lead out of the folder.</summary>
+    private static bool IsValidName(string name) =>
+        name.Length > 0 && name[0] != '.' && name.All(character => char.IsAsciiLetterOrDigit(character) || character is '.' or '-');
+
+    /// <summary>
+    /// A new folder survives a power cut only once its parent has been synced. Other code may have made the store's folder and some
+    /// of those above it, so there is no telling which are new, and all are synced.
+    /// </summary>
     private void SyncParents()
     {
-        var parent = new DirectoryInfo(Location).Parent;
         try
         {
-            for (; parent is not null; parent = parent.Parent)
+            for (var parent = new DirectoryInfo(Location).Parent; parent is not null; parent = parent.Parent)
             {
                 SyncFolder(parent.FullName);
             }
         }
         catch (UnauthorizedAccessException)
         {
-            // The job may read the folders that it made. One that it may not read was there before, as were all above that.
+            // The job can read every folder that it made. So this one was there before the job, as were all above it.
         }
     }
 
     private string PathOf(string name)
     {
-        if (name.Length == 0 || name[0] == '.' || !name.All(c => char.IsAsciiLetterOrDigit(c) || c is '.' or '-'))
+        if (!IsValidName(name))
         {
             throw new IOException($"'{name}' is not the name of a file in a job's store.");
         }

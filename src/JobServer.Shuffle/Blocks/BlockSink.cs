@@ -3,32 +3,38 @@ using JobServer.Protocol;
 
 namespace JobServer.Shuffle.Blocks;
 
-/// <summary>Seals a task's blocks, passes them on, and tallies each bucket.</summary>
+/// <summary>
+/// Takes the blocks of all of one task's <see cref="BucketWriter"/>s. It seals each, compresses it if that pays, passes it to the
+/// engine, and keeps each bucket's totals for the task's report. It is not thread-safe.
+/// </summary>
+/// <param name="output">Takes a bucket and a block, whose bytes are valid only during the call.</param>
 public sealed class BlockSink(TaskSpec task, Action<int, ReadOnlySpan<byte>> output) : IDisposable
 {
-    private const int MinWorthCompressing = 1024;
+    private const int MinBytesToCompress = 1024;
+
+    /// <summary>If one block does not compress, those after it are unlikely to, so this many are sent without trying.</summary>
     private const int BlocksSkippedAfterFailure = 16;
 
-    private readonly Dictionary<int, BucketReport> _buckets = [];
-    private readonly ByteBuffer _packed = new();
-    private int _skip;
+    private readonly Dictionary<int, BucketReport> _reports = [];
+    private readonly ByteBuffer _compressed = new();
+    private int _blocksToSkip;
 
+    /// <summary>Whether writers must compute checksums, which costs a hash of every element.</summary>
     public bool Checksums { get; } = task.Checksums;
 
-    public IEnumerable<BucketReport> Reports => _buckets.Values;
+    public IEnumerable<BucketReport> Reports => _reports.Values;
 
-    /// <param name="block">Room for the header, and the elements.</param>
+    /// <param name="block">Room for the header, and then the elements.</param>
     public void Send(int bucket, Span<byte> block, int elements, ulong checksum)
     {
         BlockFormat.Seal(block, new BlockHeader(task.Step, bucket, elements, checksum));
-        var tried = task.Compress && block.Length >= MinWorthCompressing && --_skip < 0;
-        var packed = tried && BlockFormat.TryCompress(block, _packed);
-        _skip = tried && !packed ? BlocksSkippedAfterFailure : Math.Max(_skip, 0);
-        output(bucket, packed ? _packed.Span : block);
+        var isCompressed = TryCompress(block);
+        output(bucket, isCompressed ? _compressed.Span : block);
 
-        if (!_buckets.TryGetValue(bucket, out var report))
+        if (!_reports.TryGetValue(bucket, out var report))
         {
-            _buckets[bucket] = report = new BucketReport { Bucket = bucket };
+            report = new BucketReport { Bucket = bucket };
+            _reports[bucket] = report;
         }
 
         report.Elements += elements;
@@ -36,5 +42,27 @@ public sealed class BlockSink(TaskSpec task, Action<int, ReadOnlySpan<byte>> out
         report.Checksum += checksum;
     }
 
-    public void Dispose() => _packed.Dispose();
+    public void Dispose() => _compressed.Dispose();
+
+    private bool TryCompress(ReadOnlySpan<byte> block)
+    {
+        if (!task.Compress || block.Length < MinBytesToCompress)
+        {
+            return false;
+        }
+
+        if (_blocksToSkip > 0)
+        {
+            _blocksToSkip--;
+            return false;
+        }
+
+        if (BlockFormat.TryCompress(block, _compressed))
+        {
+            return true;
+        }
+
+        _blocksToSkip = BlocksSkippedAfterFailure;
+        return false;
+    }
 }

@@ -1,30 +1,17 @@
+using System.Numerics;
 using JobServer.Model;
 
 namespace JobServer.Shuffle.Blocks;
 
-/// <summary>A number of bytes that several holders share.</summary>
-public sealed class MemoryBudget(long limit)
-{
-    private long _used;
-
-    public bool TryTake(long bytes)
-    {
-        if (Interlocked.Add(ref _used, bytes) <= limit)
-        {
-            return true;
-        }
-
-        Return(bytes);
-        return false;
-    }
-
-    public void Return(long bytes) => Interlocked.Add(ref _used, -bytes);
-}
-
-/// <summary>The output of one attempt at a task: in memory while the budget lasts, and then in a file.</summary>
+/// <summary>
+/// The embedded engine's shuffle storage for the output of one attempt at a task. Blocks stay in memory while the budget lasts, and go
+/// to a temporary file after that. Any thread may call it.
+/// </summary>
 public sealed class BlockStore(MemoryBudget budget, ScratchSpace scratch) : IDisposable
 {
-    private readonly Dictionary<int, List<(byte[]? Memory, Extent Extent)>> _buckets = [];
+    private const int MinChargedBytes = 64;
+
+    private readonly Dictionary<int, List<StoredBlock>> _buckets = [];
     private readonly Lock _lock = new();
     private DataFile? _file;
     private bool _disposed;
@@ -36,27 +23,21 @@ public sealed class BlockStore(MemoryBudget budget, ScratchSpace scratch) : IDis
             ObjectDisposedException.ThrowIf(_disposed, this);
             if (!_buckets.TryGetValue(bucket, out var blocks))
             {
-                _buckets[bucket] = blocks = [];
+                blocks = [];
+                _buckets[bucket] = blocks;
             }
 
-            if (budget.TryTake(PooledSize(block.Length)))
-            {
-                var memory = BufferPool.Rent(block.Length);
-                block.CopyTo(memory);
-                blocks.Add((memory, new Extent { Length = block.Length }));
-            }
-            else
-            {
-                blocks.Add((null, (_file ??= DataFile.Create(scratch)).Append(block)));
-            }
+            blocks.Add(Store(block));
         }
     }
 
-    /// <summary>Appends a bucket's block to <paramref name="output"/>, if it has that many.</summary>
+    /// <summary>Appends one of a bucket's blocks to <paramref name="output"/>.</summary>
+    /// <param name="onDisk">Where the block lies, if it is in the file. A grouper can then avoid writing it to disk again.</param>
+    /// <returns>False if the bucket has no block with this index.</returns>
     public bool TryRead(int bucket, int index, ByteBuffer output, out Extent? onDisk)
     {
         onDisk = null;
-        Extent extent;
+        StoredBlock block;
         lock (_lock)
         {
             ObjectDisposedException.ThrowIf(_disposed, this);
@@ -65,16 +46,18 @@ public sealed class BlockStore(MemoryBudget budget, ScratchSpace scratch) : IDis
                 return false;
             }
 
-            (var memory, extent) = blocks[index];
-            if (memory is not null)
+            // Memory is copied inside the lock, because Dispose returns it to the pool.
+            block = blocks[index];
+            if (block.Memory is not null)
             {
-                output.Write(memory.AsSpan(0, extent.Length));
+                output.Write(block.Memory.AsSpan(0, block.Length));
                 return true;
             }
         }
 
-        extent.CopyTo(output);
-        onDisk = extent;
+        // The file is read outside the lock, so that readers do not wait for each other.
+        block.OnDisk.CopyTo(output);
+        onDisk = block.OnDisk;
         return true;
     }
 
@@ -83,12 +66,12 @@ public sealed class BlockStore(MemoryBudget budget, ScratchSpace scratch) : IDis
         lock (_lock)
         {
             _disposed = true;
-            foreach (var (memory, extent) in _buckets.Values.SelectMany(blocks => blocks))
+            foreach (var block in _buckets.Values.SelectMany(blocks => blocks))
             {
-                if (memory is not null)
+                if (block.Memory is not null)
                 {
-                    BufferPool.Return(memory);
-                    budget.Return(PooledSize(extent.Length));
+                    BufferPool.Return(block.Memory);
+                    budget.Return(ChargedBytes(block.Length));
                 }
             }
 
@@ -97,5 +80,22 @@ public sealed class BlockStore(MemoryBudget budget, ScratchSpace scratch) : IDis
         }
     }
 
-    private static long PooledSize(int length) => (long)System.Numerics.BitOperations.RoundUpToPowerOf2((ulong)Math.Max(length, 64));
+    /// <summary>The pool rounds lengths up to a power of two, so that is what a block really takes.</summary>
+    private static long ChargedBytes(int length) => (long)BitOperations.RoundUpToPowerOf2((ulong)Math.Max(length, MinChargedBytes));
+
+    private StoredBlock Store(ReadOnlySpan<byte> block)
+    {
+        if (budget.TryTake(ChargedBytes(block.Length)))
+        {
+            var memory = BufferPool.Rent(block.Length);
+            block.CopyTo(memory);
+            return new StoredBlock(block.Length, memory, OnDisk: default);
+        }
+
+        _file ??= DataFile.Create(scratch);
+        return new StoredBlock(block.Length, Memory: null, _file.Append(block));
+    }
+
+    /// <summary>A block that is at the start of a pooled array, or on disk if it has no array.</summary>
+    private readonly record struct StoredBlock(int Length, byte[]? Memory, Extent OnDisk);
 }

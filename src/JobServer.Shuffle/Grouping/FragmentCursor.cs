@@ -3,31 +3,38 @@ using JobServer.Model;
 namespace JobServer.Shuffle.Grouping;
 
 /// <summary>
-/// Walks fragments: runs of values with one key and window, of about a megabyte at most. Fragments of one key and window are
-/// adjacent. If windows merge, so are those of one key, with intervals in order of their start.
-/// Spans are valid until the next move.
+/// Walks the output of a <see cref="Grouper"/>, one fragment at a time. A fragment is some of the values of one key and window, about
+/// a megabyte at most, so a group of any size can be read in bounded memory. Spans are valid until the next move.
 /// </summary>
+/// <remarks>
+/// The fragments of one key and window are adjacent. If windows merge, so are all those of one key, and interval windows come in the
+/// order of their start. Keys come in the order of their hashes, which means nothing to a reader.
+/// </remarks>
 public abstract class FragmentCursor : IDisposable
 {
-    internal const int FragmentBytes = 1 << 20;
+    /// <summary>A fragment ends with the value that brings it to this size.</summary>
+    internal const int TargetFragmentBytes = 1 << 20;
 
     public abstract ReadOnlySpan<byte> Key { get; }
 
     public abstract ReadOnlySpan<byte> Window { get; }
 
-    public int Count { get; protected set; }
+    /// <summary>The number of values in the fragment.</summary>
+    public int Count => Summary.Count;
 
-    public int ValueBytes { get; protected set; }
+    /// <summary>The total length of the values.</summary>
+    public int ValueBytes => Summary.ValueBytes;
 
     /// <summary>The least timestamp that is not behind the grouper's watermark, or <see cref="EventTime.Never"/>.</summary>
-    public long Earliest { get; protected set; }
+    public long Earliest => Summary.Earliest;
 
-    public long Latest { get; protected set; }
+    /// <summary>The greatest timestamp.</summary>
+    public long Latest => Summary.Latest;
 
-    /// <summary>Where the values lie, if that is on disk. It is valid until the task ends.</summary>
+    /// <summary>Where the values lie, if they are on disk. This stays valid until the task ends, so they can be read later.</summary>
     public virtual StoredValues? Stored => null;
 
-    internal uint Hash { get; private protected set; }
+    internal FragmentSummary Summary { get; private protected set; }
 
     public abstract bool MoveNext();
 
@@ -44,3 +51,7 @@ public abstract class FragmentCursor : IDisposable
     {
     }
 }
+
+/// <summary>The figures of a fragment, which <see cref="FragmentCursor"/> describes.</summary>
+/// <param name="Hash">The <see cref="GroupOrder.Hash"/> of its elements.</param>
+internal readonly record struct FragmentSummary(uint Hash, int Count, int ValueBytes, long Earliest, long Latest);

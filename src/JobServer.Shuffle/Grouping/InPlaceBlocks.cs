@@ -3,33 +3,47 @@ using JobServer.Model.Coders;
 
 namespace JobServer.Shuffle.Grouping;
 
-/// <summary>Blocks that hold one key and window each, and are on disk already. They are grouped where they lie, so a hot key is not written twice.</summary>
+/// <summary>
+/// An optimisation for hot keys. A block that is already on disk, and whose elements all have one key and window, is a fragment as it
+/// stands. The <see cref="Grouper"/> remembers only where it lies, and so avoids sorting it and writing it to disk a second time.
+/// </summary>
+/// <param name="memory">The budget for the list of blocks. Once it is spent, no more are taken.</param>
 internal sealed class InPlaceBlocks(GroupOrder order, long watermark, long memory) : FragmentCursor
 {
-    private const int MinBlock = 32 << 10;
-    private const int BytesPerBlock = 200;
+    /// <summary>Each block costs a separate read later, which is not worth it for a small one.</summary>
+    private const int MinBlockBytes = 32 << 10;
+
+    /// <summary>An estimate of the memory that a <see cref="Block"/> takes, apart from its key and window.</summary>
+    private const int OverheadPerBlock = 200;
 
     private List<Block> _blocks = [];
-    private long _bytes;
+    private long _usedMemory;
     private int _next;
 
     public bool IsEmpty => _blocks.Count == 0;
 
-    public override ReadOnlySpan<byte> Key => _blocks[_next - 1].Key;
+    public override ReadOnlySpan<byte> Key => Current.Key;
 
-    public override ReadOnlySpan<byte> Window => _blocks[_next - 1].Window;
+    public override ReadOnlySpan<byte> Window => Current.Window;
 
-    public override StoredValues? Stored => new StoredValues(_blocks[_next - 1].Extent, order.Coder);
+    public override StoredValues? Stored => new StoredValues(Current.Extent, order.Coder);
 
+    private Block Current => _blocks[_next - 1];
+
+    /// <param name="extent">Where <paramref name="elements"/> lie on disk.</param>
+    /// <returns>False if the block does not qualify, and the caller must group its elements itself.</returns>
     public bool TryAdd(ReadOnlySpan<byte> elements, Extent extent)
     {
-        if (elements.Length < MinBlock || _bytes > memory)
+        if (elements.Length < MinBlockBytes || _usedMemory > memory)
         {
             return false;
         }
 
         var first = order.Coder.Read(elements);
-        var (count, valueBytes, earliest, latest) = (0, 0, EventTime.Never, long.MinValue);
+        var count = 0;
+        var valueBytes = 0;
+        var earliest = EventTime.Never;
+        var latest = long.MinValue;
         foreach (var element in order.Coder.In(elements))
         {
             if (!element.Key.SequenceEqual(first.Key) || !element.Window.SequenceEqual(first.Window))
@@ -39,16 +53,21 @@ internal sealed class InPlaceBlocks(GroupOrder order, long watermark, long memor
 
             count++;
             valueBytes += element.Value.Length;
-            earliest = element.Timestamp >= watermark ? Math.Min(earliest, element.Timestamp) : earliest;
             latest = Math.Max(latest, element.Timestamp);
+            if (element.Timestamp >= watermark)
+            {
+                earliest = Math.Min(earliest, element.Timestamp);
+            }
         }
 
-        _blocks.Add(new Block(order.Hash(first), first.Key.ToArray(), first.Window.ToArray(), extent, count, valueBytes, earliest, latest));
-        _bytes += BytesPerBlock + first.ValueOffset;
+        var summary = new FragmentSummary(order.Hash(first), count, valueBytes, earliest, latest);
+        _blocks.Add(new Block(first.Key.ToArray(), first.Window.ToArray(), extent, summary));
+        _usedMemory += OverheadPerBlock + first.ValueOffset;
         return true;
     }
 
-    public void Sort() => _blocks = [.. _blocks.OrderBy(block => block.Hash).ThenBy(block => block, Comparer<Block>.Create((a, b) => order.Compare(a.Key, a.Window, b.Key, b.Window)))];
+    /// <summary>Sorts the blocks. Unlike that of a list, LINQ's sort is stable, so a group's blocks keep their order.</summary>
+    public void Sort() => _blocks = [.. _blocks.Order(Comparer<Block>.Create(Compare))];
 
     public override bool MoveNext()
     {
@@ -57,13 +76,25 @@ internal sealed class InPlaceBlocks(GroupOrder order, long watermark, long memor
             return false;
         }
 
-        (Hash, _, _, _, Count, ValueBytes, Earliest, Latest) = _blocks[_next++];
+        _next++;
+        Summary = Current.Summary;
         return true;
     }
 
     public override void CopyValues(ByteBuffer output) => Stored!.Value.CopyTo(output);
 
-    protected override void Release() => (_blocks, _bytes, _next) = ([], 0, 0);
+    protected override void Release()
+    {
+        _blocks = [];
+        _usedMemory = 0;
+        _next = 0;
+    }
 
-    private sealed record Block(uint Hash, byte[] Key, byte[] Window, Extent Extent, int Count, int ValueBytes, long Earliest, long Latest);
+    private int Compare(Block a, Block b)
+    {
+        var byHash = a.Summary.Hash.CompareTo(b.Summary.Hash);
+        return byHash != 0 ? byHash : order.Compare(a.Key, a.Window, b.Key, b.Window);
+    }
+
+    private sealed record Block(byte[] Key, byte[] Window, Extent Extent, FragmentSummary Summary);
 }

@@ -2,27 +2,31 @@ using JobServer.Model;
 
 namespace JobServer.Shuffle.Grouping;
 
-/// <summary>Several sorted runs as one. Among equal fragments, the earlier run's come first.</summary>
+/// <summary>
+/// Merges sorted runs of fragments into one. Among fragments of the same key and window, those of an earlier run come first.
+/// Disposing it disposes the runs.
+/// </summary>
 internal sealed class MergedRuns : FragmentCursor
 {
-    private readonly IReadOnlyList<FragmentCursor> _runs;
-    private readonly PriorityQueue<int, int> _heads;
-    private int _current = -1;
+    private const int NoRun = -1;
 
-    public MergedRuns(IReadOnlyList<FragmentCursor> runs, GroupOrder groups)
+    private readonly List<FragmentCursor> _runs;
+    private readonly GroupOrder _order;
+
+    /// <summary>The indices of the unfinished runs other than the current one, ordered by the fragment that each is at.</summary>
+    private readonly PriorityQueue<int, int> _waiting;
+    private int _current = NoRun;
+
+    public MergedRuns(List<FragmentCursor> runs, GroupOrder order)
     {
         _runs = runs;
-        _heads = new PriorityQueue<int, int>(Comparer<int>.Create((x, y) =>
-        {
-            var (a, b) = (runs[x], runs[y]);
-            var order = a.Hash != b.Hash ? a.Hash.CompareTo(b.Hash) : groups.Compare(a.Key, a.Window, b.Key, b.Window);
-            return order != 0 ? order : x.CompareTo(y);
-        }));
+        _order = order;
+        _waiting = new PriorityQueue<int, int>(Comparer<int>.Create(CompareRuns));
         for (var i = 0; i < runs.Count; i++)
         {
             if (runs[i].MoveNext())
             {
-                _heads.Enqueue(i, i);
+                _waiting.Enqueue(i, i);
             }
         }
     }
@@ -35,18 +39,22 @@ internal sealed class MergedRuns : FragmentCursor
 
     public override bool MoveNext()
     {
-        if (_current >= 0 && _runs[_current].MoveNext())
+        if (_current != NoRun && _runs[_current].MoveNext())
         {
-            _current = _heads.EnqueueDequeue(_current, _current);
+            // Doing both at once costs a single comparison if the current run is still the first.
+            _current = _waiting.EnqueueDequeue(_current, _current);
         }
-        else if (!_heads.TryDequeue(out _current, out _))
+        else if (_waiting.Count > 0)
         {
-            _current = -1;
+            _current = _waiting.Dequeue();
+        }
+        else
+        {
+            _current = NoRun;
             return false;
         }
 
-        var run = _runs[_current];
-        (Hash, Count, ValueBytes, Earliest, Latest) = (run.Hash, run.Count, run.ValueBytes, run.Earliest, run.Latest);
+        Summary = _runs[_current].Summary;
         return true;
     }
 
@@ -58,5 +66,18 @@ internal sealed class MergedRuns : FragmentCursor
         {
             run.Dispose();
         }
+    }
+
+    private int CompareRuns(int indexA, int indexB)
+    {
+        var a = _runs[indexA];
+        var b = _runs[indexB];
+        if (a.Summary.Hash != b.Summary.Hash)
+        {
+            return a.Summary.Hash.CompareTo(b.Summary.Hash);
+        }
+
+        var order = _order.Compare(a.Key, a.Window, b.Key, b.Window);
+        return order != 0 ? order : indexA.CompareTo(indexB);
     }
 }

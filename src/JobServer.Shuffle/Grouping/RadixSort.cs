@@ -1,47 +1,68 @@
 namespace JobServer.Shuffle.Grouping;
 
-public static class RadixSort
+/// <summary>
+/// A least-significant-digit radix sort, for the sort keys of a <see cref="SortBuffer"/>. It takes three passes whatever the number of
+/// items, and has none of the unpredictable branches that comparing random hashes would.
+/// </summary>
+internal static class RadixSort
 {
-    private const int Bits = 11;
-    private const int Mask = (1 << Bits) - 1;
-    private const int FewEnoughToCompare = 256;
+    private const int HalfBits = 32;
 
-    /// <summary>Sorts numbers whose lower halves are already ascending, by their upper halves.</summary>
+    /// <summary>Three digits of this size cover 32 bits, and one digit's counters (8 kB) fit in the L1 cache.</summary>
+    private const int DigitBits = 11;
+    private const int DigitMask = (1 << DigitBits) - 1;
+
+    /// <summary>For so few items, clearing and summing the counters would cost more than comparing.</summary>
+    private const int MaxItemsToCompare = 256;
+
+    /// <summary>
+    /// Sorts numbers whose lower halves are already ascending. Each pass is stable, so only the upper halves need to be looked at.
+    /// </summary>
+    /// <param name="spare">At least as long as <paramref name="items"/>.</param>
     /// <returns>Whichever of the two spans holds the result.</returns>
     public static Span<ulong> ByUpperHalf(Span<ulong> items, Span<ulong> spare)
     {
-        if (items.Length <= FewEnoughToCompare)
+        if (items.Length <= MaxItemsToCompare)
         {
             items.Sort();
             return items;
         }
 
-        spare = spare[..items.Length];
-        Span<int> starts = stackalloc int[Mask + 1];
-        for (var shift = 32; shift < 64; shift += Bits)
+        var source = items;
+        var target = spare[..items.Length];
+        Span<int> positions = stackalloc int[DigitMask + 1];
+        for (var shift = HalfBits; shift < 2 * HalfBits; shift += DigitBits)
         {
-            starts.Clear();
-            foreach (var item in items)
+            // Count the items that have each digit.
+            positions.Clear();
+            foreach (var item in source)
             {
-                starts[(int)(item >> shift) & Mask]++;
+                positions[Digit(item, shift)]++;
             }
 
+            // Turn each count into the position of the first item that has that digit.
             var total = 0;
-            foreach (ref var start in starts)
+            foreach (ref var position in positions)
             {
-                (start, total) = (total, total + start);
+                var count = position;
+                position = total;
+                total += count;
             }
 
-            foreach (var item in items)
+            foreach (var item in source)
             {
-                spare[starts[(int)(item >> shift) & Mask]++] = item;
+                ref var position = ref positions[Digit(item, shift)];
+                target[position] = item;
+                position++;
             }
 
-            var sorted = spare;
-            spare = items;
-            items = sorted;
+            var sorted = target;
+            target = source;
+            source = sorted;
         }
 
-        return items;
+        return source;
     }
+
+    private static int Digit(ulong item, int shift) => (int)(item >> shift) & DigitMask;
 }

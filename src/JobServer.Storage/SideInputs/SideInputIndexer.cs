@@ -1,7 +1,6 @@
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Model.Plans;
-using JobServer.Model.Triggers;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using JobServer.Storage.Tables;
@@ -9,124 +8,159 @@ using JobServer.Storage.Tables;
 namespace JobServer.Storage.SideInputs;
 
 /// <summary>
-/// Adds one round's elements to a side input's table. Without early firings they join what the window has. With them, a new pane
-/// replaces the last: the keys that it names if the view has keys, and otherwise the whole window.
+/// Adds one round's elements to a side input's table, for the coordinator. <see cref="SideInputKeys"/> has the layout.
+/// It is not thread-safe.
 /// </summary>
+/// <remarks>
+/// If the side input's trigger cannot fire early, new elements are appended to what their window has. If it can, they are a new pane,
+/// which replaces the last one. In a view with keys, that replaces only the keys that the pane names, and otherwise the whole window.
+/// </remarks>
+/// <param name="hasEarlierRounds">Whether the table has anything that a new pane could replace.</param>
 public sealed class SideInputIndexer(Channel channel, Table table, bool hasEarlierRounds) : IDisposable
 {
-    private const int AppendBytes = 256 << 10;
+    /// <summary>Consecutive values for one bag are appended together, up to about this size.</summary>
+    private const int BatchBytes = 256 << 10;
 
     private readonly ElementCoder _coder = new(channel.Shape);
-    private readonly HashSet<byte[]>? _replaced = hasEarlierRounds && PlanWindowing.FiresEarly(channel) ? new(BytesComparer.Instance) : null;
+    private readonly bool _hasKeys = channel.Multimap || channel.PanesByKey;
+    private readonly bool _replacesPanes = hasEarlierRounds && PlanWindowing.FiresEarly(channel);
     private readonly bool _accumulates = channel.Windowing?.AccumulationMode == AccumulationMode.Types.Enum.Accumulating;
-    private readonly ByteBuffer _address = new();
-    private readonly ByteBuffer _next = new();
-    private readonly ByteBuffer _values = new();
-    private byte[]? _window;
-    private bool _pending;
+
+    /// <summary>The addresses of the bags whose earlier pane has been cleared in this round.</summary>
+    private readonly HashSet<byte[]> _replacedBags = new(BytesComparer.Instance);
+    private readonly ByteBuffer _key = new();
+    private readonly ByteBuffer _batchAddress = new();
+    private readonly ByteBuffer _batch = new();
+
+    /// <summary>A value may take no bytes, so an empty batch may still have values.</summary>
+    private bool _batchHasValues;
+    private byte[]? _lastWindow;
 
     /// <summary>Takes whole elements, each in one window.</summary>
     public void Add(ReadOnlySpan<byte> elements)
     {
         foreach (var element in _coder.In(elements))
         {
-            var window = _coder.Window.Bare(element.Window);
-            if (_window is null || !element.Window.SequenceEqual(_window))
+            if (_lastWindow is null || !element.Window.SequenceEqual(_lastWindow))
             {
-                _window = element.Window.ToArray();
-                SideInputKeys.WriteMarker(_next, _coder.Window.MaxTimestamp(_window), window);
-                table.Put(_next.Span, []);
-                if (channel.PanesByKey && hasEarlierRounds)
-                {
-                    DivideByKey(window);
-                }
+                StartWindow(element.Window);
             }
 
-            SideInputKeys.WriteWindowPrefix(_next, window);
-            _next.WriteLengthPrefixed(channel.Multimap || channel.PanesByKey ? element.Key : []);
-            if (_values.Length >= AppendBytes || !_next.Span.SequenceEqual(_address.Span))
+            SideInputKeys.WriteAddress(_key, _coder.Window.Bare(element.Window), _hasKeys ? element.Key : []);
+            if (_batch.Length >= BatchBytes || !_key.Span.SequenceEqual(_batchAddress.Span))
             {
-                Flush();
-                _address.Clear();
-                _address.Write(_next.Span);
-
-                // Elements that no trigger released are not cumulative yet, so an accumulating view has to gather them itself.
-                if (!(_accumulates && element.Timing == PaneTiming.Unknown) && _replaced?.Add(_address.ToArray()) == true)
-                {
-                    Bags.Clear(table, _address.Span);
-                }
+                StartBatch(_key.Span, element.Timing);
             }
 
-            _values.Write(channel.Multimap ? element.Value : element.KeyAndValue);
-            _pending = true;
+            _batch.Write(channel.Multimap ? element.Value : element.KeyAndValue);
+            _batchHasValues = true;
         }
 
-        Flush();
+        AppendBatch();
     }
 
-    /// <summary>Removes the windows that end before a time.</summary>
-    /// <returns>The last instant of the latest of them, or null if there was none.</returns>
+    /// <summary>Removes the windows whose max timestamp is before a time.</summary>
+    /// <returns>The max timestamp of the latest of them, or null if there was none.</returns>
     public long? Expire(long before)
     {
+        // The markers are collected first, because a table must not be changed during a scan.
         var markers = new List<byte[]>();
-        table.Scan([SideInputKeys.Windows], 1, (key, _) =>
+        table.Scan([SideInputKeys.MarkerTag], prefixLength: 1, (marker, _) =>
         {
-            var expired = new ByteReader(key[1..]).ReadTimestamp() < before;
-            if (expired)
+            if (SideInputKeys.MaxTimestampOf(marker) >= before)
             {
-                markers.Add(key.ToArray());
+                return false;
             }
 
-            return expired;
+            markers.Add(marker.ToArray());
+            return true;
         });
+
         foreach (var marker in markers)
         {
-            SideInputKeys.WriteWindowPrefix(_next, marker.AsSpan(1 + sizeof(long)));
-            table.DeleteAll(_next.Span);
+            SideInputKeys.WriteWindowPrefix(_key, SideInputKeys.WindowOf(marker));
+            table.DeleteAll(_key.Span);
             table.Delete(marker);
         }
 
-        return markers.Count == 0 ? null : new ByteReader(markers[^1].AsSpan(1)).ReadTimestamp();
+        return markers.Count == 0 ? null : SideInputKeys.MaxTimestampOf(markers[^1]);
     }
 
     public void Dispose()
     {
-        _address.Dispose();
-        _next.Dispose();
-        _values.Dispose();
+        _key.Dispose();
+        _batchAddress.Dispose();
+        _batch.Dispose();
     }
 
-    /// <summary>A checkpoint of format 1 has all of a window's pairs in one bag. This moves each to the bag of its key.</summary>
-    private void DivideByKey(ReadOnlySpan<byte> window)
+    private void StartWindow(ReadOnlySpan<byte> encodedWindow)
     {
-        using ByteBuffer whole = new(), ofKey = new(), pairs = new();
-        SideInputKeys.WriteWindowPrefix(whole, window);
-        whole.WriteLengthPrefixed([]);
+        _lastWindow = encodedWindow.ToArray();
+        var window = _coder.Window.Bare(encodedWindow);
+        SideInputKeys.WriteMarker(_key, _coder.Window.MaxTimestamp(encodedWindow), window);
+        table.Put(_key.Span, []);
+        if (channel.PanesByKey && hasEarlierRounds)
+        {
+            UpgradeFromFormat1(window);
+        }
+    }
+
+    private void StartBatch(ReadOnlySpan<byte> address, PaneTiming timing)
+    {
+        AppendBatch();
+        _batchAddress.Clear();
+        _batchAddress.Write(address);
+
+        // In accumulating mode a pane repeats all earlier ones. Elements that have not passed through a GroupByKey have no pane
+        // timing and repeat nothing, so they are appended.
+        var isAppended = _accumulates && timing == PaneTiming.Unknown;
+        if (!_replacesPanes || isAppended)
+        {
+            return;
+        }
+
+        var isFirstBatchOfBag = _replacedBags.Add(address.ToArray());
+        if (isFirstBatchOfBag)
+        {
+            Bags.Clear(table, address);
+        }
+    }
+
+    private void AppendBatch()
+    {
+        if (_batchHasValues)
+        {
+            Bags.Append(table, _batchAddress.Span, _batch.Span);
+            _batch.Clear();
+            _batchHasValues = false;
+        }
+    }
+
+    /// <summary>
+    /// A checkpoint of format 1 has all of a window's KVs in one bag, under the empty key. This moves each to the bag of its own key,
+    /// where a new pane can replace it. It does nothing if there is no such bag.
+    /// </summary>
+    private void UpgradeFromFormat1(ReadOnlySpan<byte> window)
+    {
+        using var oldAddress = new ByteBuffer();
+        using var newAddress = new ByteBuffer();
+        using var pairs = new ByteBuffer();
+        SideInputKeys.WriteAddress(oldAddress, window, []);
         int? chunk = 0;
         while (chunk is not null)
         {
             pairs.Clear();
-            chunk = Bags.Read(table, whole.Span, chunk.Value, pairs, AppendBytes);
+            chunk = Bags.Read(table, oldAddress.Span, chunk.Value, pairs, BatchBytes);
             var reader = new ByteReader(pairs.Span);
             while (!reader.AtEnd)
             {
                 var pair = reader.Read(_coder.Value);
-                SideInputKeys.WriteWindowPrefix(ofKey, window);
-                ofKey.WriteLengthPrefixed(new ByteReader(pair).Read(_coder.Key!));
-                Bags.Append(table, ofKey.Span, pair);
+                var key = new ByteReader(pair).Read(_coder.Key!);
+                SideInputKeys.WriteAddress(newAddress, window, key);
+                Bags.Append(table, newAddress.Span, pair);
             }
         }
 
-        Bags.Clear(table, whole.Span);
-    }
-
-    private void Flush()
-    {
-        if (_pending)
-        {
-            Bags.Append(table, _address.Span, _values.Span);
-            _values.Clear();
-            _pending = false;
-        }
+        Bags.Clear(table, oldAddress.Span);
     }
 }

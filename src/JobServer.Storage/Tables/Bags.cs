@@ -1,95 +1,136 @@
 using System.Buffers.Binary;
 using JobServer.Model;
-using JobServer.Shuffle;
 
 namespace JobServer.Storage.Tables;
 
 /// <summary>
-/// Bags of bytes in a table, of any size. A bag's head holds its number of chunks and a short tail, so a small bag is one entry,
-/// and appending to a large one rewrites little. Chunks end only where an append did. No address may be a prefix of another.
+/// Append-only bags of bytes in a <see cref="Table"/>, of any size. User state, a window's values and side inputs are all kept in them.
+/// A bag is known by its address, and no address may be a prefix of another.
 /// </summary>
+/// <remarks>
+/// A bag is a head and any number of chunks. The key of each is the address, followed by a big-endian number:
+/// <code>
+/// address | -1   the head: the number of chunks (4), and then the tail, which is the bag's newest bytes
+/// address | 0    the oldest chunk
+/// address | 1    the next, and so on
+/// </code>
+/// An append adds to the tail, and a tail that gets too long becomes a chunk. So a small bag is a single entry, and appending to a large
+/// one rewrites only its head. A chunk ends only where an append did, so a reader never gets part of a value.
+/// </remarks>
 public static class Bags
 {
-    private const int Head = -1;
-    private const int SuffixBytes = 4;
-    private const int MaxTail = 2 << 10;
-    private const int MaxOnStack = 256;
+    private const int HeadNumber = -1;
+    private const int NumberBytes = sizeof(int);
+    private const int MaxTailBytes = 2 << 10;
 
+    /// <summary>Keys for addresses shorter than this are built on the stack, which saves an allocation in each state request.</summary>
+    private const int MaxStackAddressBytes = 256;
+
+    /// <summary>Appends to a bag, and makes it if it does not exist, even if <paramref name="data"/> is empty.</summary>
     public static void Append(Table table, ReadOnlySpan<byte> address, ReadOnlySpan<byte> data)
     {
-        var key = address.Length < MaxOnStack ? stackalloc byte[address.Length + SuffixBytes] : new byte[address.Length + SuffixBytes];
-        var chunks = Math.Max(0, ReadHead(table, address, key, out var tail));
-        if (tail.Length + data.Length > MaxTail)
+        var keyLength = address.Length + NumberBytes;
+        var key = address.Length < MaxStackAddressBytes ? stackalloc byte[keyLength] : new byte[keyLength];
+        address.CopyTo(key);
+        TryReadHead(table, key, out var chunkCount, out var tail);
+        if (tail.Length + data.Length > MaxTailBytes)
         {
-            table.Put(At(key, chunks++), tail.IsEmpty ? data : [.. tail, .. data]);
-            tail = data = [];
+            ReadOnlySpan<byte> chunk = tail.IsEmpty ? data : [.. tail, .. data];
+            table.Put(WithNumber(key, chunkCount), chunk);
+            chunkCount++;
+            tail = [];
+            data = [];
         }
 
-        Span<byte> head = stackalloc byte[SuffixBytes + tail.Length + data.Length];
-        BinaryPrimitives.WriteInt32BigEndian(head, chunks);
-        tail.CopyTo(head[SuffixBytes..]);
-        data.CopyTo(head[(SuffixBytes + tail.Length)..]);
-        table.Put(At(key, Head), head);
+        Span<byte> head = stackalloc byte[NumberBytes + tail.Length + data.Length];
+        BinaryPrimitives.WriteInt32BigEndian(head, chunkCount);
+        tail.CopyTo(head[NumberBytes..]);
+        data.CopyTo(head[(NumberBytes + tail.Length)..]);
+        table.Put(WithNumber(key, HeadNumber), head);
     }
 
-    /// <summary>Appends chunks to <paramref name="output"/> until it has <paramref name="enough"/> bytes.</summary>
+    /// <summary>Appends a bag's bytes to <paramref name="output"/>, until that has <paramref name="enough"/> or the bag ends.</summary>
+    /// <param name="chunk">0 to read from the start, or what the last call returned.</param>
     /// <returns>The chunk to go on from, or null at the end of the bag.</returns>
     public static int? Read(Table table, ReadOnlySpan<byte> address, int chunk, ByteBuffer output, int enough)
     {
-        var key = address.Length < MaxOnStack ? stackalloc byte[address.Length + SuffixBytes] : new byte[address.Length + SuffixBytes];
-        var chunks = ReadHead(table, address, key, out var tail);
-        for (; chunk < chunks; chunk++)
+        var keyLength = address.Length + NumberBytes;
+        var key = address.Length < MaxStackAddressBytes ? stackalloc byte[keyLength] : new byte[keyLength];
+        address.CopyTo(key);
+        if (!TryReadHead(table, key, out var chunkCount, out var tail))
+        {
+            return null;
+        }
+
+        for (var number = chunk; number < chunkCount; number++)
         {
             if (output.Length >= enough)
             {
-                return chunk;
+                return number;
             }
 
-            output.Write(table.Get(At(key, chunk)));
+            output.Write(table.Get(WithNumber(key, number)));
         }
 
         output.Write(tail);
         return null;
     }
 
+    /// <summary>Removes a bag, if it exists.</summary>
     public static void Clear(Table table, ReadOnlySpan<byte> address)
     {
-        var key = address.Length < MaxOnStack ? stackalloc byte[address.Length + SuffixBytes] : new byte[address.Length + SuffixBytes];
-        var chunks = ReadHead(table, address, key, out _);
-        for (var chunk = Head; chunk < chunks; chunk++)
+        var keyLength = address.Length + NumberBytes;
+        var key = address.Length < MaxStackAddressBytes ? stackalloc byte[keyLength] : new byte[keyLength];
+        address.CopyTo(key);
+        if (!TryReadHead(table, key, out var chunkCount, out _))
         {
-            table.Delete(At(key, chunk));
+            return;
+        }
+
+        table.Delete(WithNumber(key, HeadNumber));
+        for (var number = 0; number < chunkCount; number++)
+        {
+            table.Delete(WithNumber(key, number));
         }
     }
 
-    /// <summary>The addresses of up to <paramref name="most"/> bags, in order, that start with a prefix of <paramref name="from"/>.</summary>
-    public static List<byte[]> List(Table table, ReadOnlySpan<byte> from, int prefixLength, int most)
+    /// <summary>The addresses of up to <paramref name="maxCount"/> bags, in order, starting at <paramref name="from"/>.</summary>
+    /// <param name="prefixLength">How much of <paramref name="from"/> the addresses must start with.</param>
+    public static List<byte[]> List(Table table, ReadOnlySpan<byte> from, int prefixLength, int maxCount)
     {
         var addresses = new List<byte[]>();
         table.Scan(from, prefixLength, (key, _) =>
         {
-            if (BinaryPrimitives.ReadInt32BigEndian(key[^SuffixBytes..]) == Head)
+            if (BinaryPrimitives.ReadInt32BigEndian(key[^NumberBytes..]) == HeadNumber)
             {
-                addresses.Add(key[..^SuffixBytes].ToArray());
+                addresses.Add(key[..^NumberBytes].ToArray());
             }
 
-            return addresses.Count < most;
+            return addresses.Count < maxCount;
         });
         return addresses;
     }
 
-    /// <returns>The number of chunks, or -1 if there is no such bag.</returns>
-    private static int ReadHead(Table table, ReadOnlySpan<byte> address, scoped Span<byte> key, out ReadOnlySpan<byte> tail)
+    /// <returns>False if there is no such bag. It then has no chunks and an empty tail.</returns>
+    private static bool TryReadHead(Table table, scoped Span<byte> key, out int chunkCount, out ReadOnlySpan<byte> tail)
     {
-        address.CopyTo(key);
-        var head = table.Get(At(key, Head));
-        tail = head is null ? [] : head.AsSpan(SuffixBytes);
-        return head is null ? -1 : BinaryPrimitives.ReadInt32BigEndian(head);
+        var head = table.Get(WithNumber(key, HeadNumber));
+        if (head is null)
+        {
+            chunkCount = 0;
+            tail = [];
+            return false;
+        }
+
+        chunkCount = BinaryPrimitives.ReadInt32BigEndian(head);
+        tail = head.AsSpan(NumberBytes);
+        return true;
     }
 
-    private static Span<byte> At(Span<byte> key, int chunk)
+    /// <summary>Overwrites the number at the end of a key, and returns the same key.</summary>
+    private static Span<byte> WithNumber(Span<byte> key, int number)
     {
-        BinaryPrimitives.WriteInt32BigEndian(key[^SuffixBytes..], chunk);
+        BinaryPrimitives.WriteInt32BigEndian(key[^NumberBytes..], number);
         return key;
     }
 }

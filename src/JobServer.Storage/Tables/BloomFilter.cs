@@ -1,29 +1,57 @@
 using System.Buffers.Binary;
-using JobServer.Shuffle;
 
 namespace JobServer.Storage.Tables;
 
-/// <summary>Tells that a key is not in a run without reading it, and is wrong the other way about one time in a hundred.</summary>
+/// <summary>
+/// The Bloom filter of a <see cref="SortedRun"/>, which lets a look-up skip most runs that lack its key without reading them. About one
+/// absent key in a hundred passes it. Filters are stored in checkpoints, so the choice of bits must not change.
+/// </summary>
+/// <remarks>
+/// A filter is an array of little-endian 64-bit words. The upper half of a key's hash picks one word, and the lower half picks five
+/// bits in it. With all of a key's bits in one word, a look-up costs at most one cache miss.
+/// </remarks>
 internal static class BloomFilter
 {
-    public const int WordBytes = 8;
+    public const int WordBytes = sizeof(ulong);
 
     private const int BitsPerKey = 12;
     private const int MaxBytes = 16 << 20;
+    private const int HalfBits = 32;
 
-    public static byte[] Create(long keys) => new byte[Math.Clamp(keys * BitsPerKey / 8, WordBytes, MaxBytes) / WordBytes * WordBytes];
+    /// <summary>It takes six bits of the hash to pick one of a word's 64.</summary>
+    private const int BitIndexBits = 6;
+    private const int BitIndexMask = (1 << BitIndexBits) - 1;
+
+    public static byte[] Create(long keys)
+    {
+        var bytes = Math.Clamp(keys * BitsPerKey / 8, WordBytes, MaxBytes);
+        var words = bytes / WordBytes;
+        return new byte[words * WordBytes];
+    }
 
     public static void Add(Span<byte> filter, ulong hash)
     {
-        var word = Word(filter, hash);
-        BinaryPrimitives.WriteUInt64LittleEndian(filter[word..], BinaryPrimitives.ReadUInt64LittleEndian(filter[word..]) | Bits(hash));
+        var word = filter[WordOffset(filter, hash)..];
+        var bits = BinaryPrimitives.ReadUInt64LittleEndian(word) | BitsOf(hash);
+        BinaryPrimitives.WriteUInt64LittleEndian(word, bits);
     }
 
-    public static bool MayHold(ReadOnlySpan<byte> filter, ulong hash) => (~BinaryPrimitives.ReadUInt64LittleEndian(filter[Word(filter, hash)..]) & Bits(hash)) == 0;
+    public static bool MayHold(ReadOnlySpan<byte> filter, ulong hash)
+    {
+        var word = BinaryPrimitives.ReadUInt64LittleEndian(filter[WordOffset(filter, hash)..]);
+        var bits = BitsOf(hash);
+        return (word & bits) == bits;
+    }
 
-    /// <summary>All of a key's bits are in one word, so that a look-up costs one trip to memory.</summary>
-    private static int Word(ReadOnlySpan<byte> filter, ulong hash) => (int)((hash >> 32) * (ulong)(filter.Length / WordBytes) >> 32) * WordBytes;
+    private static int WordOffset(ReadOnlySpan<byte> filter, ulong hash)
+    {
+        // This scales the upper half to the number of words, without a division.
+        var words = (ulong)(filter.Length / WordBytes);
+        var index = (int)(((hash >> HalfBits) * words) >> HalfBits);
+        return index * WordBytes;
+    }
 
-    /// <summary>Five of the word's bits, each chosen by six of the hash's lower half.</summary>
-    private static ulong Bits(ulong hash) => (1UL << (int)hash) | (1UL << (int)(hash >> 6)) | (1UL << (int)(hash >> 12)) | (1UL << (int)(hash >> 18)) | (1UL << (int)(hash >> 24));
+    private static ulong BitsOf(ulong hash) => Bit(hash, 0) | Bit(hash, 1) | Bit(hash, 2) | Bit(hash, 3) | Bit(hash, 4);
+
+    private static ulong Bit(ulong hash, int number) => 1UL << ((int)(hash >> (number * BitIndexBits)) & BitIndexMask);
 }

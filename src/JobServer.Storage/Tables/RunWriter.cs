@@ -3,79 +3,118 @@ using JobServer.Shuffle;
 
 namespace JobServer.Storage.Tables;
 
-/// <summary>Writes sorted runs, one after another, to a file. <c>docs/checkpoints.md</c> has the format.</summary>
-internal static class RunWriter
+/// <summary>Writes one sorted run in the layout of <see cref="RunFormat"/>, when a <see cref="Table"/> is saved or spilled.</summary>
+internal sealed class RunWriter : IDisposable
 {
+    /// <summary>A page ends with the entry that brings it to this size.</summary>
     private const int PageBytes = 4 << 10;
+
+    /// <summary>Finished pages are written to the file together, once there is this much of them.</summary>
     private const int WriteBytes = 256 << 10;
 
-    /// <param name="mostEntries">At least as many as the cursor has.</param>
-    /// <param name="keepDeletions">False when there is no older run for them to hide anything in.</param>
-    /// <returns>Null if there was nothing to write.</returns>
-    public static SortedRun? Write(EntryCursor entries, long mostEntries, bool keepDeletions, DataFile file)
+    private readonly DataFile _file;
+    private readonly long _runStart;
+    private readonly byte[] _filter;
+    private readonly ByteBuffer _pageIndex = new();
+
+    /// <summary>The finished pages that are not in the file yet, and from <see cref="_pageStart"/> the page that is being filled.</summary>
+    private readonly ByteBuffer _unwritten = new();
+    private int _pageStart;
+    private long _entryCount;
+
+    private RunWriter(DataFile file, long maxEntries)
     {
-        using ByteBuffer pending = new(), index = new();
-        var filter = BloomFilter.Create(mostEntries);
-        var (start, pageStart, count) = (file.Length, 0, 0L);
+        _file = file;
+        _runStart = file.Length;
+        _filter = BloomFilter.Create(maxEntries);
+    }
+
+    private int PageLength => _unwritten.Length - _pageStart;
+
+    /// <summary>Appends a run to a file that nothing else is writing.</summary>
+    /// <param name="maxEntries">At least as many as the cursor has. It decides the size of the Bloom filter.</param>
+    /// <param name="keepTombstones">False if there is no older run in which they could hide anything.</param>
+    /// <returns>Null if there was nothing to write.</returns>
+    public static SortedRun? Write(EntryCursor entries, long maxEntries, bool keepTombstones, DataFile file)
+    {
+        using var writer = new RunWriter(file, maxEntries);
         while (entries.MoveNext())
         {
-            if (entries.Deleted && !keepDeletions)
+            if (keepTombstones || !entries.IsTombstone)
             {
-                continue;
-            }
-
-            if (entries.Value.Length >= PageBytes)
-            {
-                EndPage();
-            }
-
-            if (pending.Length == pageStart)
-            {
-                index.WriteLengthPrefixed(entries.Key);
-            }
-
-            pending.WriteLengthPrefixed(entries.Key);
-            pending.WriteVarint(entries.Deleted ? 0 : entries.Value.Length + 1L);
-            pending.Write(entries.Value);
-            BloomFilter.Add(filter, KeyHash.Of(entries.Key));
-            count++;
-            if (pending.Length - pageStart >= PageBytes)
-            {
-                EndPage();
+                writer.Add(entries.Key, entries.Value, entries.IsTombstone);
             }
         }
 
-        if (count == 0)
+        return writer.Finish();
+    }
+
+    public void Dispose()
+    {
+        _unwritten.Dispose();
+        _pageIndex.Dispose();
+    }
+
+    private void Add(ReadOnlySpan<byte> key, ReadOnlySpan<byte> value, bool isTombstone)
+    {
+        // A large value gets a page of its own, so that a look-up of one of its neighbours does not have to read it.
+        if (value.Length >= PageBytes)
+        {
+            EndPage();
+        }
+
+        if (PageLength == 0)
+        {
+            _pageIndex.WriteLengthPrefixed(key);
+        }
+
+        _unwritten.WriteLengthPrefixed(key);
+        _unwritten.WriteVarint(isTombstone ? RunFormat.TombstoneMarker : value.Length + 1L);
+        _unwritten.Write(value);
+        BloomFilter.Add(_filter, KeyHash.Of(key));
+        _entryCount++;
+        if (PageLength >= PageBytes)
+        {
+            EndPage();
+        }
+    }
+
+    private void EndPage()
+    {
+        if (PageLength == 0)
+        {
+            return;
+        }
+
+        _pageIndex.WriteVarint(PageLength);
+        _pageIndex.WriteInt32(RunFormat.Checksum(_unwritten.Span[_pageStart..]));
+        if (_unwritten.Length >= WriteBytes)
+        {
+            _file.Append(_unwritten.Span);
+            _unwritten.Clear();
+        }
+
+        _pageStart = _unwritten.Length;
+    }
+
+    private SortedRun? Finish()
+    {
+        if (_entryCount == 0)
         {
             return null;
         }
 
         EndPage();
-        pending.WriteByte(SortedRun.Version);
-        pending.WriteVarint(count);
-        pending.WriteLengthPrefixed(filter);
-        pending.Write(index.Span);
-        var summary = pending.Span[pageStart..].ToArray();
-        pending.WriteInt32(summary.Length);
-        pending.WriteInt32((int)KeyHash.Of(summary));
-        file.Append(pending.Span);
-        return new SortedRun(file, start, file.Length - start, summary);
+        var summaryStart = _unwritten.Length;
+        _unwritten.WriteByte(RunFormat.Version);
+        _unwritten.WriteVarint(_entryCount);
+        _unwritten.WriteLengthPrefixed(_filter);
+        _unwritten.Write(_pageIndex.Span);
+        var summary = _unwritten.Span[summaryStart..].ToArray();
 
-        void EndPage()
-        {
-            if (pending.Length > pageStart)
-            {
-                index.WriteVarint(pending.Length - pageStart);
-                index.WriteInt32((int)KeyHash.Of(pending.Span[pageStart..]));
-            }
-
-            if (pending.Length >= WriteBytes)
-            {
-                file.Append(pending.Span);
-                pending.Clear();
-            }
-
-            pageStart = pending.Length;
-        }
+        _unwritten.WriteInt32(summary.Length);
+        _unwritten.WriteInt32(RunFormat.Checksum(summary));
+        _file.Append(_unwritten.Span);
+        return new SortedRun(_file, _runStart, _file.Length - _runStart, summary);
     }
 }

@@ -3,50 +3,41 @@ using JobServer.Shuffle;
 
 namespace JobServer.Storage.Tables;
 
-/// <summary>Immutable sorted entries in part of a file. Only its summary is in memory: a filter, and each page's first key. Thread-safe.</summary>
+/// <summary>
+/// An immutable sorted run of a <see cref="Table"/>, which other stores call an SSTable. It lies in part of a file, in the layout of
+/// <see cref="RunFormat"/>. Only its summary is in memory: a Bloom filter, and each page's first key. Threads may share it.
+/// </summary>
 public sealed class SortedRun
 {
-    internal const byte Version = 1;
+    // Estimates of the memory that this object takes, and that each Page does.
+    private const int OverheadBytes = 200;
+    private const long BytesPerPage = 32;
 
-    private const int FooterBytes = 8;
-
+    /// <summary>The summary as it is stored. The filter and the pages' first keys are ranges of it, and are not copied.</summary>
     private readonly byte[] _summary;
     private readonly Range _filter;
     private readonly List<Page> _pages = [];
 
     internal SortedRun(DataFile file, long offset, long length, byte[] summary)
     {
-        (File, Offset, Length, _summary) = (file, offset, length, summary);
+        File = file;
+        Offset = offset;
+        Length = length;
+        _summary = summary;
+
         var reader = new ByteReader(summary);
-        if (reader.ReadByte() != Version)
+        var version = reader.ReadByte();
+        if (version != RunFormat.Version)
         {
-            throw new InvalidDataException($"A state file has format {summary[0]}, and this release reads format {Version}.");
+            throw new InvalidDataException($"A state file has format {version}, and this release reads format {RunFormat.Version}.");
         }
 
-        Entries = reader.ReadVarint();
-        _filter = Take(ref reader);
-        var end = offset + length - FooterBytes - summary.Length;
-        while (!reader.AtEnd)
+        EntryCount = reader.ReadVarint();
+        _filter = ReadRangeOfSummary(ref reader);
+        ReadPageIndex(ref reader);
+        if (Filter.Length < BloomFilter.WordBytes || EntryCount <= 0 || EntryCount > length)
         {
-            var (firstKey, bytes) = (Take(ref reader), reader.ReadVarint());
-            if (bytes <= 0 || bytes > Math.Min(int.MaxValue, end - offset))
-            {
-                throw Damaged();
-            }
-
-            _pages.Add(new Page(firstKey, offset, (int)bytes, reader.ReadInt32()));
-            offset += bytes;
-        }
-
-        if (offset != end || summary.AsSpan(_filter).Length < BloomFilter.WordBytes || Entries <= 0 || Entries > length)
-        {
-            throw Damaged();
-        }
-
-        Range Take(ref ByteReader reader)
-        {
-            var count = reader.ReadLengthPrefixed().Length;
-            return (summary.Length - reader.Rest.Length - count)..(summary.Length - reader.Rest.Length);
+            throw RunFormat.Damaged();
         }
     }
 
@@ -56,32 +47,51 @@ public sealed class SortedRun
 
     public long Length { get; }
 
-    public long MemoryBytes => 200 + _summary.Length + (_pages.Count * 32L);
+    /// <summary>An estimate of the memory that it takes, for the cache that keeps runs open.</summary>
+    public long MemoryBytes => OverheadBytes + _summary.Length + (_pages.Count * BytesPerPage);
 
-    internal long Entries { get; }
+    /// <summary>The number of entries, including tombstones.</summary>
+    internal long EntryCount { get; }
 
+    private ReadOnlySpan<byte> Filter => _summary.AsSpan(_filter);
+
+    /// <summary>Reads and checks a run's summary. Each page is checked when it is read.</summary>
     /// <exception cref="InvalidDataException">These bytes are not a run.</exception>
     public static SortedRun Open(DataFile file, long offset, long length)
     {
-        if (length < FooterBytes || offset < 0 || length > file.Length - offset)
+        if (length < RunFormat.FooterBytes || offset < 0 || length > file.Length - offset)
         {
-            throw Damaged();
+            throw RunFormat.Damaged();
         }
 
-        Span<byte> footer = stackalloc byte[FooterBytes];
-        file.Read(offset + length - FooterBytes, footer);
+        var bytesBeforeFooter = length - RunFormat.FooterBytes;
+        Span<byte> footer = stackalloc byte[RunFormat.FooterBytes];
+        file.Read(offset + bytesBeforeFooter, footer);
         var reader = new ByteReader(footer);
-        var bytes = reader.ReadInt32();
-        var summary = (uint)bytes <= Math.Min(Array.MaxLength, length - FooterBytes) ? new byte[bytes] : throw Damaged();
-        file.Read(offset + length - FooterBytes - bytes, summary);
-        return reader.ReadInt32() == (int)KeyHash.Of(summary) ? new SortedRun(file, offset, length, summary) : throw Damaged();
+        var summaryLength = reader.ReadInt32();
+        var checksum = reader.ReadInt32();
+        if (summaryLength < 0 || summaryLength > Math.Min(Array.MaxLength, bytesBeforeFooter))
+        {
+            throw RunFormat.Damaged();
+        }
+
+        var summary = new byte[summaryLength];
+        file.Read(offset + bytesBeforeFooter - summaryLength, summary);
+        if (RunFormat.Checksum(summary) != checksum)
+        {
+            throw RunFormat.Damaged();
+        }
+
+        return new SortedRun(file, offset, length, summary);
     }
 
-    /// <param name="value">Null if the run says that the key was deleted.</param>
+    /// <param name="hash">The <see cref="KeyHash"/> of the key, which the caller computes once for all runs.</param>
+    /// <param name="value">A copy of the value, or null if the entry is a tombstone.</param>
+    /// <returns>Whether the run has an entry for the key.</returns>
     internal bool TryGet(ReadOnlySpan<byte> key, ulong hash, out byte[]? value)
     {
         value = null;
-        if (!BloomFilter.MayHold(_summary.AsSpan(_filter), hash))
+        if (!BloomFilter.MayHold(Filter, hash))
         {
             return false;
         }
@@ -92,71 +102,135 @@ public sealed class SortedRun
             return false;
         }
 
-        value = cursor.Deleted ? null : cursor.Value.ToArray();
+        value = cursor.IsTombstone ? null : cursor.Value.ToArray();
         return true;
     }
 
-    /// <summary>The entries whose keys are not less than this one.</summary>
+    /// <summary>The entries whose keys are not less than this one, in order.</summary>
     internal EntryCursor From(ReadOnlySpan<byte> key)
     {
-        var (low, high) = (0, _pages.Count - 1);
-        while (low < high)
-        {
-            var middle = (low + high + 1) / 2;
-            (low, high) = _summary.AsSpan(_pages[middle].FirstKey).SequenceCompareTo(key) <= 0 ? (middle, high) : (low, middle - 1);
-        }
-
-        var cursor = new Cursor(this, low);
-        cursor.SkipBefore(key);
+        var cursor = new Cursor(this, FindPage(key));
+        cursor.SkipKeysBefore(key);
         return cursor;
     }
 
-    private static InvalidDataException Damaged() => new("A state file is damaged.");
+    /// <summary>Finds by binary search the last page whose first key is not after this one, or else the first page.</summary>
+    private int FindPage(ReadOnlySpan<byte> key)
+    {
+        var low = 0;
+        var high = _pages.Count - 1;
+        while (low < high)
+        {
+            var middle = (low + high + 1) / 2;
+            var firstKey = _summary.AsSpan(_pages[middle].FirstKey);
+            if (firstKey.SequenceCompareTo(key) <= 0)
+            {
+                low = middle;
+            }
+            else
+            {
+                high = middle - 1;
+            }
+        }
+
+        return low;
+    }
+
+    /// <summary>Reads the rest of the summary. The pages that it lists must fill the run exactly, up to the summary.</summary>
+    private void ReadPageIndex(ref ByteReader reader)
+    {
+        var pageOffset = Offset;
+        var pagesEnd = Offset + Length - RunFormat.FooterBytes - _summary.Length;
+        while (!reader.AtEnd)
+        {
+            var firstKey = ReadRangeOfSummary(ref reader);
+            var pageLength = reader.ReadVarint();
+            if (pageLength <= 0 || pageLength > Math.Min(int.MaxValue, pagesEnd - pageOffset))
+            {
+                throw RunFormat.Damaged();
+            }
+
+            var checksum = reader.ReadInt32();
+            _pages.Add(new Page(firstKey, pageOffset, (int)pageLength, checksum));
+            pageOffset += pageLength;
+        }
+
+        if (pageOffset != pagesEnd)
+        {
+            throw RunFormat.Damaged();
+        }
+    }
+
+    /// <summary>Steps over length-prefixed bytes of the summary, and returns where they are in it.</summary>
+    private Range ReadRangeOfSummary(ref ByteReader reader)
+    {
+        var length = reader.ReadLengthPrefixed().Length;
+        var end = _summary.Length - reader.Rest.Length;
+        return (end - length)..end;
+    }
 
     private readonly record struct Page(Range FirstKey, long Offset, int Length, int Checksum);
 
-    private sealed class Cursor(SortedRun run, int nextPage) : EntryCursor
+    /// <summary>Reads a run from the start of one page onward, with one page in memory at a time.</summary>
+    private sealed class Cursor(SortedRun run, int firstPage) : EntryCursor
     {
         private readonly ByteBuffer _page = new();
+        private int _nextPage = firstPage;
+
+        // Where the current entry is in the page. It ends with its value.
         private int _keyStart;
         private int _keyLength;
         private int _valueLength;
-        private int _end;
-        private bool _unseen;
+        private int _entryEnd;
+        private bool _isTombstone;
+
+        /// <summary>Whether <see cref="SkipKeysBefore"/> has already read the entry that the next move is to show.</summary>
+        private bool _hasReadAhead;
 
         public override ReadOnlySpan<byte> Key => _page.Span.Slice(_keyStart, _keyLength);
 
-        public override ReadOnlySpan<byte> Value => Deleted ? [] : _page.Span.Slice(_end - _valueLength, _valueLength);
+        public override ReadOnlySpan<byte> Value => _page.Span.Slice(_entryEnd - _valueLength, _valueLength);
 
-        public override bool Deleted => _valueLength < 0;
+        public override bool IsTombstone => _isTombstone;
 
-        public void SkipBefore(ReadOnlySpan<byte> key)
+        public void SkipKeysBefore(ReadOnlySpan<byte> key)
         {
-            while (!_unseen && MoveNext())
+            while (MoveNext())
             {
-                _unseen = Key.SequenceCompareTo(key) >= 0;
+                if (Key.SequenceCompareTo(key) >= 0)
+                {
+                    _hasReadAhead = true;
+                    return;
+                }
             }
         }
 
         public override bool MoveNext()
         {
-            if (_unseen)
+            if (_hasReadAhead)
             {
-                _unseen = false;
+                _hasReadAhead = false;
                 return true;
             }
 
-            if (_end == _page.Length && !LoadPage())
+            if (_entryEnd == _page.Length)
             {
-                return false;
+                if (_nextPage >= run._pages.Count)
+                {
+                    return false;
+                }
+
+                LoadNextPage();
             }
 
-            var reader = new ByteReader(_page.Span[_end..]);
+            var reader = new ByteReader(_page.Span[_entryEnd..]);
             _keyLength = reader.ReadLengthPrefixed().Length;
             _keyStart = _page.Length - reader.Rest.Length - _keyLength;
-            _valueLength = (int)reader.ReadVarint() - 1;
-            reader.Read(_valueLength == -1 ? 0 : _valueLength);
-            _end = _page.Length - reader.Rest.Length;
+            var lengthPlusOne = (int)reader.ReadVarint();
+            _isTombstone = lengthPlusOne == RunFormat.TombstoneMarker;
+            _valueLength = _isTombstone ? 0 : lengthPlusOne - 1;
+            reader.Read(_valueLength);
+            _entryEnd = _page.Length - reader.Rest.Length;
             return true;
         }
 
@@ -166,18 +240,17 @@ public sealed class SortedRun
             base.Dispose();
         }
 
-        private bool LoadPage()
+        private void LoadNextPage()
         {
-            if (nextPage >= run._pages.Count)
-            {
-                return false;
-            }
-
-            var page = run._pages[nextPage++];
+            var page = run._pages[_nextPage];
+            _nextPage++;
+            _entryEnd = 0;
             _page.Clear();
-            _end = 0;
             run.File.Read(page.Offset, _page.Extend(page.Length));
-            return (int)KeyHash.Of(_page.Span) == page.Checksum ? true : throw Damaged();
+            if (RunFormat.Checksum(_page.Span) != page.Checksum)
+            {
+                throw RunFormat.Damaged();
+            }
         }
     }
 }

@@ -2,37 +2,54 @@ using JobServer.Shuffle;
 
 namespace JobServer.Storage.Tables;
 
-/// <summary>Tables that share a memory budget for their changes, and spill them together when it runs out. Not thread-safe.</summary>
+/// <summary>
+/// The tables that one task changes. Their memtables share a memory budget, and when it runs out they are all spilled to one temporary
+/// file. Disposing frees the memory and removes that file, so save the tables first. It is not thread-safe.
+/// </summary>
 public sealed class TableSet(long memory, ScratchSpace scratch) : IDisposable
 {
     private readonly List<Table> _tables = [];
-    private readonly List<Changes> _changes = [];
-    private DataFile? _spill;
-    private long _used;
+    private readonly List<Memtable> _memtables = [];
+    private DataFile? _spillFile;
+    private long _usedMemory;
 
-    public long SpilledBytes => _spill?.Length ?? 0;
+    public long SpilledBytes => _spillFile?.Length ?? 0;
 
+    /// <summary>Opens a version of a table for changing.</summary>
+    /// <param name="runs">The version's runs, oldest first. A new table has none.</param>
     public Table Open(IEnumerable<SortedRun> runs)
     {
-        _changes.Add(new Changes());
-        _tables.Add(new Table(runs, _changes[^1], this));
-        return _tables[^1];
+        var memtable = new Memtable();
+        _memtables.Add(memtable);
+        var table = new Table(runs, memtable, this);
+        _tables.Add(table);
+        return table;
     }
 
     public void Dispose()
     {
-        _changes.ForEach(changes => changes.Dispose());
-        _spill?.Dispose();
+        foreach (var memtable in _memtables)
+        {
+            memtable.Dispose();
+        }
+
+        _spillFile?.Dispose();
     }
 
-    internal void Account(long bytes)
+    internal void AddUsedMemory(long bytes)
     {
-        _used += bytes;
-        if (_used > memory)
+        _usedMemory += bytes;
+        if (_usedMemory <= memory)
         {
-            _spill ??= DataFile.Create(scratch);
-            _tables.ForEach(table => table.Spill(_spill));
-            _used = 0;
+            return;
         }
+
+        _spillFile ??= DataFile.Create(scratch);
+        foreach (var table in _tables)
+        {
+            table.Spill(_spillFile);
+        }
+
+        _usedMemory = 0;
     }
 }

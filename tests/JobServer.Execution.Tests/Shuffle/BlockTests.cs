@@ -7,21 +7,36 @@ using JobServer.Testing;
 
 namespace JobServer.Execution.Tests.Shuffle;
 
+/// <summary>Writing elements to blocks, and checking the blocks when they are read.</summary>
 public sealed class BlockTests
 {
+    private const long Step = 5;
+
+    // A writer makes its largest blocks with plenty of memory, and its smallest with none.
+    private const long PlentyOfMemory = 1 << 30;
+    private const long NoMemory = 0;
+
     private static readonly List<Pair> Pairs = [.. Enumerable.Range(0, 5_000).Select(i => new Pair(i % 100, i, i, 0, 10))];
 
     [Fact]
     public void The_checksum_depends_on_the_elements_but_not_on_their_order_or_blocks()
     {
-        var (_, reports) = Write(Pairs, memory: 1 << 30);
-        var reads = reports
-            .Select(bucket => new BucketRead { Step = 5, Bucket = bucket.Bucket, Checksum = bucket.Checksum, Elements = bucket.Elements })
-            .ToList();
+        var reports = Write(Pairs, PlentyOfMemory).Reports;
+        var reads = reports.ConvertAll(report => new BucketRead
+        {
+            Step = Step,
+            Bucket = report.Bucket,
+            Checksum = report.Checksum,
+            Elements = report.Elements,
+        });
 
-        Assert.Empty(Changed(reads, Write(Enumerable.Reverse(Pairs), memory: 0).Blocks));
-        Assert.Equal([5], Changed(reads, Write([.. Pairs[1..], Pairs[0] with { Value = -1 }], memory: 0).Blocks));
-        Assert.Equal([5], Changed(reads, Write(Pairs, memory: 0).Blocks[1..]));
+        var reversed = Write(Enumerable.Reverse(Pairs), NoMemory).Blocks;
+        var withOneValueChanged = Write([.. Pairs[1..], Pairs[0] with { Value = -1 }], NoMemory).Blocks;
+        var withOneBlockMissing = Write(Pairs, NoMemory).Blocks[1..];
+
+        Assert.Empty(ChangedSteps(reads, reversed));
+        Assert.Equal([5], ChangedSteps(reads, withOneValueChanged));
+        Assert.Equal([5], ChangedSteps(reads, withOneBlockMissing));
     }
 
     [Fact]
@@ -35,7 +50,7 @@ public sealed class BlockTests
     [Fact]
     public void A_damaged_block_is_refused_without_a_large_allocation()
     {
-        var block = Write(Pairs, memory: 1 << 30).Blocks[0];
+        var block = Write(Pairs, PlentyOfMemory).Blocks[0];
         var refused = 0;
         var coder = new ElementCoder(Shapes.Pairs);
         Damage.InPlace.Holds(5_000, damage =>
@@ -43,7 +58,8 @@ public sealed class BlockTests
             using var scratch = new ByteBuffer();
             try
             {
-                foreach (var element in coder.In(BlockFormat.Open(damage.ApplyTo(block), scratch, out _)))
+                var elements = BlockFormat.Open(damage.ApplyTo(block), scratch, out _);
+                foreach (var element in coder.In(elements))
                 {
                     Assert.False(element.Bytes.IsEmpty);
                 }
@@ -62,9 +78,8 @@ public sealed class BlockTests
     private static (List<byte[]> Blocks, List<BucketReport> Reports) Write(IEnumerable<Pair> pairs, long memory)
     {
         var blocks = new List<byte[]>();
-        using var sink = new BlockSink(
-            new TaskSpec { Step = 5, Checksums = true, Compress = true },
-            (_, block) => blocks.Add(block.ToArray()));
+        var task = new TaskSpec { Step = Step, Checksums = true, Compress = true };
+        using var sink = new BlockSink(task, (_, block) => blocks.Add(block.ToArray()));
         var channel = new Channel { Kind = Channel.Types.Kind.Keyed, Shape = Shapes.Pairs };
         using var writer = new BucketWriter(channel, new ChannelBuckets { Count = 4 }, sink, memory, elementsAreHeavy: false, producer: 0);
         writer.Write(Shapes.Encode(pairs));
@@ -72,7 +87,7 @@ public sealed class BlockTests
         return (blocks, [.. sink.Reports]);
     }
 
-    private static List<long> Changed(List<BucketRead> reads, List<byte[]> blocks)
+    private static List<long> ChangedSteps(List<BucketRead> reads, List<byte[]> blocks)
     {
         var tally = new ReadTally(reads);
         using var scratch = new ByteBuffer();
