@@ -1,8 +1,11 @@
-// The scripted SDK in a process of its own: a boot program, or an external worker pool.
+// The scripted SDK in a process of its own. It is a boot program, or with --pool an external worker pool.
 using System.Net;
+using Grpc.Core;
 using JobServer.Testing.SdkHarness;
 
-var flags = args.SelectMany(argument => argument.Split('=', 2)).Chunk(2).ToDictionary(pair => pair[0], pair => pair[^1]);
+// A flag is either --name=value or --name value.
+var namesAndValues = args.SelectMany(argument => argument.Split('=', 2));
+var flags = namesAndValues.Chunk(2).ToDictionary(pair => pair[0], pair => pair[^1]);
 if (flags.TryGetValue("--pool", out var address))
 {
     await using var pool = await WorkerPool.StartAsync(IPEndPoint.Parse(address), provision: true);
@@ -10,7 +13,7 @@ if (flags.TryGetValue("--pool", out var address))
     await Task.Delay(Timeout.Infinite);
 }
 
-if (!flags.TryGetValue("--id", out var id) || !flags.TryGetValue("--provision_endpoint", out var provision))
+if (!flags.TryGetValue("--id", out var workerId) || !flags.TryGetValue("--provision_endpoint", out var provisionUrl))
 {
     Console.Error.WriteLine("Usage: --id=ID --provision_endpoint=HOST:PORT [--semi_persist_dir=FOLDER], or --pool=IP:PORT");
     return 2;
@@ -18,11 +21,12 @@ if (!flags.TryGetValue("--id", out var id) || !flags.TryGetValue("--provision_en
 
 try
 {
-    await Boot.RunAsync(id, provision, flags.GetValueOrDefault("--semi_persist_dir", Path.GetTempPath()), CancellationToken.None);
+    var semiPersistDir = flags.GetValueOrDefault("--semi_persist_dir", Path.GetTempPath());
+    await Boot.RunAsync(workerId, provisionUrl, semiPersistDir, CancellationToken.None);
     return 0;
 }
-catch (Exception error) when (error is Grpc.Core.RpcException or InvalidDataException or IOException)
+catch (Exception e) when (e is RpcException or InvalidDataException or IOException)
 {
-    Console.Error.WriteLine($"Boot failed: {error.Message}");
+    Console.Error.WriteLine($"Boot failed: {e.Message}");
     return 1;
 }

@@ -9,12 +9,13 @@ namespace JobServer.Testing;
 /// </summary>
 public static class Property
 {
-    /// <summary>CsCheck runs only those that are smaller than the smallest failure so far.</summary>
+    /// <summary>The cases to generate while shrinking. CsCheck runs only those that are smaller than the smallest failure yet.</summary>
     private const int ShrinkingCandidates = 20_000;
 
     /// <summary>A rare failure seldom shrinks, and would otherwise run most of the candidates before it is reported.</summary>
     private const int MaxShrinkingRuns = 1_500;
 
+    /// <summary>Checks that <paramref name="assert"/> passes for this many generated cases.</summary>
     public static void Holds<T>(this Gen<T> cases, int count, Action<T> assert)
     {
         if (Environment.GetEnvironmentVariable("CsCheck_Seed") is { Length: > 0 } replayed)
@@ -33,7 +34,7 @@ public static class Property
             }
             catch (Exception)
             {
-                // Shrinking throws the smallest failure, unless this one does not happen again.
+                // Shrink throws the smallest failure that it finds. It returns only if this failure does not happen again.
                 cases.Shrink(seed, assert);
                 throw;
             }
@@ -62,10 +63,13 @@ public static class Property
     /// <summary>Multiplying by 2^64 over the golden ratio keeps neighbouring numbers from giving similar cases.</summary>
     public static string SeedOf(int number) => new PCG(1, (ulong)number * 0x9E3779B97F4A7C15).ToString();
 
-    /// <summary>A number from an environment variable.</summary>
-    public static int Setting(string variable, int usual) =>
-        Environment.GetEnvironmentVariable(variable) is { Length: > 0 } text ? int.Parse(text, CultureInfo.InvariantCulture) : usual;
+    /// <summary>The number in an environment variable, or <paramref name="usual"/> if it is not set.</summary>
+    public static int Setting(string variable, int usual)
+    {
+        var text = Environment.GetEnvironmentVariable(variable);
+        return string.IsNullOrEmpty(text) ? usual : int.Parse(text, CultureInfo.InvariantCulture);
+    }
 
-    /// <summary>Shrinks towards the first. A value that is listed twice is twice as likely.</summary>
+    /// <summary>Generates one of these values, and shrinks towards the first. One that is listed twice is twice as likely.</summary>
     public static Gen<T> Pick<T>(params T[] values) => Gen.Int[0, values.Length - 1].Select(index => values[index]);
 }

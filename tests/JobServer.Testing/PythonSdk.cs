@@ -11,7 +11,7 @@ public static partial class PythonSdk
     private static readonly string PipelinesFolder = Path.Combine(Repository.Root, "tests", "pipelines");
     private static readonly TimeSpan TestTimeout = TimeSpan.FromMinutes(4);
 
-    // Each ends by itself when this process does, because its standard input closes.
+    // Importing Beam is slow, so interpreters are reused. Each ends by itself when this process does, because its standard input closes.
     private static readonly ConcurrentBag<WarmPython> Idle = [];
 
     /// <summary>What a process that runs the SDK needs in its environment.</summary>
@@ -34,7 +34,7 @@ public static partial class PythonSdk
     }
 
     /// <summary>Runs one function of <c>tests/pipelines/TOPIC.py</c>. If it raises or hangs, this throws with its output.</summary>
-    /// <param name="arguments">Become <c>rig.arguments</c>.</param>
+    /// <param name="arguments">The function finds these in <c>rig.arguments</c>.</param>
     /// <returns>What the function printed.</returns>
     public static async Task<string> RunAsync(ServerProcess server, string topic, string test, params string[] arguments)
     {
@@ -105,7 +105,7 @@ public static partial class PythonSdk
                 await _process.StandardInput.WriteLineAsync(request);
                 status = await _process.StandardOutput.ReadLineAsync().WaitAsync(TestTimeout + Eventually.Deadline);
             }
-            catch (Exception error) when (error is IOException or TimeoutException)
+            catch (Exception e) when (e is IOException or TimeoutException)
             {
                 status = null;
             }

@@ -12,15 +12,16 @@ public static class Repository
         return Path.Exists(path) ? path : null;
     }
 
-    /// <summary>What a release stored, under <c>tests/released</c>. Those files never change.</summary>
+    /// <summary>The path of something that an earlier release stored, under <c>tests/released</c>. Those files never change.</summary>
     public static string Released(string relativePath) => Path.Combine(Root, "tests", "released", relativePath);
 
     /// <summary>Copies a folder that a release stored, so that a server may write to it.</summary>
     public static void CopyReleased(string relativePath, string target)
     {
-        foreach (var file in Directory.GetFiles(Released(relativePath), "*", SearchOption.AllDirectories))
+        var source = Released(relativePath);
+        foreach (var file in Directory.GetFiles(source, "*", SearchOption.AllDirectories))
         {
-            var copy = new FileInfo(Path.Combine(target, Path.GetRelativePath(Released(relativePath), file)));
+            var copy = new FileInfo(Path.Combine(target, Path.GetRelativePath(source, file)));
             copy.Directory!.Create();
             File.Copy(file, copy.FullName);
         }
@@ -28,12 +29,14 @@ public static class Repository
 
     private static string FindRoot()
     {
-        var folder = new DirectoryInfo(AppContext.BaseDirectory);
-        while (!File.Exists(Path.Combine(folder.FullName, "JobServer.sln")))
+        for (var folder = new DirectoryInfo(AppContext.BaseDirectory); folder is not null; folder = folder.Parent)
         {
-            folder = folder.Parent ?? throw new InvalidOperationException("The tests are not running inside a checkout.");
+            if (File.Exists(Path.Combine(folder.FullName, "JobServer.sln")))
+            {
+                return folder.FullName;
+            }
         }
 
-        return folder.FullName;
+        throw new InvalidOperationException("The tests are not running inside a checkout.");
     }
 }

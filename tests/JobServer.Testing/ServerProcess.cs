@@ -8,17 +8,22 @@ public sealed class ServerProcess : IAsyncDisposable
     private readonly string[] _flags;
     private readonly string[] _launcher;
 
-    private ServerProcess(string[] launcher, string[] flags) => (_launcher, _flags) = (launcher, flags);
+    private ServerProcess(string[] launcher, string[] flags)
+    {
+        _launcher = launcher;
+        _flags = flags;
+    }
 
-    /// <summary>The one beside the tests, unless <c>JOB_SERVER_UNDER_TEST</c> names another, such as the native one.</summary>
-    public static string Executable => Environment.GetEnvironmentVariable("JOB_SERVER_UNDER_TEST") ?? Path.Combine(AppContext.BaseDirectory, "beam-job-server");
+    /// <summary>The server beside the tests, unless <c>JOB_SERVER_UNDER_TEST</c> names another, such as the native build.</summary>
+    public static string Executable =>
+        Environment.GetEnvironmentVariable("JOB_SERVER_UNDER_TEST") ?? Path.Combine(AppContext.BaseDirectory, "beam-job-server");
 
     /// <summary>Holds the server's <c>data</c>, <c>artifacts</c> and <c>tmp</c> folders.</summary>
     public TempFolder Folder { get; } = new();
 
     public TestProcess Child { get; private set; } = null!;
 
-    /// <summary>Of the Job API, as <c>host:port</c>.</summary>
+    /// <summary>The address of the Job API, as <c>host:port</c>.</summary>
     public string Address { get; private set; } = "";
 
     public Uri Ui { get; private set; } = null!;
@@ -54,22 +59,32 @@ public sealed class ServerProcess : IAsyncDisposable
         Folder.Dispose();
     }
 
+    private static string NameOf(string flag) => flag.Split('=')[0];
+
     private async Task LaunchAsync()
     {
         string[] defaults =
         [
-            "--job-port=0", "--artifact-port=0", "--expansion-port=0", "--ui-port=0", $"--data-dir={Folder["data"]}", $"--artifacts-dir={Folder["artifacts"]}",
+            "--job-port=0",
+            "--artifact-port=0",
+            "--expansion-port=0",
+            "--ui-port=0",
+            $"--data-dir={Folder["data"]}",
+            $"--artifacts-dir={Folder["artifacts"]}",
         ];
-        var given = _flags.Select(flag => flag.Split('=')[0]).ToHashSet();
-        string[] command = [.. _launcher, Executable, .. defaults.Where(flag => !given.Contains(flag.Split('=')[0])), .. _flags];
+        var givenNames = _flags.Select(NameOf).ToHashSet();
+        var remainingDefaults = defaults.Where(flag => !givenNames.Contains(NameOf(flag)));
+        string[] command = [.. _launcher, Executable, .. remainingDefaults, .. _flags];
 
         var variables = Tools.Variables;
         variables["TMPDIR"] = Directory.CreateDirectory(Folder["tmp"]).FullName;
-        Child = new(command[0], command[1..], variables);
+        Child = new TestProcess(command[0], command[1..], variables);
         try
         {
-            Address = "127.0.0.1:" + await Child.WaitForAsync(@"Job API listening on .*:(\d+)");
-            Ui = new($"http://127.0.0.1:{await Child.WaitForAsync(@"Web UI listening on .*:(\d+)")}/");
+            var jobPort = await Child.WaitForAsync(@"Job API listening on .*:(\d+)");
+            var uiPort = await Child.WaitForAsync(@"Web UI listening on .*:(\d+)");
+            Address = $"127.0.0.1:{jobPort}";
+            Ui = new Uri($"http://127.0.0.1:{uiPort}/");
         }
         catch
         {

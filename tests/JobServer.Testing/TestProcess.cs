@@ -12,7 +12,12 @@ public sealed class TestProcess : IDisposable
     /// <param name="variables">A null value removes the variable.</param>
     public TestProcess(string program, IEnumerable<string> arguments, Dictionary<string, string?>? variables = null, string? folder = null)
     {
-        var start = new ProcessStartInfo(program, arguments) { RedirectStandardOutput = true, RedirectStandardError = true, WorkingDirectory = folder ?? "" };
+        var start = new ProcessStartInfo(program, arguments)
+        {
+            RedirectStandardOutput = true,
+            RedirectStandardError = true,
+            WorkingDirectory = folder ?? "",
+        };
         foreach (var (name, value) in variables ?? [])
         {
             start.Environment[name] = value;
@@ -30,14 +35,17 @@ public sealed class TestProcess : IDisposable
     /// <summary>Standard output and error so far.</summary>
     public string Output => string.Join('\n', _lines);
 
-    /// <returns>The first group of the first match in the output.</returns>
+    /// <summary>Waits until the output matches a regular expression, and throws if the process ends first.</summary>
+    /// <returns>The first group of the first match.</returns>
     public async Task<string> WaitForAsync(string pattern)
     {
-        var match = Match.Empty;
-        await Eventually.TrueAsync(() => Process.HasExited | (match = Regex.Match(Output, pattern)).Success, $"the output matches {pattern}");
+        await Eventually.TrueAsync(() => Process.HasExited || Regex.IsMatch(Output, pattern), $"the output matches {pattern}");
+        var match = Regex.Match(Output, pattern);
         if (!match.Success)
         {
-            throw new InvalidOperationException($"{Process.StartInfo.FileName} ended with status {await WaitAsync()} before it printed {pattern}:\n{Output}");
+            var status = await WaitAsync();
+            throw new InvalidOperationException(
+                $"{Process.StartInfo.FileName} ended with status {status} before it printed {pattern}:\n{Output}");
         }
 
         return match.Groups[1].Value;

@@ -3,7 +3,10 @@ using JobServer.Model;
 
 namespace JobServer.Testing.Sdk;
 
-/// <summary>A Beam coder for boxed values of <see cref="Type"/>. As in Python and Java, a value that is not nested may omit its length.</summary>
+/// <summary>
+/// The scripted SDK's implementation of a Beam coder, for boxed values of <see cref="Type"/>. <see cref="Codecs"/> makes them.
+/// As in Python and Java, a value that is not nested runs to the end of its bytes, and so may leave out its length.
+/// </summary>
 public sealed class Codec(string urn, Type type, Codec.Writer write, Codec.Reader read, params Codec[] parts)
 {
     public delegate void Writer(ByteBuffer output, object value, bool nested);
@@ -33,18 +36,12 @@ public sealed class Codec(string urn, Type type, Codec.Writer write, Codec.Reade
     public List<object> DecodeAll(ByteString bytes)
     {
         var values = new List<object>();
-        for (var input = new ByteReader(bytes.Span); !input.AtEnd;)
+        var input = new ByteReader(bytes.Span);
+        while (!input.AtEnd)
         {
-            values.Add(read(ref input, true));
+            values.Add(Read(ref input));
         }
 
         return values;
     }
 }
-
-internal sealed record WindowedValue(object Value, long Timestamp, IReadOnlyList<TimeWindow> Windows, Pane Pane)
-{
-    public IEnumerable<WindowedValue> Explode() => Windows.Count == 1 ? [this] : Windows.Select(window => this with { Windows = [window] });
-}
-
-internal sealed record TimerValue(object Key, string Tag, TimeWindow Window, bool Cleared, long FireTime = 0, long Hold = 0, Pane Pane = default);

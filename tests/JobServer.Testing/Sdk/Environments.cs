@@ -4,7 +4,7 @@ using Environment = JobServer.Protocol.Pipelines.Environment;
 
 namespace JobServer.Testing.Sdk;
 
-/// <summary>Environments of the scripted SDK.</summary>
+/// <summary>The environments in which a runner can start the scripted SDK's harness, each with that SDK's capabilities.</summary>
 public static class Environments
 {
     private static readonly string[] Coders =
@@ -26,7 +26,8 @@ public static class Environments
 
     public static Environment Docker(string image) => Make("docker", new DockerPayload { ContainerImage = image });
 
-    public static Environment AnyOf(params Environment[] choices) => Make("anyof", new AnyOfEnvironmentPayload { Environments = { choices } });
+    public static Environment AnyOf(params Environment[] choices) =>
+        Make("anyof", new AnyOfEnvironmentPayload { Environments = { choices } });
 
     private static Environment Make(string kind, IMessage payload) => new()
     {

@@ -1,17 +1,23 @@
 using System.Collections.Concurrent;
+using System.Reflection;
 using System.Text.Json;
 using Google.Protobuf;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Testing.Sdk;
 
-/// <summary>Turns functions into specs and back. A lambda travels as a key to this process's table; a library function as its name and argument.</summary>
+/// <summary>
+/// Puts functions into a pipeline and gets them back in a harness, which real SDKs do by serializing code. A lambda is sent as its key
+/// in a table of this process. A function of the <see cref="Library"/> is sent as the call that made it, which any process can repeat.
+/// </summary>
 internal static class Functions
 {
     private const string LambdaUrn = "scripted:fn:lambda:v1";
     private const string LibraryUrn = "scripted:fn:library:v1";
+
     private static readonly ConcurrentDictionary<string, object> Lambdas = new();
 
+    /// <summary>Describes a function that only this process can load.</summary>
     public static FunctionSpec Register(object function)
     {
         var key = Guid.NewGuid().ToString("N");
@@ -19,27 +25,42 @@ internal static class Functions
         return new FunctionSpec { Urn = LambdaUrn, Payload = ByteString.CopyFromUtf8(key) };
     }
 
-    /// <summary>Names a call of a static method of <see cref="Library"/>.</summary>
-    public static FunctionSpec Call(string method, Type[] types, object[] arguments) => new()
+    /// <summary>Describes the function that a static method of <see cref="Library"/> returns for these arguments.</summary>
+    public static FunctionSpec Call(string method, Type[] typeArguments, object[] arguments)
     {
-        Urn = LibraryUrn,
-        Payload = ByteString.CopyFromUtf8(JsonSerializer.Serialize(new LibraryCall(
-            method, [.. types.Select(type => type.AssemblyQualifiedName!)], [.. arguments.Select(argument => JsonSerializer.Serialize(argument, Codecs.Json))]))),
-    };
+        var typeNames = typeArguments.Select(type => type.AssemblyQualifiedName!);
+        var argumentsAsJson = arguments.Select(argument => JsonSerializer.Serialize(argument, Codecs.Json));
+        var call = new LibraryCall(method, [.. typeNames], [.. argumentsAsJson]);
+        return new FunctionSpec { Urn = LibraryUrn, Payload = ByteString.CopyFromUtf8(JsonSerializer.Serialize(call)) };
+    }
 
     public static T Load<T>(FunctionSpec spec)
     {
-        if (spec.Urn == LambdaUrn)
+        if (spec.Urn != LambdaUrn)
         {
-            return Lambdas.TryGetValue(spec.Payload.ToStringUtf8(), out var function)
-                ? (T)function
-                : throw new InvalidOperationException("A lambda runs only in the process that built the pipeline. In another, use the Library.");
+            return (T)Repeat(JsonSerializer.Deserialize<LibraryCall>(spec.Payload.Span)!);
         }
 
-        var call = JsonSerializer.Deserialize<LibraryCall>(spec.Payload.Span)!;
-        var method = typeof(Library).GetMethod(call.Method, System.Reflection.BindingFlags.Static | System.Reflection.BindingFlags.Public | System.Reflection.BindingFlags.NonPublic)!;
-        method = call.Types.Length == 0 ? method : method.MakeGenericMethod([.. call.Types.Select(name => Type.GetType(name, throwOnError: true)!)]);
-        return (T)method.Invoke(null, [.. method.GetParameters().Zip(call.Arguments, (parameter, json) => JsonSerializer.Deserialize(json, parameter.ParameterType, Codecs.Json))])!;
+        if (!Lambdas.TryGetValue(spec.Payload.ToStringUtf8(), out var function))
+        {
+            throw new InvalidOperationException("A lambda runs only in the process that built the pipeline. In another, use the Library.");
+        }
+
+        return (T)function;
+    }
+
+    private static object Repeat(LibraryCall call)
+    {
+        var method = typeof(Library).GetMethod(call.Method, BindingFlags.Static | BindingFlags.Public | BindingFlags.NonPublic)!;
+        if (call.Types.Length > 0)
+        {
+            var typeArguments = call.Types.Select(name => Type.GetType(name, throwOnError: true)!);
+            method = method.MakeGenericMethod([.. typeArguments]);
+        }
+
+        var arguments = method.GetParameters()
+            .Zip(call.Arguments, (parameter, json) => JsonSerializer.Deserialize(json, parameter.ParameterType, Codecs.Json));
+        return method.Invoke(obj: null, [.. arguments])!;
     }
 
     private sealed record LibraryCall(string Method, string[] Types, string[] Arguments);

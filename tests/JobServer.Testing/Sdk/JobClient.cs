@@ -8,29 +8,37 @@ using JobServer.Testing.SdkHarness;
 
 namespace JobServer.Testing.Sdk;
 
-/// <summary>Submits pipelines over the Job API, and serves those in loopback from its own worker pool.</summary>
+/// <summary>
+/// The scripted SDK's client of the Job API. Like a real SDK in LOOPBACK mode it has a worker pool of its own, which runs the harnesses
+/// of any pipeline that names no other environment.
+/// </summary>
 public sealed class JobClient : IAsyncDisposable
 {
+    private const int ArtifactChunkBytes = 1 << 20;
+
     private GrpcChannel _channel;
 
     private JobClient(string address, WorkerPool pool)
     {
-        (_channel, Pool) = (Connection.Dial(address), pool);
+        _channel = RunnerConnection.Dial(address);
         Jobs = new(_channel);
+        Pool = pool;
     }
 
     public JobService.JobServiceClient Jobs { get; private set; }
 
     public WorkerPool Pool { get; }
 
-    /// <param name="address">As <c>host:port</c>.</param>
+    private static DateTime CallDeadline => DateTime.UtcNow + Eventually.Deadline;
+
+    /// <param name="address">The server's address, as <c>host:port</c>.</param>
     public static async Task<JobClient> ConnectAsync(string address) => new(address, await WorkerPool.StartAsync());
 
-    /// <summary>Turns to another server. The pool stays where it is, so that resumed jobs find it.</summary>
+    /// <summary>Connects to another server. The pool keeps its address, so that resumed jobs find it.</summary>
     public void Redial(string address)
     {
         _channel.Dispose();
-        _channel = Connection.Dial(address);
+        _channel = RunnerConnection.Dial(address);
         Jobs = new(_channel);
     }
 
@@ -42,13 +50,13 @@ public sealed class JobClient : IAsyncDisposable
         return job;
     }
 
-    /// <summary>Prepares, stages and runs.</summary>
+    /// <summary>Prepares the job, stages its artifacts and starts it, without waiting for it to end.</summary>
     /// <param name="edit">Changes the graph before it is sent.</param>
     public async Task<SubmittedJob> SubmitAsync(ScriptedPipeline pipeline, Action<Pipeline>? edit = null)
     {
         var prepared = await PrepareAsync(pipeline, edit);
         await StageAsync(prepared, pipeline.Artifacts);
-        var run = await Jobs.RunAsync(new() { PreparationId = prepared.PreparationId }, deadline: DateTime.UtcNow + Eventually.Deadline);
+        var run = await Jobs.RunAsync(new() { PreparationId = prepared.PreparationId }, deadline: CallDeadline);
         return new SubmittedJob(Jobs, run.JobId);
     }
 
@@ -56,14 +64,19 @@ public sealed class JobClient : IAsyncDisposable
     {
         var graph = pipeline.ToProto(Pool.Address);
         edit?.Invoke(graph);
-        return await Jobs.PrepareAsync(new() { Pipeline = graph, PipelineOptions = pipeline.OptionsProto(), JobName = pipeline.Name }, deadline: DateTime.UtcNow + Eventually.Deadline);
+        var request = new PrepareJobRequest { Pipeline = graph, PipelineOptions = pipeline.OptionsProto(), JobName = pipeline.Name };
+        return await Jobs.PrepareAsync(request, deadline: CallDeadline);
     }
 
+    /// <summary>Opens the staging call, and answers the server's requests to resolve and send artifacts until it ends the call.</summary>
     /// <param name="vanishAfterChunks">Drops the connection after sending this many chunks.</param>
-    public static async Task StageAsync(PrepareJobResponse prepared, IReadOnlyDictionary<string, byte[]> artifacts, int vanishAfterChunks = int.MaxValue)
+    public static async Task StageAsync(
+        PrepareJobResponse prepared, IReadOnlyDictionary<string, byte[]> artifacts, int vanishAfterChunks = int.MaxValue)
     {
-        using var channel = Connection.Dial(prepared.ArtifactStagingEndpoint.Url);
-        using var call = new ArtifactStagingService.ArtifactStagingServiceClient(channel).ReverseArtifactRetrievalService(deadline: DateTime.UtcNow + Eventually.Deadline);
+        using var channel = RunnerConnection.Dial(prepared.ArtifactStagingEndpoint.Url);
+        var staging = new ArtifactStagingService.ArtifactStagingServiceClient(channel);
+        using var call = staging.ReverseArtifactRetrievalService(deadline: CallDeadline);
+        var sentChunks = 0;
         await SendAsync(new() { StagingToken = prepared.StagingSessionToken });
         await foreach (var request in call.ResponseStream.ReadAllAsync())
         {
@@ -73,10 +86,12 @@ public sealed class JobClient : IAsyncDisposable
                 continue;
             }
 
-            foreach (var chunk in artifacts[ArtifactFilePayload.Parser.ParseFrom(request.GetArtifact.Artifact.TypePayload).Path].Chunk(1 << 20))
+            var path = ArtifactFilePayload.Parser.ParseFrom(request.GetArtifact.Artifact.TypePayload).Path;
+            foreach (var chunk in artifacts[path].Chunk(ArtifactChunkBytes))
             {
                 await SendAsync(new() { GetArtifactResponse = new() { Data = ByteString.CopyFrom(chunk) } });
-                if (--vanishAfterChunks == 0)
+                sentChunks++;
+                if (sentChunks == vanishAfterChunks)
                 {
                     return;
                 }
@@ -93,7 +108,7 @@ public sealed class JobClient : IAsyncDisposable
             }
             catch (RpcException)
             {
-                // The server has ended the call. Reading gives its reason.
+                // The server has ended the call. Only a read throws the status that it ended with.
                 await call.ResponseStream.MoveNext();
                 throw;
             }

@@ -4,100 +4,138 @@ using System.Text.Json;
 
 namespace JobServer.Testing.Sdk;
 
-/// <summary>DoFns that also run in another process. To add one, pass its type arguments and arguments to <see cref="Named"/>.</summary>
+/// <summary>
+/// DoFns that can also run in another process, which calls the same method again to get its own copy. To add one, write a method that
+/// passes its DoFn, and all its own type arguments and arguments, to <see cref="MakePortable"/>.
+/// </summary>
 public static class Library
 {
+    private static readonly Lock RecordLock = new();
+
     /// <summary>Where the boot program put this process's artifacts.</summary>
     internal static string ArtifactFolder { get; set; } = "";
 
-    public static DoFn<byte[], T> Emit<T>(T[] values) => Named<byte[], T>(new((_, c) => Array.ForEach(values, c.Emit)), [typeof(T)], [values]);
+    /// <summary>Emits these values for each impulse.</summary>
+    public static DoFn<byte[], T> Emit<T>(T[] values)
+    {
+        var fn = new DoFn<byte[], T>((_, context) => Array.ForEach(values, context.Emit));
+        return MakePortable(fn, [typeof(T)], [values]);
+    }
 
-    /// <summary>The numbers from 0, by a splittable DoFn.</summary>
-    public static DoFn<byte[], long> Range(long count, int splits) => Named<byte[], long>(
-        new((_, c) =>
+    /// <summary>A splittable DoFn that emits the numbers from 0 up to <paramref name="count"/>.</summary>
+    public static DoFn<byte[], long> Range(long count, int splits)
+    {
+        var fn = new DoFn<byte[], long>(EmitClaims) { Restriction = _ => new Offsets(0, count), InitialSplits = splits };
+        return MakePortable(fn, [], [count, splits]);
+
+        static void EmitClaims(byte[] impulse, Context<long> context)
         {
-            foreach (var number in c.Claims())
+            foreach (var number in context.Claims())
             {
-                c.Emit(number);
+                context.Emit(number);
             }
-        })
-        { Restriction = _ => new(0, count), InitialSplits = splits },
-        [],
-        [count, splits]);
+        }
+    }
 
-    public static DoFn<T, T> Identity<T>() => Named<T, T>(new((element, c) => c.Emit(element)), [typeof(T)], []);
+    public static DoFn<T, T> Identity<T>() => MakePortable(Map((T element) => element), [typeof(T)], []);
 
-    public static DoFn<T, (T, long)> PairWithOne<T>() => Named<T, (T, long)>(new((element, c) => c.Emit((element, 1))), [typeof(T)], []);
+    public static DoFn<T, (T, long)> PairWithOne<T>() => MakePortable(Map((T element) => (element, 1L)), [typeof(T)], []);
 
-    public static DoFn<long, (long, long)> KeyByRemainder(long divisor) => Named<long, (long, long)>(new((n, c) => c.Emit((n % divisor, n))), [], [divisor]);
+    public static DoFn<long, (long, long)> KeyByRemainder(long divisor) =>
+        MakePortable(Map((long number) => (number % divisor, number)), [], [divisor]);
 
     /// <summary>Passes elements on, and counts them in a metric.</summary>
-    public static DoFn<T, T> Count<T>(string counter) => Passing<T>(c => c.Count(counter), [counter]);
+    public static DoFn<T, T> Count<T>(string counter) => MakePortable(PassOn<T>(context => context.Count(counter)), [typeof(T)], [counter]);
 
-    public static DoFn<T, T> Log<T>(string text) => Passing<T>(c => c.Log(text), [text]);
+    /// <summary>Passes elements on, and logs a line for each.</summary>
+    public static DoFn<T, T> Log<T>(string text) => MakePortable(PassOn<T>(context => context.Log(text)), [typeof(T)], [text]);
 
-    public static DoFn<T, T> Fail<T>(string message) => Passing<T>(_ => throw new InvalidOperationException(message), [message]);
+    public static DoFn<T, T> Fail<T>(string message)
+    {
+        var fn = PassOn<T>(_ => throw new InvalidOperationException(message));
+        return MakePortable(fn, [typeof(T)], [message]);
+    }
 
     /// <summary>Writes its process id to a file, and waits until its harness stops.</summary>
-    public static DoFn<T, T> Hang<T>(string pidFile) => Passing<T>(
-        c =>
+    public static DoFn<T, T> Hang<T>(string pidFile)
+    {
+        var fn = PassOn<T>(context =>
         {
+            // The file is moved into place, so that a test never reads half of it.
             File.WriteAllText(pidFile + ".new", $"{Environment.ProcessId}");
             File.Move(pidFile + ".new", pidFile, overwrite: true);
-            c.Stopping.WaitHandle.WaitOne();
-            c.Stopping.ThrowIfCancellationRequested();
-        },
-        [pidFile]);
+            context.Stopping.WaitHandle.WaitOne();
+            context.Stopping.ThrowIfCancellationRequested();
+        });
+        return MakePortable(fn, [typeof(T)], [pidFile]);
+    }
 
-    /// <summary>Kills its own process, until it has left that many files in the folder. Never use it in loopback.</summary>
-    public static DoFn<T, T> Die<T>(string folder, int times) => Passing<T>(
-        _ =>
+    /// <summary>
+    /// Kills its own process so many times, counted by files in the folder, and after that passes elements on.
+    /// Never use it in loopback, where that process is the test's.
+    /// </summary>
+    public static DoFn<T, T> Die<T>(string folder, int times)
+    {
+        var fn = PassOn<T>(_ =>
         {
             if (Directory.GetFiles(folder).Length < times)
             {
                 File.WriteAllText(Path.Combine(folder, $"{Environment.ProcessId}"), "");
                 Process.GetCurrentProcess().Kill();
             }
-        },
-        [folder, times]);
+        });
+        return MakePortable(fn, [typeof(T)], [folder, times]);
+    }
 
-    /// <summary>From a staged name to the artifact's text.</summary>
-    public static DoFn<string, string> ReadArtifact() => Named<string, string>(new((name, c) => c.Emit(File.ReadAllText(Path.Combine(ArtifactFolder, name)))), [], []);
+    /// <summary>Maps an artifact's staged name to its text.</summary>
+    public static DoFn<string, string> ReadArtifact() =>
+        MakePortable(Map((string name) => File.ReadAllText(Path.Combine(ArtifactFolder, name))), [], []);
 
-    /// <summary>From the name of an environment variable to its value.</summary>
-    public static DoFn<string, string> ReadVariable() => Named<string, string>(new((name, c) => c.Emit(Environment.GetEnvironmentVariable(name) ?? "")), [], []);
+    /// <summary>Maps the name of an environment variable to its value in the harness.</summary>
+    public static DoFn<string, string> ReadVariable() =>
+        MakePortable(Map((string name) => Environment.GetEnvironmentVariable(name) ?? ""), [], []);
 
-    public static DoFn<T, long> ProcessId<T>() => Named<T, long>(new((_, c) => c.Emit(Environment.ProcessId)), [typeof(T)], []);
+    /// <summary>Maps each element to the id of the process that handled it.</summary>
+    public static DoFn<T, long> ProcessId<T>() => MakePortable(Map((T _) => (long)Environment.ProcessId), [typeof(T)], []);
 
-    internal static CombineFn Sum() => new(() => 0L, (a, b) => (long)a + (long)b, (a, b) => (long)a + (long)b, sum => sum);
+    internal static CombineFn Sum() => new(
+        CreateAccumulator: () => 0L,
+        AddInput: (sum, value) => (long)sum + (long)value,
+        MergeAccumulators: (first, second) => (long)first + (long)second,
+        ExtractOutput: sum => sum);
 
-    /// <summary>Appends each element as a line of JSON to a file of this process.</summary>
-    internal static DoFn<T, bool> Record<T>(string folder, bool onCommit) => Named<T, bool>(
-        new((element, c) =>
+    /// <summary>Appends each element as a line of JSON to a file of this process, for <see cref="Collected{T}"/> to read.</summary>
+    internal static DoFn<T, bool> Record<T>(string folder, bool onCommit)
+    {
+        var fn = new DoFn<T, bool>(RecordElement) { Finalizes = onCommit };
+        return MakePortable(fn, [typeof(T)], [folder, onCommit]);
+
+        void RecordElement(T element, Context<bool> context)
         {
-            var line = JsonSerializer.Serialize(new Windowed<T>(element, c.Timestamp, c.Window, c.Pane), Codecs.Json) + "\n";
-            c.Now(onCommit, () =>
+            var windowed = new Windowed<T>(element, context.Timestamp, context.Window, context.Pane);
+            var line = JsonSerializer.Serialize(windowed, Codecs.Json) + "\n";
+            context.RunNowOrOnCommit(onCommit, () => Append(line));
+        }
+
+        void Append(string line)
+        {
+            lock (RecordLock)
             {
-                lock (Codecs.Json)
-                {
-                    File.AppendAllText(Path.Combine(folder, $"{Environment.ProcessId}"), line);
-                }
-            });
-        })
-        { Finalizes = onCommit },
-        [typeof(T)],
-        [folder, onCommit]);
+                File.AppendAllText(Path.Combine(folder, $"{Environment.ProcessId}"), line);
+            }
+        }
+    }
 
-    private static DoFn<T, T> Passing<T>(Action<Context> effect, object[] arguments, [CallerMemberName] string method = "") => Named<T, T>(
-        new((element, c) =>
-        {
-            effect(c);
-            c.Emit(element);
-        }),
-        [typeof(T)],
-        arguments,
-        method);
+    private static DoFn<TIn, TOut> Map<TIn, TOut>(Func<TIn, TOut> map) => new((element, context) => context.Emit(map(element)));
 
-    private static DoFn<TIn, TOut> Named<TIn, TOut>(DoFn<TIn, TOut> fn, Type[] types, object[] arguments, [CallerMemberName] string method = "") =>
-        fn with { Portable = Functions.Call(method, types, arguments) };
+    /// <summary>A DoFn that has an effect for each element, and then emits it unchanged.</summary>
+    private static DoFn<T, T> PassOn<T>(Action<Context> effect) => new((element, context) =>
+    {
+        effect(context);
+        context.Emit(element);
+    });
+
+    private static DoFn<TIn, TOut> MakePortable<TIn, TOut>(
+        DoFn<TIn, TOut> fn, Type[] typeArguments, object[] arguments, [CallerMemberName] string method = "") =>
+        fn with { Portable = Functions.Call(method, typeArguments, arguments) };
 }

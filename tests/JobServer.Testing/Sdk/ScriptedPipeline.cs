@@ -1,3 +1,5 @@
+using System.Globalization;
+using System.Security.Cryptography;
 using Google.Protobuf;
 using Google.Protobuf.WellKnownTypes;
 using JobServer.Protocol.Pipelines;
@@ -6,26 +8,36 @@ using Environment = JobServer.Protocol.Pipelines.Environment;
 namespace JobServer.Testing.Sdk;
 
 /// <summary>
-/// Builds a Runner API pipeline. Ids follow from the order of calls, so the same calls give the same graph.
+/// The entry point of the scripted SDK: a small Beam SDK in C#, whose DoFns are a test's own lambdas. It builds a real Runner API
+/// pipeline, and its harness speaks the real Fn API, so a test can drive the whole server without Python or Java.
+/// Ids follow from the order of calls, so the same calls give the same graph.
 /// <code>
-/// var p = new ScriptedPipeline();
-/// var counts = p.Create("a", "b", "a").Map(word => (word, 1L)).SumPerKey().Collect();
-/// await client.RunAsync(p);
+/// var pipeline = new ScriptedPipeline();
+/// var counts = pipeline.Create("a", "b", "a").Map(word => (word, 1L)).SumPerKey().Collect();
+/// await client.RunAsync(pipeline);
 /// Assert.Equal([("a", 2), ("b", 1)], counts.Sorted);
 /// </code>
 /// </summary>
-/// <param name="environment">One of <see cref="Environments"/>, where only <see cref="Library"/> DoFns run. By default, the client's loopback pool.</param>
+/// <param name="environment">
+/// By default, harnesses run in the client's loopback pool. In one of <see cref="Environments"/>, only <see cref="Library"/> DoFns run.
+/// </param>
 public sealed class ScriptedPipeline(Environment? environment = null)
 {
-    internal const string EnvironmentId = "scripted";
+    /// <summary>The tag of a transform's main output.</summary>
+    internal const string MainOutput = "out";
+
+    private const string MainInput = "in";
+    private const string EnvironmentId = "scripted";
 
     private readonly Pipeline _proto = new() { Components = new() };
     private readonly Dictionary<Coder, string> _coderIds = [];
+
+    /// <summary>The composite that is being expanded, to which new transforms belong.</summary>
     private PTransform? _parent;
 
     public string Name { get; init; } = "scripted";
 
-    /// <summary>By snake_case name. Values are strings, booleans, numbers or arrays of strings.</summary>
+    /// <summary>The pipeline options, by snake_case name. Values are strings, booleans, numbers or arrays of strings.</summary>
     public Dictionary<string, object> Options { get; } = [];
 
     /// <summary>The content of each artifact to stage, by staged name.</summary>
@@ -36,65 +48,94 @@ public sealed class ScriptedPipeline(Environment? environment = null)
     public PCollection<byte[]> Impulse()
     {
         var output = NewCollection<byte[]>(Codecs.For<byte[]>(), Windowing.Global, bounded: true);
-        Add("Impulse", "impulse", null, [], [("out", output.Id)], inSdk: false);
+        AddTransform("Impulse", "impulse", payload: null, input: null, output.Id, inSdk: false);
         return output;
     }
 
     public PCollection<T> Create<T>(params T[] values) => Impulse().ParDo("Create", Library.Emit(values));
 
-    /// <summary>Values with their timestamps. Loopback only.</summary>
-    public PCollection<T> CreateAt<T>(params (T Value, long Timestamp)[] values) =>
-        Impulse().ParDo<T>("Create", (_, c) => Array.ForEach(values, each => c.EmitAt(each.Value, each.Timestamp)));
+    /// <summary>Creates values with their timestamps. It works only in loopback.</summary>
+    public PCollection<T> CreateAt<T>(params (T Value, long Timestamp)[] values) => Impulse().ParDo<T>("Create", (_, context) =>
+    {
+        foreach (var (value, timestamp) in values)
+        {
+            context.EmitAt(value, timestamp);
+        }
+    });
 
+    /// <summary>The numbers from 0 up to <paramref name="count"/>, from a splittable DoFn.</summary>
     public PCollection<long> Range(long count, int splits = 4) => Impulse().ParDo("Range", Library.Range(count, splits));
 
+    /// <param name="write">Adds the events.</param>
     public PCollection<T> TestStream<T>(Action<TestStreamScript<T>> write)
     {
-        var script = new TestStreamScript<T>();
-        write(script);
-        script.Payload.CoderId = CoderId(Codecs.For<T>());
+        var events = new TestStreamScript<T>();
+        write(events);
+        events.Payload.CoderId = CoderId(Codecs.For<T>());
         var output = NewCollection<T>(Codecs.For<T>(), Windowing.Global, bounded: false);
-        Add("TestStream", "teststream", script.Payload, [], [("out", output.Id)]);
+        AddTransform("TestStream", "teststream", events.Payload, input: null, output.Id);
         return output;
     }
 
     public PCollection<T> Flatten<T>(params PCollection<T>[] inputs)
     {
-        var output = NewCollection<T>(Codecs.For<T>(), inputs.FirstOrDefault()?.Windowing ?? Windowing.Global, inputs.All(input => input.Bounded));
-        Add("Flatten", "flatten", null, [.. inputs.Select((input, i) => ($"in{i}", input.Id))], [("out", output.Id)], inSdk: false);
+        var windowing = inputs.FirstOrDefault()?.Windowing ?? Windowing.Global;
+        var output = NewCollection<T>(Codecs.For<T>(), windowing, bounded: inputs.All(input => input.Bounded));
+        var transform = AddTransform("Flatten", "flatten", payload: null, input: null, output.Id, inSdk: false);
+        for (var i = 0; i < inputs.Length; i++)
+        {
+            transform.Inputs[$"{MainInput}{i}"] = inputs[i].Id;
+        }
+
         return output;
     }
 
     /// <param name="loopbackAddress">The pool that serves the pipeline, unless it has an environment of its own.</param>
     public Pipeline ToProto(string loopbackAddress = "localhost:0")
     {
-        var pipeline = _proto.Clone();
         var chosen = environment?.Clone() ?? Environments.External(loopbackAddress);
-        chosen.Dependencies.Add(Artifacts.Select(artifact => new ArtifactInformation
+        foreach (var (name, content) in Artifacts)
         {
-            TypeUrn = "beam:artifact:type:file:v1",
-            TypePayload = new ArtifactFilePayload { Path = artifact.Key, Sha256 = Convert.ToHexStringLower(System.Security.Cryptography.SHA256.HashData(artifact.Value)) }.ToByteString(),
-            RoleUrn = "beam:artifact:role:staging_to:v1",
-            RolePayload = new ArtifactStagingToRolePayload { StagedName = artifact.Key }.ToByteString(),
-        }));
+            chosen.Dependencies.Add(DescribeArtifact(name, content));
+        }
+
+        var pipeline = _proto.Clone();
         pipeline.Components.Environments[EnvironmentId] = chosen;
         return pipeline;
     }
 
-    public Struct OptionsProto() => new() { Fields = { Options.ToDictionary(option => $"beam:option:{option.Key}:v1", option => ToValue(option.Value)) } };
+    public Struct OptionsProto()
+    {
+        var options = new Struct();
+        foreach (var (name, value) in Options)
+        {
+            options.Fields[$"beam:option:{name}:v1"] = ToValue(value);
+        }
 
+        return options;
+    }
+
+    /// <summary>Adds a coder and its components to the pipeline, unless it has them, and returns the coder's id.</summary>
     internal string CoderId(Codec codec)
     {
-        var coder = new Coder { Spec = new() { Urn = codec.Urn, Payload = codec.Payload }, ComponentCoderIds = { codec.Parts.Select(CoderId) } };
+        var coder = new Coder { Spec = new() { Urn = codec.Urn, Payload = codec.Payload } };
+        foreach (var part in codec.Parts)
+        {
+            coder.ComponentCoderIds.Add(CoderId(part));
+        }
+
         if (!_coderIds.TryGetValue(coder, out var id))
         {
-            _proto.Components.Coders[_coderIds[coder] = id = $"coder{_coderIds.Count}"] = coder;
+            id = $"coder{_coderIds.Count}";
+            _coderIds[coder] = id;
+            _proto.Components.Coders[id] = coder;
         }
 
         return id;
     }
 
-    internal PCollection<T> NewCollection<T>(Codec codec, Windowing windowing, bool bounded) => new(this, NewCollectionId(codec, windowing, bounded), codec, windowing, bounded);
+    internal PCollection<T> NewCollection<T>(Codec codec, Windowing windowing, bool bounded) =>
+        new(this, NewCollectionId(codec, windowing, bounded), codec, windowing, bounded);
 
     internal string NewCollectionId(Codec codec, Windowing windowing, bool bounded)
     {
@@ -109,92 +150,95 @@ public sealed class ScriptedPipeline(Environment? environment = null)
         return id;
     }
 
-    internal void Require(bool needed, string feature)
+    /// <summary>Lists a feature of ParDo among those that the runner must support, if a DoFn needs it.</summary>
+    internal void RequireIf(bool isNeeded, string feature)
     {
         var urn = $"beam:requirement:pardo:{feature}:v1";
-        if (needed && !_proto.Requirements.Contains(urn))
+        if (isNeeded && !_proto.Requirements.Contains(urn))
         {
             _proto.Requirements.Add(urn);
         }
     }
 
-    internal PTransform Add(string name, string kind, IMessage? payload, (string Tag, string Id)[] inputs, (string Tag, string Id)[] outputs, bool inSdk = true)
+    /// <summary>Adds a transform with the ids of its main input and output. The caller adds any others to the result.</summary>
+    /// <param name="kind">The middle of the transform's URN.</param>
+    /// <param name="inSdk">False for a transform that the runner implements, which has no environment.</param>
+    internal PTransform AddTransform(string name, string kind, IMessage? payload, string? input, string? output, bool inSdk = true)
     {
-        var transforms = _proto.Components.Transforms;
-        var (id, fullName) = ($"t{transforms.Count}", _parent is null ? name : $"{_parent.UniqueName}/{name}");
-        (_parent?.Subtransforms ?? _proto.RootTransformIds).Add(id);
-        return transforms[id] = new PTransform
+        var transform = new PTransform
         {
-            UniqueName = transforms.Values.Any(other => other.UniqueName == fullName) ? $"{fullName}#{transforms.Count}" : fullName,
+            UniqueName = UniqueName(name),
             Spec = new() { Urn = $"beam:transform:{kind}:v1", Payload = payload?.ToByteString() ?? ByteString.Empty },
-            Inputs = { inputs.ToDictionary() },
-            Outputs = { outputs.ToDictionary() },
             EnvironmentId = inSdk ? EnvironmentId : "",
         };
+        if (input is not null)
+        {
+            transform.Inputs[MainInput] = input;
+        }
+
+        if (output is not null)
+        {
+            transform.Outputs[MainOutput] = output;
+        }
+
+        var id = $"t{_proto.Components.Transforms.Count}";
+        _proto.Components.Transforms[id] = transform;
+        var siblings = _parent?.Subtransforms ?? _proto.RootTransformIds;
+        siblings.Add(id);
+        return transform;
     }
 
-    internal PCollection<T> Composite<T>(string name, string kind, IMessage? payload, string input, Func<PCollection<T>> expand)
+    /// <param name="expand">Adds the composite's subtransforms, and returns its output.</param>
+    internal PCollection<T> AddComposite<T>(string name, string kind, IMessage? payload, string input, Func<PCollection<T>> expand)
     {
         var outer = _parent;
-        var composite = _parent = Add(name, kind, payload, [("in", input)], []);
+        var composite = AddTransform(name, kind, payload, input, output: null);
+        _parent = composite;
         var output = expand();
-        composite.Outputs["out"] = output.Id;
         _parent = outer;
+        composite.Outputs[MainOutput] = output.Id;
         return output;
     }
+
+    private static ArtifactInformation DescribeArtifact(string name, byte[] content) => new()
+    {
+        TypeUrn = "beam:artifact:type:file:v1",
+        TypePayload = new ArtifactFilePayload { Path = name, Sha256 = Convert.ToHexStringLower(SHA256.HashData(content)) }.ToByteString(),
+        RoleUrn = "beam:artifact:role:staging_to:v1",
+        RolePayload = new ArtifactStagingToRolePayload { StagedName = name }.ToByteString(),
+    };
 
     private static Value ToValue(object value) => value switch
     {
         string text => Value.ForString(text),
         bool flag => Value.ForBool(flag),
         string[] list => Value.ForList([.. list.Select(Value.ForString)]),
-        _ => Value.ForNumber(Convert.ToDouble(value, System.Globalization.CultureInfo.InvariantCulture)),
+        _ => Value.ForNumber(Convert.ToDouble(value, CultureInfo.InvariantCulture)),
     };
 
+    private string UniqueName(string name)
+    {
+        var transforms = _proto.Components.Transforms;
+        var fullName = _parent is null ? name : $"{_parent.UniqueName}/{name}";
+        var isTaken = transforms.Values.Any(other => other.UniqueName == fullName);
+        return isTaken ? $"{fullName}#{transforms.Count}" : fullName;
+    }
+
+    /// <summary>Adds a windowing strategy to the pipeline, unless it has an equal one, and returns its id.</summary>
     private string StrategyId(Windowing windowing)
     {
-        var strategy = new WindowingStrategy
-        {
-            WindowFn = windowing.Fn,
-            MergeStatus = windowing.Merges ? MergeStatus.Types.Enum.NeedsMerge : MergeStatus.Types.Enum.NonMerging,
-            WindowCoderId = CoderId(windowing.WindowCodec),
-            Trigger = windowing.Trigger,
-            AccumulationMode = windowing.Accumulating ? AccumulationMode.Types.Enum.Accumulating : AccumulationMode.Types.Enum.Discarding,
-            OutputTime = windowing.OutputTime,
-            ClosingBehavior = windowing.EmitEmptyClosingPane ? ClosingBehavior.Types.Enum.EmitAlways : ClosingBehavior.Types.Enum.EmitIfNonempty,
-            OnTimeBehavior = windowing.EmitEmptyOnTimePane ? OnTimeBehavior.Types.Enum.FireAlways : OnTimeBehavior.Types.Enum.FireIfNonempty,
-            AllowedLateness = windowing.AllowedLateness,
-            EnvironmentId = EnvironmentId,
-        };
+        var strategy = windowing.ToStrategy(CoderId(windowing.WindowCodec), EnvironmentId);
         var strategies = _proto.Components.WindowingStrategies;
-        var id = strategies.FirstOrDefault(known => known.Value.Equals(strategy)).Key ?? $"windowing{strategies.Count}";
+        foreach (var (knownId, known) in strategies)
+        {
+            if (known.Equals(strategy))
+            {
+                return knownId;
+            }
+        }
+
+        var id = $"windowing{strategies.Count}";
         strategies[id] = strategy;
         return id;
-    }
-}
-
-/// <summary>The events of a TestStream. Times are milliseconds.</summary>
-public sealed class TestStreamScript<T>
-{
-    internal TestStreamPayload Payload { get; } = new();
-
-    public TestStreamScript<T> Add(params (T Value, long Timestamp)[] elements) => Then(new()
-    {
-        ElementEvent = new()
-        {
-            Elements = { elements.Select(each => new TestStreamPayload.Types.TimestampedElement { EncodedElement = Codecs.For<T>().Encode(each.Value!, nested: false), Timestamp = each.Timestamp }) },
-        },
-    });
-
-    public TestStreamScript<T> Watermark(long time) => Then(new() { WatermarkEvent = new() { NewWatermark = time } });
-
-    public TestStreamScript<T> Wait(long millis) => Then(new() { ProcessingTimeEvent = new() { AdvanceDuration = millis } });
-
-    public TestStreamScript<T> End() => Watermark(Model.EventTime.Max);
-
-    private TestStreamScript<T> Then(TestStreamPayload.Types.Event next)
-    {
-        Payload.Events.Add(next);
-        return this;
     }
 }

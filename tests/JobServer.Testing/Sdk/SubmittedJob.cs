@@ -1,8 +1,9 @@
 using System.Collections.Concurrent;
+using System.Runtime.CompilerServices;
 using Grpc.Core;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Monitoring;
-using JobServer.Protocol.Pipelines;
+using Importance = JobServer.Protocol.Jobs.JobMessage.Types.MessageImportance;
 using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
 
 namespace JobServer.Testing.Sdk;
@@ -16,7 +17,8 @@ public sealed class SubmittedJob
 
     public SubmittedJob(JobService.JobServiceClient jobs, string id)
     {
-        (_jobs, Id) = (jobs, id);
+        _jobs = jobs;
+        Id = id;
         _following = FollowAsync();
     }
 
@@ -31,9 +33,9 @@ public sealed class SubmittedJob
     public string Log => string.Join('\n', _messages.Select(message => message.MessageText));
 
     /// <summary>The last error message, which is the one that SDKs show.</summary>
-    public string Error => _messages.LastOrDefault(message => message.Importance == JobMessage.Types.MessageImportance.JobMessageError)?.MessageText ?? "";
+    public string Error => _messages.LastOrDefault(message => message.Importance == Importance.JobMessageError)?.MessageText ?? "";
 
-    /// <summary>Waits for the end.</summary>
+    /// <summary>Waits for the job to end, and returns its final state. If that takes too long, it cancels the job and throws.</summary>
     public async Task<State> WaitAsync()
     {
         try
@@ -48,7 +50,7 @@ public sealed class SubmittedJob
         }
     }
 
-    /// <summary>Waits for the end, and throws with the job's messages if it is another.</summary>
+    /// <summary>Waits for the job to end, and throws with its messages unless it ends in this state.</summary>
     public async Task EndsAsync(State expected)
     {
         if (await WaitAsync() != expected)
@@ -57,7 +59,7 @@ public sealed class SubmittedJob
         }
     }
 
-    /// <returns>The error that the job must end with.</returns>
+    /// <summary>Waits for the job to fail, and returns its error.</summary>
     public async Task<string> FailsAsync()
     {
         await EndsAsync(State.Failed);
@@ -65,9 +67,27 @@ public sealed class SubmittedJob
     }
 
     /// <summary>Waits for a condition, and throws with the job's messages if the job ends first.</summary>
-    public Task UntilAsync(Func<bool> condition, [System.Runtime.CompilerServices.CallerArgumentExpression(nameof(condition))] string what = "") => Eventually.TrueAsync(
-        () => _following.IsCompleted is var ended && (condition() || (ended ? throw new InvalidOperationException($"Job {Id} ended as {State} before {what}. Its messages:\n{Log}") : false)),
-        what);
+    public Task UntilAsync(Func<bool> condition, [CallerArgumentExpression(nameof(condition))] string what = "")
+    {
+        return Eventually.TrueAsync(Check, what);
+
+        bool Check()
+        {
+            // This is read first, or a job that met the condition and ended between the two checks would count as a failure.
+            var hasEnded = _following.IsCompleted;
+            if (condition())
+            {
+                return true;
+            }
+
+            if (hasEnded)
+            {
+                throw new InvalidOperationException($"Job {Id} ended as {State} before {what}. Its messages:\n{Log}");
+            }
+
+            return false;
+        }
+    }
 
     public async Task CancelAsync() => await _jobs.CancelAsync(new() { JobId = Id });
 
@@ -79,7 +99,8 @@ public sealed class SubmittedJob
     public async Task<long> CounterAsync(string name, bool committed = true)
     {
         var metrics = await MetricsAsync();
-        return (committed ? metrics.Committed : metrics.Attempted).Where(info => info.Labels.GetValueOrDefault("NAME") == name).Sum(info => Numbers(info)[0]);
+        var infos = committed ? metrics.Committed : metrics.Attempted;
+        return infos.Where(info => info.Labels.GetValueOrDefault("NAME") == name).Sum(info => Numbers(info)[0]);
     }
 
     /// <summary>The integers in the payload of a counter, a distribution (count, sum, min, max) or a gauge (time, value).</summary>
@@ -90,7 +111,11 @@ public sealed class SubmittedJob
         using var call = _jobs.GetMessageStream(new() { JobId = Id });
         await foreach (var response in call.ResponseStream.ReadAllAsync())
         {
-            State = response.StateResponse?.State ?? State;
+            if (response.StateResponse is { } change)
+            {
+                State = change.State;
+            }
+
             if (response.MessageResponse is { } message)
             {
                 _messages.Enqueue(message);

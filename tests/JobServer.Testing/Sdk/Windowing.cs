@@ -5,7 +5,7 @@ using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Testing.Sdk;
 
-/// <summary>Any window, in milliseconds. Only custom windows have a label.</summary>
+/// <summary>A window of any kind, in milliseconds, which excludes its end. Only custom windows have a label.</summary>
 public sealed record TimeWindow(long Start, long End, string Label = "")
 {
     public static TimeWindow Global { get; } = new(EventTime.Min, EventTime.EndOfGlobalWindow + 1);
@@ -14,7 +14,10 @@ public sealed record TimeWindow(long Start, long End, string Label = "")
 /// <summary>An element as a DoFn sees it.</summary>
 public sealed record Windowed<T>(T Value, long Timestamp, TimeWindow Window, Pane Pane);
 
-/// <summary>A WindowFn, and with <c>with</c> the rest of a windowing strategy. All times are milliseconds.</summary>
+/// <summary>
+/// A windowing strategy. The static members give one with each kind of WindowFn, and a test sets the rest in a <c>with</c> expression.
+/// All times are in milliseconds.
+/// </summary>
 public sealed record Windowing(FunctionSpec Fn, Codec WindowCodec, bool Merges = false)
 {
     private const string GlobalUrn = "beam:window_fn:global_windows:v1";
@@ -36,89 +39,81 @@ public sealed record Windowing(FunctionSpec Fn, Codec WindowCodec, bool Merges =
 
     public bool EmitEmptyClosingPane { get; init; }
 
-    public static Windowing Fixed(long size) => Standard(FixedUrn, new FixedWindowsPayload { Size = Span(size), Offset = new() });
+    public static Windowing Fixed(long size) => Standard(FixedUrn, new FixedWindowsPayload { Size = ToDuration(size), Offset = new() });
 
     public static Windowing Sliding(long size, long period) =>
-        Standard(SlidingUrn, new SlidingWindowsPayload { Size = Span(size), Period = Span(period), Offset = new() });
+        Standard(SlidingUrn, new SlidingWindowsPayload { Size = ToDuration(size), Period = ToDuration(period), Offset = new() });
 
-    public static Windowing Sessions(long gap) => Standard(SessionsUrn, new SessionWindowsPayload { GapSize = Span(gap) }) with { Merges = true };
+    public static Windowing Sessions(long gap) =>
+        Standard(SessionsUrn, new SessionWindowsPayload { GapSize = ToDuration(gap) }) with { Merges = true };
 
     /// <summary>Windows that only the SDK can assign, decode and merge.</summary>
-    /// <param name="assign">From a timestamp and an element, which is null when a side input's window is wanted.</param>
-    /// <param name="merge">Gives each set of windows to merge, under the window that it becomes.</param>
+    /// <param name="assign">Gives the windows for a timestamp and an element. The element is null for a side input's window.</param>
+    /// <param name="merge">Gives each set of windows to merge, with the window that it becomes.</param>
     public static Windowing Custom(
         Func<long, object?, IEnumerable<TimeWindow>> assign,
         Func<IReadOnlyList<TimeWindow>, IEnumerable<(TimeWindow Result, IEnumerable<TimeWindow> Parts)>>? merge = null) =>
-        new(Functions.Register(new WindowFn(assign, merge)), Codecs.Opaque(typeof(TimeWindow)), merge is not null);
+        new(Functions.Register(new WindowFn(assign, merge)), Codecs.Opaque(typeof(TimeWindow)), Merges: merge is not null);
 
+    /// <summary>The WindowFn that a harness runs for a spec. The runner merges sessions itself, so theirs only assigns.</summary>
     internal static WindowFn Load(FunctionSpec spec)
     {
         switch (spec.Urn)
         {
             case GlobalUrn:
-                return new((_, _) => [TimeWindow.Global]);
+                return new WindowFn((_, _) => [TimeWindow.Global]);
             case FixedUrn:
-                var size = Millis(FixedWindowsPayload.Parser.ParseFrom(spec.Payload).Size);
-                return new((time, _) => Covering(time, size, size));
+                var size = ToMillis(FixedWindowsPayload.Parser.ParseFrom(spec.Payload).Size);
+                return new WindowFn((time, _) => WindowsContaining(time, size, period: size));
             case SlidingUrn:
                 var sliding = SlidingWindowsPayload.Parser.ParseFrom(spec.Payload);
-                return new((time, _) => Covering(time, Millis(sliding.Size), Millis(sliding.Period)));
+                return new WindowFn((time, _) => WindowsContaining(time, ToMillis(sliding.Size), ToMillis(sliding.Period)));
             case SessionsUrn:
-                var gap = Millis(SessionWindowsPayload.Parser.ParseFrom(spec.Payload).GapSize);
-                return new((time, _) => [new(time, time + gap)]);
+                var gap = ToMillis(SessionWindowsPayload.Parser.ParseFrom(spec.Payload).GapSize);
+                return new WindowFn((time, _) => [new TimeWindow(time, time + gap)]);
             default:
                 return Functions.Load<WindowFn>(spec);
         }
     }
 
-    private static IEnumerable<TimeWindow> Covering(long time, long size, long period)
+    internal WindowingStrategy ToStrategy(string windowCoderId, string environmentId) => new()
     {
-        for (var start = time - (((time % period) + period) % period); start + size > time; start -= period)
+        WindowFn = Fn,
+        MergeStatus = Merges ? MergeStatus.Types.Enum.NeedsMerge : MergeStatus.Types.Enum.NonMerging,
+        WindowCoderId = windowCoderId,
+        Trigger = Trigger,
+        AccumulationMode = Accumulating ? AccumulationMode.Types.Enum.Accumulating : AccumulationMode.Types.Enum.Discarding,
+        OutputTime = OutputTime,
+        ClosingBehavior = EmitEmptyClosingPane ? ClosingBehavior.Types.Enum.EmitAlways : ClosingBehavior.Types.Enum.EmitIfNonempty,
+        OnTimeBehavior = EmitEmptyOnTimePane ? OnTimeBehavior.Types.Enum.FireAlways : OnTimeBehavior.Types.Enum.FireIfNonempty,
+        AllowedLateness = AllowedLateness,
+        EnvironmentId = environmentId,
+    };
+
+    /// <summary>The sliding windows that contain a time, latest first.</summary>
+    private static IEnumerable<TimeWindow> WindowsContaining(long time, long size, long period)
+    {
+        // The period is added because the remainder of a negative time is negative.
+        var sinceLatestStart = ((time % period) + period) % period;
+        for (var start = time - sinceLatestStart; start + size > time; start -= period)
         {
-            yield return new(start, start + size);
+            yield return new TimeWindow(start, start + size);
         }
     }
 
-    private static Windowing Standard(string urn, IMessage payload) => new(new FunctionSpec { Urn = urn, Payload = payload.ToByteString() }, Codecs.IntervalWindow);
+    private static Windowing Standard(string urn, IMessage payload) =>
+        new(new FunctionSpec { Urn = urn, Payload = payload.ToByteString() }, Codecs.IntervalWindow);
 
-    private static Duration Span(long millis) => Duration.FromTimeSpan(TimeSpan.FromMilliseconds(millis));
+    private static Duration ToDuration(long millis) => Duration.FromTimeSpan(TimeSpan.FromMilliseconds(millis));
 
-    private static long Millis(Duration duration) => (long)duration.ToTimeSpan().TotalMilliseconds;
+    private static long ToMillis(Duration duration) => (long)duration.ToTimeSpan().TotalMilliseconds;
 }
 
+/// <summary>The code of a WindowFn. <see cref="Windowing.Custom"/> describes its two functions.</summary>
 internal sealed record WindowFn(
     Func<long, object?, IEnumerable<TimeWindow>> Assign,
     Func<IReadOnlyList<TimeWindow>, IEnumerable<(TimeWindow Result, IEnumerable<TimeWindow> Parts)>>? Merge = null)
 {
-    /// <summary>The window of a side input that a main window reads.</summary>
+    /// <summary>The window of a side input that a main window reads: the earliest that contains its max timestamp.</summary>
     public TimeWindow Map(TimeWindow main) => Assign(main.End - 1, null).Last();
-}
-
-/// <summary>Every trigger of the Runner API.</summary>
-public static class Triggers
-{
-    public static Trigger Default => new() { Default = new() };
-
-    public static Trigger Always => new() { Always = new() };
-
-    public static Trigger Never => new() { Never = new() };
-
-    public static Trigger SynchronizedTime => new() { AfterSynchronizedProcessingTime = new() };
-
-    public static Trigger Count(int elements) => new() { ElementCount = new() { ElementCount_ = elements } };
-
-    public static Trigger Watermark(Trigger? early = null, Trigger? late = null) => new() { AfterEndOfWindow = new() { EarlyFirings = early, LateFirings = late } };
-
-    public static Trigger Delay(long millis) =>
-        new() { AfterProcessingTime = new() { TimestampTransforms = { new TimestampTransform { Delay = new() { DelayMillis = millis } } } } };
-
-    public static Trigger Repeat(Trigger trigger) => new() { Repeat = new() { Subtrigger = trigger } };
-
-    public static Trigger All(params Trigger[] triggers) => new() { AfterAll = new() { Subtriggers = { triggers } } };
-
-    public static Trigger Any(params Trigger[] triggers) => new() { AfterAny = new() { Subtriggers = { triggers } } };
-
-    public static Trigger Each(params Trigger[] triggers) => new() { AfterEach = new() { Subtriggers = { triggers } } };
-
-    public static Trigger OrFinally(this Trigger main, Trigger last) => new() { OrFinally = new() { Main = main, Finally = last } };
 }

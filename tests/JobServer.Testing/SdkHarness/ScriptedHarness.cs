@@ -4,29 +4,36 @@ using JobServer.Protocol.Fn;
 
 namespace JobServer.Testing.SdkHarness;
 
-/// <summary>An SDK harness: it takes instructions from a control stream, and runs each bundle on a thread of its own.</summary>
+/// <summary>
+/// The scripted SDK's harness. It takes instructions from the runner's control stream, and handles each on a thread of its own, so a
+/// DoFn may block while progress and split requests are still answered.
+/// </summary>
 public sealed class ScriptedHarness
 {
     private readonly ConcurrentDictionary<string, ProcessBundleDescriptor> _descriptors = new();
     private readonly ConcurrentDictionary<string, Bundle> _running = new();
     private readonly ConcurrentDictionary<string, List<Action>> _finalizers = new();
     private readonly BeamFnControl.BeamFnControlClient _control;
-    private readonly Connection _connection;
+    private readonly RunnerConnection _connection;
 
-    private ScriptedHarness(Connection connection, string controlUrl) => (_connection, _control) = (connection, new(connection.ChannelTo(controlUrl)));
+    private ScriptedHarness(RunnerConnection connection, string controlUrl)
+    {
+        _connection = connection;
+        _control = new BeamFnControl.BeamFnControlClient(connection.ChannelTo(controlUrl));
+    }
 
     /// <summary>Runs until the runner closes the control stream or goes away, or until cancelled.</summary>
     public static async Task RunAsync(string workerId, string controlUrl, string? loggingUrl, CancellationToken cancel)
     {
         using var stopping = CancellationTokenSource.CreateLinkedTokenSource(cancel);
-        using var connection = new Connection(workerId, loggingUrl, stopping.Token);
+        using var connection = new RunnerConnection(workerId, loggingUrl, stopping.Token);
         try
         {
             await new ScriptedHarness(connection, controlUrl).ServeAsync(stopping.Token);
         }
-        catch (Exception error) when (error is RpcException or OperationCanceledException)
+        catch (Exception e) when (e is RpcException or OperationCanceledException)
         {
-            // There is nobody left to tell.
+            // The runner has gone or has stopped this harness, which is a normal way for it to end.
         }
         finally
         {
@@ -34,17 +41,26 @@ public sealed class ScriptedHarness
         }
     }
 
+    /// <summary>Names the failing transform as the Python SDK does.</summary>
+    private static string DescribeFailure(Exception failure)
+    {
+        var transform = TransformRunner.FailedTransformOf(failure);
+        return transform is null ? $"{failure}" : $"{failure}\n[while running '{transform}']";
+    }
+
     private async Task ServeAsync(CancellationToken stopping)
     {
         using var call = _control.Control(_connection.Options);
         await foreach (var request in call.ResponseStream.ReadAllAsync(stopping))
         {
+            // The bundle is registered before its thread starts, so that the very next request can find it.
             if (request.ProcessBundle is not null)
             {
                 _running[request.InstructionId] = new Bundle(request.InstructionId, _connection, stopping);
             }
 
-            new Thread(() => Reply(call.RequestStream, request)) { IsBackground = true }.Start();
+            var thread = new Thread(() => Reply(call.RequestStream, request)) { IsBackground = true };
+            thread.Start();
         }
     }
 
@@ -55,9 +71,9 @@ public sealed class ScriptedHarness
         {
             response = Handle(request);
         }
-        catch (Exception error)
+        catch (Exception e)
         {
-            response = new() { Error = error.Data[nameof(Step)] is string step ? $"{error}\n[while running '{step}']" : $"{error}" };
+            response = new InstructionResponse { Error = DescribeFailure(e) };
         }
 
         response.InstructionId = request.InstructionId;
@@ -68,41 +84,73 @@ public sealed class ScriptedHarness
 
         try
         {
-            Connection.Write(responses, response);
+            RunnerConnection.Write(responses, response);
         }
-        catch (Exception error) when (error is RpcException or OperationCanceledException or InvalidOperationException or IOException)
+        catch (Exception e) when (e is RpcException or OperationCanceledException or InvalidOperationException or IOException)
         {
             // The harness has stopped.
         }
     }
 
-    private InstructionResponse Handle(InstructionRequest request)
+    private InstructionResponse Handle(InstructionRequest request) => request switch
     {
-        switch (request.RequestCase)
-        {
-            case InstructionRequest.RequestOneofCase.ProcessBundle:
-                var bundle = _running[request.InstructionId];
-                var result = bundle.Run(_descriptors.GetOrAdd(
-                    request.ProcessBundle.ProcessBundleDescriptorId,
-                    id => _control.GetProcessBundleDescriptor(new() { ProcessBundleDescriptorId = id }, _connection.Options)));
-                if (result.RequiresFinalization)
-                {
-                    _finalizers[bundle.Id] = bundle.Finalizers;
-                }
+        { ProcessBundle: { } process } => new() { ProcessBundle = ProcessBundle(request.InstructionId, process) },
+        { ProcessBundleProgress: { } progress } => new() { ProcessBundleProgress = ReportProgress(progress) },
+        { ProcessBundleSplit: { } split } => new() { ProcessBundleSplit = Split(split) },
+        { FinalizeBundle: not null } => new() { FinalizeBundle = FinalizeBundle(request) },
+        _ => throw Unexpected(request),
+    };
 
-                return new() { ProcessBundle = result };
-            case InstructionRequest.RequestOneofCase.ProcessBundleProgress:
-                return new() { ProcessBundleProgress = new() { MonitoringInfos = { Running(request.ProcessBundleProgress.InstructionId).Metrics.ToInfos() } } };
-            case InstructionRequest.RequestOneofCase.ProcessBundleSplit:
-                var (source, desired) = request.ProcessBundleSplit.DesiredSplits.Single();
-                return new() { ProcessBundleSplit = Running(request.ProcessBundleSplit.InstructionId).Splitter.Split(source, desired) };
-            case InstructionRequest.RequestOneofCase.FinalizeBundle when _finalizers.TryRemove(request.FinalizeBundle.InstructionId, out var actions):
-                actions.ForEach(action => action());
-                return new() { FinalizeBundle = new() };
-            default:
-                throw new NotSupportedException($"The scripted harness did not expect {request}.");
+    private ProcessBundleResponse ProcessBundle(string instructionId, ProcessBundleRequest request)
+    {
+        var bundle = _running[instructionId];
+        var descriptor = _descriptors.GetOrAdd(request.ProcessBundleDescriptorId, FetchDescriptor);
+        var response = bundle.Run(descriptor);
+        if (response.RequiresFinalization)
+        {
+            _finalizers[bundle.Id] = bundle.Finalizers;
         }
+
+        return response;
     }
 
-    private Bundle Running(string id) => _running.TryGetValue(id, out var bundle) ? bundle : throw new InvalidOperationException($"Bundle {id} is not running.");
+    private ProcessBundleDescriptor FetchDescriptor(string id) =>
+        _control.GetProcessBundleDescriptor(new() { ProcessBundleDescriptorId = id }, _connection.Options);
+
+    private ProcessBundleProgressResponse ReportProgress(ProcessBundleProgressRequest request) =>
+        new() { MonitoringInfos = { RunningBundle(request.InstructionId).Metrics.ToInfos() } };
+
+    private ProcessBundleSplitResponse Split(ProcessBundleSplitRequest request)
+    {
+        var (sourceId, desired) = request.DesiredSplits.Single();
+        return RunningBundle(request.InstructionId).Splitter.Split(sourceId, desired);
+    }
+
+    /// <summary>Fails if the bundle did not ask to be finalized, or has been already.</summary>
+    private FinalizeBundleResponse FinalizeBundle(InstructionRequest request)
+    {
+        if (!_finalizers.TryRemove(request.FinalizeBundle.InstructionId, out var finalizers))
+        {
+            throw Unexpected(request);
+        }
+
+        foreach (var finalize in finalizers)
+        {
+            finalize();
+        }
+
+        return new FinalizeBundleResponse();
+    }
+
+    private Bundle RunningBundle(string id)
+    {
+        if (!_running.TryGetValue(id, out var bundle))
+        {
+            throw new InvalidOperationException($"Bundle {id} is not running.");
+        }
+
+        return bundle;
+    }
+
+    private static NotSupportedException Unexpected(InstructionRequest request) => new($"The scripted harness did not expect {request}.");
 }

@@ -10,23 +10,30 @@ using Microsoft.Extensions.Hosting;
 
 namespace JobServer.Testing.SdkHarness;
 
-/// <summary>An external worker pool whose harnesses run in this process.</summary>
+/// <summary>The service behind an EXTERNAL or LOOPBACK environment. Each worker that it starts is a harness in this process.</summary>
 public sealed class WorkerPool : BeamFnExternalWorkerPool.BeamFnExternalWorkerPoolBase, IAsyncDisposable
 {
+    private const int MinPoolThreads = 16;
+
     private readonly ConcurrentDictionary<string, CancellationTokenSource> _workers = new();
     private readonly WebApplication _host;
     private readonly bool _provision;
 
     private WorkerPool(IPEndPoint endpoint, bool provision)
     {
+        _provision = provision;
         var builder = WebApplication.CreateEmptyBuilder(new());
-        builder.WebHost.UseKestrelCore().ConfigureKestrel(kestrel => kestrel.Listen(endpoint, listen => listen.Protocols = HttpProtocols.Http2));
-        builder.Services.AddRoutingCore().AddSingleton(this).AddSingleton<IHostLifetime, NoSignals>().AddGrpc();
-        (_host, _provision) = (builder.Build(), provision);
+        builder.WebHost.UseKestrelCore();
+        builder.WebHost.ConfigureKestrel(kestrel => kestrel.Listen(endpoint, listen => listen.Protocols = HttpProtocols.Http2));
+        builder.Services.AddRoutingCore();
+        builder.Services.AddSingleton(this);
+        builder.Services.AddSingleton<IHostLifetime, PoolLifetime>();
+        builder.Services.AddGrpc();
+        _host = builder.Build();
         _host.MapGrpcService<WorkerPool>();
     }
 
-    /// <summary>As <c>host:port</c>.</summary>
+    /// <summary>The pool's address, as <c>host:port</c>.</summary>
     public string Address => new Uri(_host.Urls.Single()).Authority;
 
     public int LiveWorkers => _workers.Count;
@@ -35,9 +42,9 @@ public sealed class WorkerPool : BeamFnExternalWorkerPool.BeamFnExternalWorkerPo
     /// <param name="provision">Each worker first provisions itself and downloads its artifacts, as in a pool of containers.</param>
     public static async Task<WorkerPool> StartAsync(IPEndPoint? endpoint = null, bool provision = false)
     {
-        // Bundles block on their streams, whose work is done by the thread pool.
-        ThreadPool.GetMinThreads(out var threads, out var ports);
-        ThreadPool.SetMinThreads(Math.Max(threads, 16), ports);
+        // Bundles block while the thread pool serves their streams, and the pool is slow to add threads beyond its minimum.
+        ThreadPool.GetMinThreads(out var threads, out var completionPortThreads);
+        ThreadPool.SetMinThreads(Math.Max(threads, MinPoolThreads), completionPortThreads);
         var pool = new WorkerPool(endpoint ?? new(IPAddress.Loopback, 0), provision);
         await pool._host.StartAsync();
         return pool;
@@ -45,33 +52,30 @@ public sealed class WorkerPool : BeamFnExternalWorkerPool.BeamFnExternalWorkerPo
 
     public override Task<StartWorkerResponse> StartWorker(StartWorkerRequest request, ServerCallContext context)
     {
-        var stop = _workers[request.WorkerId] = new();
-        _ = Task.Run(async () =>
-        {
-            try
-            {
-                await (_provision
-                    ? Boot.RunAsync(request.WorkerId, request.ProvisionEndpoint.Url, Path.GetTempPath(), stop.Token)
-                    : ScriptedHarness.RunAsync(request.WorkerId, request.ControlEndpoint.Url, request.LoggingEndpoint?.Url, stop.Token));
-            }
-            catch (Exception error)
-            {
-                await Console.Error.WriteLineAsync($"A worker failed: {error}");
-            }
-
-            _workers.TryRemove(request.WorkerId, out _);
-        });
+        var stop = new CancellationTokenSource();
+        _workers[request.WorkerId] = stop;
+        _ = Task.Run(() => RunWorkerAsync(request, stop.Token));
         return Task.FromResult(new StartWorkerResponse());
     }
 
     public override async Task<StopWorkerResponse> StopWorker(StopWorkerRequest request, ServerCallContext context)
     {
-        await (_workers.GetValueOrDefault(request.WorkerId)?.CancelAsync() ?? Task.CompletedTask);
-        return new();
+        if (_workers.TryGetValue(request.WorkerId, out var stop))
+        {
+            await stop.CancelAsync();
+        }
+
+        return new StopWorkerResponse();
     }
 
     /// <summary>Cuts off every harness, as if it had died.</summary>
-    public void KillWorkers() => _workers.Values.ToList().ForEach(worker => _ = worker.CancelAsync());
+    public void KillWorkers()
+    {
+        foreach (var stop in _workers.Values)
+        {
+            _ = stop.CancelAsync();
+        }
+    }
 
     public async ValueTask DisposeAsync()
     {
@@ -80,8 +84,29 @@ public sealed class WorkerPool : BeamFnExternalWorkerPool.BeamFnExternalWorkerPo
         await _host.DisposeAsync();
     }
 
-    /// <summary>Leaves Ctrl+C and SIGTERM to end the process.</summary>
-    private sealed class NoSignals : IHostLifetime
+    private async Task RunWorkerAsync(StartWorkerRequest request, CancellationToken stop)
+    {
+        try
+        {
+            if (_provision)
+            {
+                await Boot.RunAsync(request.WorkerId, request.ProvisionEndpoint.Url, Path.GetTempPath(), stop);
+            }
+            else
+            {
+                await ScriptedHarness.RunAsync(request.WorkerId, request.ControlEndpoint.Url, request.LoggingEndpoint?.Url, stop);
+            }
+        }
+        catch (Exception e)
+        {
+            await Console.Error.WriteLineAsync($"A worker failed: {e}");
+        }
+
+        _workers.TryRemove(request.WorkerId, out _);
+    }
+
+    /// <summary>Replaces the host's default lifetime, which would catch Ctrl+C and SIGTERM and keep them from ending the process.</summary>
+    private sealed class PoolLifetime : IHostLifetime
     {
         public Task WaitForStartAsync(CancellationToken cancellationToken) => Task.CompletedTask;
 

@@ -2,24 +2,28 @@ using JobServer.Testing.Sdk;
 
 namespace JobServer.Testing.SdkHarness;
 
-/// <summary>Guards a restriction, which the DoFn claims while the runner splits it.</summary>
-internal sealed class Tracker(Offsets restriction)
+/// <summary>
+/// The scripted SDK's restriction tracker. A splittable DoFn claims offsets on the bundle's thread, while the runner's requests split
+/// the restriction on others.
+/// </summary>
+internal sealed class OffsetTracker(Offsets restriction)
 {
     private readonly Lock _lock = new();
-    private long _next = restriction.From;
+    private long _firstUnclaimed = restriction.From;
 
     public Offsets Restriction { get; private set; } = restriction;
 
     /// <summary>Set if the DoFn returned early, and wants to go on later.</summary>
     public TimeSpan? ResumeAfter { get; set; }
 
+    /// <summary>The fraction of the restriction that has been claimed.</summary>
     public double Progress
     {
         get
         {
             lock (_lock)
             {
-                return (double)(_next - Restriction.From) / Math.Max(1, Restriction.To - Restriction.From);
+                return (double)(_firstUnclaimed - Restriction.From) / Math.Max(1, Restriction.To - Restriction.From);
             }
         }
     }
@@ -28,13 +32,17 @@ internal sealed class Tracker(Offsets restriction)
     {
         lock (_lock)
         {
-            var claimed = offset < Restriction.To;
-            _next = claimed ? offset + 1 : _next;
-            return claimed;
+            if (offset >= Restriction.To)
+            {
+                return false;
+            }
+
+            _firstUnclaimed = offset + 1;
+            return true;
         }
     }
 
-    public void Advance(long watermark)
+    public void AdvanceWatermark(long watermark)
     {
         lock (_lock)
         {
@@ -42,12 +50,14 @@ internal sealed class Tracker(Offsets restriction)
         }
     }
 
+    /// <summary>Keeps a fraction of the unclaimed offsets, and gives up the rest. An endless restriction gives up all of them.</summary>
     /// <returns>What was given up, or null if nothing was.</returns>
     public Offsets? TrySplit(double fractionToKeep)
     {
         lock (_lock)
         {
-            var at = Restriction.To == Offsets.Endless ? _next : _next + (long)((Restriction.To - _next) * fractionToKeep);
+            var kept = Restriction.To == Offsets.Endless ? 0 : (long)((Restriction.To - _firstUnclaimed) * fractionToKeep);
+            var at = _firstUnclaimed + kept;
             if (at >= Restriction.To)
             {
                 return null;
