@@ -1,15 +1,25 @@
+using JobServer.Model;
+
 namespace JobServer.Spark.Bridge;
 
-/// <summary>The compiled Java bridge, which the build embeds when it has a JDK.</summary>
+/// <summary>The compiled classes of the Java bridge, as a zip file. Java/Bridge.targets embeds it if the build has a JDK.</summary>
 public static class BridgeClasses
 {
-    private const string Resource = "bridge.zip";
+    private const string ResourceName = "bridge.zip";
 
-    public const string Missing =
-        "This beam-job-server was built without a JDK, so it lacks its Spark bridge. Install a JDK (8 or later) and build it again.";
+    public static bool Present => typeof(BridgeClasses).Assembly.GetManifestResourceInfo(ResourceName) is not null;
 
-    public static bool Present => typeof(BridgeClasses).Assembly.GetManifestResourceInfo(Resource) is not null;
+    /// <exception cref="FailureException">The build had no JDK.</exception>
+    public static Stream Open()
+    {
+        var zip = typeof(BridgeClasses).Assembly.GetManifestResourceStream(ResourceName);
+        if (zip is null)
+        {
+            throw FailureException.Fatal(
+                "This beam-job-server was built without a JDK, so it lacks its Spark bridge. "
+                + "Install a JDK (11 or later) and build it again.");
+        }
 
-    public static Stream Open() =>
-        typeof(BridgeClasses).Assembly.GetManifestResourceStream(Resource) ?? throw Model.FailureException.Fatal(Missing);
+        return zip;
+    }
 }

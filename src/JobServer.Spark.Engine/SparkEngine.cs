@@ -1,151 +1,98 @@
 using JobServer.Execution;
-using JobServer.Model;
 using JobServer.Model.Logging;
 using JobServer.Protocol;
 using JobServer.Spark.Engine.Applications;
 using JobServer.Spark.Engine.Jobs;
+using Microsoft.Extensions.Logging;
+using Microsoft.Extensions.Logging.Abstractions;
 
 namespace JobServer.Spark.Engine;
 
-/// <summary>
-/// Runs jobs on Spark. One instance serves a whole server, and costs nothing until a job uses it. Jobs with the same
-/// settings share an application, which stays warm for a while after the last of them.
-/// </summary>
-public sealed class SparkEngine(SparkSettings settings, TimeProvider time) : IEngine
+/// <summary>Runs a server's jobs on Spark. One instance serves all jobs, from any thread, and costs nothing until one uses it.</summary>
+/// <remarks>
+/// A job passes through three kinds of process:
+/// <list type="number">
+/// <item>
+/// In the server, the <see cref="ApplicationPool"/> finds it a <see cref="SparkApplication"/>, or has a <see cref="DriverLauncher"/>
+/// start one. A <see cref="SparkEngineJob"/> then sends the coordinator's steps over a <see cref="DriverConnection"/>.
+/// </item>
+/// <item>In the driver's JVM, Driver.java and Steps.java turn each step into a shuffle, and run it.</item>
+/// <item>
+/// On each executor, TaskAttempt.java hands each task to a worker process (JobServer.Spark.Executor), which runs the SDK's harnesses.
+/// </item>
+/// </list>
+/// Reports come back in a bucket of the shuffle: see <see cref="ShuffleSteps"/>. Logs, progress and failures come back with the
+/// workers' polls, through DriverMessageRouter.java and the <see cref="WorkerDirectory"/>.
+/// </remarks>
+/// <param name="log">For what concerns no single job, such as the start and the end of an application.</param>
+public sealed class SparkEngine(SparkSettings settings, TimeProvider time, ILogger? log = null) : IEngine
 {
-    private readonly Lock gate = new();
-    private readonly Callbacks callbacks = new(settings);
-    private readonly List<Shared> applications = [];
-    private readonly List<Task> stopping = [];
-    private bool disposed;
+    private static readonly TimeSpan FirstProgressDelay = TimeSpan.FromSeconds(15);
+    private static readonly TimeSpan ProgressInterval = TimeSpan.FromMinutes(1);
+
+    private readonly ApplicationPool _applications = new(settings, time, log ?? NullLogger.Instance);
 
     public async Task<IEngineJob> OpenAsync(ExecutionRequest job, Action<WorkerEvent> events, CancellationToken cancel)
     {
-        var log = JobLogger.ForEvents(LogSources.SparkEngine, events, time);
-        var submission = new SubmitArguments(settings, SparkJobOptions.Read(job.Spec.Options));
-        var shared = Join(submission);
+        var jobLog = JobLogger.ForEvents(LogSources.SparkEngine, events, time);
+        var arguments = new SubmitArguments(settings, SparkJobOptions.Read(job.Spec.Options));
+        var launcher = _applications.Acquire(arguments);
         try
         {
-            // A warm application may have been killed since it was last asked.
-            if (shared.Application.Started.IsCompletedSuccessfully && !await (await shared.Application.Started).IsRunningAsync().WaitAsync(cancel))
+            if (await HasDiedAsync(launcher, cancel))
             {
-                var dead = shared;
-                shared = Join(submission);
-                Leave(dead);
+                // The new one is acquired first, so that the catch below has exactly one to release even if that throws.
+                var dead = launcher;
+                launcher = _applications.Acquire(arguments);
+                _applications.Release(dead);
             }
 
-            var started = shared.Application.Started;
-            if (!started.IsCompleted)
-            {
-                log.Info($"Starting a Spark application on {submission.Master}.");
-            }
-
-            for (var seconds = 15; !started.IsCompleted; seconds = 60)
-            {
-                await ((Task)started).WaitAsync(TimeSpan.FromSeconds(seconds), time, cancel).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-                cancel.ThrowIfCancellationRequested();
-                if (!started.IsCompleted)
-                {
-                    log.Warn(shared.Application.Progress);
-                }
-            }
-
-            return await SparkEngineJob.OpenAsync(await started, job, events, () => Leave(shared), cancel);
+            var application = await WaitForStartAsync(launcher, jobLog, cancel);
+            return await SparkEngineJob.OpenAsync(application, job, events, onDisposed: () => _applications.Release(launcher), cancel);
         }
         catch
         {
-            Leave(shared);
+            _applications.Release(launcher);
             throw;
         }
     }
 
-    public async ValueTask DisposeAsync()
+    public ValueTask DisposeAsync() => _applications.DisposeAsync();
+
+    /// <summary>An application that was kept for reuse may have been killed since its last ping.</summary>
+    private static async Task<bool> HasDiedAsync(DriverLauncher launcher, CancellationToken cancel)
     {
-        Task stopped;
-        lock (gate)
+        if (!launcher.Started.IsCompletedSuccessfully)
         {
-            disposed = true;
-            applications.ToList().ForEach(Stop);
-            stopped = Task.WhenAll(stopping);
+            return false;
         }
 
-        await stopped;
-        callbacks.Dispose();
+        var application = await launcher.Started;
+        return !await application.CheckRunningAsync().WaitAsync(cancel);
     }
 
-    private Shared Join(SubmitArguments submission)
+    /// <summary>A start can take minutes on a busy cluster, so the job's messages say from time to time what it waits for.</summary>
+    private async Task<SparkApplication> WaitForStartAsync(DriverLauncher launcher, ILogger jobLog, CancellationToken cancel)
     {
-        lock (gate)
+        Task started = launcher.Started;
+        if (!started.IsCompleted)
         {
-            if (disposed)
-            {
-                throw FailureException.Fatal("The server is stopping.");
-            }
-
-            var shared = applications.Find(each => each.Application.SubmitArguments.Key == submission.Key && each.Application.IsUsable);
-            if (shared is null)
-            {
-                // An idle application may hold every core that the new one needs.
-                applications.FindAll(each => each.Jobs == 0).ForEach(Stop);
-                applications.Add(shared = new Shared(new DriverLauncher(submission, settings, callbacks, time)));
-            }
-
-            shared.Jobs++;
-            shared.IdleTimer?.Dispose();
-            return shared;
+            jobLog.Info($"Starting a Spark application on {launcher.Arguments.Master}.");
         }
-    }
 
-    private void Leave(Shared shared)
-    {
-        lock (gate)
+        var delay = FirstProgressDelay;
+        while (!started.IsCompleted)
         {
-            if (--shared.Jobs > 0)
+            await started.WaitAsync(delay, time, cancel).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+            cancel.ThrowIfCancellationRequested();
+            if (!started.IsCompleted)
             {
-                return;
+                jobLog.Warn(launcher.DescribeProgress());
             }
 
-            var (master, leaving) = (shared.Application.SubmitArguments.Master, ++shared.TimesIdle);
-            if (!shared.Application.Started.IsCompleted || !shared.Application.IsUsable || disposed
-                || applications.Exists(other => other != shared && other.Application.SubmitArguments.Master == master))
-            {
-                Stop(shared);
-                return;
-            }
-
-            shared.IdleTimer = time.CreateTimer(_ => StopIfIdle(shared, leaving), null, SparkSettings.ForTimer(settings.IdleTimeout), Timeout.InfiniteTimeSpan);
+            delay = ProgressInterval;
         }
-    }
 
-    private void StopIfIdle(Shared shared, int leaving)
-    {
-        lock (gate)
-        {
-            if (shared.Jobs == 0 && shared.TimesIdle == leaving)
-            {
-                Stop(shared);
-            }
-        }
-    }
-
-    private void Stop(Shared shared)
-    {
-        if (applications.Remove(shared))
-        {
-            shared.IdleTimer?.Dispose();
-            stopping.RemoveAll(task => task.IsCompleted);
-            stopping.Add(Task.Run(() => shared.Application.DisposeAsync().AsTask()));
-        }
-    }
-
-    private sealed class Shared(DriverLauncher application)
-    {
-        public DriverLauncher Application => application;
-
-        public int Jobs { get; set; }
-
-        public int TimesIdle { get; set; }
-
-        public ITimer? IdleTimer { get; set; }
+        return await launcher.Started;
     }
 }

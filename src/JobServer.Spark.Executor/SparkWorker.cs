@@ -1,100 +1,140 @@
 using Google.Protobuf;
-using JobServer.Model;
+using JobServer.Model.Logging;
 using JobServer.Platform;
 using JobServer.Protocol;
 using JobServer.Protocol.Bridge;
 using JobServer.Spark.Bridge;
 using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Messages;
 using JobServer.Worker;
+using Microsoft.Extensions.Logging;
 
 namespace JobServer.Spark.Executor;
 
-/// <summary>The hidden <c>beam-job-server worker</c> command, which an executor starts with no other argument.</summary>
+/// <summary>
+/// The hidden command <c>beam-job-server worker</c>, which each Spark executor starts once (Worker.java). The executor opens one
+/// control connection to it, for the <see cref="CoordinatorLink"/>, and one more for each attempt at a task. Each connection is
+/// served by its own thread.
+/// </summary>
 public sealed class SparkWorker : IAsyncDisposable
 {
-    private const int SummaryLength = 4000;
-    private static readonly TimeSpan StopPatience = TimeSpan.FromSeconds(20);
+    private const int UsageExitStatus = 2;
+    private const int MaxSummaryLength = 4000;
 
-    private readonly ParentJvm parent;
-    private readonly string id;
-    private readonly string location;
-    private readonly string[] folders;
-    private readonly WorkerRuntime runtime;
-    private readonly OpenJobs jobs;
+    // Unless a setting gives the worker's memory limit, it takes at most a quarter of the host's memory.
+    private const int HostMemoryDivisor = 4;
 
-    private SparkWorker(ParentJvm parent)
+    // The executor kills a worker that takes 30 seconds to stop, and this leaves time to remove the scratch folders.
+    private static readonly TimeSpan StopTimeout = TimeSpan.FromSeconds(20);
+
+    private readonly ParentJvm _parent;
+    private readonly WorkerSettings _settings;
+    private readonly ILogger _log;
+    private readonly WorkerRuntime _runtime;
+    private readonly JobSessionRegistry _sessions;
+
+    private SparkWorker(ParentJvm parent, ILogger log)
     {
-        var settings = parent.Settings;
-        (this.parent, id, location) = (parent, settings.Text(), settings.Text());
-        var executorCores = settings.Int();
-        folders = [.. Enumerable.Range(0, settings.Int()).Select(_ => settings.Text())];
-        var setup = WorkerSetup.Parser.ParseFrom(settings.Bytes().Span);
+        _parent = parent;
+        _log = log;
+        _settings = PayloadReader.Decode<WorkerSettings>(parent.CommandSettings);
 
-        var cores = executorCores > 0 ? executorCores : setup.Cores > 0 ? setup.Cores : Environment.ProcessorCount;
-        var slots = Math.Max(1, cores / Math.Max(1, setup.CoresPerTask));
-        var memory = setup.MemoryLimit > 0 ? setup.MemoryLimit : Math.Min(slots * WorkerMemory.DefaultBytesPerSlot, GC.GetGCMemoryInfo().TotalAvailableMemoryBytes / 4);
-        runtime = new WorkerRuntime(new WorkerOptions(memory, slots, folders, setup.FnApi ?? new()), TimeProvider.System);
-        jobs = new OpenJobs(runtime, folders[0]);
+        var setup = WorkerSetup.Parser.ParseFrom(_settings.WorkerSetup.Span);
+        var slots = Math.Max(1, CountCores(_settings, setup) / Math.Max(1, setup.CoresPerTask));
+        var memoryLimit = ChooseMemoryLimit(setup, slots);
+        var options = new WorkerOptions(memoryLimit, slots, [.. _settings.ScratchFolders], setup.FnApi ?? new FnApiSettings());
+        _runtime = new WorkerRuntime(options, TimeProvider.System);
+        _sessions = new JobSessionRegistry(_runtime, _settings.ScratchFolders[0], log);
+        log.Info($"Worker {_settings.WorkerId} has started. Slots: {slots}. Memory limit: {memoryLimit >> 20} MiB.");
     }
 
     /// <summary>Serves the executor until standard input closes.</summary>
     /// <returns>The exit status.</returns>
     public static async Task<int> RunAsync()
     {
+        var log = new StandardErrorLogger(Console.Error, TimeProvider.System);
         SparkWorker worker;
         try
         {
-            worker = new SparkWorker(new ParentJvm());
+            worker = new SparkWorker(new ParentJvm(log), log);
         }
-        catch (IOException error)
+        catch (IOException e)
         {
-            await Console.Error.WriteLineAsync($"Only a Spark executor starts this command: {error.Message}");
-            return 2;
+            await Console.Error.WriteLineAsync($"Only a Spark executor starts this command: {e.Message}");
+            return UsageExitStatus;
         }
 
-        using (worker.parent)
-        {
-            worker.parent.Listen(worker.Serve);
-            await worker.parent.Dismissed;
-            await Task.WhenAny(worker.DisposeAsync().AsTask(), Task.Delay(StopPatience));
-            Array.ForEach(worker.folders, Folders.TryDelete);
-        }
-
+        await worker.ServeUntilStoppedAsync();
         return 0;
     }
 
     public async ValueTask DisposeAsync()
     {
-        await jobs.EndAllAsync();
-        await runtime.DisposeAsync();
+        await _sessions.EndAllAsync();
+        await _runtime.DisposeAsync();
     }
 
-    /// <summary>Words an exception for the coordinator.</summary>
-    internal static Failure Describe(Exception error) => (error as FailureException)?.Failure ?? new Failure
+    private static int CountCores(WorkerSettings settings, WorkerSetup setup)
     {
-        Kind = Failure.Types.Kind.Runner,
-        Message = $"The Beam worker on {Environment.MachineName} failed: {(error is IOException or UnauthorizedAccessException ? error.Message : error.ToString())}",
-    };
+        if (settings.ExecutorCores > 0)
+        {
+            return settings.ExecutorCores;
+        }
 
-    private void Serve(FrameStream stream)
+        return setup.Cores > 0 ? setup.Cores : Environment.ProcessorCount;
+    }
+
+    private static long ChooseMemoryLimit(WorkerSetup setup, int slots)
+    {
+        if (setup.MemoryLimit > 0)
+        {
+            return setup.MemoryLimit;
+        }
+
+        var hostMemory = GC.GetGCMemoryInfo().TotalAvailableMemoryBytes;
+        return Math.Min(slots * WorkerMemory.DefaultBytesPerSlot, hostMemory / HostMemoryDivisor);
+    }
+
+    private async Task ServeUntilStoppedAsync()
+    {
+        using (_parent)
+        {
+            _parent.Listen(ServeConnection);
+            await _parent.StopRequested;
+            try
+            {
+                await DisposeAsync().AsTask().WaitAsync(StopTimeout);
+            }
+            catch (Exception e)
+            {
+                _log.Warn($"The worker exits without having stopped cleanly: {e.Message}");
+            }
+
+            foreach (var folder in _settings.ScratchFolders)
+            {
+                Folders.TryDelete(folder);
+            }
+        }
+    }
+
+    private void ServeConnection(FrameStream stream)
     {
         try
         {
-            var (type, body) = stream.Read();
-            if ((TaskFrame)type == TaskFrame.Control)
+            var first = stream.Read();
+            if ((WorkerFrameKind)first.Kind == WorkerFrameKind.Control)
             {
-                jobs.Link.Run(stream);
-                parent.Dismiss();
+                ServeControl(stream);
             }
             else
             {
                 using var task = new TaskConnection(stream);
-                Run(Assignment.Parser.ParseFrom(body.Rest().Span), task);
+                ServeTask(Assignment.Parser.ParseFrom(first.Body.Span), task);
             }
         }
-        catch (Exception error) when (error is OperationCanceledException || FrameStream.IsClosure(error))
+        catch (Exception e) when (e is OperationCanceledException || FrameStream.IsClosure(e))
         {
-            // Spark has killed the task, or its job has ended.
+            // Spark has killed the task, and logs that itself.
         }
         finally
         {
@@ -102,28 +142,56 @@ public sealed class SparkWorker : IAsyncDisposable
         }
     }
 
-    private void Run(Assignment assignment, TaskConnection task)
+    private void ServeControl(FrameStream stream)
     {
         try
         {
-            var report = new PlacedReport { Report = jobs.Run(assignment, task), Worker = id, Location = location };
-            task.WriteOutput(assignment.ReportBucket, report.ToByteArray());
-            task.Finish(TaskFrame.Done, new Fields());
+            _sessions.Coordinator.Run(stream);
         }
-        catch (Exception error) when (!task.Killed.IsCancellationRequested)
+        catch (Exception e) when (FrameStream.IsClosure(e))
         {
-            var failure = error is OperationCanceledException
-                ? new Failure { Kind = Failure.Types.Kind.Lost, Message = $"The Beam worker on {Environment.MachineName} stopped the task, as its job or its executor is ending." }
-                : Describe(error);
-            var failed = new FailedAttempt { Mark = Guid.NewGuid().ToString("N"), Step = assignment.Task.Step, Index = assignment.Task.Index, Failure = failure };
-            jobs.Link.Send(new WorkerMessage { Job = assignment.Job, Failed = failed });
-            jobs.Link.Flush(task.Killed);
-            var summary = failure.Message.Length > SummaryLength ? failure.Message[..SummaryLength] + "…" : failure.Message;
-            task.Finish(TaskFrame.Failed, new Fields().Add(failed.Mark).Add(summary));
+            _log.Info($"The worker stops, because its executor is ending or has lost its driver: {e.Message}");
         }
-        catch (Exception error) when (error is not OperationCanceledException)
+
+        _parent.RequestStop();
+    }
+
+    private void ServeTask(Assignment assignment, TaskConnection task)
+    {
+        try
         {
-            // Nobody is left to tell, and the other tasks must go on.
+            var report = _sessions.RunTask(assignment, task);
+
+            // The report is shuffled like any other output, so it always belongs to the attempt whose output Spark keeps.
+            var placed = new PlacedReport { Report = report, Worker = _settings.WorkerId, Location = _settings.Location };
+            task.WriteOutput(assignment.ReportBucket, placed.ToByteArray());
+            task.Succeed();
         }
+        catch (Exception e) when (!task.Killed.IsCancellationRequested)
+        {
+            ReportFailure(assignment, task, WorkerFailures.FromTask(e));
+        }
+        catch (Exception e) when (e is not OperationCanceledException)
+        {
+            // Spark no longer waits for this attempt, and the worker's other tasks must go on.
+            _log.Warn($"Task {assignment.Task.Index} of step {assignment.Task.Step} failed after Spark had killed it: {e}");
+        }
+    }
+
+    /// <summary>Sends a failure by both of its routes, in the order that the engine's FailedAttempts explains.</summary>
+    private void ReportFailure(Assignment assignment, TaskConnection task, Failure failure)
+    {
+        var attempt = new FailedAttempt
+        {
+            Mark = Guid.NewGuid().ToString("N"),
+            Step = assignment.Task.Step,
+            Index = assignment.Task.Index,
+            Failure = failure,
+        };
+        _sessions.Coordinator.Send(new WorkerMessage { Job = assignment.Job, Failed = attempt });
+        _sessions.Coordinator.Flush(task.Killed);
+
+        var summary = failure.Message.Length > MaxSummaryLength ? failure.Message[..MaxSummaryLength] + "…" : failure.Message;
+        task.Fail(new TaskFailure(attempt.Mark, summary));
     }
 }

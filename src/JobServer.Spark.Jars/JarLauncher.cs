@@ -2,19 +2,23 @@ using JobServer.Spark.Bridge.Connections;
 
 namespace JobServer.Spark.Jars;
 
-/// <summary>The JVM of <c>java -jar beam-job-server.jar</c>, as seen by the server that it starts.</summary>
+/// <summary>The JVM of <c>java -jar beam-job-server.jar</c> (Launcher.java), as seen by the server that it starts.</summary>
 public static class JarLauncher
 {
-    private const string Variable = "BEAM_UNPACKED_INTO";
+    private const string FolderVariable = "BEAM_UNPACKED_INTO";
 
     /// <summary>If such a JVM started this process, calls <paramref name="stop"/> when it ends, however it ends.</summary>
     public static void WhenGone(Action stop)
     {
-        if (Environment.GetEnvironmentVariable(Variable) is { Length: > 0 } folder)
+        var programFolder = Environment.GetEnvironmentVariable(FolderVariable);
+        if (string.IsNullOrEmpty(programFolder))
         {
-            Environment.SetEnvironmentVariable(Variable, null);
-            ParentJvm.RemoveProgram(folder);
-            ParentJvm.WhenInputCloses(Console.OpenStandardInput(), stop);
+            return;
         }
+
+        // The processes that this one starts must not take the variable as meant for them.
+        Environment.SetEnvironmentVariable(FolderVariable, null);
+        ParentJvm.RemoveProgramAtExit(programFolder);
+        ParentJvm.WhenInputCloses(Console.OpenStandardInput(), stop);
     }
 }

@@ -6,63 +6,61 @@ using JobServer.Spark.Bridge;
 
 namespace JobServer.Spark.Jars;
 
-/// <summary>A jar of the bridge and this program. Each is put together from the running program, so the two always match.</summary>
+/// <summary>
+/// Writes a jar that holds the Java bridge and this program. That is how the program reaches a cluster on which nothing is
+/// installed. Both parts come from the running process, so they are always of the same version.
+/// </summary>
 public static class ServerJar
 {
-    public const string TicketName = "beam-driver-ticket";
-    private const string Launcher = "jobserver.bridge.Launcher";
+    /// <summary>The file in which DriverSecret.java looks for the driver's secret.</summary>
+    public const string SecretFileName = "beam-driver-ticket";
+
+    private const string LauncherClass = "jobserver.bridge.Launcher";
     private const string ProgramFolder = "beam-job-server/";
 
     /// <summary>Writes <c>beam-job-server.jar</c>, on which <c>java -jar</c> starts the server.</summary>
     /// <exception cref="FailureException">It cannot be written.</exception>
-    public static void Write(string path) => Write(path, Launcher, CompressionLevel.Optimal, _ => { });
+    public static void Write(string path) => Write(path, LauncherClass, CompressionLevel.Optimal, addEntries: _ => { });
 
-    /// <summary>A job is waiting for this one, so it is not compressed.</summary>
-    public static void WriteForSubmit(string path, string? ticket) => Write(path, Launcher, CompressionLevel.NoCompression, jar =>
+    /// <summary>Writes the jar for <c>spark-submit</c>. A job is waiting for it, so it is not compressed.</summary>
+    /// <param name="driverSecret">Null if the driver gets its secret in another way.</param>
+    /// <exception cref="FailureException">It cannot be written.</exception>
+    public static void WriteForSubmit(string path, string? driverSecret)
     {
-        if (ticket is not null)
+        Write(path, LauncherClass, CompressionLevel.NoCompression, jar =>
         {
-            AddText(jar, TicketName, ticket);
-        }
-    });
+            if (driverSecret is not null)
+            {
+                AddText(jar, SecretFileName, driverSecret);
+            }
+        });
+    }
 
-    /// <summary>The jar appears whole or not at all.</summary>
-    internal static void Write(string path, string mainClass, CompressionLevel compression, Action<ZipArchive> addMore)
+    /// <summary>The jar is written under another name and then moved, so it appears whole or not at all.</summary>
+    internal static void Write(string path, string mainClass, CompressionLevel compression, Action<ZipArchive> addEntries)
     {
         using var bridge = new ZipArchive(BridgeClasses.Open());
-        var partial = $"{path}.{Guid.NewGuid():N}.partial";
+        var partialPath = $"{path}.{Guid.NewGuid():N}.partial";
         try
         {
             Directory.CreateDirectory(Path.GetDirectoryName(Path.GetFullPath(path)) ?? path);
-            using (var jar = ZipFile.Open(partial, ZipArchiveMode.Create))
+            using (var jar = ZipFile.Open(partialPath, ZipArchiveMode.Create))
             {
                 AddText(jar, "META-INF/MANIFEST.MF", $"Manifest-Version: 1.0\r\nMain-Class: {mainClass}\r\n\r\n");
-                foreach (var entry in bridge.Entries.Where(entry => entry.Name.Length > 0))
-                {
-                    using var content = entry.Open();
-                    Add(jar, entry.FullName, content, compression);
-                }
-
-                var program = ProgramFiles.OfThisProgram();
-                AddText(jar, ProgramFolder + "program.properties", program.Properties);
-                foreach (var (name, file) in program.Files)
-                {
-                    using var content = File.OpenRead(file);
-                    Add(jar, ProgramFolder + name, content, compression);
-                }
-
-                addMore(jar);
+                AddBridge(jar, bridge, compression);
+                AddProgram(jar, compression);
+                addEntries(jar);
             }
 
-            File.Move(partial, path, overwrite: true);
+            File.Move(partialPath, path, overwrite: true);
         }
-        catch (Exception error) when (error is IOException or UnauthorizedAccessException or ArgumentException)
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException or ArgumentException)
         {
-            throw FailureException.Fatal($"The jar {path} could not be written: {error.Message}", error);
+            throw FailureException.Fatal($"The jar {path} could not be written: {e.Message}", e);
         }
         finally
         {
-            Folders.TryDelete(partial);
+            Folders.TryDelete(partialPath);
         }
     }
 
@@ -73,5 +71,29 @@ public static class ServerJar
     {
         using var entry = jar.CreateEntry(name, compression).Open();
         content.CopyTo(entry);
+    }
+
+    private static void AddBridge(ZipArchive jar, ZipArchive bridge, CompressionLevel compression)
+    {
+        foreach (var entry in bridge.Entries)
+        {
+            var isFolder = entry.Name.Length == 0;
+            if (!isFolder)
+            {
+                using var content = entry.Open();
+                Add(jar, entry.FullName, content, compression);
+            }
+        }
+    }
+
+    private static void AddProgram(ZipArchive jar, CompressionLevel compression)
+    {
+        var program = ProgramFiles.OfThisProgram();
+        AddText(jar, ProgramFolder + "program.properties", program.ToProperties());
+        foreach (var (name, path) in program.Files)
+        {
+            using var content = File.OpenRead(path);
+            Add(jar, ProgramFolder + name, content, compression);
+        }
     }
 }

@@ -19,12 +19,9 @@ public sealed class ApplicationTests
             "--conf=spark.metrics.conf.*.sink.csv.class=org.apache.spark.metrics.sink.CsvSink",
             $"--conf=spark.metrics.conf.*.sink.csv.directory={sink.Path}",
             "--conf=spark.hadoop.fs.s3a.secret.key=hunter2");
-        foreach (var shown in new[] { true, false })
-        {
-            var pipeline = new ScriptedPipeline { Name = shown ? "shown" : "hidden", Options = { ["enable_spark_metric_sinks"] = shown } };
-            pipeline.Range(42).ParDo("Count/the rows", Library.Count<long>("rows"));
-            await cluster.Client.RunAsync(pipeline);
-        }
+
+        await cluster.Client.RunAsync(CountRows("shown", metricsToSinks: true));
+        await cluster.Client.RunAsync(CountRows("hidden", metricsToSinks: false));
 
         await cluster.NothingIsLeftAsync();
         var file = Assert.Single(Directory.GetFiles(sink.Path, "*.rows.csv"));
@@ -34,25 +31,25 @@ public sealed class ApplicationTests
     }
 
     [SkippableFact]
-    public async Task A_driver_in_cluster_mode_dials_back_and_ends_when_the_server_is_killed()
+    public async Task A_driver_in_cluster_mode_connects_to_the_server_and_ends_when_the_server_is_killed()
     {
         using var standalone = await StandaloneCluster.StartAsync(Tools.Spark);
         await using var cluster = await Cluster.StartAsync(
             Tools.Spark, standalone.Master, "--deploy-mode=cluster", "--driver-callback-host=localhost");
-        var harness = await HangAsync(cluster);
+        var (_, harnessId) = await StartHangingJobAsync(cluster);
         Assert.Contains(standalone.Processes.Values, command => command.Contains("DriverWrapper"));
 
         cluster.Server.Child.Signal("KILL");
         await cluster.NothingIsLeftAsync();
         await Eventually.TrueAsync(() => standalone.Processes.Count == 0);
-        Assert.False(Directory.Exists($"/proc/{harness.Id}"));
+        Assert.False(Directory.Exists($"/proc/{harnessId}"));
     }
 
     [SkippableFact]
     public async Task A_driver_that_is_killed_fails_its_job_and_the_next_job_starts_another()
     {
         await using var cluster = await Cluster.StartAsync(Tools.Spark, "local[2]");
-        var (job, _) = await HangAsync(cluster);
+        var (job, _) = await StartHangingJobAsync(cluster);
 
         Process.GetProcessById(cluster.Drivers.Single()).Kill();
         Assert.Contains("The Spark driver has gone. spark-submit ended with exit status 137", await job.FailsAsync());
@@ -68,7 +65,15 @@ public sealed class ApplicationTests
         Assert.Equal(2, cluster.Submissions.Length);
     }
 
-    private static async Task<(SubmittedJob Job, string Id)> HangAsync(Cluster cluster)
+    private static ScriptedPipeline CountRows(string jobName, bool metricsToSinks)
+    {
+        var pipeline = new ScriptedPipeline { Name = jobName, Options = { ["enable_spark_metric_sinks"] = metricsToSinks } };
+        pipeline.Range(42).ParDo("Count/the rows", Library.Count<long>("rows"));
+        return pipeline;
+    }
+
+    /// <returns>The job, and the process id of the harness in which it hangs.</returns>
+    private static async Task<(SubmittedJob Job, string HarnessId)> StartHangingJobAsync(Cluster cluster)
     {
         var pipeline = new ScriptedPipeline(Environments.Process());
         pipeline.Create(1L).ParDo("Hang", Library.Hang<long>(cluster.Folder["pid"]));

@@ -16,17 +16,20 @@ public sealed class ClusterTests(WarmCluster warm)
     public async Task Jobs_side_by_side_share_the_application_and_its_artifacts()
     {
         var cluster = await warm.GetAsync();
-        var jobs = Enumerable.Range(0, 2).Select(number =>
+        var common = new string('c', 5 << 20);
+        async Task RunJobAsync(int number)
         {
             var pipeline = new ScriptedPipeline(Environments.Process());
-            pipeline.Artifacts["common.txt"] = Encoding.UTF8.GetBytes(new string('c', 5 << 20));
+            pipeline.Artifacts["common.txt"] = Encoding.UTF8.GetBytes(common);
             pipeline.Artifacts["own.txt"] = Encoding.UTF8.GetBytes($"job {number}");
             pipeline.Artifacts["empty.txt"] = [];
-            return (pipeline, read: pipeline.Create("common.txt", "own.txt", "empty.txt").ParDo("Read", Library.ReadArtifact()).Collect());
-        }).ToList();
+            var contents = pipeline.Create("common.txt", "own.txt", "empty.txt").ParDo("Read", Library.ReadArtifact()).Collect();
 
-        await Task.WhenAll(jobs.Select(job => cluster.Client.RunAsync(job.pipeline)));
-        Assert.All(jobs, (job, number) => Assert.Equal(["", new string('c', 5 << 20), $"job {number}"], job.read.Sorted));
+            await cluster.Client.RunAsync(pipeline);
+            Assert.Equal(["", common, $"job {number}"], contents.Sorted);
+        }
+
+        await Task.WhenAll(RunJobAsync(0), RunJobAsync(1));
         Assert.Single(cluster.Submissions);
     }
 
@@ -34,8 +37,10 @@ public sealed class ClusterTests(WarmCluster warm)
     public async Task A_side_input_far_larger_than_a_tasks_result_arrives_whole()
     {
         var cluster = await warm.GetAsync();
+        static long SumOf(byte[] bytes) => bytes.Sum(each => (long)each);
         static byte[] Noise(long seed)
         {
+            // Random bytes do not compress, and the first element alone is larger than a task's result.
             var bytes = new byte[seed == 0 ? 3 << 20 : 50_000];
             new Random((int)seed).NextBytes(bytes);
             return bytes;
@@ -43,22 +48,33 @@ public sealed class ClusterTests(WarmCluster warm)
 
         var pipeline = new ScriptedPipeline();
         var side = pipeline.Range(200).Map(Noise).AsIterable();
-        var total = pipeline.Impulse().ParDo<long>("Add", (_, c) => c.Emit(c.Read(side).Sum(bytes => bytes.Sum(each => (long)each))), side).Collect();
+        var total = pipeline.Impulse().ParDo<long>("Add", (_, context) => context.Emit(context.Read(side).Sum(SumOf)), side).Collect();
 
         await cluster.Client.RunAsync(pipeline);
-        Assert.Equal([Enumerable.Range(0, 200).Sum(seed => Noise(seed).Sum(each => (long)each))], total.Values);
+        Assert.Equal([Enumerable.Range(0, 200).Sum(seed => SumOf(Noise(seed)))], total.Values);
     }
 
     [SkippableFact]
     public async Task A_users_exception_is_retried_and_the_last_one_reaches_the_client_whole()
     {
         var cluster = await warm.GetAsync();
-        var (pipeline, attempts) = (new ScriptedPipeline(), 0);
-        pipeline.Impulse().ParDo<long>("Explode", (_, _) => throw new InvalidOperationException($"{new string('x', 10_000)} attempt {Interlocked.Increment(ref attempts)}."));
+        var pipeline = new ScriptedPipeline();
+        var attempts = 0;
 
-        var error = await (await cluster.Client.SubmitAsync(pipeline)).FailsAsync();
+        // This is longer than the summary that goes through Spark's exception, so it must come by the other route.
+        var longText = new string('x', 10_000);
+        pipeline.Impulse().ParDo<long>("Explode", (_, _) =>
+        {
+            var attempt = Interlocked.Increment(ref attempts);
+            throw new InvalidOperationException($"{longText} attempt {attempt}.");
+        });
+
+        var job = await cluster.Client.SubmitAsync(pipeline);
+        var error = await job.FailsAsync();
+
         Assert.Equal(4, attempts);
-        Assert.All(["Explode", $"{new string('x', 10_000)} attempt 4."], part => Assert.Contains(part, error));
+        Assert.Contains("Explode", error);
+        Assert.Contains($"{longText} attempt 4.", error);
         Assert.DoesNotContain("[beam", error);
     }
 
@@ -68,33 +84,51 @@ public sealed class ClusterTests(WarmCluster warm)
         var cluster = await warm.GetAsync();
         var pipeline = new ScriptedPipeline(Environments.Process(cluster.Folder["no such program"]));
         pipeline.Create(1L).Collect();
-        Assert.Contains("no such program", await (await cluster.Client.SubmitAsync(pipeline)).FailsAsync());
+
+        var job = await cluster.Client.SubmitAsync(pipeline);
+
+        Assert.Contains("no such program", await job.FailsAsync());
     }
 
     [SkippableFact]
     public async Task A_worker_that_is_killed_costs_a_retry()
     {
         var cluster = await warm.GetAsync();
-        var (pipeline, killed) = (new ScriptedPipeline(), new ConcurrentBag<int>());
-        var sums = pipeline.Range(1000).Map(number => (number % 2, number)).GroupByKey().ParDo<long>("Add", (group, c) =>
+        var killed = new ConcurrentBag<int>();
+        void KillWorkersOnce()
         {
             lock (killed)
             {
-                foreach (var worker in killed.IsEmpty ? cluster.Workers : [])
+                if (!killed.IsEmpty)
+                {
+                    return;
+                }
+
+                foreach (var worker in cluster.Workers)
                 {
                     killed.Add(worker);
                     Process.GetProcessById(worker).Kill();
                 }
             }
+        }
 
-            c.Count("groups");
-            c.Emit(group.Values.Sum());
+        var pipeline = new ScriptedPipeline();
+        var groups = pipeline.Range(1000).Map(number => (number % 2, number)).GroupByKey();
+        var sums = groups.ParDo<long>("Add", (group, context) =>
+        {
+            KillWorkersOnce();
+            context.Count("groups");
+            context.Emit(group.Values.Sum());
         }).Reshuffle().Collect();
 
         var job = await cluster.Client.RunAsync(pipeline);
         Assert.NotEmpty(killed);
         Assert.Equal([249_500, 250_000], sums.Sorted);
         Assert.Equal(2, await job.CounterAsync("groups"));
+
+        // The bridge says why it gave up on the worker, and passes on the log of the next one.
+        await Eventually.TrueAsync(() => cluster.ExecutorLogs.Contains("beam-job-server bridge: The Beam worker"));
+        await Eventually.TrueAsync(() => cluster.ExecutorLogs.Contains("INFO beam-job-server worker: Worker"));
     }
 
     [SkippableFact]
@@ -108,11 +142,13 @@ public sealed class ClusterTests(WarmCluster warm)
 
         await job.CancelAsync();
         await job.EndsAsync(State.Cancelled);
-        Assert.False(Directory.Exists($"/proc/{await File.ReadAllTextAsync(cluster.Folder["pid"])}"));
+        var harnessId = await File.ReadAllTextAsync(cluster.Folder["pid"]);
+        Assert.False(Directory.Exists($"/proc/{harnessId}"));
 
         var next = new ScriptedPipeline();
         var finalized = next.Create(7L).ParDo("Speak", Library.Log<long>("from the executor")).Collect(onCommit: true);
-        Assert.Contains("from the executor", (await cluster.Client.RunAsync(next)).Log);
+        var nextJob = await cluster.Client.RunAsync(next);
+        Assert.Contains("from the executor", nextJob.Log);
         Assert.Equal([7], finalized.Values);
         Assert.Single(cluster.Submissions);
     }
@@ -129,35 +165,49 @@ public sealed class ClusterTests(WarmCluster warm)
         var totals = new ConcurrentBag<long>();
         foreach (var available in new[] { 10, 20 })
         {
-            var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpointDir, ["batch_interval_millis"] = 20 } };
-            var (sum, ballast) = (new BagCell<long>("sum"), new BagCell<byte[]>("ballast"));
-            var source = new DoFn<byte[], (string, long)>((_, c) =>
-            {
-                foreach (var number in c.Claims(number => number < available))
-                {
-                    c.Emit(("key", number));
-                }
-            });
-            var add = new DoFn<(string, long), long>((pair, c) =>
-            {
-                // State of several chunks, which must come back whole.
-                var bytes = new byte[200_000];
-                new Random((int)pair.Item2).NextBytes(bytes);
-                c.Add(ballast, bytes);
-                c.Add(sum, pair.Item2);
-                var total = c.Read(ballast).Count() == available ? c.Read(sum).Sum() : -1;
-                c.OnCommit(() => totals.Add(total));
-            });
-            pipeline.Impulse().ParDo("Source", source with { Restriction = _ => new(0, Offsets.Endless), Unbounded = true })
-                .ParDo("Add", add with { State = [sum, ballast], Finalizes = true });
-
+            var pipeline = SumInState(checkpointDir, available, totals);
             var job = await cluster.Client.SubmitAsync(pipeline);
             await job.UntilAsync(() => totals.Count == available);
             await job.CancelAsync();
             await job.EndsAsync(State.Cancelled);
         }
 
+        // The second job reads only 10 to 19, so its total includes the first job's state.
         Assert.Equal([45, 190], totals.Where(total => total >= 0).Order());
         Assert.NotEmpty(Directory.GetFiles(folder));
+    }
+
+    /// <summary>An endless stream that has the numbers below <paramref name="available"/> so far, and adds them up in state.</summary>
+    /// <param name="totals">Gets an item when each number is committed: the total for the last number, and -1 for the others.</param>
+    private static ScriptedPipeline SumInState(string checkpointDir, int available, ConcurrentBag<long> totals)
+    {
+        var sum = new BagCell<long>("sum");
+        var padding = new BagCell<byte[]>("ballast");
+        var source = new DoFn<byte[], (string, long)>((_, context) =>
+        {
+            foreach (var number in context.Claims(number => number < available))
+            {
+                context.Emit(("key", number));
+            }
+        });
+        var add = new DoFn<(string, long), long>((pair, context) =>
+        {
+            // This makes the state several chunks long, and all of them must come back.
+            var (_, number) = pair;
+            var bytes = new byte[200_000];
+            new Random((int)number).NextBytes(bytes);
+            context.Add(padding, bytes);
+            context.Add(sum, number);
+
+            var isLast = context.Read(padding).Count() == available;
+            var total = isLast ? context.Read(sum).Sum() : -1;
+            context.OnCommit(() => totals.Add(total));
+        });
+
+        var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpointDir, ["batch_interval_millis"] = 20 } };
+        pipeline.Impulse()
+            .ParDo("Source", source with { Restriction = _ => new(0, Offsets.Endless), Unbounded = true })
+            .ParDo("Add", add with { State = [sum, padding], Finalizes = true });
+        return pipeline;
     }
 }

@@ -11,14 +11,21 @@ using JobServer.Testing.Sdk;
 
 namespace JobServer.Spark.Tests;
 
+/// <summary>Each test starts with a sound jar of one job, which has one artifact inside an any-of environment.</summary>
 public sealed class JobJarReaderTests : IDisposable
 {
     private const string PipelineEntry = "BEAM-PIPELINE/my_job/pipeline.json";
+
+    // Its one artifact is the file /x, in base64 of protobuf.
+    private const string PipelineWithLocalArtifact = """
+        {"components": {"environments": {"e": {"dependencies": [{"typeUrn": "beam:artifact:type:file:v1", "typePayload": "CgIveA=="}]}}}}
+        """;
+
     private static readonly byte[] Content = Encoding.UTF8.GetBytes("the artifact");
     private static readonly string Sha256 = Convert.ToHexStringLower(SHA256.HashData(Content));
 
-    private readonly TempFolder folder = new();
-    private readonly Pipeline pipeline;
+    private readonly TempFolder _folder = new();
+    private readonly Pipeline _pipeline;
 
     public JobJarReaderTests()
     {
@@ -29,24 +36,28 @@ public sealed class JobJarReaderTests : IDisposable
             TypePayload = new ArtifactFilePayload { Path = $"{Sha256}/a.txt", Sha256 = Sha256 }.ToByteString(),
             RoleUrn = "a role",
         });
-        var script = new ScriptedPipeline(Environments.AnyOf(inner));
-        script.Range(3);
-        pipeline = script.ToProto();
+        var scripted = new ScriptedPipeline(Environments.AnyOf(inner));
+        scripted.Range(3);
+        _pipeline = scripted.ToProto();
 
-        File.WriteAllBytes(folder["artifact"], Content);
+        File.WriteAllBytes(_folder["artifact"], Content);
         using var jar = ZipFile.Open(Jar, ZipArchiveMode.Create);
-        JobJar.AddJob(jar, "my/job", pipeline, Sent.Options(("a", "ü\n")), new Dictionary<string, string> { [Sha256] = folder["artifact"] });
+        var artifacts = new Dictionary<string, string> { [Sha256] = _folder["artifact"] };
+        JobJar.AddJob(jar, "my/job", _pipeline, SentOptions.Of(("a", "ü\n")), artifacts);
     }
 
-    private string Jar => folder["job.jar"];
+    private string Jar => _folder["job.jar"];
 
-    public void Dispose() => folder.Dispose();
+    public void Dispose() => _folder.Dispose();
 
     [Fact]
     public void What_was_written_is_read()
     {
         var job = Read();
-        Assert.Equal(("my_job", pipeline, Sent.Options(("a", "ü\n"))), (job.Name, job.Pipeline, job.Options));
+
+        Assert.Equal("my_job", job.Name);
+        Assert.Equal(_pipeline, job.Pipeline);
+        Assert.Equal(SentOptions.Of(("a", "ü\n")), job.Options);
         Assert.Equal(Content, File.ReadAllBytes(job.Artifacts[Sha256]));
     }
 
@@ -58,17 +69,21 @@ public sealed class JobJarReaderTests : IDisposable
 
         var job = Read();
 
-        Assert.Equal(("my_job", Sent.Options(("a", "ü\n"))), (job.Name, job.Options));
+        Assert.Equal("my_job", job.Name);
+        Assert.Equal(SentOptions.Of(("a", "ü\n")), job.Options);
         Assert.Equal(["Impulse", "Range"], job.Pipeline.Components.Transforms.Values.Select(transform => transform.UniqueName).Order());
         Assert.Equal(Content, File.ReadAllBytes(job.Artifacts[Sha256]));
     }
 
     [Theory]
-    [InlineData(JobJar.Manifest, """{"defaultJobName": "my_job", "formatVersion": 2}""", "its format is version 2, and this beam-job-server reads version 1")]
+    [InlineData(
+        JobJar.Manifest,
+        """{"defaultJobName": "my_job", "formatVersion": 2}""",
+        "its format is version 2, and this beam-job-server reads version 1")]
     [InlineData(JobJar.Manifest, """{"defaultJobName": "other"}""", "no job named 'other'. Its jobs are: my_job.")]
     [InlineData(JobJar.Manifest, "[]", "pipeline-manifest.json is malformed")]
     [InlineData(PipelineEntry, """{"components": 1}""", "pipeline.json is malformed")]
-    [InlineData(PipelineEntry, """{"components": {"environments": {"e": {"dependencies": [{"typeUrn": "beam:artifact:type:file:v1", "typePayload": "CgIveA=="}]}}}}""", "the artifact /x is not inside it")]
+    [InlineData(PipelineEntry, PipelineWithLocalArtifact, "the artifact /x is not inside it")]
     public void A_jar_that_cannot_run_is_refused_with_the_reason(string entry, string text, string expected)
     {
         Replace(entry, Encoding.UTF8.GetBytes(text));
@@ -80,20 +95,23 @@ public sealed class JobJarReaderTests : IDisposable
     [InlineData("a.txt", "--max-artifact-size")]
     public void An_entry_that_unpacks_without_end_is_refused(string name, string flag)
     {
-        Replace(Entries().Keys.Single(entry => entry.EndsWith(name, StringComparison.Ordinal)), new byte[8 << 20]);
+        var entry = Entries().Keys.Single(each => each.EndsWith(name, StringComparison.Ordinal));
+        Replace(entry, new byte[8 << 20]);
         Assert.Contains(flag, Assert.Throws<FailureException>(Read).Message);
     }
 
     [Fact]
     public void A_damaged_jar_is_read_rightly_or_refused()
     {
-        var (random, whole, refused) = (new Random(1), File.ReadAllBytes(Jar), 0);
+        var random = new Random(1);
+        var whole = File.ReadAllBytes(Jar);
+        var refused = 0;
         for (var round = 0; round < 1500; round++)
         {
             File.WriteAllBytes(Jar, Mutate(whole, random));
             if (ReadOrNull() is { } job)
             {
-                Assert.Equal(pipeline, job.Pipeline);
+                Assert.Equal(_pipeline, job.Pipeline);
             }
             else
             {
@@ -107,21 +125,29 @@ public sealed class JobJarReaderTests : IDisposable
     [Fact]
     public void Damaged_contents_of_a_sound_jar_never_crash_the_reader()
     {
-        var (random, whole, entries, refused) = (new Random(2), File.ReadAllBytes(Jar), Entries().ToList(), 0);
+        var random = new Random(2);
+        var whole = File.ReadAllBytes(Jar);
+        var entries = Entries().ToList();
+        var refused = 0;
         for (var round = 0; round < 1500; round++)
         {
             File.WriteAllBytes(Jar, whole);
             var (name, content) = entries[random.Next(entries.Count)];
             Replace(name, Mutate(content, random));
-            refused += ReadOrNull() is null ? 1 : 0;
+            if (ReadOrNull() is null)
+            {
+                refused++;
+            }
         }
 
         Assert.InRange(refused, 250, 1450);
     }
 
+    /// <summary>Makes up to three edits. Each removes some bytes, inserts a piece of JSON, or changes one byte.</summary>
     private static byte[] Mutate(byte[] whole, Random random)
     {
-        string[] tokens = ["null", "[", "{", "\"", "\\u", "\\ud800", "1e999", "-1", "true", "[[[[[[[[", "{\"a\":", ",", "\u00ff\u00ff\u00ff"];
+        string[] tokens =
+            ["null", "[", "{", "\"", "\\u", "\\ud800", "1e999", "-1", "true", "[[[[[[[[", "{\"a\":", ",", "\u00ff\u00ff\u00ff"];
         var bytes = whole.ToList();
         for (var edits = random.Next(1, 4); edits > 0 && bytes.Count > 0; edits--)
         {
@@ -143,8 +169,9 @@ public sealed class JobJarReaderTests : IDisposable
         return [.. bytes];
     }
 
-    private PackedJob Read() => new JobJarReader(folder["unpacked"], 1 << 20, 1 << 20).Read(Jar);
+    private PackedJob Read() => new JobJarReader(_folder["unpacked"], maxPipelineBytes: 1 << 20, maxArtifactBytes: 1 << 20).Read(Jar);
 
+    /// <summary>Returns null if the jar is refused. Either way, no size that the jar states may make the reader allocate much.</summary>
     private PackedJob? ReadOrNull()
     {
         var before = GC.GetAllocatedBytesForCurrentThread();
@@ -152,9 +179,9 @@ public sealed class JobJarReaderTests : IDisposable
         {
             return Read();
         }
-        catch (FailureException error)
+        catch (FailureException e)
         {
-            Assert.StartsWith($"The job jar {Jar} cannot be read: ", error.Message);
+            Assert.StartsWith($"The job jar {Jar} cannot be read: ", e.Message);
             return null;
         }
         finally
@@ -169,7 +196,7 @@ public sealed class JobJarReaderTests : IDisposable
         return jar.Entries.ToDictionary(entry => entry.FullName, entry => ByteString.FromStream(entry.Open()).ToByteArray());
     }
 
-    // As an SDK does: the new entry comes after the old one.
+    /// <summary>Adds a second entry of the same name after the first, as an SDK does.</summary>
     private void Replace(string name, byte[] content)
     {
         using var jar = ZipFile.Open(Jar, ZipArchiveMode.Update);

@@ -5,6 +5,7 @@ using JobServer.Testing.Sdk;
 
 namespace JobServer.Spark.Tests;
 
+/// <summary>Executors are killed with shuffle output that later steps still need.</summary>
 [Collection(nameof(OnWarmCluster))]
 public sealed class LostOutputTests(WarmCluster warm)
 {
@@ -47,13 +48,14 @@ public sealed class LostOutputTests(WarmCluster warm)
     }
 
     /// <summary>Groups the numbers by a random key, ungroups them, and counts them in a metric of this name.</summary>
-    /// <param name="sides">If there is one, it holds the 1 to count by.</param>
+    /// <param name="sides">At most one side input, which holds the 1 to count by. Spark needs its broadcast to run the stage again.</param>
     private static PCollection<long> Scatter(PCollection<long> numbers, string name, BothExecutors executors, params View[] sides)
     {
         void Process(long number, Context<(long, long)> context)
         {
             executors.WaitForBoth();
-            context.Count(name, sides is [IterableView<long> side] ? context.Read(side).Single() : 1);
+            var increment = sides is [IterableView<long> side] ? context.Read(side).Single() : 1;
+            context.Count(name, increment);
             context.Emit((Random.Shared.NextInt64(50), number));
         }
 
@@ -65,18 +67,18 @@ public sealed class LostOutputTests(WarmCluster warm)
     /// <summary>Holds a stage's first bundle until a second runs. An executor has one core, so each then has a task of the stage.</summary>
     private sealed class BothExecutors(Action whenBothRun)
     {
-        private readonly TaskCompletionSource bothRun = new();
-        private int arrivals;
+        private readonly TaskCompletionSource _bothRun = new();
+        private int _arrivals;
 
         public void WaitForBoth()
         {
-            if (Interlocked.Increment(ref arrivals) == 2)
+            if (Interlocked.Increment(ref _arrivals) == 2)
             {
                 whenBothRun();
-                bothRun.SetResult();
+                _bothRun.SetResult();
             }
 
-            Assert.True(bothRun.Task.Wait(Eventually.Deadline), "The stage ran on one executor only.");
+            Assert.True(_bothRun.Task.Wait(Eventually.Deadline), "The stage ran on one executor only.");
         }
     }
 }

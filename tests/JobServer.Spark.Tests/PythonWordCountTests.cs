@@ -8,7 +8,7 @@ public sealed class PythonWordCountTests : IDisposable
 {
     private const string MainClass = "org.apache.beam.runners.spark.SparkPipelineRunner";
 
-    private readonly TempFolder folder = new();
+    private readonly TempFolder _folder = new();
 
     // A job jar outlives its client, so it cannot use the client's LOOPBACK harness.
     private static string[] OwnHarness =>
@@ -18,24 +18,24 @@ public sealed class PythonWordCountTests : IDisposable
         "--sdk_location=container",
     ];
 
-    public void Dispose() => folder.Dispose();
+    public void Dispose() => _folder.Dispose();
 
     [SkippableFact]
     public async Task SparkRunner_starts_the_server_from_its_jar()
     {
         await CountAsync("--spark_master_url=local[2]");
         AssertCounts();
-        await Eventually.TrueAsync(() => TestSpark.ProcessesUnder(folder).Count == 0);
+        await Eventually.TrueAsync(() => TestSpark.ProcessesUnder(_folder).Count == 0);
     }
 
     [SkippableFact]
     public async Task A_job_jar_runs_after_its_server_has_gone()
     {
-        await CountAsync([$"--output_executable_path={folder["job.jar"]}", .. OwnHarness]);
-        await Eventually.TrueAsync(() => TestSpark.ProcessesUnder(folder).Count == 0);
-        Assert.Empty(Directory.GetFiles(folder.Path, "counts*"));
+        await CountAsync([$"--output_executable_path={_folder["job.jar"]}", .. OwnHarness]);
+        await Eventually.TrueAsync(() => TestSpark.ProcessesUnder(_folder).Count == 0);
+        Assert.Empty(Directory.GetFiles(_folder.Path, "counts*"));
 
-        await TestSpark.Submit(folder["tmp"], "--class", MainClass, folder["job.jar"]).SucceedsAsync();
+        await TestSpark.Submit(_folder["tmp"], "--class", MainClass, _folder["job.jar"]).SucceedsAsync();
         AssertCounts();
     }
 
@@ -49,28 +49,32 @@ public sealed class PythonWordCountTests : IDisposable
         AssertCounts();
     }
 
+    /// <summary>Runs the word count with SparkRunner and a freshly written server jar.</summary>
     private async Task CountAsync(params string[] options)
     {
         var variables = TestSpark.Variables(Tools.Spark);
-        variables["TMPDIR"] = Directory.CreateDirectory(folder["tmp"]).FullName;
-        variables["BEAM_JOB_SERVER_DATA_DIR"] = folder["data"];
+        variables["TMPDIR"] = Directory.CreateDirectory(_folder["tmp"]).FullName;
+        variables["BEAM_JOB_SERVER_DATA_DIR"] = _folder["data"];
         variables["BEAM_JOB_SERVER_UI_PORT"] = "-1";
 
-        var serverJar = folder["beam-job-server.jar"];
+        var serverJar = _folder["beam-job-server.jar"];
         await new TestProcess(ServerProcess.Executable, ["write-jar", serverJar]).SucceedsAsync();
-        await File.WriteAllTextAsync(folder["input.txt"], "to be or\nnot to be\n");
+        await File.WriteAllTextAsync(_folder["input.txt"], "to be or\nnot to be\n");
         string[] arguments =
         [
             "-m", "apache_beam.examples.wordcount",
-            $"--input={folder["input.txt"]}",
-            $"--output={folder["counts"]}",
+            $"--input={_folder["input.txt"]}",
+            $"--output={_folder["counts"]}",
             "--runner=SparkRunner",
             $"--spark_job_server_jar={serverJar}",
             .. options,
         ];
-        await new TestProcess(Tools.Python, arguments, variables, folder.Path).SucceedsAsync();
+        await new TestProcess(Tools.Python, arguments, variables, _folder.Path).SucceedsAsync();
     }
 
-    private void AssertCounts() =>
-        Assert.Equal(["be: 2", "not: 1", "or: 1", "to: 2"], Directory.GetFiles(folder.Path, "counts-*").SelectMany(File.ReadLines).Order());
+    private void AssertCounts()
+    {
+        var lines = Directory.GetFiles(_folder.Path, "counts-*").SelectMany(File.ReadLines);
+        Assert.Equal(["be: 2", "not: 1", "or: 1", "to: 2"], lines.Order());
+    }
 }

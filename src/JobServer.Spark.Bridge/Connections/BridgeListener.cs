@@ -3,112 +3,155 @@ using System.Net;
 using System.Net.Sockets;
 using System.Security.Cryptography;
 using System.Text;
-using JobServer.Spark.Bridge.Connections;
+using JobServer.Model.Logging;
+using JobServer.Spark.Bridge.Messages;
+using Microsoft.Extensions.Logging;
 
 namespace JobServer.Spark.Bridge.Connections;
 
-/// <summary>A listening port that admits only JVMs whose first frame holds a secret that was issued for it.</summary>
+/// <summary>Takes an authenticated connection, on a thread that it may keep for as long as it likes.</summary>
+/// <param name="protocolVersion">The version that the JVM's bridge speaks.</param>
+public delegate void AcceptConnection(FrameStream stream, int protocolVersion);
+
+/// <summary>
+/// A port for the Java bridge to connect to. It accepts only a JVM whose first frame holds a secret that it has been told to
+/// expect. The server has one for its drivers, and each <see cref="ParentJvm"/> has one. Any thread may call it.
+/// </summary>
 public sealed class BridgeListener : IDisposable
 {
-    /// <summary>Of the frames, which a bridge states after its secret.</summary>
-    public const int Protocol = 1;
+    /// <summary>The version of the bridge's messages. It must equal the one in FrameSocket.java.</summary>
+    public const int ProtocolVersion = 1;
 
-    private const int MaxStrangers = 256;
+    // Anyone who can reach the port can connect, so what a caller costs before it has authenticated is bounded.
+    private const int MaxUnauthenticatedConnections = 256;
+    private const int MaxHelloBytes = 256;
+    private const int HelloTimeoutMillis = 30_000;
 
-    private readonly Socket listener;
-    private readonly ConcurrentDictionary<string, Action<FrameStream, int>> expected = [];
-    private int strangers;
-    private volatile bool closed;
+    private const int SecretLength = 48;
+    private const int AcceptRetryMillis = 10;
 
+    private readonly Socket _socket;
+    private readonly ILogger _log;
+    private readonly ConcurrentDictionary<string, AcceptConnection> _acceptorsBySecret = [];
+    private int _unauthenticatedConnections;
+    private volatile bool _closed;
+
+    /// <param name="port">0 picks a free one.</param>
     /// <exception cref="SocketException">The port cannot be bound.</exception>
-    public BridgeListener(IPAddress address, int port)
+    public BridgeListener(IPAddress address, int port, ILogger log)
     {
-        listener = new Socket(address.AddressFamily, SocketType.Stream, ProtocolType.Tcp);
+        _log = log;
+        _socket = new Socket(address.AddressFamily, SocketType.Stream, ProtocolType.Tcp);
         try
         {
             if (address.Equals(IPAddress.IPv6Any))
             {
-                listener.DualMode = true;
+                _socket.DualMode = true;
             }
 
-            listener.Bind(new IPEndPoint(address, port));
-            listener.Listen();
+            _socket.Bind(new IPEndPoint(address, port));
+            _socket.Listen();
         }
         catch
         {
-            listener.Dispose();
+            _socket.Dispose();
             throw;
         }
 
-        Port = ((IPEndPoint)listener.LocalEndPoint!).Port;
-        Threads.Start("bridge listener", Accept);
+        Port = ((IPEndPoint)_socket.LocalEndPoint!).Port;
+        Threads.Start("bridge listener", AcceptConnections);
     }
 
     public int Port { get; }
 
-    public static string NewSecret() => RandomNumberGenerator.GetHexString(48, lowercase: true);
+    public static string NewSecret() => RandomNumberGenerator.GetHexString(SecretLength, lowercase: true);
 
-    /// <param name="admit">Takes the connection and the bridge's protocol version, on a thread that it may keep.</param>
-    public void Expect(string secret, Action<FrameStream, int> admit) => expected[secret] = admit;
+    /// <summary>Hands every connection that presents this secret to <paramref name="accept"/>, until it is revoked.</summary>
+    public void Expect(string secret, AcceptConnection accept) => _acceptorsBySecret[secret] = accept;
 
-    public void Revoke(string secret) => expected.TryRemove(secret, out _);
+    public void Revoke(string secret) => _acceptorsBySecret.TryRemove(secret, out _);
 
     public void Dispose()
     {
-        closed = true;
-        listener.Dispose();
+        _closed = true;
+        _socket.Dispose();
     }
 
-    private Action<FrameStream, int>? Find(ReadOnlyMemory<byte> presented) =>
-        expected.FirstOrDefault(each => CryptographicOperations.FixedTimeEquals(Encoding.UTF8.GetBytes(each.Key), presented.Span)).Value;
-
-    private void Accept()
+    private void AcceptConnections()
     {
-        while (!closed)
+        while (!_closed)
         {
             try
             {
-                var socket = listener.Accept();
-                if (Volatile.Read(ref strangers) >= MaxStrangers)
+                var connection = _socket.Accept();
+                if (Volatile.Read(ref _unauthenticatedConnections) >= MaxUnauthenticatedConnections)
                 {
-                    socket.Dispose();
+                    connection.Dispose();
                     continue;
                 }
 
-                Interlocked.Increment(ref strangers);
-                Threads.Start("bridge connection", () => Greet(socket));
+                Interlocked.Increment(ref _unauthenticatedConnections);
+                Threads.Start("bridge connection", () => Handshake(connection));
             }
-            catch (Exception error) when (FrameStream.IsClosure(error))
+            catch (Exception e) when (FrameStream.IsClosure(e))
             {
-                // Closed, or out of file descriptors for now.
-                Thread.Sleep(10);
+                // Either the listener was closed, or the process has no file descriptor to spare for the time being.
+                Thread.Sleep(AcceptRetryMillis);
             }
         }
     }
 
-    private void Greet(Socket socket)
+    private void Handshake(Socket connection)
     {
-        (FrameStream Stream, Action<FrameStream, int>? Admit, int Protocol) caller = default;
+        FrameStream stream;
+        Hello hello;
         try
         {
-            socket.NoDelay = true;
-            var stream = new FrameStream(new NetworkStream(socket, ownsSocket: true)) { ReadTimeout = 30_000 };
-            var hello = stream.Read(limit: 256).Body;
-            stream.ReadTimeout = Timeout.Infinite;
-            caller = (stream, Find(hello.Bytes()), hello.Int());
+            connection.NoDelay = true;
+            stream = new FrameStream(new NetworkStream(connection, ownsSocket: true));
+            stream.SetReadTimeout(HelloTimeoutMillis);
+            hello = PayloadReader.Decode<Hello>(stream.Read(MaxHelloBytes).Body);
+            stream.SetReadTimeout(Timeout.Infinite);
         }
-        catch (Exception error) when (FrameStream.IsClosure(error))
+        catch (Exception e) when (FrameStream.IsClosure(e))
         {
-            // A stranger gets no answer.
+            Refuse(connection, e.Message);
+            return;
+        }
+        finally
+        {
+            Interlocked.Decrement(ref _unauthenticatedConnections);
         }
 
-        Interlocked.Decrement(ref strangers);
-        if (caller.Stream is null || caller.Admit is null)
+        var accept = FindAcceptor(hello.Secret);
+        if (accept is null)
         {
-            socket.Dispose();
+            Refuse(connection, "Its secret is not one that is expected.");
             return;
         }
 
-        caller.Admit(caller.Stream, caller.Protocol);
+        accept(stream, hello.ProtocolVersion);
+    }
+
+    /// <summary>The caller gets no answer. Port scans and health checks end up here too, so this is not a warning.</summary>
+    private void Refuse(Socket connection, string reason)
+    {
+        connection.Dispose();
+        _log.Debug($"A connection to the Spark bridge's port {Port} was refused. {reason}");
+    }
+
+    /// <summary>Compares in constant time, which a look-up in the dictionary would not.</summary>
+    private AcceptConnection? FindAcceptor(string presentedSecret)
+    {
+        var presented = Encoding.UTF8.GetBytes(presentedSecret);
+        foreach (var (secret, accept) in _acceptorsBySecret)
+        {
+            if (CryptographicOperations.FixedTimeEquals(Encoding.UTF8.GetBytes(secret), presented))
+            {
+                return accept;
+            }
+        }
+
+        return null;
     }
 }

@@ -3,61 +3,75 @@ using System.Net.Sockets;
 
 namespace JobServer.Spark.Bridge.Connections;
 
-/// <summary>Frames on a stream: a type byte, a length, and a body. One thread reads, and any may write. Calls block.</summary>
+/// <summary>A frame that has been read.</summary>
+/// <param name="Kind">A value of one of the enums in FrameKinds.cs, according to who is at the other end.</param>
+public readonly record struct BridgeFrame(byte Kind, ReadOnlyMemory<byte> Body);
+
+/// <summary>
+/// A connection to a JVM. Each frame on it is a byte for its kind, a 32-bit big-endian length, and a body of that length. One
+/// thread reads, and any may write. Calls block.
+/// </summary>
 public sealed class FrameStream(Stream stream) : IDisposable
 {
-    private const int HeaderBytes = 5;
-    private const int SmallBody = 1024;
+    private const int HeaderBytes = sizeof(byte) + sizeof(int);
+    private const int ReadBufferBytes = 16 << 10;
 
-    private readonly BufferedStream input = new(stream, 16 << 10);
-    private readonly Lock writing = new();
+    // A body up to this size is copied behind its header, so that the frame takes one system call and one packet.
+    private const int MaxInlineBodyBytes = 1024;
 
-    /// <summary>For a socket: how long a read may take.</summary>
-    public int ReadTimeout
-    {
-        set => stream.ReadTimeout = value;
-    }
+    private readonly BufferedStream _input = new(stream, ReadBufferBytes);
+    private readonly Lock _writeLock = new();
 
     /// <summary>Whether an exception only says that the other side, or this one, has closed the stream.</summary>
-    public static bool IsClosure(Exception error) => error is IOException or SocketException or ObjectDisposedException or NotSupportedException;
+    public static bool IsClosure(Exception error) =>
+        error is IOException or SocketException or ObjectDisposedException or NotSupportedException;
 
-    public (byte Type, int Length) ReadHeader(int limit = int.MaxValue)
+    public BridgeFrame Read(int maxLength = int.MaxValue)
     {
-        Span<byte> header = stackalloc byte[HeaderBytes];
-        input.ReadExactly(header);
-        var length = BinaryPrimitives.ReadInt32BigEndian(header[1..]);
-        return length < 0 || length > limit ? throw new IOException($"A frame claims to have {length} bytes.") : (header[0], length);
-    }
-
-    public void ReadBody(Span<byte> body) => input.ReadExactly(body);
-
-    public (byte Type, PayloadReader Body) Read(int limit = int.MaxValue)
-    {
-        var (type, length) = ReadHeader(limit);
+        var (kind, length) = ReadHeader(maxLength);
         var body = GC.AllocateUninitializedArray<byte>(length);
         ReadBody(body);
-        return (type, new PayloadReader(body));
+        return new BridgeFrame(kind, body);
     }
 
-    /// <param name="prefix">A few bytes that go before the body.</param>
-    public void Write(byte type, ReadOnlySpan<byte> body, ReadOnlySpan<byte> prefix = default)
+    /// <summary>For a caller that has its own buffer. It must call <see cref="ReadBody"/> next.</summary>
+    public (byte Kind, int Length) ReadHeader(int maxLength = int.MaxValue)
     {
-        var small = body.Length <= SmallBody ? body : default;
-        Span<byte> start = stackalloc byte[HeaderBytes + prefix.Length + small.Length];
-        start[0] = type;
+        Span<byte> header = stackalloc byte[HeaderBytes];
+        _input.ReadExactly(header);
+        var length = BinaryPrimitives.ReadInt32BigEndian(header[1..]);
+        if (length < 0 || length > maxLength)
+        {
+            throw new IOException($"A frame claims to have {length} bytes.");
+        }
+
+        return (header[0], length);
+    }
+
+    public void ReadBody(Span<byte> body) => _input.ReadExactly(body);
+
+    /// <param name="prefix">A few bytes that go before the body, so that a large body need not be copied to make room for them.</param>
+    public void Write(byte kind, ReadOnlySpan<byte> body, ReadOnlySpan<byte> prefix = default)
+    {
+        var isInline = body.Length <= MaxInlineBodyBytes;
+        var inlineBody = isInline ? body : default;
+        Span<byte> start = stackalloc byte[HeaderBytes + prefix.Length + inlineBody.Length];
+        start[0] = kind;
         BinaryPrimitives.WriteInt32BigEndian(start[1..], prefix.Length + body.Length);
         prefix.CopyTo(start[HeaderBytes..]);
-        small.CopyTo(start[(HeaderBytes + prefix.Length)..]);
-        lock (writing)
+        inlineBody.CopyTo(start[(HeaderBytes + prefix.Length)..]);
+        lock (_writeLock)
         {
             stream.Write(start);
-            if (small.Length < body.Length)
+            if (!isInline)
             {
                 stream.Write(body);
             }
         }
     }
 
-    /// <summary>Ends any read or write that is waiting.</summary>
+    /// <summary>Also ends any read or write that is waiting.</summary>
     public void Dispose() => stream.Dispose();
+
+    internal void SetReadTimeout(int millis) => stream.ReadTimeout = millis;
 }

@@ -1,54 +1,26 @@
 using System.Text.RegularExpressions;
 using JobServer.Platform;
-using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Messages;
 using JobServer.Storage;
 
 namespace JobServer.Spark.Bridge.Stores;
 
-/// <summary>A request is one of these, the name of its transfer, a path, and what is listed here. An answer starts with a <see cref="FileStatus"/>.</summary>
-public enum FileOperation
+/// <summary>
+/// A folder that another process opens: a JVM through Hadoop (HadoopFiles.java), or the coordinator on its own disk
+/// (<see cref="StoreServer"/>). Files move a chunk at a time. Any thread may call it, and calls block.
+/// </summary>
+/// <param name="folder">Kept as text, because only Hadoop can parse a URI such as <c>alluxio://zk@a:2181;b:2181/x</c>.</param>
+/// <param name="send">Sends a request, and waits for its answer.</param>
+public sealed partial class RemoteFileStore(string folder, Func<FileRequest, PayloadReader> send) : IFileStore
 {
-    /// <summary>Whether it is the first chunk, whether the last, and the chunk.</summary>
-    Write = 1,
+    internal const int ChunkBytes = 1 << 20;
 
-    /// <summary>Whether it is the first chunk. Answers whether it is the last, and the chunk.</summary>
-    Read,
-    Abandon,
-    Delete,
-
-    /// <summary>Answers each file's name and length.</summary>
-    List,
-}
-
-public enum FileStatus
-{
-    Ok,
-    NotFound,
-    Failed,
-}
-
-/// <summary>A folder that somebody else opens: a JVM through Hadoop, or the coordinator on its own disk.</summary>
-/// <param name="folder">Kept as text, as a URI such as <c>alluxio://zk@a:2181;b:2181/x</c> is Hadoop's to parse.</param>
-/// <param name="ask">Sends a request, and waits for its answer.</param>
-public sealed partial class RemoteFileStore(string folder, Func<Fields, PayloadReader> ask) : IFileStore
-{
-    public const int ChunkBytes = 1 << 20;
-
-    public string Location { get; } = Password().Replace(folder, "********@");
+    public string Location { get; } = PasswordInUri().Replace(folder, "********@");
 
     public void Upload(string localPath, string name)
     {
         using var file = File.OpenRead(localPath);
-        var chunk = new byte[Math.Min(file.Length, ChunkBytes)];
-        Transfer(transfer =>
-        {
-            var first = file.Position == 0;
-            var length = (int)Math.Min(chunk.Length, file.Length - file.Position);
-            file.ReadExactly(chunk, 0, length);
-            var last = file.Position == file.Length;
-            Ask(Request(FileOperation.Write, transfer, name).Add(first).Add(last).Rest(chunk.AsSpan(0, length)), "write", name);
-            return last;
-        });
+        RunTransfer(transfer => SendChunks(transfer, file, name));
     }
 
     public void Download(string name, string localPath)
@@ -56,13 +28,7 @@ public sealed partial class RemoteFileStore(string folder, Func<Fields, PayloadR
         try
         {
             using var file = File.Create(localPath);
-            Transfer(transfer =>
-            {
-                var answer = Ask(Request(FileOperation.Read, transfer, name).Add(file.Position == 0), "read", name);
-                var last = answer.Flag();
-                file.Write(answer.Rest().Span);
-                return last;
-            });
+            RunTransfer(transfer => ReceiveChunks(transfer, name, file));
         }
         catch
         {
@@ -75,48 +41,75 @@ public sealed partial class RemoteFileStore(string folder, Func<Fields, PayloadR
     {
         try
         {
-            Ask(Request(FileOperation.Delete, "", name), "delete", name);
+            Execute(FileRequest.Delete(PathOf(name)), "delete", name);
         }
         catch (FileNotFoundException)
         {
-            // Some file systems throw where others return false.
+            // Some of Hadoop's file systems throw for a missing file, where others return false.
         }
     }
 
     public IReadOnlyDictionary<string, long> List()
     {
-        var files = new Dictionary<string, long>();
+        var lengths = new Dictionary<string, long>();
         try
         {
-            for (var answer = Ask(Request(FileOperation.List, "", null), "list", "the files"); !answer.AtEnd;)
+            var listing = Execute(FileRequest.List(folder), "list", "the files").Read<FileListing>();
+            foreach (var file in listing.Files)
             {
-                files[answer.Text()] = answer.Long();
+                lengths[file.Name] = file.Length;
             }
         }
         catch (FileNotFoundException)
         {
-            // The first upload makes the folder.
+            // The folder does not exist until the first upload.
         }
 
-        return files;
+        return lengths;
     }
 
     [GeneratedRegex(@"(?<=^[^/]+://[^/:@]*:)[^/@]*@")]
-    private static partial Regex Password();
+    private static partial Regex PasswordInUri();
 
-    private Fields Request(FileOperation operation, string transfer, string? name) =>
-        new Fields().Add((int)operation).Add(transfer).Add(name is null ? folder : folder.EndsWith('/') ? folder + name : $"{folder}/{name}");
+    private string PathOf(string name) => folder.EndsWith('/') ? folder + name : $"{folder}/{name}";
 
-    private void Transfer(Func<string, bool> nextChunkIsLast)
+    /// <summary>Sends at least one chunk, since the first is what creates the file.</summary>
+    private void SendChunks(string transfer, FileStream file, string name)
+    {
+        var buffer = new byte[Math.Min(file.Length, ChunkBytes)];
+        bool isLast;
+        do
+        {
+            var isFirst = file.Position == 0;
+            var chunk = buffer.AsMemory(0, (int)Math.Min(buffer.Length, file.Length - file.Position));
+            file.ReadExactly(chunk.Span);
+            isLast = file.Position == file.Length;
+            Execute(FileRequest.Write(transfer, PathOf(name), isFirst, isLast, chunk), "write", name);
+        }
+        while (!isLast);
+    }
+
+    private void ReceiveChunks(string transfer, string name, FileStream file)
+    {
+        FileChunk chunk;
+        do
+        {
+            var request = FileRequest.Read(transfer, PathOf(name), isFirst: file.Position == 0);
+            chunk = Execute(request, "read", name).Read<FileChunk>();
+            file.Write(chunk.Bytes.Span);
+        }
+        while (!chunk.IsLast);
+    }
+
+    /// <summary>The other side keeps a file open during a transfer, so it has to be told of one that fails half way.</summary>
+    private void RunTransfer(Action<string> moveChunks)
     {
         var transfer = Guid.NewGuid().ToString("N");
         try
         {
-            while (!nextChunkIsLast(transfer))
-            {
-            }
+            moveChunks(transfer);
         }
-        catch (IOException error) when (error is not FileNotFoundException)
+        catch (IOException e) when (e is not FileNotFoundException)
         {
             Abandon(transfer);
             throw;
@@ -127,24 +120,32 @@ public sealed partial class RemoteFileStore(string folder, Func<Fields, PayloadR
     {
         try
         {
-            ask(Request(FileOperation.Abandon, transfer, null));
+            send(FileRequest.Abandon(transfer, folder));
         }
         catch (IOException)
         {
-            // The other side has gone, and its open file with it.
+            // The other side has gone, and its open file with it. The caller gets the first failure.
         }
     }
 
-    private PayloadReader Ask(Fields request, string verb, string name)
+    /// <returns>A reader that stands at the result of the operation.</returns>
+    private PayloadReader Execute(FileRequest request, string verb, string name)
     {
-        var answer = ask(request);
-        var status = (FileStatus)answer.Int();
-        if (status == FileStatus.Ok)
+        var answer = send(request);
+        var header = answer.Read<FileAnswerHeader>();
+        if (header.Status == FileAnswerStatus.Ok)
         {
             return answer;
         }
 
-        var message = $"Could not {verb} {name} in {Location}: {answer.Text().Replace(folder, Location, StringComparison.Ordinal)}";
-        throw status == FileStatus.NotFound ? new FileNotFoundException(message, name) : new IOException(message);
+        // Hadoop's errors repeat the URI, with any password that is in it.
+        var error = header.Error.Replace(folder, Location, StringComparison.Ordinal);
+        var message = $"Could not {verb} {name} in {Location}: {error}";
+        if (header.Status == FileAnswerStatus.NotFound)
+        {
+            throw new FileNotFoundException(message, name);
+        }
+
+        throw new IOException(message);
     }
 }

@@ -1,105 +1,143 @@
 using System.Collections.Concurrent;
 using JobServer.Platform;
-using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Messages;
 using JobServer.Storage;
 
 namespace JobServer.Spark.Bridge.Stores;
 
-/// <summary>Answers the <see cref="RemoteFileStore"/>s of executors from a store on this machine. Of a path, only the file's name counts.</summary>
-/// <param name="scratchFolder">Holds files while they are on their way.</param>
+/// <summary>
+/// Answers the <see cref="RemoteFileStore"/>s of executors from a store on the coordinator's machine. Different transfers may be
+/// served by different threads at once.
+/// </summary>
+/// <param name="scratchFolder">Holds each file while it is on its way.</param>
 public sealed class StoreServer(IFileStore store, string scratchFolder) : IDisposable
 {
-    private readonly ConcurrentDictionary<string, FileStream> transfers = [];
-    private readonly ReaderWriterLockSlim serving = new();
-    private bool closed;
+    private readonly ConcurrentDictionary<string, FileStream> _transfers = [];
 
-    public Fields Serve(PayloadReader request)
+    // Each request holds this as a reader, and Dispose takes it as the writer.
+    private readonly ReaderWriterLockSlim _closeLock = new();
+    private bool _closed;
+
+    /// <summary>The answer for a request that could not be served.</summary>
+    public static ReadOnlyMemory<byte> FailureAnswer(Exception error)
     {
-        var (operation, transfer, name) = ((FileOperation)request.Int(), request.Text(), Path.GetFileName(request.Text()));
-        serving.EnterReadLock();
+        var status = error is FileNotFoundException ? FileAnswerStatus.NotFound : FileAnswerStatus.Failed;
+        return PayloadWriter.Encode(new FileAnswerHeader(status, error.Message));
+    }
+
+    /// <returns>The whole answer, which reports any failure of the disk.</returns>
+    public ReadOnlyMemory<byte> Serve(FileRequest request)
+    {
+        _closeLock.EnterReadLock();
         try
         {
-            return closed ? throw new IOException("The job has ended.") : Serve(operation, transfer, name, request);
+            if (_closed)
+            {
+                throw new IOException("The job has ended.");
+            }
+
+            return Execute(request);
         }
-        catch (Exception error) when (error is IOException or UnauthorizedAccessException or ArgumentException)
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException or ArgumentException)
         {
-            End(transfer);
-            return new Fields().Add((int)(error is FileNotFoundException ? FileStatus.NotFound : FileStatus.Failed)).Add(error.Message);
+            EndTransfer(request.Transfer);
+            return FailureAnswer(e);
         }
         finally
         {
-            serving.ExitReadLock();
+            _closeLock.ExitReadLock();
         }
     }
 
-    /// <summary>Waits for requests that are being served, so that no file appears after the job's folder is removed.</summary>
+    /// <summary>Waits for the requests that are being served, so that no file appears after the job's folder is removed.</summary>
     public void Dispose()
     {
-        serving.EnterWriteLock();
-        closed = true;
-        serving.ExitWriteLock();
-        transfers.Keys.ToList().ForEach(End);
-    }
-
-    private Fields Serve(FileOperation operation, string transfer, string name, PayloadReader request)
-    {
-        var answer = new Fields().Add((int)FileStatus.Ok);
-        switch (operation)
+        _closeLock.EnterWriteLock();
+        _closed = true;
+        _closeLock.ExitWriteLock();
+        foreach (var transfer in _transfers.Keys)
         {
-            case FileOperation.Write:
-                Write(transfer, name, request.Flag(), request.Flag(), request.Rest().Span);
-                return answer;
-            case FileOperation.Read:
-                return Read(transfer, name, request.Flag(), answer);
-            case FileOperation.Delete:
-                store.Delete(name);
-                return answer;
-            case FileOperation.List:
-                return store.List().Aggregate(answer, (fields, file) => fields.Add(file.Key).Add(file.Value));
-            default:
-                End(transfer);
-                return answer;
+            EndTransfer(transfer);
         }
     }
 
-    private void Write(string transfer, string name, bool first, bool last, ReadOnlySpan<byte> chunk)
+    private ReadOnlyMemory<byte> Execute(FileRequest request)
     {
-        var file = first ? transfers[transfer] = new FileStream(Folders.NewFilePath(scratchFolder), FileMode.CreateNew, FileAccess.Write, FileShare.Read, 0) : Open(transfer);
-        file.Write(chunk);
-        if (last)
+        // Only the last part of the path is used, so a request cannot reach outside the store.
+        var name = Path.GetFileName(request.Path);
+        switch (request.Operation)
+        {
+            case FileOperation.Read:
+                return PayloadWriter.Encode(FileAnswerHeader.Ok, Read(request, name));
+            case FileOperation.List:
+                var files = store.List().Select(file => new ListedFile(file.Key, file.Value)).ToList();
+                return PayloadWriter.Encode(FileAnswerHeader.Ok, new FileListing(files));
+            case FileOperation.Write:
+                Write(request, name);
+                break;
+            case FileOperation.Delete:
+                store.Delete(name);
+                break;
+            case FileOperation.Abandon:
+                EndTransfer(request.Transfer);
+                break;
+        }
+
+        return PayloadWriter.Encode(FileAnswerHeader.Ok);
+    }
+
+    private void Write(FileRequest request, string name)
+    {
+        if (request.IsFirst)
+        {
+            var path = Folders.NewFilePath(scratchFolder);
+            _transfers[request.Transfer] = new FileStream(path, FileMode.CreateNew, FileAccess.Write, FileShare.Read, bufferSize: 0);
+        }
+
+        var file = FileOf(request.Transfer);
+        file.Write(request.Chunk.Span);
+        if (request.IsLast)
         {
             file.Dispose();
             store.Upload(file.Name, name);
-            End(transfer);
+            EndTransfer(request.Transfer);
         }
     }
 
-    private Fields Read(string transfer, string name, bool first, Fields answer)
+    private FileChunk Read(FileRequest request, string name)
     {
-        if (first)
+        if (request.IsFirst)
         {
             var path = Folders.NewFilePath(scratchFolder);
             store.Download(name, path);
-            transfers[transfer] = File.OpenRead(path);
+            _transfers[request.Transfer] = File.OpenRead(path);
         }
 
-        var file = Open(transfer);
-        var chunk = new byte[Math.Min(RemoteFileStore.ChunkBytes, file.Length - file.Position)];
-        file.ReadExactly(chunk);
-        var last = file.Position == file.Length;
-        if (last)
+        var file = FileOf(request.Transfer);
+        var bytes = new byte[Math.Min(RemoteFileStore.ChunkBytes, file.Length - file.Position)];
+        file.ReadExactly(bytes);
+        var isLast = file.Position == file.Length;
+        if (isLast)
         {
-            End(transfer);
+            EndTransfer(request.Transfer);
         }
 
-        return answer.Add(last).Rest(chunk);
+        return new FileChunk(isLast, bytes);
     }
 
-    private FileStream Open(string transfer) => transfers.GetValueOrDefault(transfer) ?? throw new IOException("The transfer was abandoned.");
-
-    private void End(string transfer)
+    private FileStream FileOf(string transfer)
     {
-        if (transfers.TryRemove(transfer, out var file))
+        if (!_transfers.TryGetValue(transfer, out var file))
+        {
+            throw new IOException("The transfer was abandoned.");
+        }
+
+        return file;
+    }
+
+    private void EndTransfer(string transfer)
+    {
+        if (_transfers.TryRemove(transfer, out var file))
         {
             file.Dispose();
             Folders.TryDelete(file.Name);

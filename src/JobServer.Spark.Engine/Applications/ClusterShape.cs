@@ -1,77 +1,80 @@
-using System.Globalization;
 using System.Numerics;
-using System.Text.RegularExpressions;
-using JobServer.Model.Plans;
 using JobServer.Protocol;
 using JobServer.Protocol.Bridge;
-using JobServer.Spark.Bridge;
 
 namespace JobServer.Spark.Engine.Applications;
 
-/// <summary>Works out, from the settings that a driver has, what to add to them and how large the cluster and its workers are.</summary>
-internal sealed partial class ClusterShape
+/// <summary>
+/// Works out, from the settings that a driver has, which settings to add, and how large the cluster and each of its workers are.
+/// It does not change once it is made.
+/// </summary>
+internal sealed class ClusterShape
 {
+    private const string BridgePlugin = "jobserver.bridge.BridgePlugin";
+    private const string SparksRedactionPattern = "(?i)secret|password|token|access[.]?key";
 
+    // With dynamic allocation, the cores that a job plans for. If no setting bounds them, it plans for twice those that it has.
+    private const int MaxDynamicCores = 2048;
+    private const int MinUnboundedDynamicCores = 64;
+    private const long DynamicGrowthFactor = 2;
 
-    private const string Plugin = "jobserver.bridge.BridgePlugin";
-    private const string SparksRedaction = "(?i)secret|password|token|access[.]?key";
-    private const long Mebibyte = 1 << 20;
-    private const long MinBudget = 32 * Mebibyte;
-
-    // What the overhead holds beside the worker's data: the JVM outside its heap, the worker's own code, and the SDK.
-    private const long JvmShare = 256 * Mebibyte;
-    private const long WorkerShare = 96 * Mebibyte;
-    private const long HarnessShare = 512 * Mebibyte;
+    private const long KeyGroupsPerSlot = 2;
+    private const int MinKeyGroups = 128;
+    private const int MaxKeyGroups = 1024;
 
     private static readonly Dictionary<string, string> Defaults = new()
     {
-        // Records are byte arrays that the worker has compressed already.
+        // Records are byte arrays, which the worker has compressed already.
         ["spark.serializer"] = "org.apache.spark.serializer.KryoSerializer",
         ["spark.shuffle.compress"] = "false",
 
-        // A task prefers the executor that has its state, but fetching that is quicker than waiting.
+        // A task prefers the executor that has its state, but to fetch the state is quicker than to wait for that executor.
         ["spark.locality.wait"] = "0",
+
+        // Jobs that share the application each get a pool, so that a large one does not starve the rest.
         ["spark.scheduler.mode"] = "FAIR",
+
+        // The shuffles that Lineage leaves to Spark are removed only when the driver collects garbage.
         ["spark.cleaner.periodicGC.interval"] = "5min",
         ["spark.ui.showConsoleProgress"] = "false",
     };
 
-    private readonly IReadOnlyDictionary<string, string> conf;
-    private readonly int coresPerTask;
+    private readonly SparkConfReader _conf;
 
-    /// <param name="conf">The values of <see cref="Keys"/>, where they are set, and what the coordinator is about to set.</param>
-    /// <param name="fixedAlready">The context exists, so nothing can be added.</param>
-    public ClusterShape(IReadOnlyDictionary<string, string> conf, bool fixedAlready, long? workerMemory, FnApiSettings fnApi)
+    /// <param name="conf">Those of <see cref="Keys"/> that are set, and all that the coordinator is about to set.</param>
+    /// <param name="contextExists">If it does, the <see cref="Additions"/> will have no effect.</param>
+    /// <param name="workerMemory">The server's <c>--memory-limit</c>, if it was given.</param>
+    public ClusterShape(IReadOnlyDictionary<string, string> conf, bool contextExists, long? workerMemory, FnApiSettings fnApi)
     {
-        this.conf = conf;
-        Master = conf.GetValueOrDefault("spark.master", "local[*]");
-        coresPerTask = Number("spark.task.cpus") ?? 1;
-        var contained = Master == "yarn" || Master.StartsWith("k8s:", StringComparison.Ordinal) || Master.StartsWith("mesos:", StringComparison.Ordinal);
+        _conf = new SparkConfReader(conf);
+        Master = _conf.GetText("spark.master", SparkMasters.Default);
+        Additions = ChooseAdditions(conf);
+
+        // A container has one core by default, but a standalone executor takes all that its host has.
+        var inContainers = SparkMasters.UsesContainers(Master);
+        var defaultCores = inContainers ? 1 : 0;
         Setup = new WorkerSetup
         {
-            Cores = EngineChoice.LocalSlots(Master) ?? Number("spark.executor.cores") ?? (contained ? 1 : 0),
-            CoresPerTask = coresPerTask,
+            Cores = SparkMasters.LocalSlots(Master) ?? _conf.GetCount("spark.executor.cores") ?? defaultCores,
+            CoresPerTask = _conf.GetCount("spark.task.cpus") ?? 1,
             MemoryLimit = workerMemory ?? 0,
             FnApi = fnApi,
         };
 
-        Additions = Defaults.Where(pair => !conf.ContainsKey(pair.Key)).ToDictionary();
-        Additions["spark.kryo.registrationRequired"] = "false";
-        Additions["spark.plugins"] = string.Join(',', conf.GetValueOrDefault("spark.plugins", "")
-            .Split(',', StringSplitOptions.RemoveEmptyEntries | StringSplitOptions.TrimEntries).Append(Plugin).Distinct());
-
-        // Spark's own pattern lets some secrets, such as Azure's account keys, into its UI and event log.
-        if (conf.Where(pair => SubmitArguments.IsSecret(pair.Key, pair.Value)).Select(pair => $@"|\Q{pair.Key}\E").ToList() is { Count: > 0 } secrets)
+        if (inContainers || (!IsLocal && _conf.Contains(MemoryOverheadPlan.OverheadKey)))
         {
-            Additions["spark.redaction.regex"] = conf.GetValueOrDefault("spark.redaction.regex", SparksRedaction) + string.Concat(secrets);
-        }
-
-        if (contained || (!IsLocal && conf.ContainsKey("spark.executor.memoryOverhead")))
-        {
-            FitMemory(fixedAlready, workerMemory);
+            var slotsPerExecutor = Math.Max(1, Setup.Cores / Setup.CoresPerTask);
+            var memory = MemoryOverheadPlan.For(_conf, slotsPerExecutor, contextExists, workerMemory);
+            Setup.MemoryLimit = memory.WorkerMemoryLimit;
+            Warning = memory.Warning;
+            if (memory.OverheadToRequest is not null)
+            {
+                Additions[MemoryOverheadPlan.OverheadKey] = memory.OverheadToRequest;
+            }
         }
     }
 
+    /// <summary>The settings that the driver is asked for: all that this class and <see cref="MemoryOverheadPlan"/> read.</summary>
     public static IReadOnlyList<string> Keys { get; } =
     [
         .. Defaults.Keys, "spark.master", "spark.plugins", "spark.redaction.regex", "spark.task.cpus", "spark.cores.max",
@@ -83,76 +86,78 @@ internal sealed partial class ClusterShape
 
     public string Master { get; }
 
-    public bool IsLocal => EngineChoice.IsLocal(Master);
+    public bool IsLocal => SparkMasters.IsLocal(Master);
 
-    /// <summary>Spark gives each task one attempt under <c>local[N]</c>, whatever its settings say.</summary>
+    /// <summary>Under <c>local[N]</c> Spark gives each task one attempt, whatever its settings say. <c>local[N,F]</c> gives F.</summary>
     public bool NeverRetries => IsLocal && !Master.Contains(',', StringComparison.Ordinal);
 
     public WorkerSetup Setup { get; }
 
+    /// <summary>The settings to apply before the SparkContext is made.</summary>
     public Dictionary<string, string> Additions { get; }
 
     /// <summary>For each job's messages.</summary>
-    public string? Warning { get; private set; }
+    public string? Warning { get; }
 
-    /// <summary>How many tasks the cluster can run at once, or may grow to.</summary>
-    /// <param name="parallelism">Spark's, which counts only the executors that have registered.</param>
+    /// <summary>How many tasks the cluster can run at once, or may grow to run.</summary>
+    /// <param name="parallelism">Spark's default parallelism, which counts only the executors that have registered.</param>
     public int Slots(int parallelism)
     {
-        long cores = Math.Max(1, Setup.Cores);
-        var dynamic = bool.TryParse(conf.GetValueOrDefault("spark.dynamicAllocation.enabled"), out var enabled) && enabled;
-        var planned = dynamic
-            ? Math.Min(2048, Number("spark.dynamicAllocation.maxExecutors") * cores ?? Math.Max(64, 2L * parallelism))
-            : Number("spark.executor.instances") * cores ?? Number("spark.cores.max") ?? 0;
-        planned = IsLocal ? 0 : Math.Min(planned, Number("spark.cores.max") ?? int.MaxValue);
-        return (int)Math.Max(1, Math.Max(planned, parallelism) / coresPerTask);
+        long cores = parallelism;
+        if (!IsLocal)
+        {
+            var maxCores = _conf.GetCount("spark.cores.max") ?? int.MaxValue;
+            cores = Math.Max(parallelism, Math.Min(PlannedCores(parallelism), maxCores));
+        }
+
+        return (int)Math.Max(1, cores / Setup.CoresPerTask);
     }
 
-    public int KeyGroups(int parallelism) => (int)BitOperations.RoundUpToPowerOf2((uint)Math.Clamp(2L * Slots(parallelism), 128, 1024));
-
-    [GeneratedRegex(@"^\s*([0-9]{1,15})([kmgt]?)(b?)\s*$", RegexOptions.IgnoreCase)]
-    private static partial Regex SizeText();
-
-    private void FitMemory(bool fixedAlready, long? workerMemory)
+    public int KeyGroups(int parallelism)
     {
-        var slots = Math.Max(1, Setup.Cores / coresPerTask);
-        var heap = Size("spark.executor.memory") ?? 1024 * Mebibyte;
-        var factor = Fraction("spark.executor.memoryOverheadFactor");
-
-        // In cluster mode, spark-submit itself fills in Kubernetes' older factor, as 0.1.
-        factor ??= Fraction("spark.kubernetes.memoryOverheadFactor") is { } older and not 0.1 ? older : null;
-        var standard = Math.Max(Size("spark.executor.minMemoryOverhead") ?? 384 * Mebibyte, (long)(heap * (factor ?? 0.1)));
-        var overhead = Size("spark.executor.memoryOverhead") ?? Size("spark.yarn.executor.memoryOverhead") ?? (factor is not null || fixedAlready ? standard : null);
-        if (overhead is null)
-        {
-            Setup.MemoryLimit = workerMemory ?? slots * WorkerMemory.DefaultBytesPerSlot;
-            Additions["spark.executor.memoryOverhead"] = $"{(standard + WorkerShare + Setup.MemoryLimit + (slots * HarnessShare)) / Mebibyte}m";
-            return;
-        }
-
-        // Unless the operator says otherwise, the harnesses get two parts to the worker's one.
-        var room = overhead.Value - JvmShare - WorkerShare;
-        Setup.MemoryLimit = Math.Max(Math.Min(MinBudget, workerMemory ?? MinBudget), Math.Min(workerMemory ?? room / 3, room));
-        if (Setup.MemoryLimit < (workerMemory ?? MinBudget + 1))
-        {
-            Warning = $"The executors' memory overhead is {overhead / Mebibyte} MiB, which holds the Beam worker and the SDK's harnesses too, "
-                + $"so the worker keeps only {Setup.MemoryLimit / Mebibyte} MiB of data in memory. Raise spark.executor.memoryOverhead.";
-        }
+        var wanted = Math.Clamp(KeyGroupsPerSlot * Slots(parallelism), MinKeyGroups, MaxKeyGroups);
+        return (int)BitOperations.RoundUpToPowerOf2((uint)wanted);
     }
 
-    private int? Number(string key) => int.TryParse(conf.GetValueOrDefault(key), CultureInfo.InvariantCulture, out var number) && number > 0 ? number : null;
+    private static Dictionary<string, string> ChooseAdditions(IReadOnlyDictionary<string, string> conf)
+    {
+        var additions = Defaults.Where(setting => !conf.ContainsKey(setting.Key)).ToDictionary();
+        additions["spark.kryo.registrationRequired"] = "false";
 
-    private double? Fraction(string key) => double.TryParse(conf.GetValueOrDefault(key), CultureInfo.InvariantCulture, out var number) ? number : null;
+        var plugins = conf.GetValueOrDefault("spark.plugins", "")
+            .Split(',', StringSplitOptions.RemoveEmptyEntries | StringSplitOptions.TrimEntries);
+        additions["spark.plugins"] = string.Join(',', plugins.Append(BridgePlugin).Distinct());
 
-    // A bare number is in mebibytes for these settings. Spark itself refuses what cannot be read.
-    private long? Size(string key) => SizeText().Match(conf.GetValueOrDefault(key, "").ToLowerInvariant()) is { Success: true } size
-        ? long.Parse(size.Groups[1].Value, CultureInfo.InvariantCulture) << size.Groups[2].Value switch
+        // Spark's own pattern lets some secrets, such as Azure's account keys, into its UI and its event log.
+        var secrets = conf.Where(setting => SubmitArguments.IsSecret(setting.Key, setting.Value)).ToList();
+        if (secrets.Count > 0)
         {
-            "k" => 10,
-            "g" => 30,
-            "t" => 40,
-            "" when size.Groups[3].Length > 0 => 0,
-            _ => 20,
+            var pattern = conf.GetValueOrDefault("spark.redaction.regex", SparksRedactionPattern);
+            additions["spark.redaction.regex"] = pattern + string.Concat(secrets.Select(setting => $@"|\Q{setting.Key}\E"));
         }
-        : null;
+
+        return additions;
+    }
+
+    /// <summary>The cores that the settings ask for, or 0 if they do not say.</summary>
+    private long PlannedCores(int parallelism)
+    {
+        long coresPerExecutor = Math.Max(1, Setup.Cores);
+        if (_conf.IsTrue("spark.dynamicAllocation.enabled"))
+        {
+            if (_conf.GetCount("spark.dynamicAllocation.maxExecutors") is { } maxExecutors)
+            {
+                return Math.Min(maxExecutors * coresPerExecutor, MaxDynamicCores);
+            }
+
+            return Math.Clamp(DynamicGrowthFactor * parallelism, MinUnboundedDynamicCores, MaxDynamicCores);
+        }
+
+        if (_conf.GetCount("spark.executor.instances") is { } executors)
+        {
+            return executors * coresPerExecutor;
+        }
+
+        return _conf.GetCount("spark.cores.max") ?? 0;
+    }
 }

@@ -1,149 +1,213 @@
 using System.Collections.Concurrent;
 using JobServer.Model;
+using JobServer.Model.Logging;
 using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Messages;
+using Microsoft.Extensions.Logging;
 
 namespace JobServer.Spark.Engine.Applications;
 
-/// <summary>The driver answered a command with an exception, whose text this has.</summary>
-internal sealed class SparkException(string message) : Exception(message);
-
-/// <summary>Sends commands to a driver, many at a time, and pairs them with their replies. Sending never blocks.</summary>
+/// <summary>
+/// Sends commands to a driver (Driver.java), many at a time, and pairs them with their replies. Any thread may call it. It has
+/// one thread to read and one to write, so sending never blocks.
+/// </summary>
 internal sealed class DriverConnection : IDisposable
 {
-    private readonly FrameStream stream;
-    private readonly Func<Task<string>> explainLoss;
-    private readonly BlockingCollection<(DriverCommand DriverCommand, long Call, Fields? Fields)> outgoing = [];
-    private readonly ConcurrentDictionary<long, TaskCompletionSource<PayloadReader>> calls = [];
-    private readonly TaskCompletionSource<string> lost = new(TaskCreationOptions.RunContinuationsAsynchronously);
-    private long lastCall;
-    private volatile int parallelism;
-    private volatile string? reason;
-    private volatile bool closing;
+    private const long NoCall = 0;
 
-    /// <param name="explainLoss">Says what more is known once the connection has broken.</param>
-    public DriverConnection(FrameStream stream, Func<Task<string>> explainLoss)
+    private readonly FrameStream _stream;
+    private readonly Func<Task<string>> _describeLoss;
+    private readonly ILogger _log;
+    private readonly BlockingCollection<OutgoingCommand> _outgoing = [];
+    private readonly Lock _outgoingLock = new();
+    private readonly ConcurrentDictionary<long, TaskCompletionSource<PayloadReader>> _pendingCalls = [];
+    private readonly TaskCompletionSource<string> _ended = new(TaskCreationOptions.RunContinuationsAsynchronously);
+    private long _lastCall;
+    private volatile int _parallelism;
+    private volatile string? _closeReason;
+
+    /// <param name="describeLoss">Says what else is known once the connection has ended, such as the driver's last output.</param>
+    public DriverConnection(FrameStream stream, Func<Task<string>> describeLoss, ILogger log)
     {
-        (this.stream, this.explainLoss) = (stream, explainLoss);
-        Threads.Start("driver reader", Read);
-        Threads.Start("driver writer", Write);
+        _stream = stream;
+        _describeLoss = describeLoss;
+        _log = log;
+        Threads.Start("driver reader", ReadFrames);
+        Threads.Start("driver writer", WriteCommands);
     }
 
-    /// <summary>Takes all frames but replies, in the order that they and replies arrived. It holds up the rest while it runs.</summary>
-    public Action<DriverFrame, PayloadReader>? Received { get; set; }
+    /// <summary>
+    /// Takes what the driver passes on from executors. It is called on the reading thread, so a reply is not seen until every
+    /// message that came before it has been handled.
+    /// </summary>
+    public Action<DriverFrameKind, ForwardedMessage>? OnForwarded { get; set; }
 
-    /// <summary>The cluster's, as of the last reply.</summary>
-    public int Parallelism => parallelism;
+    /// <summary>Spark's default parallelism, as of the last reply that gave it.</summary>
+    public int Parallelism => _parallelism;
 
-    public bool IsOpen => !closing;
+    public bool IsOpen => _closeReason is null;
 
     /// <summary>Completes, with the reason, once the connection has ended.</summary>
-    public Task<string> Lost => lost.Task;
+    public Task<string> Ended => _ended.Task;
 
-    public long NewCall() => Interlocked.Increment(ref lastCall);
+    /// <summary>For a caller that needs the number of its call, to label it or to cancel it.</summary>
+    public long NewCall() => Interlocked.Increment(ref _lastCall);
 
+    /// <summary>The command is encoded before this returns, so the caller may reuse its buffers.</summary>
+    /// <returns>A reader that stands at the command's result.</returns>
     /// <exception cref="SparkException">The command failed.</exception>
     /// <exception cref="FailureException">The driver has gone.</exception>
-    public Task<PayloadReader> CallAsync(DriverCommand command, Fields? fields = null, long? call = null)
+    public Task<PayloadReader> CallAsync(IDriverCommand command, long? call = null)
     {
-        var (number, reply) = (call ?? NewCall(), new TaskCompletionSource<PayloadReader>(TaskCreationOptions.RunContinuationsAsynchronously));
-        calls[number] = reply;
-        Enqueue(command, number, fields);
-        if (lost.Task.IsCompleted)
+        var number = call ?? NewCall();
+        var reply = new TaskCompletionSource<PayloadReader>(TaskCreationOptions.RunContinuationsAsynchronously);
+        _pendingCalls[number] = reply;
+        Enqueue(command, number);
+
+        // If the connection ended before the call was added, the reading thread has missed it.
+        if (Ended.IsCompleted)
         {
-            FailCalls();
+            FailPendingCalls();
         }
 
         return reply.Task;
     }
 
-    /// <summary>Sends a command whose outcome does not matter.</summary>
-    public void Send(DriverCommand command, Fields? fields = null) => Enqueue(command, 0, fields);
-
-    public void Close(string why)
+    /// <summary>Like <see cref="CallAsync"/>, but words a failure of the command for the job's user.</summary>
+    /// <param name="purpose">Completes the sentence "Spark could not …".</param>
+    /// <exception cref="FailureException">The command failed, or the driver has gone.</exception>
+    public async Task ExecuteAsync(IDriverCommand command, string purpose)
     {
-        reason ??= why;
-        closing = true;
-        stream.Dispose();
+        try
+        {
+            await CallAsync(command);
+        }
+        catch (SparkException e)
+        {
+            throw new FailureException(Protocol.Failure.Types.Kind.Runner, $"Spark could not {purpose}: {e.Message}", e);
+        }
+    }
+
+    /// <summary>Sends a command without waiting for it. If it fails, that is only logged.</summary>
+    public void Send(IDriverCommand command) => Enqueue(command, NoCall);
+
+    /// <param name="reason">The error that calls then fail with, unless the connection was closed before.</param>
+    public void Close(string reason)
+    {
+        _closeReason ??= reason;
+        _stream.Dispose();
     }
 
     public void Dispose() => Close("The Spark application was stopped.");
 
-    private void Enqueue(DriverCommand command, long call, Fields? fields)
+    private void Enqueue(IDriverCommand command, long call)
     {
-        lock (outgoing)
+        var body = PayloadWriter.Encode(new CommandHeader(call), command);
+        lock (_outgoingLock)
         {
-            if (!outgoing.IsAddingCompleted)
+            if (!_outgoing.IsAddingCompleted)
             {
-                outgoing.Add((command, call, fields));
+                _outgoing.Add(new OutgoingCommand(command.Kind, body));
             }
         }
     }
 
-    private void Write()
+    private void WriteCommands()
     {
         try
         {
-            foreach (var (command, call, fields) in outgoing.GetConsumingEnumerable())
+            foreach (var command in _outgoing.GetConsumingEnumerable())
             {
-                stream.Write((byte)command, fields is null ? default : fields.Body.Span, new Fields().Add(call).Body.Span);
+                _stream.Write((byte)command.Kind, command.Body.Span);
             }
         }
-        catch (Exception error) when (FrameStream.IsClosure(error))
+        catch (Exception e) when (FrameStream.IsClosure(e))
         {
-            stream.Dispose();
+            // This wakes the reading thread, which reports the loss.
+            _stream.Dispose();
         }
     }
 
-    private void Read()
+    private void ReadFrames()
     {
         try
         {
             while (true)
             {
-                var (type, body) = stream.Read();
-                if ((DriverFrame)type == DriverFrame.Reply)
-                {
-                    OnReply(body);
-                }
-                else
-                {
-                    Received?.Invoke((DriverFrame)type, body);
-                }
+                OnFrame(_stream.Read());
             }
         }
-        catch (Exception error)
+        catch (Exception e) when (FrameStream.IsClosure(e))
         {
-            // Whatever it was ends this application's jobs, and not the server.
-            Close(FrameStream.IsClosure(error) ? "The Spark driver has gone." : $"The server could not follow its Spark driver: {error}");
+            _log.Debug($"The connection to a Spark driver has ended: {e.Message}");
+            Close("The Spark driver has gone.");
+        }
+        catch (Exception e)
+        {
+            // This is a bug, but it should end only this application's jobs, and not the server.
+            var reason = $"The server could not follow its Spark driver: {e}";
+            _log.Warn(reason);
+            Close(reason);
         }
 
-        lock (outgoing)
+        lock (_outgoingLock)
         {
-            outgoing.CompleteAdding();
+            _outgoing.CompleteAdding();
         }
 
-        lost.SetResult($"{reason} {explainLoss().GetAwaiter().GetResult()}".TrimEnd());
-        FailCalls();
+        var details = _describeLoss().GetAwaiter().GetResult();
+        _ended.SetResult($"{_closeReason} {details}".TrimEnd());
+        FailPendingCalls();
+    }
+
+    private void OnFrame(BridgeFrame frame)
+    {
+        var kind = (DriverFrameKind)frame.Kind;
+        if (kind == DriverFrameKind.Reply)
+        {
+            OnReply(new PayloadReader(frame.Body));
+        }
+        else
+        {
+            OnForwarded?.Invoke(kind, PayloadReader.Decode<ForwardedMessage>(frame.Body));
+        }
     }
 
     private void OnReply(PayloadReader body)
     {
-        var (call, cores, succeeded) = (body.Long(), body.Int(), body.Flag());
-        parallelism = cores > 0 ? cores : parallelism;
-        if (calls.TryRemove(call, out var reply))
+        var header = body.Read<ReplyHeader>();
+        if (header.Parallelism > 0)
         {
-            _ = succeeded ? reply.TrySetResult(body) : reply.TrySetException(new SparkException(body.Text()));
+            _parallelism = header.Parallelism;
+        }
+
+        if (header.Succeeded)
+        {
+            TakePendingCall(header.Call)?.TrySetResult(body);
+            return;
+        }
+
+        var error = body.Read<CommandError>();
+        if (TakePendingCall(header.Call) is { } reply)
+        {
+            reply.TrySetException(new SparkException(error.Text));
+        }
+        else
+        {
+            _log.Warn($"The Spark driver could not carry out a command that nothing waits for: {error.Text}");
         }
     }
 
-    private void FailCalls()
+    private TaskCompletionSource<PayloadReader>? TakePendingCall(long call) =>
+        _pendingCalls.TryRemove(call, out var reply) ? reply : null;
+
+    private void FailPendingCalls()
     {
-        foreach (var call in calls.Keys)
+        foreach (var call in _pendingCalls.Keys)
         {
-            if (calls.TryRemove(call, out var reply))
-            {
-                reply.TrySetException(FailureException.Fatal(lost.Task.Result));
-            }
+            TakePendingCall(call)?.TrySetException(FailureException.Fatal(Ended.Result));
         }
     }
+
+    private readonly record struct OutgoingCommand(DriverCommandKind Kind, ReadOnlyMemory<byte> Body);
 }

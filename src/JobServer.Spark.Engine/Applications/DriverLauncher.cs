@@ -1,176 +1,235 @@
 using JobServer.Model;
+using JobServer.Model.Logging;
 using JobServer.Platform;
 using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Messages;
 using JobServer.Spark.Jars;
+using Microsoft.Extensions.Logging;
 
 namespace JobServer.Spark.Engine.Applications;
 
-/// <summary>A Spark application that this server started, from <c>spark-submit</c> to its end.</summary>
+/// <summary>Starts a driver for the <see cref="SparkEngine"/> as soon as it is made, and stops it when it is disposed of.</summary>
+/// <remarks>
+/// <list type="number">
+/// <item>It makes a secret that is good for one connection, and writes the jar.</item>
+/// <item>It runs <c>spark-submit</c>, which starts ServerDriver.java, beside the server or in the cluster.</item>
+/// <item>The driver connects to one of the <see cref="DriverListeners"/>, and presents the secret.</item>
+/// <item><see cref="SparkApplication.StartAsync"/> has the driver make its SparkContext.</item>
+/// </list>
+/// </remarks>
 internal sealed class DriverLauncher : IAsyncDisposable
 {
-    private static readonly TimeSpan Moment = TimeSpan.FromSeconds(5);
-    private static readonly TimeSpan LateDial = TimeSpan.FromSeconds(30);
-    private static readonly TimeSpan StopPatience = TimeSpan.FromSeconds(45);
+    private static readonly TimeSpan ExitWait = TimeSpan.FromSeconds(5);
+    private static readonly TimeSpan LateConnectionWait = TimeSpan.FromSeconds(30);
+    private static readonly TimeSpan ContextStopTimeout = TimeSpan.FromSeconds(45);
 
-    private readonly CancellationTokenSource stopping = new();
-    private readonly SparkSettings settings;
-    private readonly TimeProvider time;
-    private volatile SubmitProcess? process;
-    private DriverConnection? connection;
-    private string? folder;
-    private volatile string waitingFor = "spark-submit to start the driver";
+    private readonly CancellationTokenSource _stopping = new();
+    private readonly SparkSettings _settings;
+    private readonly TimeProvider _time;
+    private readonly ILogger _log;
+    private volatile SubmitProcess? _process;
+    private volatile string _waitingFor = "spark-submit to start the driver";
+    private DriverConnection? _connection;
+    private string? _folder;
 
-    public DriverLauncher(SubmitArguments submission, SparkSettings settings, Callbacks callbacks, TimeProvider time)
+    public DriverLauncher(SubmitArguments arguments, SparkSettings settings, DriverListeners listeners, TimeProvider time, ILogger log)
     {
-        (SubmitArguments, this.settings, this.time) = (submission, settings, time);
-        Started = Task.Run(() => StartAsync(callbacks));
+        Arguments = arguments;
+        _settings = settings;
+        _time = time;
+        _log = log;
+        Started = Task.Run(() => StartAsync(listeners));
     }
 
-    public SubmitArguments SubmitArguments { get; }
+    public SubmitArguments Arguments { get; }
 
-    /// <summary>Fails with a <see cref="FailureException"/>.</summary>
+    /// <summary>Completes when the SparkContext runs, or fails with a <see cref="FailureException"/>.</summary>
     public Task<SparkApplication> Started { get; }
 
-    /// <summary>It is starting, or it runs.</summary>
+    /// <summary>Whether the application is still starting, or is running.</summary>
     public bool IsUsable => !Started.IsCompleted || (Started.IsCompletedSuccessfully && Started.Result.Driver.IsOpen);
 
-    /// <summary>While it starts: a sentence on what it waits for.</summary>
-    public string Progress => $"Waiting for {waitingFor}." + (process?.LastLine is { } line ? $" spark-submit last said: {line}" : "");
+    private string DidNotStart => $"Spark did not start on {Arguments.Master}";
+
+    /// <summary>Says what the start is waiting for, for the messages of a job that waits for it.</summary>
+    public string DescribeProgress()
+    {
+        var text = $"Waiting for {_waitingFor}.";
+        if (_process?.LastLine is { } line)
+        {
+            text += $" spark-submit last said: {line}";
+        }
+
+        return text;
+    }
 
     public async ValueTask DisposeAsync()
     {
-        await stopping.CancelAsync();
+        await _stopping.CancelAsync();
         await ((Task)Started).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
         if (Started.IsCompletedSuccessfully)
         {
-            await Started.Result.FinishAsync();
+            await Started.Result.WaitForBackgroundWorkAsync();
+            _log.Info($"Stopping the Spark application {Started.Result.Id}.");
         }
 
-        // A driver that is told to stop leaves the cluster tidily. One that never dialled can only be killed.
-        connection?.Send(DriverCommand.Stop);
-        if (process is not null)
+        _connection?.Send(BareCommand.Stop);
+        if (_process is not null)
         {
-            await process.EndAsync(connection is null ? TimeSpan.Zero : Started.IsCompletedSuccessfully ? StopPatience : Moment);
+            await _process.WaitOrKillAsync(TimeToStop());
         }
 
-        if (connection is not null)
+        if (_connection is not null)
         {
-            await Task.WhenAny(connection.Lost, Task.Delay(Moment));
-            connection.Dispose();
+            // In cluster mode spark-submit may have ended long ago, and the Stop command may not have been written yet.
+            await Task.WhenAny(_connection.Ended, Task.Delay(ExitWait));
+            _connection.Dispose();
         }
 
-        process?.Dispose();
-        if (folder is not null)
+        _process?.Dispose();
+        if (_folder is not null)
         {
-            Folders.TryDelete(folder);
+            Folders.TryDelete(_folder);
         }
 
-        stopping.Dispose();
+        _stopping.Dispose();
     }
 
-    private async Task<SparkApplication> StartAsync(Callbacks callbacks)
+    /// <summary>A driver that gets the Stop command leaves the cluster tidily. One that never connected can only be killed.</summary>
+    private TimeSpan TimeToStop()
     {
-        using var deadline = new CancellationTokenSource(SparkSettings.ForTimer(settings.StartTimeout), time);
-        using var either = CancellationTokenSource.CreateLinkedTokenSource(deadline.Token, stopping.Token);
-        var failed = $"Spark did not start on {SubmitArguments.Master}";
+        if (_connection is null)
+        {
+            return TimeSpan.Zero;
+        }
+
+        return Started.IsCompletedSuccessfully ? ContextStopTimeout : ExitWait;
+    }
+
+    private async Task<SparkApplication> StartAsync(DriverListeners listeners)
+    {
+        using var deadline = new CancellationTokenSource(SparkSettings.ForTimer(_settings.StartTimeout), _time);
+        using var deadlineOrStop = CancellationTokenSource.CreateLinkedTokenSource(deadline.Token, _stopping.Token);
         try
         {
-            var stream = await SubmitAsync(callbacks, either.Token);
-            connection = new DriverConnection(stream, () => process!.DescribeAsync(Moment));
-            waitingFor = $"the master {SubmitArguments.Master} to accept the application";
-            var wishes = new RequestedSparkConf(SubmitArguments.Secrets, null, settings.WorkerMemory, settings.FnApi) { OverrideSubmit = true };
-            return await SparkApplication.StartAsync(connection, wishes, time, either.Token);
+            var stream = await SubmitAsync(listeners, deadlineOrStop.Token);
+            _connection = new DriverConnection(stream, () => DescribeSubmitAsync(ExitWait), _log);
+            _waitingFor = $"the master {Arguments.Master} to accept the application";
+
+            // All other settings were on the command line of spark-submit.
+            var conf = new RequestedSparkConf(Arguments.Secrets, DefaultMaster: null, _settings.WorkerMemory, _settings.FnApi)
+            {
+                OverridesSubmit = true,
+            };
+            return await SparkApplication.StartAsync(_connection, conf, _time, _log, deadlineOrStop.Token);
         }
         catch (OperationCanceledException) when (deadline.IsCancellationRequested)
         {
+            var submit = await DescribeSubmitAsync(TimeSpan.Zero);
             throw FailureException.Fatal(
-                $"{failed} within {settings.StartTimeout.TotalSeconds:0} s (--spark-start-timeout): the server was waiting for {waitingFor}. {await process!.DescribeAsync(TimeSpan.Zero)}");
+                $"{DidNotStart} within {_settings.StartTimeout.TotalSeconds:0} s (--spark-start-timeout): "
+                + $"the server was waiting for {_waitingFor}. {submit}");
         }
         catch (OperationCanceledException)
         {
-            throw FailureException.Fatal($"{failed}, as the server is stopping.");
+            throw FailureException.Fatal($"{DidNotStart}, as the server is stopping.");
         }
-        catch (SparkException error)
+        catch (SparkException e)
         {
-            throw FailureException.Fatal($"{failed}: {error.Message}\n{await process!.DescribeAsync(TimeSpan.Zero)}", error);
+            var submit = await DescribeSubmitAsync(TimeSpan.Zero);
+            throw FailureException.Fatal($"{DidNotStart}: {e.Message}\n{submit}", e);
         }
-        catch (Exception error) when (error is IOException or UnauthorizedAccessException)
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
         {
-            throw FailureException.Fatal($"{failed}: the server could not write its jar in {settings.ScratchFolder}: {error.Message}", error);
-        }
-    }
-
-    private async Task<FrameStream> SubmitAsync(Callbacks callbacks, CancellationToken cancel)
-    {
-        var program = SparkInstallation.Find(settings.SparkHome)
-            ?? throw FailureException.Fatal($"The master is {SubmitArguments.Master}. {SparkInstallation.Missing(settings.SparkHome)}");
-        var (doorway, host) = callbacks.For(SubmitArguments.InCluster);
-        var secret = BridgeListener.NewSecret();
-        var (jar, ticketFile) = Pack(secret);
-        var dialled = new TaskCompletionSource<(FrameStream Stream, int Protocol)>(TaskCreationOptions.RunContinuationsAsynchronously);
-        doorway.Expect(secret, (stream, protocol) =>
-        {
-            if (!dialled.TrySetResult((stream, protocol)))
-            {
-                stream.Dispose();
-            }
-        });
-        try
-        {
-            waitingFor = SubmitArguments.InCluster ? $"the driver to start in the cluster and dial {host}:{doorway.Port} (--driver-callback-host)" : waitingFor;
-            var arguments = SubmitArguments.Arguments(jar, ticketFile, host, doorway.Port);
-            process = new SubmitProcess(program, arguments, secret, openJavaModules: SubmitArguments.InStandaloneCluster, settings.SubmitOutput);
-
-            await Task.WhenAny(dialled.Task, process.Exited).WaitAsync(cancel);
-            if (!dialled.Task.IsCompleted && SubmitArguments.InCluster && await process.Exited == 0)
-            {
-                // It may have left as soon as the cluster took the application. On Kubernetes it also says 0 when the driver has failed.
-                await Task.WhenAny(dialled.Task, Task.Delay(SubmitArguments.SubmitOutlastsDriver ? LateDial : Timeout.InfiniteTimeSpan, time, cancel));
-                cancel.ThrowIfCancellationRequested();
-            }
-
-            if (!dialled.Task.IsCompleted)
-            {
-                throw FailureException.Fatal($"Spark did not start on {SubmitArguments.Master}, using {program}. {await process.DescribeAsync(Moment)}");
-            }
-
-            var (stream, protocol) = await dialled.Task;
-            return protocol == BridgeListener.Protocol ? stream : throw FailureException.Fatal(
-                $"The jar {jar} speaks version {protocol} of the bridge's protocol, and this server version {BridgeListener.Protocol}. Stage this server's own beam-job-server.jar.");
-        }
-        catch
-        {
-            if (!dialled.TrySetCanceled(CancellationToken.None))
-            {
-                (await dialled.Task).Stream.Dispose();
-            }
-
-            throw;
-        }
-        finally
-        {
-            doorway.Revoke(secret);
+            throw FailureException.Fatal($"{DidNotStart}: the server could not write its jar in {_settings.ScratchFolder}: {e.Message}", e);
         }
     }
 
-    // The environment does not reach a driver on YARN or Kubernetes. Executors can read the jar, but by then the ticket is spent.
-    private (string Jar, string? TicketFile) Pack(string secret)
+    /// <summary>May be called only once <c>spark-submit</c> has been started.</summary>
+    private Task<string> DescribeSubmitAsync(TimeSpan exitWait) => _process!.DescribeAsync(exitWait);
+
+    /// <summary>Runs <c>spark-submit</c>, and waits for the driver to connect.</summary>
+    private async Task<FrameStream> SubmitAsync(DriverListeners listeners, CancellationToken cancel)
     {
-        folder = Folders.NewPrivate(settings.ScratchFolder, "spark-");
-        if (SubmitArguments.StagedJar is null)
+        var program = SparkInstallation.Find(_settings.SparkHome);
+        if (program is null)
         {
-            var jar = Path.Combine(folder, "beam-job-server.jar");
-            ServerJar.WriteForSubmit(jar, SubmitArguments.InCluster ? secret : null);
+            throw FailureException.Fatal($"The master is {Arguments.Master}. {SparkInstallation.DescribeMissing(_settings.SparkHome)}");
+        }
+
+        var (listener, host) = listeners.Open(Arguments.InCluster);
+        using var driver = new ExpectedDriver(listener);
+        var (jar, secretFile) = PrepareFiles(driver.Secret);
+        if (Arguments.InCluster)
+        {
+            _waitingFor = $"the driver to start in the cluster and dial {host}:{listener.Port} (--driver-callback-host)";
+        }
+
+        _log.Info($"Running {program} for a Spark application on {Arguments.Master}.");
+        var commandLine = Arguments.ToCommandLine(jar, secretFile, host, listener.Port);
+        var process = new SubmitProcess(program, commandLine, driver.Secret, Arguments.InStandaloneCluster, _settings.SubmitOutput, _log);
+        _process = process;
+
+        await WaitForDriverAsync(driver.Connected, process, cancel);
+        if (!driver.Connected.IsCompleted)
+        {
+            var submit = await process.DescribeAsync(ExitWait);
+            throw FailureException.Fatal($"{DidNotStart}, using {program}. {submit}");
+        }
+
+        if (driver.ProtocolVersion != BridgeListener.ProtocolVersion)
+        {
+            throw FailureException.Fatal(
+                $"The jar {jar} speaks version {driver.ProtocolVersion} of the bridge's protocol, and this server version "
+                + $"{BridgeListener.ProtocolVersion}. Stage this server's own beam-job-server.jar.");
+        }
+
+        return driver.TakeStream();
+    }
+
+    /// <summary>Returns when the driver has connected, or when it no longer can.</summary>
+    private async Task WaitForDriverAsync(Task connected, SubmitProcess process, CancellationToken cancel)
+    {
+        await Task.WhenAny(connected, process.Exited).WaitAsync(cancel);
+        if (connected.IsCompleted || !Arguments.InCluster)
+        {
+            return;
+        }
+
+        var exitStatus = await process.Exited;
+        if (exitStatus != 0)
+        {
+            return;
+        }
+
+        // In cluster mode, spark-submit may exit with 0 as soon as the cluster has taken the application, and then only the
+        // deadline ends the wait. On Kubernetes it waits for the driver, but exits with 0 even if the driver has failed.
+        var wait = Arguments.SubmitOutlastsDriver ? LateConnectionWait : Timeout.InfiniteTimeSpan;
+        await Task.WhenAny(connected, Task.Delay(wait, _time, cancel));
+        cancel.ThrowIfCancellationRequested();
+    }
+
+    /// <summary>
+    /// The environment of <c>spark-submit</c> does not reach a driver on YARN or Kubernetes, so the secret also goes in the jar, or
+    /// beside a staged jar. Executors can read those too, but the secret has been revoked before any of them starts.
+    /// </summary>
+    private (string Jar, string? SecretFile) PrepareFiles(string secret)
+    {
+        _folder = Folders.NewPrivate(_settings.ScratchFolder, "spark-");
+        if (Arguments.StagedJar is null)
+        {
+            var jar = Path.Combine(_folder, "beam-job-server.jar");
+            ServerJar.WriteForSubmit(jar, Arguments.InCluster ? secret : null);
             return (jar, null);
         }
 
-        if (!SubmitArguments.InCluster || SubmitArguments.InStandaloneCluster)
+        if (!Arguments.InCluster || Arguments.InStandaloneCluster)
         {
-            return (SubmitArguments.StagedJar, null);
+            return (Arguments.StagedJar, null);
         }
 
-        var ticket = Path.Combine(folder, ServerJar.TicketName);
-        File.WriteAllText(ticket, secret);
-        return (SubmitArguments.StagedJar, ticket);
+        var secretFile = Path.Combine(_folder, ServerJar.SecretFileName);
+        File.WriteAllText(secretFile, secret);
+        return (Arguments.StagedJar, secretFile);
     }
 }

@@ -1,39 +1,42 @@
 using System.Collections.Concurrent;
 using Google.Protobuf;
 using JobServer.Model;
-using JobServer.Protocol;
+using JobServer.Model.Logging;
 using JobServer.Protocol.Bridge;
 using JobServer.Spark.Bridge;
-using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Messages;
+using Microsoft.Extensions.Logging;
 
 namespace JobServer.Spark.Engine.Applications;
 
-/// <summary>What the coordinator wants of a driver that has not made its context yet.</summary>
-/// <param name="Master">Used only if <c>spark-submit</c> was given none.</param>
-internal sealed record RequestedSparkConf(IReadOnlyDictionary<string, string> Conf, string? Master, long? WorkerMemory, FnApiSettings FnApi)
-{
-    /// <summary>Whether <see cref="Conf"/> wins over what <c>spark-submit</c> has set.</summary>
-    public bool OverrideSubmit { get; init; }
-}
-
-/// <summary>A running SparkContext, and what the jobs on it share.</summary>
+/// <summary>
+/// A running SparkContext, and what the jobs on it share. It does not own the driver's process: a <see cref="DriverLauncher"/>
+/// does, or, in a job jar, the driver owns this one. Any thread may call it.
+/// </summary>
 internal sealed class SparkApplication
 {
     private const int BroadcastChunkBytes = 4 << 20;
+    private const long MaxIdleArtifactBytes = 256 << 20;
+
     private static readonly TimeSpan PingInterval = TimeSpan.FromSeconds(5);
-    private static readonly TimeSpan PingPatience = TimeSpan.FromMinutes(5);
+    private static readonly TimeSpan PingTimeout = TimeSpan.FromMinutes(5);
+    private static readonly TimeSpan BackgroundWorkTimeout = TimeSpan.FromSeconds(5);
 
-    private readonly ConcurrentDictionary<Task, bool> afterwork = [];
-    private readonly HashSet<int> pools = [];
+    private readonly ConcurrentDictionary<Task, bool> _backgroundWork = [];
 
-    private SparkApplication(DriverConnection driver, ClusterShape shape, PayloadReader started, TimeProvider time)
+    private SparkApplication(DriverConnection driver, ClusterShape shape, StartResult started, TimeProvider time, ILogger log)
     {
-        (Driver, Shape, Time) = (driver, shape, time);
-        (Version, Id, UiAddress) = (started.Text(), started.Text(), started.Text());
-        Workers = new WorkerDirectory(driver, time);
-        Artifacts = new ContentCache(256 << 20, name => Release([], [], [name]));
-        driver.Received = OnFrame;
-        _ = PingAsync();
+        Driver = driver;
+        Shape = shape;
+        Time = time;
+        Log = log;
+        Version = started.SparkVersion;
+        Id = started.ApplicationId;
+        UiAddress = started.UiAddress;
+        Workers = new WorkerDirectory(driver, time, log);
+        Artifacts = new ContentCache(MaxIdleArtifactBytes, name => driver.Send(new ReleaseCommand([], [], [name])));
+        driver.OnForwarded = OnForwarded;
+        _ = KeepPingingAsync();
     }
 
     public DriverConnection Driver { get; }
@@ -42,141 +45,187 @@ internal sealed class SparkApplication
 
     public TimeProvider Time { get; }
 
+    /// <summary>The log of the process, for what concerns no single job.</summary>
+    public ILogger Log { get; }
+
     public string Version { get; }
 
     public string Id { get; }
 
+    /// <summary>Empty if Spark's UI is off.</summary>
     public string UiAddress { get; }
 
     public WorkerDirectory Workers { get; }
 
-    /// <summary>Broadcasts of artifacts.</summary>
+    /// <summary>The broadcasts of artifacts.</summary>
     public ContentCache Artifacts { get; }
 
-    /// <summary>Who takes the overflow of each Collect call that is running.</summary>
-    public ConcurrentDictionary<long, Jobs.Gathering> Gatherings { get; } = [];
+    public SchedulerPools Pools { get; } = new();
 
+    /// <summary>Takes the overflow of each collect that is running, by the number of its call.</summary>
+    public ConcurrentDictionary<long, CollectBuffer> CollectBuffers { get; } = [];
+
+    /// <summary>How many tasks can run at once, as of the driver's last reply.</summary>
+    public int Slots => Shape.Slots(Driver.Parallelism);
+
+    /// <summary>Reads the settings that the driver has, adds to them, and has the driver make its SparkContext.</summary>
     /// <exception cref="SparkException">The context did not start.</exception>
-    public static async Task<SparkApplication> StartAsync(DriverConnection driver, RequestedSparkConf wishes, TimeProvider time, CancellationToken cancel)
+    public static async Task<SparkApplication> StartAsync(
+        DriverConnection driver, RequestedSparkConf requested, TimeProvider time, ILogger log, CancellationToken cancel)
     {
-        string[] keys = [.. ClusterShape.Keys.Union(wishes.Conf.Keys)];
-        var described = await driver.CallAsync(DriverCommand.Describe, new Fields().Add(keys)).WaitAsync(cancel);
-        var (provided, masterChosen) = (described.Flag(), described.Flag());
-        var conf = keys.Select(key => KeyValuePair.Create(key, described.Text())).Where(pair => pair.Value.Length > 0).ToDictionary();
+        string[] keys = [.. ClusterShape.Keys.Union(requested.Conf.Keys)];
+        var describeReply = await driver.CallAsync(new DescribeCommand(keys)).WaitAsync(cancel);
+        var described = describeReply.Read<DescribeResult>();
+        var submitted = keys.Zip(described.Values, KeyValuePair.Create).Where(setting => setting.Value.Length > 0).ToDictionary();
 
-        var changes = wishes.Conf.Where(pair => !provided && (wishes.OverrideSubmit || !conf.ContainsKey(pair.Key))).ToDictionary();
-        if (!masterChosen && wishes.Master is not null)
-        {
-            changes["spark.master"] = wishes.Master;
-        }
+        var changes = ChooseChanges(requested, described, submitted);
+        var shape = new ClusterShape(Overlay(submitted, changes), described.ContextProvided, requested.WorkerMemory, requested.FnApi);
+        var conf = Overlay(changes, shape.Additions).Select(setting => new ConfEntry(setting.Key, setting.Value)).ToList();
 
-        var shape = new ClusterShape(changes.UnionBy(conf, pair => pair.Key).ToDictionary(), provided, wishes.WorkerMemory, wishes.FnApi);
-        var settings = shape.Additions.UnionBy(changes, pair => pair.Key).ToList();
-        var start = settings.Aggregate(new Fields().Bytes(shape.Setup.ToByteArray()).Add(settings.Count), (fields, pair) => fields.Add(pair.Key).Add(pair.Value));
-
-        // The driver gives up on a silent coordinator, and a context can take minutes to start.
-        await using var alive = time.CreateTimer(_ => driver.Send(DriverCommand.Ping), null, PingInterval, PingInterval);
-        return new SparkApplication(driver, shape, await driver.CallAsync(DriverCommand.Start, start).WaitAsync(cancel), time);
+        // The driver gives up on a coordinator that is silent, and a context can take minutes to start.
+        await using var pings = time.CreateTimer(_ => driver.Send(BareCommand.Ping), null, PingInterval, PingInterval);
+        var startReply = await driver.CallAsync(new StartCommand(shape.Setup.ToByteArray(), conf)).WaitAsync(cancel);
+        var started = startReply.Read<StartResult>();
+        log.Info($"The Spark application {started.ApplicationId} has started, with Spark {started.SparkVersion} on {shape.Master}.");
+        return new SparkApplication(driver, shape, started, time, log);
     }
 
-    /// <summary>Asks the driver, and hangs up on one whose context has stopped.</summary>
-    public async Task<bool> IsRunningAsync()
+    /// <summary>Pings the driver, and closes the connection if the context has stopped or the driver does not answer.</summary>
+    public async Task<bool> CheckRunningAsync()
     {
         try
         {
-            if ((await Driver.CallAsync(DriverCommand.Ping).WaitAsync(PingPatience, Time)).Flag())
+            var reply = await Driver.CallAsync(BareCommand.Ping).WaitAsync(PingTimeout, Time);
+            if (reply.Read<PingResult>().ContextStopped)
             {
-                Driver.Close("The SparkContext has stopped: the application was killed, or its master was lost.");
+                GiveUp("The SparkContext has stopped: the application was killed, or its master was lost.");
             }
         }
-        catch (Exception error) when (error is TimeoutException or SparkException or FailureException)
+        catch (TimeoutException)
         {
-            Driver.Close(error is TimeoutException ? $"The Spark driver has not answered for {PingPatience.TotalMinutes} minutes." : error.Message);
+            GiveUp($"The Spark driver has not answered for {PingTimeout.TotalMinutes} minutes.");
+        }
+        catch (Exception e) when (e is SparkException or FailureException)
+        {
+            GiveUp(e.Message);
         }
 
         return Driver.IsOpen;
     }
 
-    /// <summary>Makes a broadcast of a stream, a chunk at a time. If this throws, the caller releases the name.</summary>
-    /// <returns>Its length.</returns>
+    /// <summary>Broadcasts a stream, a chunk at a time. If this throws, the caller must release the name.</summary>
+    /// <returns>The length of the stream.</returns>
     public async Task<long> BroadcastAsync(string name, Stream content, CancellationToken cancel)
     {
-        var chunk = new byte[Math.Min(content.Length, BroadcastChunkBytes)];
+        var buffer = new byte[Math.Min(content.Length, BroadcastChunkBytes)];
+
+        // Even an empty stream gets a chunk, since that is what tells it from a broadcast which does not exist.
+        do
+        {
+            cancel.ThrowIfCancellationRequested();
+            var chunk = buffer.AsMemory(0, (int)Math.Min(buffer.Length, content.Length - content.Position));
+            await content.ReadExactlyAsync(chunk, cancel);
+            await Driver.ExecuteAsync(new BroadcastCommand(name, chunk), $"broadcast {content.Length} bytes");
+        }
+        while (content.Position < content.Length);
+
+        return content.Length;
+    }
+
+    /// <summary>Notes work that no job waits for, but that should get a chance to finish before the context stops.</summary>
+    /// <param name="purpose">Completes the sentence "Spark could not …", which is logged if the work fails.</param>
+    public void TrackBackgroundWork(Task work, string purpose)
+    {
+        var observed = LogFailureAsync(work, purpose);
+        _backgroundWork[observed] = true;
+        _ = observed.ContinueWith(ended => _backgroundWork.TryRemove(ended, out _), TaskScheduler.Default);
+    }
+
+    public Task WaitForBackgroundWorkAsync() => Task.WhenAny(Task.WhenAll(_backgroundWork.Keys), Task.Delay(BackgroundWorkTimeout));
+
+    private static Dictionary<string, string> ChooseChanges(
+        RequestedSparkConf requested, DescribeResult described, Dictionary<string, string> submitted)
+    {
+        var changes = new Dictionary<string, string>();
+        if (described.ContextProvided)
+        {
+            return changes;
+        }
+
+        foreach (var (key, value) in requested.Conf)
+        {
+            if (requested.OverridesSubmit || !submitted.ContainsKey(key))
+            {
+                changes[key] = value;
+            }
+        }
+
+        if (!described.MasterChosen && requested.DefaultMaster is not null)
+        {
+            changes["spark.master"] = requested.DefaultMaster;
+        }
+
+        return changes;
+    }
+
+    private static Dictionary<string, string> Overlay(Dictionary<string, string> settings, Dictionary<string, string> overrides) =>
+        overrides.UnionBy(settings, setting => setting.Key).ToDictionary();
+
+    private void GiveUp(string reason)
+    {
+        if (Driver.IsOpen)
+        {
+            Log.Warn($"The Spark application {Id} can no longer be used. {reason}");
+        }
+
+        Driver.Close(reason);
+    }
+
+    private async Task LogFailureAsync(Task work, string purpose)
+    {
         try
         {
-            do
+            await work;
+        }
+        catch (Exception e)
+        {
+            // If the driver has gone, that has been reported already.
+            if (Driver.IsOpen)
             {
-                cancel.ThrowIfCancellationRequested();
-                var length = (int)Math.Min(chunk.Length, content.Length - content.Position);
-                await content.ReadExactlyAsync(chunk.AsMemory(0, length), cancel);
-                await Driver.CallAsync(DriverCommand.Broadcast, new Fields().Add(name).Rest(chunk.AsSpan(0, length)));
+                Log.Warn($"Spark could not {purpose}: {e.Message}");
             }
-            while (content.Position < content.Length);
-            return content.Length;
-        }
-        catch (SparkException error)
-        {
-            throw new FailureException(Failure.Types.Kind.Runner, $"Spark could not broadcast {content.Length} bytes: {error.Message}", error);
         }
     }
 
-    public void Release(IReadOnlyCollection<string> clean, IReadOnlyCollection<string> forget, IReadOnlyCollection<string> broadcasts)
+    private void OnForwarded(DriverFrameKind kind, ForwardedMessage message)
     {
-        if (clean.Count + forget.Count + broadcasts.Count > 0)
+        switch (kind)
         {
-            Driver.Send(DriverCommand.Release, new Fields().Add(clean).Add(forget).Add(broadcasts));
-        }
-    }
-
-    /// <summary>Each running job has a pool of Spark's fair scheduler. Numbers are used again, as Spark never drops a pool.</summary>
-    public int TakePool()
-    {
-        lock (pools)
-        {
-            return Enumerable.Range(1, int.MaxValue - 1).First(pools.Add);
-        }
-    }
-
-    public void ReturnPool(int pool)
-    {
-        lock (pools)
-        {
-            pools.Remove(pool);
-        }
-    }
-
-    /// <summary>Notes work that no job waits for, but that should get a moment before the context stops.</summary>
-    public void KeepFor(Task work)
-    {
-        var quiet = work.ContinueWith(ended => _ = ended.Exception, TaskScheduler.Default);
-        afterwork[quiet] = true;
-        _ = quiet.ContinueWith(ended => afterwork.TryRemove(ended, out _), TaskScheduler.Default);
-    }
-
-    public Task FinishAsync() => Task.WhenAny(Task.WhenAll(afterwork.Keys), Task.Delay(TimeSpan.FromSeconds(5)));
-
-    private void OnFrame(DriverFrame type, PayloadReader body)
-    {
-        var sender = body.Text();
-        switch (type)
-        {
-            case DriverFrame.WorkerMessageBatch:
-                Workers.Heard(sender, WorkerMessageBatch.Parser.ParseFrom(body.Rest().Span));
+            case DriverFrameKind.WorkerMessages:
+                Workers.OnBatch(message.Sender, WorkerMessageBatch.Parser.ParseFrom(message.Payload.Span));
                 break;
-            case DriverFrame.WorkerGone:
-                Workers.Forget(sender);
+            case DriverFrameKind.WorkerGone:
+                Workers.Remove(message.Sender);
                 break;
-            case DriverFrame.Overflow:
-                Gatherings.GetValueOrDefault(body.Long())?.Append(sender, body.Rest().Span);
+            case DriverFrameKind.Overflow:
+                // There is no buffer if the collect has been cancelled.
+                var chunk = PayloadReader.Decode<OverflowChunk>(message.Payload);
+                CollectBuffers.GetValueOrDefault(chunk.Call)?.Append(message.Sender, chunk.Bytes.Span);
                 break;
         }
     }
 
-    private async Task PingAsync()
+    private async Task KeepPingingAsync()
     {
-        while (await Task.WhenAny(Driver.Lost, Task.Delay(PingInterval, Time)) != Driver.Lost && await IsRunningAsync())
+        while (true)
         {
-            Workers.ForgetSilent();
+            await Task.WhenAny(Driver.Ended, Task.Delay(PingInterval, Time));
+            if (Driver.Ended.IsCompleted || !await CheckRunningAsync())
+            {
+                return;
+            }
+
+            Workers.RemoveSilent();
         }
     }
 }

@@ -1,120 +1,212 @@
 using System.Text.RegularExpressions;
 using JobServer.Model;
-using JobServer.Spark.Bridge.Stores;
 
 namespace JobServer.Spark.Engine.Applications;
 
-/// <summary>What a job asks of <c>spark-submit</c>. Jobs with the same <see cref="Key"/> share an application.</summary>
+/// <summary>
+/// What a job asks of <c>spark-submit</c>: the server's settings, with the job's options laid over them. Jobs with the same
+/// <see cref="Key"/> share an application. It does not change once it is made.
+/// </summary>
 internal sealed partial class SubmitArguments
 {
     private const string MainClass = "jobserver.bridge.ServerDriver";
+    private const string DeployModeKey = "spark.submit.deployMode";
+    private const string QueueKey = "spark.yarn.queue";
 
-    private readonly SortedDictionary<string, string> conf = new(StringComparer.Ordinal);
-    private readonly List<string> flags = [];
-    private readonly List<string> files;
+    // Sorted, so that the order in which settings were given makes no difference to the key.
+    private readonly SortedDictionary<string, string> _conf = new(StringComparer.Ordinal);
+    private readonly List<string> _flags = [];
+    private readonly List<string> _files;
 
-    /// <exception cref="FailureException">The master or the deploy mode makes no sense.</exception>
+    /// <exception cref="FailureException">The master or the deploy mode is not one that Spark knows.</exception>
     public SubmitArguments(SparkSettings server, SparkJobOptions job)
     {
-        Master = job.MasterOver(server) ?? "local[*]";
+        Master = job.MasterOver(server) ?? SparkMasters.Default;
         if (EngineChoice.MasterProblem(Master) is { } problem)
         {
             throw FailureException.Fatal(problem);
         }
 
-        Lay(server.Conf);
-        Lay(new Dictionary<string, string?> { ["spark.submit.deployMode"] = server.DeployMode, ["spark.yarn.queue"] = server.Queue }.Where(pair => pair.Value is not null)!);
-        Lay(job.Conf);
-        Take("spark.master");
-
-        // The mode is always stated, as where to listen for the driver depends on it.
-        var mode = Take("spark.submit.deployMode")?.ToLowerInvariant() ?? "client";
-        InCluster = mode is "client" or "cluster"
-            ? mode == "cluster" && !Master.StartsWith("local", StringComparison.Ordinal)
-            : throw FailureException.Fatal($"The deploy mode must be client or cluster, not '{mode}'.");
-        switch (InCluster ? Master.Split(':')[0] : null)
+        MergeConf(server, job);
+        InCluster = TakeDeployMode() == "cluster" && !EngineChoice.HasOnlyClientMode(Master);
+        if (InCluster)
         {
-            case "yarn":
-                // A second driver would have no ticket.
-                conf.TryAdd("spark.yarn.maxAppAttempts", "1");
-                break;
-            case "spark":
-                conf.TryAdd("spark.standalone.submit.waitAppCompletion", "true");
-                break;
-            case "k8s":
-                SubmitOutlastsDriver = conf.TryAdd("spark.kubernetes.submission.waitAppCompletion", "true");
-                break;
+            AddClusterModeDefaults();
         }
 
-        StagedJar = Take("spark.beam.bridgeJar");
-        Flag("--master", Master);
-        Flag("--deploy-mode", InCluster ? "cluster" : "client");
-        Flag("--name", Take("spark.app.name") ?? "beam-job-server");
-        Flag("--queue", Take("spark.yarn.queue"));
-        Flag("--jars", string.Join(',', Merge(server.Jars, "spark.jars")));
-        Flag("--archives", string.Join(',', Merge(server.Archives, "spark.archives")));
+        StagedJar = TakeSetting("spark.beam.bridgeJar");
+        AddFlags(server);
+        _files = TakeList(server.Files, "spark.files");
+        AddStagedFiles(job.FilesToStage);
+        Secrets = _conf.Where(setting => IsSecret(setting.Key, setting.Value)).ToDictionary();
 
-        // The SDK stages these for its harnesses. Those that Spark can read from here reach the executors' folders too.
-        var staged = job.FilesToStage.Where(file => File.Exists(file) || StoreAddress.Parse(file).IsHadoop);
-        files = Merge(server.Files, "spark.files");
-        files.AddRange([.. staged.DistinctBy(Path.GetFileName).ExceptBy(files.Select(Path.GetFileName), Path.GetFileName)]);
-        Secrets = conf.Where(pair => IsSecret(pair.Key, pair.Value)).ToDictionary();
-        Key = string.Join('\0', [StagedJar ?? "", .. flags, .. files, .. conf.Select(pair => $"{pair.Key}={pair.Value}")]);
+        var settings = _conf.Select(setting => $"{setting.Key}={setting.Value}");
+        Key = string.Join('\0', [StagedJar ?? "", .. _flags, .. _files, .. settings]);
     }
 
     public string Master { get; }
 
-    /// <summary>The driver runs on some host of the cluster, and not beside the server.</summary>
+    /// <summary>Whether the driver runs on some host of the cluster, and not beside the server.</summary>
     public bool InCluster { get; }
 
-    /// <summary>A worker of a standalone cluster starts the driver, and gives it the environment of <c>spark-submit</c>.</summary>
-    public bool InStandaloneCluster => InCluster && Master.StartsWith("spark:", StringComparison.Ordinal);
+    /// <summary>Whether a standalone worker starts the driver. It passes on the environment of <c>spark-submit</c>.</summary>
+    public bool InStandaloneCluster => InCluster && SparkMasters.IsStandalone(Master);
 
-    /// <summary>Once <c>spark-submit</c> has ended, with whatever status, no driver will come.</summary>
-    public bool SubmitOutlastsDriver { get; }
+    /// <summary>Whether no driver can come once <c>spark-submit</c> has ended, whatever its exit status.</summary>
+    public bool SubmitOutlastsDriver { get; private set; }
 
-    /// <summary>A copy of beam-job-server.jar that the cluster can read, to submit in place of one made here.</summary>
+    /// <summary>A copy of beam-job-server.jar that the cluster can read, to submit in place of one that is made here.</summary>
     public string? StagedJar { get; }
 
-    /// <summary>Settings that reach the driver over its connection, because a command line is for all to see.</summary>
+    /// <summary>The settings that go to the driver over its connection, because any user can read a command line.</summary>
     public IReadOnlyDictionary<string, string> Secrets { get; }
 
+    /// <summary>It includes the secrets, so it must not be logged.</summary>
     public string Key { get; }
 
-    /// <param name="ticketFile">Shipped to the driver's working folder, if there is one.</param>
-    public List<string> Arguments(string jar, string? ticketFile, string host, int port)
+    public static bool IsSecret(string key, string value) =>
+        SecretNames.MayBeSecret(key) && !OnlyNamesASecret().IsMatch(key) && value is not ("true" or "false");
+
+    /// <param name="secretFile">A file to ship to the driver's working folder, or null.</param>
+    /// <param name="host">The name by which the driver is to reach the server.</param>
+    public List<string> ToCommandLine(string jar, string? secretFile, string host, int port)
     {
-        var shipped = string.Join(',', ticketFile is null ? files : [.. files, ticketFile]);
-        return
-        [
-            "--class", MainClass,
-            .. flags,
-            .. shipped.Length == 0 ? Array.Empty<string>() : ["--files", shipped],
-            .. conf.Where(pair => !Secrets.ContainsKey(pair.Key)).SelectMany(pair => new[] { "--conf", $"{pair.Key}={pair.Value}" }),
-            jar, host, $"{port}",
-        ];
+        List<string> arguments = ["--class", MainClass, .. _flags];
+        var files = new List<string>(_files);
+        if (secretFile is not null)
+        {
+            files.Add(secretFile);
+        }
+
+        if (files.Count > 0)
+        {
+            arguments.AddRange(["--files", string.Join(',', files)]);
+        }
+
+        foreach (var (key, value) in _conf)
+        {
+            if (!Secrets.ContainsKey(key))
+            {
+                arguments.AddRange(["--conf", $"{key}={value}"]);
+            }
+        }
+
+        arguments.AddRange([jar, host, $"{port}"]);
+        return arguments;
     }
 
-    /// <summary>Kubernetes settings name secrets without holding them, and <c>spark-submit</c> needs those to make the driver's pod.</summary>
-    public static bool IsSecret(string key, string value) =>
-        SecretNames.MayBeSecret(key) && !NamesOnly().IsMatch(key) && value is not ("true" or "false");
+    /// <summary>
+    /// Matches the settings that say where a secret is, without holding it. They must stay on the command line, because
+    /// <c>spark-submit</c> needs those of Kubernetes to make the driver's pod.
+    /// </summary>
+    [GeneratedRegex(
+        @"^spark\.kubernetes\.(.*\.)?(secrets\.|secretKeyRef\.|pullSecrets$|tokenSecret\.|volumes\.|annotation\.|label\.)"
+            + "|(provider|file|path|class|type|endpoint)$"
+            + "|_CREDENTIALS$",
+        RegexOptions.IgnoreCase)]
+    private static partial Regex OnlyNamesASecret();
 
-    [GeneratedRegex(@"^spark\.kubernetes\.(.*\.)?(secrets\.|secretKeyRef\.|pullSecrets$|tokenSecret\.|volumes\.|annotation\.|label\.)|(provider|file|path|class|type|endpoint)$|_CREDENTIALS$", RegexOptions.IgnoreCase)]
-    private static partial Regex NamesOnly();
+    /// <summary>The server's other flags win over its <c>--conf</c>, and the job's options win over both.</summary>
+    private void MergeConf(SparkSettings server, SparkJobOptions job)
+    {
+        ApplyConf(server.Conf);
+        if (server.DeployMode is not null)
+        {
+            _conf[DeployModeKey] = server.DeployMode;
+        }
 
-    private void Lay(IEnumerable<KeyValuePair<string, string>> settings)
+        if (server.Queue is not null)
+        {
+            _conf[QueueKey] = server.Queue;
+        }
+
+        ApplyConf(job.Conf);
+
+        // The master has been chosen already, with this setting taken into account.
+        _conf.Remove("spark.master");
+    }
+
+    private void ApplyConf(IReadOnlyDictionary<string, string> settings)
     {
         foreach (var (key, value) in settings)
         {
-            conf[key] = value;
+            _conf[key] = value;
         }
     }
 
-    private string? Take(string key) => conf.Remove(key, out var value) && value.Length > 0 ? value : null;
+    private string TakeDeployMode()
+    {
+        var mode = TakeSetting(DeployModeKey)?.ToLowerInvariant() ?? "client";
+        if (mode is not ("client" or "cluster"))
+        {
+            throw FailureException.Fatal($"The deploy mode must be client or cluster, not '{mode}'.");
+        }
 
-    // A flag would hide the setting of the same meaning, so it takes in that setting's items.
-    private List<string> Merge(IEnumerable<string> items, string key) =>
-        [.. items.Concat(Take(key)?.Split(',', StringSplitOptions.RemoveEmptyEntries) ?? []).Distinct()];
+        return mode;
+    }
 
-    private void Flag(string name, string? value) => flags.AddRange(string.IsNullOrEmpty(value) ? [] : [name, value]);
+    private void AddClusterModeDefaults()
+    {
+        if (SparkMasters.IsYarn(Master))
+        {
+            // The driver's secret is good for one connection, so a second attempt could never connect.
+            _conf.TryAdd("spark.yarn.maxAppAttempts", "1");
+        }
+        else if (SparkMasters.IsStandalone(Master))
+        {
+            _conf.TryAdd("spark.standalone.submit.waitAppCompletion", "true");
+        }
+        else if (SparkMasters.IsKubernetes(Master))
+        {
+            SubmitOutlastsDriver = _conf.TryAdd("spark.kubernetes.submission.waitAppCompletion", "true");
+        }
+    }
+
+    private void AddFlags(SparkSettings server)
+    {
+        AddFlag("--master", Master);
+
+        // The mode is always stated, and never left to spark-defaults.conf, because it decides where the server listens.
+        AddFlag("--deploy-mode", InCluster ? "cluster" : "client");
+        AddFlag("--name", TakeSetting("spark.app.name") ?? "beam-job-server");
+        AddFlag("--queue", TakeSetting(QueueKey));
+        AddFlag("--jars", string.Join(',', TakeList(server.Jars, "spark.jars")));
+        AddFlag("--archives", string.Join(',', TakeList(server.Archives, "spark.archives")));
+    }
+
+    private void AddFlag(string name, string? value)
+    {
+        if (!string.IsNullOrEmpty(value))
+        {
+            _flags.AddRange([name, value]);
+        }
+    }
+
+    /// <summary>
+    /// The SDK stages these files for its harnesses. Those that Spark can read from here are also put in each executor's working
+    /// folder, which has room for only one file of each name.
+    /// </summary>
+    private void AddStagedFiles(IEnumerable<string> filesToStage)
+    {
+        var names = _files.Select(Path.GetFileName).ToHashSet();
+        foreach (var file in filesToStage)
+        {
+            var isReadable = File.Exists(file) || StoreAddress.Parse(file).IsHadoop;
+            if (isReadable && names.Add(Path.GetFileName(file)))
+            {
+                _files.Add(file);
+            }
+        }
+    }
+
+    /// <summary>Removes a setting that is passed in some other way than by <c>--conf</c>.</summary>
+    /// <returns>Null if it is absent or empty.</returns>
+    private string? TakeSetting(string key) => _conf.Remove(key, out var value) && value.Length > 0 ? value : null;
+
+    /// <summary>A flag such as <c>--jars</c> would hide the setting of the same meaning, so it gets the items of both.</summary>
+    private List<string> TakeList(IEnumerable<string> flagItems, string key)
+    {
+        var settingItems = (TakeSetting(key) ?? "").Split(',', StringSplitOptions.RemoveEmptyEntries);
+        return [.. flagItems.Union(settingItems)];
+    }
 }

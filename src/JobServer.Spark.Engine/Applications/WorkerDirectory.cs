@@ -1,99 +1,127 @@
 using System.Collections.Concurrent;
 using Google.Protobuf;
+using JobServer.Model.Logging;
 using JobServer.Protocol.Bridge;
-using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Messages;
+using Microsoft.Extensions.Logging;
 
 namespace JobServer.Spark.Engine.Applications;
 
-/// <summary>Takes what workers say about one job. Calls come in order, on the thread that reads the driver.</summary>
-internal interface IWorkerListener
+/// <summary>
+/// Knows the workers of an application, sends messages to them, and hands theirs to the right job. It learns of a worker only from
+/// its heartbeats, and of an executor that was killed only from its silence. Any thread may call it.
+/// </summary>
+internal sealed class WorkerDirectory(DriverConnection driver, TimeProvider time, ILogger log)
 {
-    void TasksAreRunning();
+    private static readonly TimeSpan MaxSilence = TimeSpan.FromMinutes(5);
+    private static readonly TimeSpan SilenceCheckInterval = TimeSpan.FromMilliseconds(500);
 
-    void Read(string worker, WorkerMessage letter);
-}
+    private readonly ConcurrentDictionary<string, IWorkerMessageHandler> _handlersByJob = [];
+    private readonly ConcurrentDictionary<string, Heartbeat> _lastHeartbeats = [];
+    private readonly ConcurrentDictionary<long, PendingRequest> _pendingRequests = [];
+    private long _lastRequestId;
 
-/// <summary>The workers of an application, known only by their letters. An executor that is killed just falls silent.</summary>
-internal sealed class WorkerDirectory(DriverConnection driver, TimeProvider time)
-{
-    private static readonly TimeSpan ForgetAfter = TimeSpan.FromMinutes(5);
+    public void AddJob(string jobKey, IWorkerMessageHandler handler) => _handlersByJob[jobKey] = handler;
 
-    private readonly ConcurrentDictionary<string, Sighting> workers = [];
-    private readonly ConcurrentDictionary<long, (string Worker, TaskCompletionSource<Outcome?> Answer)> questions = [];
-    private long lastQuestion;
+    public void RemoveJob(string jobKey) => _handlersByJob.TryRemove(jobKey, out _);
 
-    /// <summary>By the job's key.</summary>
-    public ConcurrentDictionary<string, IWorkerListener> Jobs { get; } = [];
+    /// <summary>The workers that had this job open at their last heartbeat.</summary>
+    public List<string> WorkersOf(string jobKey) =>
+        [.. _lastHeartbeats.Where(pair => pair.Value.OpenJobs.Contains(jobKey)).Select(pair => pair.Key)];
 
-    /// <summary>The workers that have this job open.</summary>
-    public List<string> Of(string job) => [.. workers.Where(worker => worker.Value.Jobs.Contains(job)).Select(worker => worker.Key)];
+    /// <summary>Leaves a message at the driver, for the worker's next poll.</summary>
+    public void Send(string worker, CoordinatorMessage message) => driver.Send(new PostCommand(worker, message.ToByteArray()));
 
-    public void Tell(string worker, CoordinatorMessage letter) => driver.Send(DriverCommand.Post, new Fields().Add(worker).Rest(letter.ToByteArray()));
-
-    /// <returns>Null if the worker has gone, or is silent for <paramref name="silence"/>.</returns>
-    public async Task<Outcome?> AskAsync(string worker, CoordinatorMessage letter, TimeSpan silence, CancellationToken cancel)
+    /// <summary>Sends a commit or an end, and waits for its outcome for as long as the worker's heartbeats keep coming.</summary>
+    /// <returns>Null if the worker has gone, or has been silent for <paramref name="maxSilence"/>.</returns>
+    public async Task<Outcome?> RequestAsync(string worker, CoordinatorMessage message, TimeSpan maxSilence, CancellationToken cancel)
     {
-        var answer = new TaskCompletionSource<Outcome?>(TaskCreationOptions.RunContinuationsAsynchronously);
-        letter.Id = Interlocked.Increment(ref lastQuestion);
-        questions[letter.Id] = (worker, answer);
+        var outcome = new TaskCompletionSource<Outcome?>(TaskCreationOptions.RunContinuationsAsynchronously);
+        message.Id = Interlocked.Increment(ref _lastRequestId);
+        _pendingRequests[message.Id] = new PendingRequest(worker, outcome);
         try
         {
-            Tell(worker, letter);
-            while (!answer.Task.IsCompleted && driver.IsOpen && workers.TryGetValue(worker, out var seen) && time.GetElapsedTime(seen.Time) < silence)
+            Send(worker, message);
+            Task answered = outcome.Task;
+            while (!answered.IsCompleted && IsResponsive(worker, maxSilence))
             {
-                await ((Task)answer.Task).WaitAsync(TimeSpan.FromMilliseconds(500), time, cancel).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+                await answered.WaitAsync(SilenceCheckInterval, time, cancel).ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
                 cancel.ThrowIfCancellationRequested();
             }
 
-            return answer.Task.IsCompleted ? await answer.Task : null;
+            if (!answered.IsCompleted)
+            {
+                log.Debug($"Worker {worker} has gone silent, so its answer is no longer waited for.");
+                return null;
+            }
+
+            return await outcome.Task;
         }
         finally
         {
-            questions.TryRemove(letter.Id, out _);
+            _pendingRequests.TryRemove(message.Id, out _);
         }
     }
 
-    public void Heard(string worker, WorkerMessageBatch message)
+    public void OnBatch(string worker, WorkerMessageBatch batch)
     {
-        workers[worker] = new Sighting(time.GetTimestamp(), message.Running.Keys);
-        foreach (var (job, running) in message.Running)
+        _lastHeartbeats[worker] = new Heartbeat(time.GetTimestamp(), batch.Running.Keys);
+        foreach (var (jobKey, runningTasks) in batch.Running)
         {
-            if (!Jobs.TryGetValue(job, out var listener))
+            if (!_handlersByJob.TryGetValue(jobKey, out var handler))
             {
-                // A task outlived its job, or the worker missed the end.
-                Tell(worker, new CoordinatorMessage { Job = job, End = true });
+                // Either a task outlived its job and opened it on this worker, or the worker missed the job's end.
+                Send(worker, new CoordinatorMessage { Job = jobKey, End = true });
             }
-            else if (running > 0)
+            else if (runningTasks > 0)
             {
-                listener.TasksAreRunning();
+                handler.OnTasksRunning();
             }
         }
 
-        foreach (var letter in message.Messages)
+        foreach (var message in batch.Messages)
         {
-            if (letter.Outcome is null)
+            if (message.Outcome is null)
             {
-                Jobs.GetValueOrDefault(letter.Job)?.Read(worker, letter);
+                _handlersByJob.GetValueOrDefault(message.Job)?.OnMessage(worker, message);
             }
-            else if (questions.TryGetValue(letter.Id, out var question))
+            else if (_pendingRequests.TryGetValue(message.Id, out var request))
             {
-                question.Answer.TrySetResult(letter.Outcome);
+                request.Outcome.TrySetResult(message.Outcome);
             }
         }
     }
 
-    public void Forget(string worker)
+    public void Remove(string worker)
     {
-        workers.TryRemove(worker, out _);
-        driver.Send(DriverCommand.Forget, new Fields().Add(worker));
-        foreach (var question in questions.Values.Where(question => question.Worker == worker))
+        log.Debug($"Worker {worker} has stopped, or has been silent for long, and is forgotten.");
+        _lastHeartbeats.TryRemove(worker, out _);
+        driver.Send(new ForgetCommand(worker));
+        foreach (var request in _pendingRequests.Values)
         {
-            question.Answer.TrySetResult(null);
+            if (request.Worker == worker)
+            {
+                request.Outcome.TrySetResult(null);
+            }
         }
     }
 
-    public void ForgetSilent() =>
-        workers.Where(worker => time.GetElapsedTime(worker.Value.Time) > ForgetAfter).Select(worker => worker.Key).ToList().ForEach(Forget);
+    /// <summary>This also removes a worker that is only idle. Its next heartbeat adds it again.</summary>
+    public void RemoveSilent()
+    {
+        foreach (var (worker, heartbeat) in _lastHeartbeats)
+        {
+            if (time.GetElapsedTime(heartbeat.Timestamp) > MaxSilence)
+            {
+                Remove(worker);
+            }
+        }
+    }
 
-    private sealed record Sighting(long Time, ICollection<string> Jobs);
+    private bool IsResponsive(string worker, TimeSpan maxSilence) =>
+        driver.IsOpen && _lastHeartbeats.TryGetValue(worker, out var heartbeat) && time.GetElapsedTime(heartbeat.Timestamp) < maxSilence;
+
+    private sealed record Heartbeat(long Timestamp, ICollection<string> OpenJobs);
+
+    private sealed record PendingRequest(string Worker, TaskCompletionSource<Outcome?> Outcome);
 }

@@ -1,82 +1,133 @@
 using System.Text.RegularExpressions;
 using JobServer.Model.Metrics;
 using JobServer.Protocol.Monitoring;
-using JobServer.Spark.Bridge;
-using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Messages;
 using JobServer.Spark.Engine.Applications;
 
 namespace JobServer.Spark.Engine.Jobs;
 
-/// <summary>Shows a job's named metrics as gauges in Spark's sinks and as accumulators in its UI, without holding up the job.</summary>
-internal sealed partial class MetricPublisher(SparkApplication application, JobLabels labels, string jobName, bool toSinks)
+/// <summary>
+/// Shows a job's named metrics as gauges in Spark's metric sinks, and as accumulators in Spark's UI (SparkMetrics.java). The job
+/// never waits for this. Any thread may call it.
+/// </summary>
+/// <param name="toSinks">The option <c>enable_spark_metric_sinks</c>.</param>
+internal sealed partial class MetricPublisher(SparkApplication application, DriverNames names, string jobName, bool toSinks)
 {
     private const int MaxGauges = 5_000;
     private const int MaxAccumulators = 1_000;
 
-    // Accumulators cost a Spark job each time.
+    // Each update of the accumulators costs a Spark job.
     private static readonly TimeSpan AccumulatorInterval = TimeSpan.FromMinutes(1);
 
-    private readonly Lock gate = new();
-    private Func<IReadOnlyList<MonitoringInfo>>? source;
-    private List<(string Name, double Value)> published = [];
-    private List<(string Name, double Value)>? unaccumulated;
-    private long lastAccumulated = application.Time.GetTimestamp();
-    private Task gauging = Task.CompletedTask;
-    private Task accumulating = Task.CompletedTask;
-    private bool ended;
+    private volatile Func<IReadOnlyList<MonitoringInfo>>? _source;
 
-    public void Offer(Func<IReadOnlyList<MonitoringInfo>> metrics) => Volatile.Write(ref source, metrics);
+    // This guards the fields below it.
+    private readonly Lock _lock = new();
+    private List<Sample> _samples = [];
+    private bool _accumulatorsAreStale;
+    private long _lastAccumulatorUpdate = application.Time.GetTimestamp();
+    private Task _gaugeUpdate = Task.CompletedTask;
+    private Task _accumulatorUpdate = Task.CompletedTask;
+    private bool _ended;
 
-    public void Publish(bool last)
+    /// <summary>The source is not called until the next <see cref="Publish"/>, so this is cheap enough for every round.</summary>
+    public void SetSource(Func<IReadOnlyList<MonitoringInfo>> source) => _source = source;
+
+    /// <summary>Sends the metrics if they have changed.</summary>
+    /// <param name="isFinal">The job has ended, so the accumulators are updated at once, and later calls do nothing.</param>
+    public void Publish(bool isFinal)
     {
-        lock (gate)
+        lock (_lock)
         {
-            if (ended)
+            if (_ended)
             {
                 return;
             }
 
-            ended = last;
-            if (Volatile.Read(ref source) is { } metrics && Name(metrics()) is var values && !values.SequenceEqual(published))
+            _ended = isFinal;
+            var samples = TakeSamples();
+            if (!samples.SequenceEqual(_samples))
             {
-                unaccumulated = published = values;
+                _samples = samples;
+                _accumulatorsAreStale = true;
                 if (toSinks)
                 {
-                    var gauges = values.Take(MaxGauges).Select(each => (NotForSinks().Replace($"{jobName}.{each.Name}", "_"), each.Value));
-                    application.KeepFor(gauging = SetGaugesAsync(gauging, Add(new Fields(), [.. gauges])));
+                    UpdateGauges();
                 }
             }
 
-            if (unaccumulated is not null && (last || (accumulating.IsCompleted && application.Time.GetElapsedTime(lastAccumulated) >= AccumulatorInterval)))
+            if (_accumulatorsAreStale && (isFinal || AccumulatorsAreDue()))
             {
-                var call = application.Driver.NewCall();
-                var fields = Add(labels.For(call, "Beam metrics"), [.. unaccumulated.Take(MaxAccumulators)]);
-                application.KeepFor(accumulating = application.Driver.CallAsync(DriverCommand.Accumulate, fields, call));
-                (unaccumulated, lastAccumulated) = (null, application.Time.GetTimestamp());
+                UpdateAccumulators();
             }
         }
     }
 
-    private static List<(string Name, double Value)> Name(IReadOnlyList<MonitoringInfo> metrics) =>
-    [
-        .. from info in metrics
-           where info.Labels.ContainsKey("NAME")
-           let name = $"{info.Labels.GetValueOrDefault("PTRANSFORM")}.{info.Labels.GetValueOrDefault("NAMESPACE")}.{info.Labels["NAME"]}"
-           from number in MetricValues.Numbers(info)
-           select (number.Suffix.Length == 0 ? name : $"{name}.{number.Suffix}", number.Value),
-    ];
+    private static NamedValues ToNamedValues(List<Sample> samples) =>
+        new(samples.ConvertAll(sample => sample.Name), samples.ConvertAll(sample => sample.Value));
 
-    private static Fields Add(Fields fields, List<(string Name, double Value)> values) =>
-        values.Aggregate(fields.Add([.. values.Select(each => each.Name)]), (all, each) => all.Add(BitConverter.DoubleToInt64Bits(each.Value)));
-
-    // Sinks use a metric's name in file names and line protocols.
+    // Sinks use a metric's name in file names and in line protocols.
     [GeneratedRegex("[^A-Za-z0-9_.-]+")]
-    private static partial Regex NotForSinks();
+    private static partial Regex UnsafeForSinks();
 
-    // The driver runs commands side by side, and older values must not land last.
-    private async Task SetGaugesAsync(Task earlier, Fields gauges)
+    private List<Sample> TakeSamples()
     {
-        await earlier.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
-        await application.Driver.CallAsync(DriverCommand.Gauges, gauges);
+        var samples = new List<Sample>();
+        var source = _source;
+        if (source is null)
+        {
+            return samples;
+        }
+
+        foreach (var info in source())
+        {
+            // Beam's own metrics, such as element counts, have no name, and are left out.
+            if (!info.Labels.TryGetValue("NAME", out var name))
+            {
+                continue;
+            }
+
+            var fullName = $"{info.Labels.GetValueOrDefault("PTRANSFORM")}.{info.Labels.GetValueOrDefault("NAMESPACE")}.{name}";
+            foreach (var number in MetricValues.Numbers(info))
+            {
+                samples.Add(new Sample(number.Suffix.Length == 0 ? fullName : $"{fullName}.{number.Suffix}", number.Value));
+            }
+        }
+
+        return samples;
     }
+
+    private void UpdateGauges()
+    {
+        var gauges = new List<Sample>();
+        foreach (var sample in _samples.Take(MaxGauges))
+        {
+            gauges.Add(sample with { Name = UnsafeForSinks().Replace($"{jobName}.{sample.Name}", "_") });
+        }
+
+        _gaugeUpdate = SendAfterAsync(_gaugeUpdate, new GaugesCommand(ToNamedValues(gauges)));
+        application.TrackBackgroundWork(_gaugeUpdate, "update the gauges of a job's metrics");
+    }
+
+    /// <summary>The driver runs commands side by side, so without this, older values could be set last.</summary>
+    private async Task SendAfterAsync(Task previous, GaugesCommand command)
+    {
+        await previous.ConfigureAwait(ConfigureAwaitOptions.SuppressThrowing);
+        await application.Driver.CallAsync(command);
+    }
+
+    private bool AccumulatorsAreDue() =>
+        _accumulatorUpdate.IsCompleted && application.Time.GetElapsedTime(_lastAccumulatorUpdate) >= AccumulatorInterval;
+
+    private void UpdateAccumulators()
+    {
+        var call = application.Driver.NewCall();
+        var totals = ToNamedValues([.. _samples.Take(MaxAccumulators)]);
+        _accumulatorUpdate = application.Driver.CallAsync(new AccumulateCommand(names.LabelsFor(call, "Beam metrics"), totals), call);
+        application.TrackBackgroundWork(_accumulatorUpdate, "show a job's metrics as accumulators");
+        _accumulatorsAreStale = false;
+        _lastAccumulatorUpdate = application.Time.GetTimestamp();
+    }
+
+    private readonly record struct Sample(string Name, double Value);
 }

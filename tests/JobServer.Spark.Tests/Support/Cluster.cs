@@ -30,6 +30,10 @@ public sealed class Cluster : IAsyncDisposable
     /// <summary>The process ids of the drivers' JVMs.</summary>
     public List<int> Drivers => ProcessesWhere(command => command.Contains("ServerDriver"));
 
+    /// <summary>What all executors have printed to their standard error, if the master is <c>local-cluster</c>.</summary>
+    public string ExecutorLogs =>
+        string.Concat(Directory.GetFiles(Folder["linked home/work"], "stderr", SearchOption.AllDirectories).Select(File.ReadAllText));
+
     /// <param name="home">The Spark to run.</param>
     /// <param name="flags">Further flags of the server.</param>
     public static async Task<Cluster> StartAsync(string home, string master, params string[] flags)
@@ -77,7 +81,8 @@ public sealed class Cluster : IAsyncDisposable
         Directory.CreateSymbolicLink(Path.Combine(linkedHome, "bin"), Path.Combine(home, "bin"));
         Directory.CreateSymbolicLink(Path.Combine(linkedHome, "jars"), Path.Combine(home, "jars"));
 
-        // On YARN and Kubernetes, a driver in the cluster has nothing of spark-submit's environment, and needs its ticket.
+        // On YARN and Kubernetes, a driver in the cluster does not get spark-submit's environment, and must find the secret in
+        // its jar. Unsetting the variable makes a standalone cluster behave in the same way.
         return TestSpark.ScriptedHome(Folder["spark home"], $"""
             echo "$*" >> '{Folder["submitted"]}'
             case "$*" in *'--deploy-mode cluster'*) unset SPARK_BEAM_SECRET ;; esac

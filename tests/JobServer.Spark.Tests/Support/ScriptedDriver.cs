@@ -4,40 +4,58 @@ using System.Net.Sockets;
 using Google.Protobuf;
 using JobServer.Protocol.Bridge;
 using JobServer.Spark.Bridge.Connections;
+using JobServer.Spark.Bridge.Messages;
 using JobServer.Spark.Engine.Applications;
+using Microsoft.Extensions.Logging;
 
 namespace JobServer.Spark.Tests.Support;
 
-/// <summary>A driver on a cluster where no task ever ends. The test speaks for its workers.</summary>
+/// <summary>
+/// Stands in for Driver.java, on a cluster where no task ever ends: a collect gets its reply only when it is cancelled. The test
+/// sends the messages of the workers itself.
+/// </summary>
 internal sealed class ScriptedDriver : IDisposable
 {
-    private readonly FrameStream stream;
+    private const int Parallelism = 2;
 
-    public ScriptedDriver()
+    private readonly FrameStream _stream;
+
+    /// <param name="log">The log of the <see cref="Connection"/>.</param>
+    public ScriptedDriver(ILogger log)
     {
         using var listener = new TcpListener(IPAddress.Loopback, 0);
         listener.Start();
-        stream = new FrameStream(new TcpClient("127.0.0.1", ((IPEndPoint)listener.LocalEndpoint).Port).GetStream());
-        Connection = new DriverConnection(new FrameStream(listener.AcceptTcpClient().GetStream()), () => Task.FromResult(""));
+        var driverEnd = new TcpClient("127.0.0.1", ((IPEndPoint)listener.LocalEndpoint).Port);
+        var coordinatorEnd = listener.AcceptTcpClient();
+        _stream = new FrameStream(driverEnd.GetStream());
+        Connection = new DriverConnection(new FrameStream(coordinatorEnd.GetStream()), () => Task.FromResult(""), log);
         Threads.Start("scripted driver", Serve);
     }
 
+    /// <summary>The coordinator's end.</summary>
     public DriverConnection Connection { get; }
 
-    public ConcurrentQueue<DriverCommand> Commands { get; } = new();
+    /// <summary>The commands that have come, in order.</summary>
+    public ConcurrentQueue<DriverCommandKind> Commands { get; } = new();
 
-    public ConcurrentQueue<(string Worker, CoordinatorMessage Letter)> Messages { get; } = new();
+    /// <summary>The messages that were posted for workers, in order.</summary>
+    public ConcurrentQueue<(string Worker, CoordinatorMessage Message)> Posted { get; } = new();
 
-    /// <summary>Passes on a worker's message, and waits until the coordinator has read it.</summary>
-    public Task HearAsync(string worker, WorkerMessageBatch message)
+    /// <summary>Passes on a worker's batch, and waits until the coordinator has handled it.</summary>
+    public Task ForwardAsync(string worker, WorkerMessageBatch batch)
     {
-        stream.Write((byte)DriverFrame.WorkerMessageBatch, new Fields().Add(worker).Rest(message.ToByteArray()).Body.Span);
-        return Connection.CallAsync(DriverCommand.Ping);
+        Write(DriverFrameKind.WorkerMessages, new ForwardedMessage(worker, batch.ToByteArray()));
+
+        // Frames are handled in order, so the reply to this ping is seen only after the batch.
+        return Connection.CallAsync(BareCommand.Ping);
     }
+
+    public void ReplyWithError(long call, string error) =>
+        Write(DriverFrameKind.Reply, new ReplyHeader(call, Parallelism, Succeeded: false), new CommandError(error));
 
     public void Dispose()
     {
-        stream.Dispose();
+        _stream.Dispose();
         Connection.Dispose();
     }
 
@@ -47,42 +65,48 @@ internal sealed class ScriptedDriver : IDisposable
         {
             while (true)
             {
-                var (type, body) = stream.Read();
-                Answer((DriverCommand)type, body.Long(), body);
-                Commands.Enqueue((DriverCommand)type);
+                var frame = _stream.Read();
+                var kind = (DriverCommandKind)frame.Kind;
+                Answer(kind, new PayloadReader(frame.Body));
+                Commands.Enqueue(kind);
             }
         }
-        catch (Exception error) when (FrameStream.IsClosure(error))
+        catch (Exception e) when (FrameStream.IsClosure(e))
         {
             // The test is over.
         }
     }
 
-    private void Answer(DriverCommand command, long call, PayloadReader body)
+    private void Answer(DriverCommandKind kind, PayloadReader body)
     {
-        var reply = new Fields().Add(command == DriverCommand.Cancel ? body.Long() : call).Add(2).Add(command != DriverCommand.Cancel);
-        switch (command)
+        var success = new ReplyHeader(body.Read<CommandHeader>().Call, Parallelism, Succeeded: true);
+        switch (kind)
         {
-            case DriverCommand.Collect:
-                return;
-            case DriverCommand.Post:
-                Messages.Enqueue((body.Text(), CoordinatorMessage.Parser.ParseFrom(body.Rest().Span)));
-                return;
-            case DriverCommand.Describe:
-                reply.Add(false).Add(true);
-                Enumerable.Range(0, body.Int()).ToList().ForEach(_ => reply.Add(body.Text() == "spark.master" ? "yarn" : ""));
+            case DriverCommandKind.Collect:
                 break;
-            case DriverCommand.Start:
-                reply.Add("3.5.0").Add("application-1").Add("http://driver.invalid:4040");
+            case DriverCommandKind.Cancel:
+                ReplyWithError(body.Read<CancelCommand>().Call, "Job cancelled");
                 break;
-            case DriverCommand.Cancel:
-                reply.Add("Job cancelled");
+            case DriverCommandKind.Post:
+                var post = body.Read<PostCommand>();
+                Posted.Enqueue((post.Worker, CoordinatorMessage.Parser.ParseFrom(post.Message.Span)));
+                break;
+            case DriverCommandKind.Describe:
+                var values = body.Read<DescribeCommand>().Keys.Select(key => key == "spark.master" ? "yarn" : "").ToList();
+                Write(DriverFrameKind.Reply, success, new DescribeResult(ContextProvided: false, MasterChosen: true, values));
+                break;
+            case DriverCommandKind.Start:
+                Write(DriverFrameKind.Reply, success, new StartResult("3.5.0", "application-1", "http://driver.invalid:4040"));
+                break;
+            case DriverCommandKind.Ping:
+                Write(DriverFrameKind.Reply, success, new PingResult(ContextStopped: false));
                 break;
             default:
-                reply.Add(false);
+                Write(DriverFrameKind.Reply, success);
                 break;
         }
-
-        stream.Write((byte)DriverFrame.Reply, reply.Body.Span);
     }
+
+    private void Write(DriverFrameKind kind, params ReadOnlySpan<IBridgeMessage> messages) =>
+        _stream.Write((byte)kind, PayloadWriter.Encode(messages).Span);
 }

@@ -5,24 +5,24 @@ namespace JobServer.Spark.Tests.Support;
 /// <summary>A standalone master with one worker, on free ports of loopback.</summary>
 internal sealed class StandaloneCluster : IDisposable
 {
-    private readonly TempFolder folder = new();
-    private readonly List<TestProcess> daemons = [];
-    private readonly string home;
+    private readonly TempFolder _folder = new();
+    private readonly List<TestProcess> _daemons = [];
+    private readonly string _home;
 
-    private StandaloneCluster(string home) => this.home = home;
+    private StandaloneCluster(string home) => _home = home;
 
     public string Master { get; private set; } = "";
 
     public string RestUrl { get; private set; } = "";
 
     /// <summary>The drivers, executors and Beam workers that run in the cluster.</summary>
-    public Dictionary<int, string> Processes => TestSpark.ProcessesUnder(folder)
-        .Where(process => !daemons.Any(daemon => daemon.Process.Id == process.Key))
+    public Dictionary<int, string> Processes => TestSpark.ProcessesUnder(_folder)
+        .Where(process => !_daemons.Any(daemon => daemon.Process.Id == process.Key))
         .ToDictionary();
 
     /// <summary>What the drivers have printed to their standard error.</summary>
     public string DriverOutput => string.Concat(
-        Directory.GetDirectories(folder["work"], "driver-*").Select(driver => File.ReadAllText(Path.Combine(driver, "stderr"))));
+        Directory.GetDirectories(_folder["work"], "driver-*").Select(driver => File.ReadAllText(Path.Combine(driver, "stderr"))));
 
     public static async Task<StandaloneCluster> StartAsync(string home)
     {
@@ -41,8 +41,8 @@ internal sealed class StandaloneCluster : IDisposable
 
     public void Dispose()
     {
-        daemons.ForEach(daemon => daemon.Dispose());
-        folder.Dispose();
+        _daemons.ForEach(daemon => daemon.Dispose());
+        _folder.Dispose();
     }
 
     private async Task StartDaemonsAsync()
@@ -54,19 +54,19 @@ internal sealed class StandaloneCluster : IDisposable
 
         // One core for a driver, and one for its executor.
         var worker = StartDaemon(
-            "org.apache.spark.deploy.worker.Worker", "--cores", "2", "--memory", "2g", "--work-dir", folder["work"], Master);
+            "org.apache.spark.deploy.worker.Worker", "--cores", "2", "--memory", "2g", "--work-dir", _folder["work"], Master);
         await worker.WaitForAsync("(Successfully registered) with master");
     }
 
     private TestProcess StartDaemon(string mainClass, params string[] arguments)
     {
-        var variables = TestSpark.Variables(home);
-        variables["SPARK_LOCAL_DIRS"] = folder["local"];
+        var variables = TestSpark.Variables(_home);
+        variables["SPARK_LOCAL_DIRS"] = _folder["local"];
         variables["SPARK_DAEMON_JAVA_OPTS"] = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC";
         variables["SPARK_MASTER_OPTS"] = "-Dspark.master.rest.enabled=true -Dspark.master.rest.port=0";
         var daemon = new TestProcess(
-            Path.Combine(home, "bin", "spark-class"), [mainClass, "--host", "127.0.0.1", "--webui-port", "0", .. arguments], variables);
-        daemons.Add(daemon);
+            Path.Combine(_home, "bin", "spark-class"), [mainClass, "--host", "127.0.0.1", "--webui-port", "0", .. arguments], variables);
+        _daemons.Add(daemon);
         return daemon;
     }
 }

@@ -60,13 +60,14 @@ internal static class TestSpark
             }
             catch (IOException)
             {
-                // It ended meanwhile.
+                // The process ended after the folder was listed.
             }
         }
 
         return found;
     }
 
+    /// <summary>Waits for a program, asserts that it exits with 0, and returns its output.</summary>
     public static async Task<string> SucceedsAsync(this TestProcess program)
     {
         using (program)
@@ -76,6 +77,7 @@ internal static class TestSpark
         }
     }
 
+    /// <summary>Waits for a program, asserts that it does not exit with 0, and returns its output.</summary>
     public static async Task<string> FailsAsync(this TestProcess program)
     {
         using (program)

@@ -16,7 +16,7 @@ public sealed class WarmCluster : IAsyncLifetime
 
     private const string MountTable = "zk@a:2181;b:2181";
 
-    private Cluster? cluster;
+    private Cluster? _cluster;
 
     /// <summary>The local folder that <see cref="HadoopUri"/> stands for.</summary>
     public TempFolder Mounted { get; } = new();
@@ -24,22 +24,23 @@ public sealed class WarmCluster : IAsyncLifetime
     /// <summary>Starts the server on first use, because a test can skip when Spark is missing, and a fixture cannot.</summary>
     public async Task<Cluster> GetAsync()
     {
-        cluster ??= await Cluster.StartAsync(
+        _cluster ??= await Cluster.StartAsync(
             Tools.Spark,
             "local-cluster[2,1,1024]",
             "--conf=spark.executor.instances=2",
-            "--conf=spark.shuffle.io.maxRetries=0", // Or Spark asks an executor that a test has killed for 15 s.
+            // Without this, Spark spends 15 s trying to fetch from an executor that a test has killed.
+            "--conf=spark.shuffle.io.maxRetries=0",
             $"--conf=spark.hadoop.fs.viewfs.mounttable.{MountTable}.link./mounted=file://{Mounted.Path}");
-        return cluster;
+        return _cluster;
     }
 
     public Task InitializeAsync() => Task.CompletedTask;
 
     public async Task DisposeAsync()
     {
-        if (cluster is not null)
+        if (_cluster is not null)
         {
-            await cluster.DisposeAsync();
+            await _cluster.DisposeAsync();
         }
 
         Mounted.Dispose();

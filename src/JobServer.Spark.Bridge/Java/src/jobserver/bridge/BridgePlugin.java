@@ -8,23 +8,29 @@ import org.apache.spark.api.plugin.ExecutorPlugin;
 import org.apache.spark.api.plugin.PluginContext;
 import org.apache.spark.api.plugin.SparkPlugin;
 
-/** Gives executors a channel to the driver, and the driver a way to Spark's metric sinks. */
+/**
+ * Lets executors call the driver over Spark's own RPC, and lets the driver publish to Spark's metric sinks. Spark loads
+ * it from the setting spark.plugins, in which users name it, so its name must not change.
+ */
 public final class BridgePlugin implements SparkPlugin {
-  static volatile MetricRegistry registry;
-  static volatile PluginContext executor;
+  /** Null unless this JVM is a driver that has loaded the plugin. */
+  static volatile MetricRegistry metricRegistry;
+  /** Null unless this JVM is an executor that has loaded the plugin. */
+  static volatile PluginContext executorContext;
 
   @Override
   public DriverPlugin driverPlugin() {
     return new DriverPlugin() {
       @Override
       public void registerMetrics(String appId, PluginContext context) {
-        registry = context.metricRegistry();
-        registry.register("up", (Gauge<Long>) () -> 1L); // Spark ignores a registry that starts empty.
+        metricRegistry = context.metricRegistry();
+        // Spark ignores a registry that is empty when this method returns.
+        metricRegistry.register("up", (Gauge<Long>) () -> 1L);
       }
 
       @Override
       public Object receive(Object message) {
-        return PostOffice.receive((byte[]) message);
+        return DriverMessageRouter.receive((byte[]) message);
       }
     };
   }
@@ -34,7 +40,7 @@ public final class BridgePlugin implements SparkPlugin {
     return new ExecutorPlugin() {
       @Override
       public void init(PluginContext context, Map<String, String> extraConf) {
-        executor = context;
+        executorContext = context;
       }
 
       @Override

@@ -7,7 +7,10 @@ import java.util.HashMap;
 import java.util.List;
 import org.apache.spark.broadcast.Broadcast;
 
-/** Named files, each a run of broadcast chunks. The driver has them all, and a step carries those it may need. */
+/**
+ * Named files, each of which is a list of Spark broadcasts. The driver has them all, and each step's closure has those
+ * that its tasks may fetch. Any thread may call it.
+ */
 final class Broadcasts implements Serializable {
   private static final long serialVersionUID = 1;
 
@@ -17,17 +20,24 @@ final class Broadcasts implements Serializable {
     files.computeIfAbsent(name, key -> new ArrayList<>()).add(chunk);
   }
 
-  /** Empty if there is no such file. Even an empty file has a chunk. */
+  /** Returns an empty list only if there is no such file, because even an empty file has a chunk. */
   synchronized List<Broadcast<byte[]>> chunks(String name) {
-    return files.containsKey(name) ? new ArrayList<>(files.get(name)) : Collections.emptyList();
+    List<Broadcast<byte[]>> chunks = files.get(name);
+    if (chunks == null) {
+      return Collections.emptyList();
+    }
+    return new ArrayList<>(chunks);
   }
 
-  synchronized Broadcasts only(String[] names) {
-    Broadcasts some = new Broadcasts();
+  /** Returns the files that have these names. A name that no file has is ignored. */
+  synchronized Broadcasts subset(List<String> names) {
+    Broadcasts subset = new Broadcasts();
     for (String name : names) {
-      chunks(name).forEach(chunk -> some.append(name, chunk));
+      for (Broadcast<byte[]> chunk : chunks(name)) {
+        subset.append(name, chunk);
+      }
     }
-    return some;
+    return subset;
   }
 
   void destroy(String name) {

@@ -1,34 +1,34 @@
 package jobserver.bridge;
 
 import java.io.DataInputStream;
+import java.io.DataOutputStream;
 import java.io.IOException;
-import java.nio.ByteBuffer;
-import java.nio.charset.StandardCharsets;
+import jobserver.bridge.messages.PayloadReader;
 
-/**
- * A received message. On a stream it is a type byte, a length and its fields. Numbers are
- * big-endian; text, bytes and lists start with their length. Wire/Frames.cs describes each type.
- */
+/** The unit of every stream of the bridge: a byte for its kind, a 32-bit big-endian length, and a body of that length. */
 final class Frame {
-  final int type;
-  private final ByteBuffer body;
+  static final byte[] NO_BODY = new byte[0];
 
-  Frame(int type, byte[] body) {
-    this.type = type;
-    this.body = ByteBuffer.wrap(body);
+  final int kind;
+  final byte[] body;
+
+  Frame(int kind, byte[] body) {
+    this.kind = kind;
+    this.body = body;
   }
 
   static Frame read(DataInputStream in) throws IOException {
     return read(in, Integer.MAX_VALUE);
   }
 
-  static Frame read(DataInputStream in, int limit) throws IOException {
-    int type = in.readUnsignedByte();
-    return new Frame(type, readBytes(in, in.readInt(), limit));
+  static Frame read(DataInputStream in, int maxLength) throws IOException {
+    int kind = in.readUnsignedByte();
+    int length = in.readInt();
+    return new Frame(kind, readBytes(in, length, maxLength));
   }
 
-  static byte[] readBytes(DataInputStream in, int length, int limit) throws IOException {
-    if (length < 0 || length > limit) {
+  static byte[] readBytes(DataInputStream in, int length, int maxLength) throws IOException {
+    if (length < 0 || length > maxLength) {
       throw new IOException("A message claims to have " + length + " bytes.");
     }
     byte[] bytes = new byte[length];
@@ -36,41 +36,20 @@ final class Frame {
     return bytes;
   }
 
-  int integer() {
-    return body.getInt();
+  /** Writes a frame, and leaves it in the stream's buffer. */
+  static void write(DataOutputStream out, int kind, byte[] body) throws IOException {
+    out.writeByte(kind);
+    out.writeInt(body.length);
+    out.write(body);
   }
 
-  long number() {
-    return body.getLong();
+  /** Writes a frame, and flushes the stream. */
+  static void send(DataOutputStream out, int kind, byte[] body) throws IOException {
+    write(out, kind, body);
+    out.flush();
   }
 
-  boolean flag() {
-    return integer() != 0;
-  }
-
-  byte[] bytes() {
-    return take(integer());
-  }
-
-  byte[] rest() {
-    return take(body.remaining());
-  }
-
-  String text() {
-    return new String(bytes(), StandardCharsets.UTF_8);
-  }
-
-  String[] texts() {
-    String[] texts = new String[integer()];
-    for (int i = 0; i < texts.length; i++) {
-      texts[i] = text();
-    }
-    return texts;
-  }
-
-  private byte[] take(int length) {
-    byte[] bytes = new byte[length];
-    body.get(bytes);
-    return bytes;
+  PayloadReader reader() {
+    return new PayloadReader(body);
   }
 }

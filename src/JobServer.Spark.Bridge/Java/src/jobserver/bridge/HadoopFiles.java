@@ -1,144 +1,147 @@
 package jobserver.bridge;
 
-import java.io.ByteArrayInputStream;
-import java.io.ByteArrayOutputStream;
 import java.io.Closeable;
 import java.io.FileNotFoundException;
 import java.io.IOException;
 import java.io.InputStream;
-import java.io.ObjectInputStream;
-import java.io.ObjectOutputStream;
 import java.io.OutputStream;
-import java.util.Collections;
+import java.util.ArrayList;
+import java.util.Arrays;
+import java.util.List;
 import java.util.Map;
-import java.util.WeakHashMap;
 import java.util.concurrent.Callable;
 import java.util.concurrent.ConcurrentHashMap;
+import jobserver.bridge.messages.FileAnswerHeader;
+import jobserver.bridge.messages.FileAnswerStatus;
+import jobserver.bridge.messages.FileChunk;
+import jobserver.bridge.messages.FileListing;
+import jobserver.bridge.messages.FileOperation;
+import jobserver.bridge.messages.FileRequest;
+import jobserver.bridge.messages.ListedFile;
+import jobserver.bridge.messages.Message;
 import org.apache.hadoop.conf.Configuration;
 import org.apache.hadoop.fs.FileStatus;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.fs.Path;
-import org.apache.spark.util.SerializableConfiguration;
 
-/** File operations on any Hadoop file system, a chunk at a time, for the coordinator or a task. */
+/**
+ * Serves file requests on any Hadoop file system: on the driver for the coordinator, and on an executor for one task.
+ * RemoteFileStore.cs is the other side. Different transfers may be served by different threads at once.
+ */
 final class HadoopFiles implements Closeable {
-  /** The broadcast that takes the driver's Hadoop settings to executors. */
-  static final String SETTINGS = "hadoop";
-
-  private static final int WRITE = 1;
-  private static final int READ = 2;
-  private static final int ABANDON = 3;
-  private static final int DELETE = 4;
-  private static final int LIST = 5;
-
-  private static final int OK = 0;
-  private static final int NOT_FOUND = 1;
-  private static final int FAILED = 2;
-
   private static final int CHUNK_BYTES = 1 << 20;
-  private static final Map<byte[], Configuration> PARSED = Collections.synchronizedMap(new WeakHashMap<>());
 
   private final Callable<Configuration> configuration;
+
+  /** The open stream of each transfer that is under way. */
   private final Map<String, Closeable> transfers = new ConcurrentHashMap<>();
 
   HadoopFiles(Callable<Configuration> configuration) {
     this.configuration = configuration;
   }
 
-  static byte[] serialize(Configuration configuration) throws IOException {
-    ByteArrayOutputStream bytes = new ByteArrayOutputStream();
-    try (ObjectOutputStream out = new ObjectOutputStream(bytes)) {
-      out.writeObject(new SerializableConfiguration(configuration));
-    }
-    return bytes.toByteArray();
-  }
-
-  static Configuration configuration(Broadcasts broadcasts) throws IOException, ClassNotFoundException {
-    byte[] bytes = broadcasts.chunks(SETTINGS).get(0).value();
-    Configuration parsed = PARSED.get(bytes);
-    if (parsed == null) {
-      try (ObjectInputStream in = new ObjectInputStream(new ByteArrayInputStream(bytes))) {
-        parsed = ((SerializableConfiguration) in.readObject()).value();
-      }
-      PARSED.put(bytes, parsed);
-    }
-    return parsed;
-  }
-
-  Fields serve(Frame request) {
-    int operation = request.integer();
-    String transfer = request.text();
+  /** Returns the whole answer, which reports any failure. */
+  Message serve(FileRequest request) {
     try {
-      Path path = new Path(request.text());
-      Fields answer = new Fields().integer(OK);
-      switch (operation) {
-        case WRITE:
-          write(transfer, path, request.flag(), request.flag(), request.rest());
-          return answer;
-        case READ:
-          return read(transfer, path, request.flag(), answer);
-        case ABANDON:
-          Housekeeping.close(transfers.remove(transfer));
-          return answer;
-        case DELETE:
-          if (!system(path).delete(path, false) && system(path).exists(path)) {
-            throw new IOException("The file system would not delete it.");
-          }
-          return answer;
-        case LIST:
-          return list(path, answer);
-        default:
-          throw new IllegalArgumentException("Unknown file operation " + operation);
-      }
-    } catch (Exception | LinkageError e) { // A file system's missing jar is a LinkageError.
-      Housekeeping.close(transfers.remove(transfer));
-      return new Fields().integer(e instanceof FileNotFoundException ? NOT_FOUND : FAILED).text(Housekeeping.describe(e));
+      return FileAnswerHeader.OK.followedBy(execute(request));
+    } catch (Exception | LinkageError e) {
+      // A file system whose jar is missing throws a LinkageError.
+      abandon(request.transfer);
+      int status = e instanceof FileNotFoundException ? FileAnswerStatus.NOT_FOUND : FileAnswerStatus.FAILED;
+      return new FileAnswerHeader(status, Errors.describe(e));
     }
   }
 
   @Override
   public void close() {
-    transfers.values().forEach(Housekeeping::close);
+    transfers.values().forEach(Resources::closeQuietly);
   }
 
-  /** Hadoop shares each FileSystem over the JVM, so it is never closed. */
-  private FileSystem system(Path path) throws Exception {
+  private Message execute(FileRequest request) throws Exception {
+    Path path = new Path(request.path);
+    switch (request.operation) {
+      case FileOperation.WRITE:
+        write(request, path);
+        return Message.EMPTY;
+      case FileOperation.READ:
+        return read(request, path);
+      case FileOperation.ABANDON:
+        abandon(request.transfer);
+        return Message.EMPTY;
+      case FileOperation.DELETE:
+        delete(path);
+        return Message.EMPTY;
+      case FileOperation.LIST:
+        return list(path);
+      default:
+        throw new IllegalArgumentException("Unknown file operation " + request.operation);
+    }
+  }
+
+  /** Hadoop shares each FileSystem over the whole JVM, so it is never closed here. */
+  private FileSystem fileSystemOf(Path path) throws Exception {
     return path.getFileSystem(configuration.call());
   }
 
-  private void write(String transfer, Path path, boolean first, boolean last, byte[] chunk) throws Exception {
-    if (first) {
-      transfers.put(transfer, system(path).create(path, true));
+  private void write(FileRequest request, Path path) throws Exception {
+    if (request.isFirst) {
+      boolean overwrite = true;
+      transfers.put(request.transfer, fileSystemOf(path).create(path, overwrite));
     }
-    ((OutputStream) transfers.get(transfer)).write(chunk);
-    if (last) {
-      transfers.remove(transfer).close();
+    OutputStream out = (OutputStream) transfers.get(request.transfer);
+    out.write(request.chunk);
+    if (request.isLast) {
+      transfers.remove(request.transfer).close();
     }
   }
 
-  private Fields read(String transfer, Path path, boolean first, Fields answer) throws Exception {
-    if (first) {
-      transfers.put(transfer, system(path).open(path));
+  private FileChunk read(FileRequest request, Path path) throws Exception {
+    if (request.isFirst) {
+      transfers.put(request.transfer, fileSystemOf(path).open(path));
     }
-    InputStream in = (InputStream) transfers.get(transfer);
+    byte[] chunk = readChunk((InputStream) transfers.get(request.transfer));
+    boolean isLast = chunk.length < CHUNK_BYTES;
+    if (isLast) {
+      transfers.remove(request.transfer).close();
+    }
+    return new FileChunk(isLast, chunk);
+  }
+
+  /** Returns a full chunk, unless the stream ends first. */
+  private static byte[] readChunk(InputStream in) throws IOException {
     byte[] chunk = new byte[CHUNK_BYTES];
     int length = 0;
-    for (int count = 0; count >= 0 && length < chunk.length; length += Math.max(count, 0)) {
-      count = in.read(chunk, length, chunk.length - length);
+    while (length < chunk.length) {
+      int count = in.read(chunk, length, chunk.length - length);
+      if (count < 0) {
+        return Arrays.copyOf(chunk, length);
+      }
+      length += count;
     }
-    boolean last = length < chunk.length;
-    if (last) {
-      transfers.remove(transfer).close();
-    }
-    return answer.flag(last).rest(chunk, 0, length);
+    return chunk;
   }
 
-  private Fields list(Path folder, Fields answer) throws Exception {
-    for (FileStatus file : system(folder).listStatus(folder)) {
+  private void abandon(String transfer) {
+    Resources.closeQuietly(transfers.remove(transfer));
+  }
+
+  private void delete(Path path) throws Exception {
+    FileSystem fileSystem = fileSystemOf(path);
+    boolean recursive = false;
+    boolean deleted = fileSystem.delete(path, recursive);
+    // Hadoop also returns false for a file that was not there, which is no failure.
+    if (!deleted && fileSystem.exists(path)) {
+      throw new IOException("The file system would not delete it.");
+    }
+  }
+
+  private FileListing list(Path folder) throws Exception {
+    List<ListedFile> files = new ArrayList<>();
+    for (FileStatus file : fileSystemOf(folder).listStatus(folder)) {
       if (!file.isDirectory()) {
-        answer.text(file.getPath().getName()).number(file.getLen());
+        files.add(new ListedFile(file.getPath().getName(), file.getLen()));
       }
     }
-    return answer;
+    return new FileListing(files);
   }
 }

@@ -3,36 +3,31 @@ package jobserver.bridge;
 import java.io.IOException;
 import java.lang.ProcessBuilder.Redirect;
 import java.util.Arrays;
-import java.util.concurrent.TimeUnit;
 
-/** What {@code java -jar beam-job-server.jar} runs. It needs no Spark classes. */
+/**
+ * The main class of {@code java -jar beam-job-server.jar}, which is how Beam's SDKs start a job server. It unpacks the
+ * server and runs it, and must load no class of Spark. JarLauncher.cs is the other side.
+ */
 public final class Launcher {
+  /** With this set, the server stops when its standard input closes, so it ends even if this JVM is killed. */
+  private static final String FOLDER_VARIABLE = "BEAM_UNPACKED_INTO";
+  private static final int STOP_TIMEOUT_SECONDS = 120;
+
   private Launcher() {}
 
   public static void main(String[] args) throws InterruptedException {
     try {
-      Program program = Program.unpack(Program.usualFolders());
-      ProcessBuilder builder = program.command(Arrays.asList(args)).redirectOutput(Redirect.INHERIT).redirectError(Redirect.INHERIT);
-      // With this set, the server stops when its standard input closes, so it ends even if this JVM is killed.
-      builder.environment().put("BEAM_UNPACKED_INTO", program.folder.getPath());
+      UnpackedProgram program = UnpackedProgram.unpack(UnpackedProgram.defaultParentFolders());
+      ProcessBuilder builder = program.command(Arrays.asList(args));
+      builder.redirectOutput(Redirect.INHERIT);
+      builder.redirectError(Redirect.INHERIT);
+      builder.environment().put(FOLDER_VARIABLE, program.folder.getPath());
       Process server = program.start(builder);
-      Runtime.getRuntime().addShutdownHook(new Thread(() -> stop(server, program)));
+      Runtime.getRuntime().addShutdownHook(new Thread(() -> program.stopAndDelete(server, STOP_TIMEOUT_SECONDS)));
       System.exit(server.waitFor());
     } catch (IOException e) {
       System.err.println(e.getMessage());
       System.exit(1);
     }
-  }
-
-  private static void stop(Process server, Program program) {
-    Housekeeping.close(server.getOutputStream());
-    try {
-      if (!server.waitFor(2, TimeUnit.MINUTES)) {
-        server.destroyForcibly();
-      }
-    } catch (InterruptedException e) {
-      Thread.currentThread().interrupt();
-    }
-    Housekeeping.delete(program.folder);
   }
 }

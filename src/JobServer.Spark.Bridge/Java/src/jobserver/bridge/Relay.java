@@ -6,16 +6,25 @@ import java.io.Serializable;
 import java.net.InetAddress;
 import java.net.ServerSocket;
 import java.net.Socket;
+import java.nio.BufferUnderflowException;
 import java.nio.charset.StandardCharsets;
 import java.security.MessageDigest;
-import java.util.Arrays;
 import java.util.UUID;
+import jobserver.bridge.messages.Hello;
+import jobserver.bridge.messages.RelayFrameKind;
 import org.apache.spark.SparkConf;
 import org.apache.spark.SparkEnv;
 
-/** A port on the driver that stands in for the plugin's channel, on a SparkContext that was made without the plugin. */
+/**
+ * A port on the driver by which executors reach the {@link DriverMessageRouter}, if the user's program made the
+ * SparkContext without the {@link BridgePlugin}. Tasks get a serialized copy, which holds only the address and the secret.
+ */
 final class Relay implements Closeable, Serializable {
   private static final long serialVersionUID = 1;
+  private static final int BACKLOG = 1024;
+  private static final int HELLO_TIMEOUT_MILLIS = 10_000;
+  private static final int NO_TIMEOUT = 0;
+  private static final int MAX_HELLO_BYTES = 256;
 
   final String host = SparkEnv.get().blockManager().blockManagerId().host();
   final String secret = UUID.randomUUID().toString();
@@ -24,42 +33,59 @@ final class Relay implements Closeable, Serializable {
 
   Relay(SparkConf conf) throws IOException {
     InetAddress address = InetAddress.getByName(conf.get("spark.driver.bindAddress", host));
-    listener = new ServerSocket(Integer.parseInt(conf.get("spark.beam.relay.port", "0")), 1024, address);
+    int requestedPort = Integer.parseInt(conf.get("spark.beam.relay.port", "0"));
+    listener = new ServerSocket(requestedPort, BACKLOG, address);
     port = listener.getLocalPort();
-    Housekeeping.daemon("relay", this::accept).start();
+    Threads.daemon("relay", this::acceptConnections).start();
   }
 
-  private void accept() {
+  @Override
+  public void close() {
+    Resources.closeQuietly(listener);
+  }
+
+  private void acceptConnections() {
     try {
       while (true) {
         Socket socket = listener.accept();
-        Housekeeping.daemon("relay", () -> serve(socket)).start();
+        Threads.daemon("relay", () -> serve(socket)).start();
       }
-    } catch (IOException closed) {
+    } catch (IOException e) {
+      if (!listener.isClosed()) {
+        Errors.log("The relay on port " + port + " stops accepting connections from executors", e);
+      }
       close();
     }
   }
 
   private void serve(Socket socket) {
     try {
-      Link link = new Link(socket);
-      socket.setSoTimeout(10_000);
-      byte[] expected = new Fields().bytes(secret.getBytes(StandardCharsets.UTF_8)).toBytes();
-      byte[] presented = Arrays.copyOf(Frame.read(link.in, 256).rest(), expected.length);
-      socket.setSoTimeout(0);
-      socket.setKeepAlive(true);
-      while (MessageDigest.isEqual(expected, presented)) {
-        Fields.send(link.out, 0, PostOffice.receive(Frame.read(link.in).rest()));
+      FrameSocket executor = new FrameSocket(socket);
+      if (!authenticate(executor)) {
+        return;
       }
-    } catch (IOException gone) {
-      // The executor has finished with it.
+      socket.setSoTimeout(NO_TIMEOUT);
+      socket.setKeepAlive(true);
+      while (true) {
+        byte[] request = executor.receive().body;
+        executor.send(RelayFrameKind.EXCHANGE, DriverMessageRouter.receive(request));
+      }
+    } catch (IOException e) {
+      // This is how every connection ends. If the executor still needed it, the executor reports the failure.
     } finally {
-      Housekeeping.close(socket);
+      Resources.closeQuietly(socket);
     }
   }
 
-  @Override
-  public void close() {
-    Housekeeping.close(listener);
+  private boolean authenticate(FrameSocket caller) throws IOException {
+    caller.socket.setSoTimeout(HELLO_TIMEOUT_MILLIS);
+    Hello hello;
+    try {
+      hello = Hello.readFrom(Frame.read(caller.in, MAX_HELLO_BYTES).reader());
+    } catch (BufferUnderflowException e) {
+      return false;
+    }
+    // This comparison takes the same time wherever the first difference is.
+    return MessageDigest.isEqual(secret.getBytes(StandardCharsets.UTF_8), hello.secret.getBytes(StandardCharsets.UTF_8));
   }
 }

@@ -5,110 +5,154 @@ import java.util.ArrayList;
 import java.util.List;
 import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
+import jobserver.bridge.messages.BroadcastCommand;
+import jobserver.bridge.messages.CollectResult;
+import jobserver.bridge.messages.CollectedTask;
+import jobserver.bridge.messages.DefineCommand;
+import jobserver.bridge.messages.PayloadReader;
+import jobserver.bridge.messages.ReleaseCommand;
+import jobserver.bridge.messages.ShuffleBucket;
+import jobserver.bridge.messages.ShuffleReads;
+import jobserver.bridge.messages.TaskReads;
 import org.apache.spark.HashPartitioner;
 import org.apache.spark.api.java.JavaRDD;
 import org.apache.spark.api.java.JavaSparkContext;
 import org.apache.spark.rdd.PartitionCoalescer;
 import scala.Option;
 
-/** The driver's steps and broadcasts. A step is one shuffle, whose partitions are its buckets. */
+/**
+ * The RDDs and broadcasts that the driver keeps for the coordinator. Any thread may call it. A step is one Spark shuffle,
+ * whose partitions are the step's buckets. ShuffleSteps.cs tells the whole life of a step, and this class builds its RDD:
+ *
+ * <ol>
+ *   <li>{@code parallelize} makes a partition for each task, which holds only the task's assignment.
+ *   <li>{@code union} appends all the partitions of each earlier step that is read.
+ *   <li>{@code coalesce} picks the partitions of each task: its assignment, and then the buckets that it reads. This moves
+ *       no data, and a bucket that no task picks is never fetched.
+ *   <li>{@code mapPartitionsToPair} runs a {@link TaskAttempt}, which yields pairs of a bucket and a block.
+ *   <li>{@code partitionBy} is the shuffle. An Integer is its own hash, so bucket b becomes partition b.
+ * </ol>
+ *
+ * <p>For example, a step has two tasks and reads steps A, with three buckets, and B, with two. The union has the
+ * assignments at 0 and 1, A at 2 to 4, and B at 5 and 6. If task 1 reads bucket 2 of A and bucket 0 of B, its partitions
+ * are 1, 4 and 5.
+ */
 final class Steps {
   private final JavaSparkContext spark;
-  private final Application application;
+  private final DriverInfo driver;
   private final Broadcasts broadcasts = new Broadcasts();
-  private final Map<String, JavaRDD<byte[]>> steps = new ConcurrentHashMap<>();
+  private final Map<String, JavaRDD<byte[]>> outputByKey = new ConcurrentHashMap<>();
 
-  Steps(JavaSparkContext spark, Application application) {
+  Steps(JavaSparkContext spark, DriverInfo driver) {
     this.spark = spark;
-    this.application = application;
+    this.driver = driver;
   }
 
-  void broadcast(String name, byte[] chunk) {
-    broadcasts.append(name, spark.broadcast(chunk));
+  void broadcast(BroadcastCommand command) {
+    broadcasts.append(command.name, spark.broadcast(command.chunk));
   }
 
   synchronized void broadcastHadoopSettings() throws IOException {
-    if (broadcasts.chunks(HadoopFiles.SETTINGS).isEmpty()) {
-      broadcast(HadoopFiles.SETTINGS, HadoopFiles.serialize(spark.hadoopConfiguration()));
+    if (broadcasts.chunks(HadoopSettings.BROADCAST_NAME).isEmpty()) {
+      byte[] settings = HadoopSettings.serialize(spark.hadoopConfiguration());
+      broadcasts.append(HadoopSettings.BROADCAST_NAME, spark.broadcast(settings));
     }
   }
 
-  /** Runs nothing: collecting a bucket does. */
-  void define(Frame command) {
-    String key = command.text();
-    String name = command.text();
-    int buckets = command.integer();
-    Broadcasts needed = broadcasts.only(command.texts());
-    List<byte[]> assignments = new ArrayList<>();
-    for (int count = command.integer(); count > 0; count--) {
-      assignments.add(command.bytes());
-    }
-    spark.setCallSite(name); // A stage is named after the place where its RDD was made.
-    steps.put(key, regroup(spark.parallelize(assignments, assignments.size()), command)
-        .mapPartitionsToPair(new TaskRun.Body(application, needed))
-        .partitionBy(new HashPartitioner(buckets))
+  /** Runs nothing. Spark runs the step's tasks when one of its buckets is first collected. */
+  void define(DefineCommand command) {
+    // Spark names a stage after the call site at which its RDD was made.
+    spark.setCallSite(command.name);
+    JavaRDD<byte[]> assignments = spark.parallelize(command.assignments, command.assignments.size());
+    JavaRDD<byte[]> output = partitionByTask(assignments, command.reads)
+        .mapPartitionsToPair(new StepFunction(driver, broadcasts.subset(command.broadcasts)))
+        .partitionBy(new HashPartitioner(command.buckets))
         .values()
-        .setName(name));
+        .setName(command.name);
+    outputByKey.put(command.key, output);
   }
 
-  Fields collect(long call, Frame command) {
-    Fields results = new Fields();
-    regroup(null, command).mapPartitionsToPair(new Gather(application, call)).values().collect().forEach(results::rest);
-    return results;
+  /** Runs one Spark job, and blocks until it ends. */
+  CollectResult collect(long call, ShuffleReads reads) {
+    List<byte[]> results = partitionByTask(null, reads)
+        .mapPartitionsToPair(new CollectFunction(driver, call))
+        .values()
+        .collect();
+    List<CollectedTask> tasks = new ArrayList<>();
+    for (byte[] result : results) {
+      tasks.add(CollectedTask.readFrom(new PayloadReader(result)));
+    }
+    return new CollectResult(tasks);
   }
 
-  /** Cleaning a step's shuffle cleans its ancestors' too, so the coordinator says when that is safe. */
-  void release(Frame command) {
+  /** Cleaning a step's shuffle cleans those of its ancestors too. Lineage.cs decides when that is safe. */
+  void release(ReleaseCommand command) {
     List<JavaRDD<byte[]>> toClean = new ArrayList<>();
-    for (String key : command.texts()) {
-      JavaRDD<byte[]> step = steps.remove(key);
-      if (step != null) {
-        toClean.add(step);
+    for (String key : command.stepsToClean) {
+      // A step with no tasks was never defined.
+      JavaRDD<byte[]> output = outputByKey.remove(key);
+      if (output != null) {
+        toClean.add(output);
       }
     }
-    for (String key : command.texts()) {
-      steps.remove(key); // Spark's own cleaner takes these, once they are garbage.
+    for (String key : command.stepsToForget) {
+      outputByKey.remove(key);
     }
-    toClean.forEach(step -> step.rdd().cleanShuffleDependencies(false));
-    for (String name : command.texts()) {
+    boolean blocking = false;
+    for (JavaRDD<byte[]> output : toClean) {
+      output.rdd().cleanShuffleDependencies(blocking);
+    }
+    for (String name : command.broadcasts) {
       broadcasts.destroy(name);
     }
   }
 
-  /** Makes a partition for each task: its assignment, if there are any, and then the buckets it reads. */
-  private JavaRDD<byte[]> regroup(JavaRDD<byte[]> assignments, Frame command) {
+  /** Makes an RDD with one partition for each task. The assignments are null for a collect, whose tasks have none. */
+  private JavaRDD<byte[]> partitionByTask(JavaRDD<byte[]> assignments, ShuffleReads reads) {
     List<JavaRDD<byte[]>> inputs = new ArrayList<>();
-    int own = assignments == null ? 0 : 1;
-    int partitions = 0;
+    int partitionCount = 0;
     if (assignments != null) {
       inputs.add(assignments);
-      partitions = assignments.getNumPartitions();
+      partitionCount = assignments.getNumPartitions();
     }
-    String[] keys = command.texts();
-    int[] firstPartition = new int[keys.length];
-    for (int i = 0; i < keys.length; i++) {
-      JavaRDD<byte[]> step = steps.get(keys[i]);
-      if (step == null) {
-        throw new IllegalStateException("Step " + keys[i] + " was released, or never ran.");
-      }
-      inputs.add(step);
-      firstPartition[i] = partitions;
-      partitions += step.getNumPartitions();
-    }
-
-    int[][] members = new int[command.integer()][];
-    String[] locations = new String[members.length];
-    for (int task = 0; task < members.length; task++) {
-      locations[task] = command.text();
-      members[task] = new int[own + command.integer()];
-      for (int i = 0; i < members[task].length; i++) {
-        members[task][i] = i < own ? task : firstPartition[command.integer()] + command.integer();
-      }
+    int[] firstPartitionByStep = new int[reads.steps.size()];
+    for (int step = 0; step < firstPartitionByStep.length; step++) {
+      JavaRDD<byte[]> output = outputOf(reads.steps.get(step));
+      inputs.add(output);
+      firstPartitionByStep[step] = partitionCount;
+      partitionCount += output.getNumPartitions();
     }
 
     @SuppressWarnings({"unchecked", "rawtypes"})
-    JavaRDD<byte[]> all = spark.union(inputs.toArray(new JavaRDD[0]));
-    Option<PartitionCoalescer> groups = Option.apply(new Groups(members, locations));
-    return all.wrapRDD(all.rdd().coalesce(members.length, false, groups, null));
+    JavaRDD<byte[]> union = spark.union(inputs.toArray(new JavaRDD[0]));
+    Option<PartitionCoalescer> coalescer = Option.apply(coalescerFor(reads.tasks, firstPartitionByStep, assignments != null));
+    boolean shuffle = false;
+    return union.wrapRDD(union.rdd().coalesce(reads.tasks.size(), shuffle, coalescer, null));
+  }
+
+  private JavaRDD<byte[]> outputOf(String key) {
+    JavaRDD<byte[]> output = outputByKey.get(key);
+    if (output == null) {
+      throw new IllegalStateException("Step " + key + " was released, or never ran.");
+    }
+    return output;
+  }
+
+  private static TaskCoalescer coalescerFor(List<TaskReads> tasks, int[] firstPartitionByStep, boolean hasAssignments) {
+    int[][] partitionsByTask = new int[tasks.size()][];
+    String[] locationByTask = new String[tasks.size()];
+    for (int task = 0; task < tasks.size(); task++) {
+      List<Integer> partitions = new ArrayList<>();
+      if (hasAssignments) {
+        // The assignments come first in the union, so that of task i is partition i.
+        partitions.add(task);
+      }
+      for (ShuffleBucket read : tasks.get(task).buckets) {
+        partitions.add(firstPartitionByStep[read.stepIndex] + read.bucket);
+      }
+      partitionsByTask[task] = partitions.stream().mapToInt(Integer::intValue).toArray();
+      locationByTask[task] = tasks.get(task).preferredLocation;
+    }
+    return new TaskCoalescer(partitionsByTask, locationByTask);
   }
 }

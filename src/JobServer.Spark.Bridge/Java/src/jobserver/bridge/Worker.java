@@ -9,49 +9,45 @@ import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
 import java.util.UUID;
-import java.util.regex.Matcher;
-import java.util.regex.Pattern;
+import jobserver.bridge.messages.DriverFrameKind;
+import jobserver.bridge.messages.WorkerFrameKind;
+import jobserver.bridge.messages.WorkerSettings;
 import org.apache.spark.SparkEnv;
-import org.apache.spark.api.plugin.PluginContext;
 
-/** An executor's worker process. The first task starts it, and the next task after its death starts another. */
+/**
+ * An executor's worker: the process {@code beam-job-server worker}, which runs the executor's tasks. SparkWorker.cs is the
+ * other side. The first task starts it, and if it dies, the next task starts another. Any thread may call it.
+ */
 final class Worker {
-  private static final int CONTROL = 1;
+  /** By the id of the driver. Guarded by the lock of this class. */
   private static final Map<String, Worker> RUNNING = new HashMap<>();
 
-  final Child process;
+  final RunningProgram process;
   final String host = SparkEnv.get().blockManager().blockManagerId().host();
   private final String id = UUID.randomUUID().toString();
-  private final Application application;
-  private final List<File> scratch = new ArrayList<>();
+  private final DriverInfo driver;
+  private final List<File> scratchFolders = new ArrayList<>();
   private volatile boolean stopping;
 
-  private Worker(Application application) throws IOException, InterruptedException {
-    this.application = application;
+  private Worker(DriverInfo driver) throws IOException, InterruptedException {
+    this.driver = driver;
     try {
-      List<File> parents = localFolders(application);
-      makeScratch(parents);
-      PluginContext plugin = BridgePlugin.executor;
-      String location = plugin == null ? host : "executor_" + host + "_" + plugin.executorID();
-      Fields settings = new Fields().text(id).text(location).integer(executorCores()).integer(scratch.size());
-      scratch.forEach(folder -> settings.text(folder.getAbsolutePath()));
-      parents.addAll(Program.usualFolders());
-      process = new Child(Program.unpack(parents), Collections.singletonList("worker"), settings.bytes(application.workerSetup));
+      process = startProcess();
     } catch (IOException e) {
-      scratch.forEach(Housekeeping::delete);
-      throw TaskRun.failure("fatal", "The Beam worker cannot start on the executor at " + host + ". " + e.getMessage());
+      deleteScratchFolders();
+      throw Errors.marked(Errors.FATAL_MARK, "The Beam worker cannot start on the executor at " + host + ". " + e.getMessage());
     } catch (InterruptedException e) {
-      scratch.forEach(Housekeeping::delete);
+      deleteScratchFolders();
       throw e;
     }
-    Housekeeping.daemon("letters", this::carryLetters).start();
+    Threads.daemon("worker-control", this::runControlConnection).start();
   }
 
-  static synchronized Worker of(Application application) throws IOException, InterruptedException {
-    Worker worker = RUNNING.get(application.id);
+  static synchronized Worker getOrStart(DriverInfo driver) throws IOException, InterruptedException {
+    Worker worker = RUNNING.get(driver.id);
     if (worker == null || worker.stopping || !worker.process.isAlive()) {
-      worker = new Worker(application);
-      RUNNING.put(application.id, worker);
+      worker = new Worker(driver);
+      RUNNING.put(driver.id, worker);
     }
     return worker;
   }
@@ -64,66 +60,87 @@ final class Worker {
     workers.forEach(Worker::stop);
   }
 
-  /** The worker sets the pace: each frame from it is one exchange with the driver. */
-  private void carryLetters() {
-    try (Channel channel = new Channel(application, id)) {
-      try (Link control = process.dial()) {
-        Fields.send(control.out, CONTROL, new byte[0]);
-        while (true) {
-          Fields.send(control.out, 0, channel.exchange(PostOffice.FROM_WORKER, Frame.read(control.in).rest()));
+  private RunningProgram startProcess() throws IOException, InterruptedException {
+    List<File> localFolders = ExecutorEnvironment.localFolders(driver);
+    createScratchFolders(localFolders);
+    List<String> scratchPaths = new ArrayList<>();
+    for (File folder : scratchFolders) {
+      scratchPaths.add(folder.getAbsolutePath());
+    }
+    WorkerSettings settings = new WorkerSettings(
+        id, ExecutorEnvironment.location(host), ExecutorEnvironment.cores(), scratchPaths, driver.workerSetup);
+
+    List<File> programParents = new ArrayList<>(localFolders);
+    programParents.addAll(UnpackedProgram.defaultParentFolders());
+    return new RunningProgram(UnpackedProgram.unpack(programParents), Collections.singletonList("worker"), settings);
+  }
+
+  /**
+   * Carries the worker's polls until either side fails. A message may then have been lost, so the worker is stopped. Its
+   * running tasks see their connections close, and Spark retries them.
+   */
+  private void runControlConnection() {
+    try (DriverClient client = new DriverClient(driver, id)) {
+      try {
+        forwardPolls(client);
+      } catch (Exception e) {
+        if (!stopping) {
+          Errors.log("The Beam worker " + id + " is being stopped, as its messages can no longer be carried", e);
         }
       } finally {
         stop();
-        channel.exchange(PostOffice.WORKER_GONE, new byte[0]);
+        reportGone(client);
       }
-    } catch (Exception ended) {
-      // The worker or the driver has gone. Tasks that were running find out for themselves, and say so.
+    }
+  }
+
+  /** The worker sets the pace: each frame from it causes one exchange with the driver. */
+  private void forwardPolls(DriverClient client) throws Exception {
+    try (FrameSocket control = process.connect()) {
+      control.send(WorkerFrameKind.CONTROL, Frame.NO_BODY);
+      while (true) {
+        byte[] batch = control.receive().body;
+        byte[] pollAnswer = client.exchange(DriverFrameKind.WORKER_MESSAGES, batch);
+        control.send(WorkerFrameKind.POLL, pollAnswer);
+      }
+    }
+  }
+
+  private static void reportGone(DriverClient client) {
+    try {
+      client.exchange(DriverFrameKind.WORKER_GONE, Frame.NO_BODY);
+    } catch (Exception e) {
+      // The driver has usually gone first. If it has not, the coordinator forgets the worker after a time of silence.
     }
   }
 
   private void stop() {
     stopping = true;
     process.stop();
-    scratch.forEach(Housekeeping::delete);
+    deleteScratchFolders();
     synchronized (Worker.class) {
-      RUNNING.remove(application.id, this);
+      RUNNING.remove(driver.id, this);
     }
   }
 
-  private void makeScratch(List<File> parents) throws IOException {
-    IOException refusal = null;
+  /** Makes one in each local folder that allows it, since a host may have lost one disk of several. */
+  private void createScratchFolders(List<File> parents) throws IOException {
+    IOException lastFailure = null;
     for (File parent : parents) {
       try {
         Files.createDirectories(parent.toPath());
-        scratch.add(Files.createTempDirectory(parent.toPath(), "beam-scratch-").toFile());
+        scratchFolders.add(Files.createTempDirectory(parent.toPath(), "beam-scratch-").toFile());
       } catch (IOException e) {
-        refusal = e;
+        Errors.log("The Beam worker cannot use the local folder " + parent, e);
+        lastFailure = e;
       }
     }
-    if (scratch.isEmpty()) {
-      throw new IOException("None of Spark's local folders can be written to: " + refusal, refusal);
+    if (scratchFolders.isEmpty()) {
+      throw new IOException("None of Spark's local folders can be written to: " + lastFailure, lastFailure);
     }
   }
 
-  /** Spark's local folders, found as Spark finds them: on YARN, on a standalone worker, on Kubernetes, and by its setting. */
-  private static List<File> localFolders(Application application) {
-    String yarn = System.getenv("CONTAINER_ID") == null ? null : System.getenv("LOCAL_DIRS");
-    String standalone = System.getenv().getOrDefault("SPARK_EXECUTOR_DIRS", "").replace(File.pathSeparatorChar, ',');
-    String[] choices = {yarn, standalone, System.getenv("SPARK_LOCAL_DIRS"), application.localFolders, System.getProperty("java.io.tmpdir")};
-    List<File> folders = new ArrayList<>();
-    for (int i = 0; i < choices.length && folders.isEmpty(); i++) {
-      for (String folder : choices[i] == null ? new String[0] : choices[i].split(",")) {
-        if (!folder.trim().isEmpty()) {
-          folders.add(new File(folder.trim()));
-        }
-      }
-    }
-    return folders;
-  }
-
-  /** A standalone executor's cores are in no setting, but on its command line. 0 if they are unknown. */
-  private static int executorCores() {
-    Matcher cores = Pattern.compile("ExecutorBackend .*--cores (\\d{1,6})\\b").matcher(System.getProperty("sun.java.command", ""));
-    return cores.find() ? Integer.parseInt(cores.group(1)) : 0;
+  private void deleteScratchFolders() {
+    scratchFolders.forEach(Resources::deleteQuietly);
   }
 }

@@ -1,0 +1,29 @@
+namespace JobServer.Spark.Bridge.Messages;
+
+/// <summary>What a <see cref="FileRequest"/> asks for.</summary>
+internal enum FileOperation
+{
+    /// <summary>Appends a chunk. The first chunk creates the file, and the last one closes it.</summary>
+    Write = 1,
+
+    /// <summary>Reads the next chunk. The result is a <see cref="FileChunk"/>.</summary>
+    Read = 2,
+
+    /// <summary>Closes the file of a transfer that will not be finished.</summary>
+    Abandon = 3,
+
+    Delete = 4,
+
+    /// <summary>The result is a <see cref="FileListing"/>.</summary>
+    List = 5,
+}
+
+/// <summary>How a <see cref="FileRequest"/> went.</summary>
+internal enum FileAnswerStatus
+{
+    Ok = 0,
+
+    NotFound = 1,
+
+    Failed = 2,
+}
