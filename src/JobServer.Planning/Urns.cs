@@ -1,8 +1,9 @@
-using JobServer.Model.Coders;
-
 namespace JobServer.Planning;
 
-/// <summary>The names by which Beam's graphs say what a thing is.</summary>
+/// <summary>
+/// The URNs of the transforms, side inputs, window functions and coders that the planner recognizes. Most are defined in
+/// https://github.com/apache/beam/blob/master/model/pipeline/src/main/proto/org/apache/beam/model/pipeline/v1/beam_runner_api.proto
+/// </summary>
 internal static class Urns
 {
     public const string Impulse = "beam:transform:impulse:v1";
@@ -28,9 +29,9 @@ internal static class Urns
     public const string CombineGroupedValues = "beam:transform:combine_grouped_values:v1";
 
     public const string PairWithRestriction = "beam:transform:sdf_pair_with_restriction:v1";
-    public const string SplitAndSize = "beam:transform:sdf_split_and_size_restrictions:v1";
-    public const string Truncate = "beam:transform:sdf_truncate_sized_restrictions:v1";
-    public const string ProcessSized = "beam:transform:sdf_process_sized_element_and_restrictions:v1";
+    public const string SplitAndSizeRestrictions = "beam:transform:sdf_split_and_size_restrictions:v1";
+    public const string TruncateRestrictions = "beam:transform:sdf_truncate_sized_restrictions:v1";
+    public const string ProcessSizedRestrictions = "beam:transform:sdf_process_sized_element_and_restrictions:v1";
 
     public const string ExecutableStage = "beam:runner:executable_stage:v1";
     public const string Source = "beam:runner:source:v1";

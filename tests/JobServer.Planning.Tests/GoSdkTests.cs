@@ -1,48 +1,60 @@
 namespace JobServer.Planning.Tests;
 
-/// <summary>What Go's harness demands.</summary>
+/// <summary>What Go's harness requires of a plan.</summary>
 public class GoSdkTests
 {
-    private readonly Sketch _graph = new("go");
+    private readonly PipelineProtoBuilder _builder = new("go");
 
     [Fact]
     public void Local_tags_are_kept_as_Go_orders_inputs_and_outputs_by_them()
     {
-        _graph.ParDo("Use", _graph.Impulse(), sides: [_graph.Create("Zebra", "bool"), _graph.Create("Ant", "varint")]);
-        _graph.Parts.Pcollections["second"] = _graph.Parts.Pcollections["Use.out"].Clone();
-        _graph.Parts.Transforms["Use"].Outputs["i1"] = "second";
+        var impulse = _builder.Impulse();
+        _builder.ParDo("Use", impulse, sideInputs: [_builder.Create("Zebra", "bool"), _builder.Create("Ant", "varint")]);
+        _builder.Components.Pcollections["second"] = _builder.Components.Pcollections["Use.out"].Clone();
+        _builder.Components.Transforms["Use"].Outputs["i1"] = "second";
 
-        var program = _graph.Plan().StageOf("Use").BundleDescriptor;
-        var use = program.Step("Use");
-        Assert.Equal(["bytes", "bool", "varint"], Enumerable.Range(0, 3).Select(i => program.CoderOf(use.Inputs[$"i{i}"])));
-        Assert.Equal(("Use.out", "second"), (use.Outputs["i0"], use.Outputs["i1"]));
+        var plan = _builder.PlanAndCheck();
+
+        var descriptor = plan.StageRunning("Use").BundleDescriptor;
+        var use = descriptor.Transform("Use");
+        Assert.Equal("bytes", descriptor.CoderOf(use.Inputs["i0"]));
+        Assert.Equal("bool", descriptor.CoderOf(use.Inputs["i1"]));
+        Assert.Equal("varint", descriptor.CoderOf(use.Inputs["i2"]));
+        Assert.Equal("Use.out", use.Outputs["i0"]);
+        Assert.Equal("second", use.Outputs["i1"]);
     }
 
     [Fact]
     public void A_custom_coder_keeps_its_one_length_prefix_and_a_row_gets_one()
     {
-        _graph.Group("Group", _graph.Create("Pairs", "kv(lp(custom),nullable(row))"));
+        _builder.GroupByKey("Group", _builder.Create("Pairs", "kv(lp(custom),nullable(row))"));
 
-        Assert.Equal("kv(lp(go_custom),nullable(lp(row)))", _graph.Plan().Stages[0].BundleDescriptor.Writes());
+        var plan = _builder.PlanAndCheck();
+
+        Assert.Equal("kv(lp(go_custom),nullable(lp(row)))", plan.Stages[0].BundleDescriptor.SinkCoder());
     }
 
     [Fact]
     public void A_DoFn_with_no_outputs_runs()
     {
-        _graph.ParDo("Print", _graph.Impulse());
-        _graph.Parts.Transforms["Print"].Outputs.Clear();
+        _builder.ParDo("Print", _builder.Impulse());
+        _builder.Components.Transforms["Print"].Outputs.Clear();
 
-        Assert.Equal(["Print"], _graph.Plan().Stages.Single().Steps());
+        var plan = _builder.PlanAndCheck();
+
+        Assert.Equal(["Print"], plan.Stages.Single().TransformNames());
     }
 
     [Fact]
     public void A_CoGBKs_expand_step_is_fused_with_its_consumers()
     {
-        var joined = CoGroup();
-        _graph.ParDo("A", joined, "bytes");
-        _graph.ParDo("B", joined, "bytes");
+        var joined = AddCoGroupByKey();
+        _builder.ParDo("A", joined, "bytes");
+        _builder.ParDo("B", joined, "bytes");
 
-        Assert.Equal(["Expand", "A", "B"], _graph.Plan().Only(StageKind.Groups).Steps());
+        var plan = _builder.PlanAndCheck();
+
+        Assert.Equal(["Expand", "A", "B"], plan.SingleStage(StageKind.Groups).TransformNames());
     }
 
     [Theory]
@@ -50,86 +62,103 @@ public class GoSdkTests
     [InlineData(true)]
     public void A_CoGBKs_expand_step_follows_a_consumer_that_must_wait_for_a_side_input(bool streaming)
     {
-        var joined = CoGroup();
-        var first = _graph.ParDo("First", joined, "bytes");
-        _graph.ParDo("Second", joined, "bytes", [streaming ? _graph.Unbounded(_graph.Create("Side")) : first]);
+        var joined = AddCoGroupByKey();
+        var first = _builder.ParDo("First", joined, "bytes");
+        var side = streaming ? _builder.MarkUnbounded(_builder.Create("Side")) : first;
+        _builder.ParDo("Second", joined, "bytes", [side]);
 
-        var plan = _graph.Plan();
-        Assert.Null(plan.Only(StageKind.Groups).BundleDescriptor);
-        Assert.Equal(["Expand", "First"], plan.StageOf("First").Steps());
-        Assert.Equal(["Expand", "Second"], plan.StageOf("Second").Steps());
+        var plan = _builder.PlanAndCheck();
+
+        Assert.Null(plan.SingleStage(StageKind.Groups).BundleDescriptor);
+        Assert.Equal(["Expand", "First"], plan.StageRunning("First").TransformNames());
+        Assert.Equal(["Expand", "Second"], plan.StageRunning("Second").TransformNames());
     }
 
     [Fact]
     public void A_CoGBKs_result_cannot_be_reshuffled()
     {
-        _graph.Add("Shuffle", "reshuffle", null, [CoGroup()]);
+        _builder.Primitive("Shuffle", "reshuffle", null, [AddCoGroupByKey()]);
 
-        Assert.StartsWith("Transform 'Shuffle': its input 'Expand.out' is the result of a Go CoGroupByKey", Assert.Single(_graph.Problems()), StringComparison.Ordinal);
+        var problem = Assert.Single(_builder.PlanExpectingRefusal());
+
+        const string Expected = "Transform 'Shuffle': its input 'Expand.out' is the result of a Go CoGroupByKey";
+        Assert.StartsWith(Expected, problem, StringComparison.Ordinal);
     }
 
     [Fact]
     public void Groups_go_straight_from_the_source_to_their_consumer_and_only_they_are_state_backed()
     {
-        _graph.ParDo("Use", _graph.Group("Group", _graph.Create("Pairs", "kv(varint,iterable(bool))")), "bytes");
+        var pairs = _builder.Create("Pairs", "kv(varint,iterable(bool))");
+        _builder.ParDo("Use", _builder.GroupByKey("Group", pairs), "bytes");
 
-        var program = _graph.Plan().Only(StageKind.Groups).BundleDescriptor;
-        Assert.Equal(program.Root(), program.Step("Use").Inputs["i0"]);
-        Assert.Equal("kv(varint,state_backed_iterable(iterable(bool)))", program.Reads());
+        var plan = _builder.PlanAndCheck();
+
+        var descriptor = plan.SingleStage(StageKind.Groups).BundleDescriptor;
+        Assert.Equal(descriptor.RootId(), descriptor.Transform("Use").Inputs["i0"]);
+        Assert.Equal("kv(varint,state_backed_iterable(iterable(bool)))", descriptor.SourceCoder());
     }
 
     [Fact]
     public void Groups_that_are_also_a_side_input_never_go_to_a_sink()
     {
-        var groups = _graph.Group("Group", _graph.Create("Pairs"));
-        _graph.ParDo("Use", groups, "bytes");
-        _graph.ParDo("View", _graph.Impulse(), sides: [groups]);
+        var groups = _builder.GroupByKey("Group", _builder.Create("Pairs"));
+        _builder.ParDo("Use", groups, "bytes");
+        _builder.ParDo("View", _builder.Impulse(), sideInputs: [groups]);
 
-        var plan = _graph.Plan();
-        Assert.Null(plan.Only(StageKind.Groups).BundleDescriptor);
-        Assert.Empty(plan.StageOf("Use").Outputs);
+        var plan = _builder.PlanAndCheck();
+
+        Assert.Null(plan.SingleStage(StageKind.Groups).BundleDescriptor);
+        Assert.Empty(plan.StageRunning("Use").Outputs);
     }
 
     [Fact]
     public void A_Flatten_in_a_descriptor_lists_only_inputs_that_are_there_and_each_once()
     {
-        var pairs = _graph.Create("Pairs");
-        _graph.ParDo("UseTwice", _graph.Flatten("Twice", [pairs, pairs]));
-        _graph.ParDo("UseApart", _graph.Flatten("Apart", [pairs, _graph.Create("Other")]));
+        var pairs = _builder.Create("Pairs");
+        _builder.ParDo("UseTwice", _builder.Flatten("Twice", [pairs, pairs]));
+        _builder.ParDo("UseApart", _builder.Flatten("Apart", [pairs, _builder.Create("Other")]));
 
-        var plan = _graph.Plan();
-        Assert.Equal(["Other", "Pairs", "UseApart", "UseTwice"], plan.Stages.SelectMany(stage => stage.Steps()).Order());
-        Assert.Equal(2, plan.Writers(plan.StageOf("UseTwice").InputChannel).Length);
+        var plan = _builder.PlanAndCheck();
+
+        Assert.Equal(["Other", "Pairs", "UseApart", "UseTwice"], plan.TransformNames().Order());
+        Assert.Equal(2, plan.WritersOf(plan.StageRunning("UseTwice").InputChannel).Count);
     }
 
     [Fact]
     public void A_side_input_is_never_the_same_collection_as_a_main_input()
     {
-        var pairs = _graph.Create("Pairs");
-        _graph.ParDo("Use", pairs, sides: [pairs]);
+        var pairs = _builder.Create("Pairs");
+        _builder.ParDo("Use", pairs, sideInputs: [pairs]);
 
-        Assert.Distinct(_graph.Plan().StageOf("Use").BundleDescriptor.Step("Use").Inputs.Values);
+        var plan = _builder.PlanAndCheck();
+
+        Assert.Distinct(plan.StageRunning("Use").BundleDescriptor.Transform("Use").Inputs.Values);
     }
 
     [Fact]
     public void An_unlifted_combine_runs_its_expansion_as_Go_lacks_combine_grouped_values()
     {
-        _graph.Windows("sessions", "session_windows", merging: true).OutputTime = Protocol.Pipelines.OutputTime.Types.Enum.EarliestInPane;
-        _graph.Combine("Sum", _graph.Create("Pairs", windows: "sessions"), "varint");
+        _builder.Windows("sessions", "session_windows", merging: true).OutputTime = OutputTime.Types.Enum.EarliestInPane;
+        _builder.CombinePerKey("Sum", _builder.Create("Pairs", windows: "sessions"), "varint");
 
-        var stage = _graph.Plan().Only(StageKind.Groups);
-        Assert.Equal((Sketch.Urn("pardo"), Grouping.Types.Merging.Sessions), (stage.BundleDescriptor.Step("Sum/Values").Spec.Urn, stage.Grouping.Merging));
+        var plan = _builder.PlanAndCheck();
+
+        var stage = plan.SingleStage(StageKind.Groups);
+        Assert.Equal(PipelineProtoBuilder.Urn("pardo"), stage.BundleDescriptor.Transform("Sum/Values").Spec.Urn);
+        Assert.Equal(Grouping.Types.Merging.Sessions, stage.Grouping.Merging);
     }
 
     [Fact]
     public void The_process_step_is_the_sources_sole_consumer_so_that_Go_checkpoints()
     {
-        var topics = _graph.Create("Topics");
-        _graph.Unbounded(_graph.Splittable("Read", topics));
-        _graph.ParDo("Sibling", topics);
+        var topics = _builder.Create("Topics");
+        _builder.MarkUnbounded(_builder.Splittable("Read", topics));
+        _builder.ParDo("Sibling", topics);
 
-        var stage = _graph.Plan().Only(StageKind.Splittable);
-        Assert.Equal(["Read"], stage.Steps());
+        var plan = _builder.PlanAndCheck();
+
+        var stage = plan.SingleStage(StageKind.Splittable);
+        Assert.Equal(["Read"], stage.TransformNames());
         Assert.True(stage.Splittable.Unbounded);
     }
 
@@ -138,10 +167,14 @@ public class GoSdkTests
     [InlineData("lp(custom)", "lp(go_custom)")]
     public void An_ordered_lists_spec_gets_a_length_prefix(string declared, string expected)
     {
-        _graph.Stateful("Sort", _graph.Create("Pairs"), payload => payload.StateSpecs["list"] = new() { OrderedListSpec = new() { ElementCoderId = _graph.Coder(declared) } });
+        var list = new StateSpec { OrderedListSpec = new() { ElementCoderId = _builder.Coder(declared) } };
+        _builder.Stateful("Sort", _builder.Create("Pairs"), payload => payload.StateSpecs["list"] = list);
 
-        var program = _graph.Plan().Only(StageKind.Stateful).BundleDescriptor;
-        Assert.Equal(expected, program.Describe(program.Step("Sort").ParDo().StateSpecs["list"].OrderedListSpec.ElementCoderId));
+        var plan = _builder.PlanAndCheck();
+
+        var descriptor = plan.SingleStage(StageKind.Stateful).BundleDescriptor;
+        var plannedList = descriptor.Transform("Sort").ParDo().StateSpecs["list"].OrderedListSpec;
+        Assert.Equal(expected, descriptor.DescribeCoder(plannedList.ElementCoderId));
     }
 
     [Theory]
@@ -149,22 +182,33 @@ public class GoSdkTests
     [InlineData("typescript")]
     public void Custom_windows_are_refused_where_the_SDK_lacks_their_coder(string sdk)
     {
-        _graph.Use("java").Windows("odd", "serialized_java", "custom");
-        var windowed = _graph.Create("Pairs", windows: "odd");
-        _graph.Use(sdk).ParDo("Use", windowed);
+        _builder.UseSdk("java");
+        _builder.Windows("odd", "serialized_java", "custom");
+        var windowed = _builder.Create("Pairs", windows: "odd");
+        _builder.UseSdk(sdk);
+        _builder.ParDo("Use", windowed);
 
-        Assert.StartsWith("Transform 'Use': its input has a custom type of window", Assert.Single(_graph.Problems()), StringComparison.Ordinal);
+        var problem = Assert.Single(_builder.PlanExpectingRefusal());
+
+        Assert.StartsWith("Transform 'Use': its input has a custom type of window", problem, StringComparison.Ordinal);
     }
 
     [Fact]
     public void Go_is_never_asked_to_merge_windows()
     {
-        _graph.Windows("odd", "unknown", merging: true);
-        _graph.Group("Group", _graph.Create("Pairs", windows: "odd"));
+        _builder.Windows("odd", "unknown", merging: true);
+        _builder.GroupByKey("Group", _builder.Create("Pairs", windows: "odd"));
 
-        Assert.EndsWith("only Java and Python can.", Assert.Single(_graph.Problems()), StringComparison.Ordinal);
+        var problem = Assert.Single(_builder.PlanExpectingRefusal());
+
+        Assert.EndsWith("only Java and Python can.", problem, StringComparison.Ordinal);
     }
 
-    private string CoGroup() =>
-        _graph.ParDo("Expand", _graph.Group("Group", _graph.Create("Inject", "kv(string_utf8,kv(varint,bytes))")), "kv(string_utf8,iterable(lp(cogbklist(varint,bool))))");
+    /// <summary>Go's expansion: each value is tagged with the index of its input, and after the grouping they are separated.</summary>
+    private string AddCoGroupByKey()
+    {
+        var tagged = _builder.Create("Inject", "kv(string_utf8,kv(varint,bytes))");
+        var groups = _builder.GroupByKey("Group", tagged);
+        return _builder.ParDo("Expand", groups, "kv(string_utf8,iterable(lp(cogbklist(varint,bool))))");
+    }
 }

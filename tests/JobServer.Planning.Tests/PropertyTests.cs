@@ -3,63 +3,79 @@ using JobServer.Testing;
 
 namespace JobServer.Planning.Tests;
 
+/// <summary>What holds for random pipelines, and for pipelines with random damage.</summary>
 public class PropertyTests
 {
+    private const int RandomGraphCases = 300;
+    private const int FuzzCases = 1000;
+
+    /// <summary>Larger recorded pipelines would make the fuzz test slow.</summary>
+    private const int MaxFuzzedTransforms = 120;
+
     [Fact]
-    public void Every_DoFn_of_a_random_graph_gets_each_element_as_often_as_the_graph_says() =>
-        Gen.Select(GraphRecipe.Any, Property.Pick(256, 4)).Holds(300, sample =>
+    public void Every_DoFn_of_a_random_graph_gets_each_element_as_often_as_the_graph_says()
+    {
+        // The small limit makes some Flattens get a stage of their own.
+        var cases = Gen.Select(GraphRecipe.Any, Property.Pick(256, 4));
+
+        cases.Holds(RandomGraphCases, sample =>
         {
-            var (recipe, wiring) = sample;
+            var (recipe, maxFlattenWiring) = sample;
             var graph = new RandomGraph(recipe);
 
-            var plan = graph.Sketch.Plan(new PlannerLimits { MaxFlattenWiring = wiring });
+            var plan = graph.Builder.PlanAndCheck(new PlannerLimits { MaxFlattenWiring = maxFlattenWiring });
 
-            Assert.Equal(graph.Expected, graph.Simulate(plan));
+            Assert.Equal(graph.ExpectedCounts, graph.CountsIn(plan));
         });
+    }
 
     [Fact]
-    public void A_damaged_graph_is_refused_or_plans_soundly() =>
-        Fuzz(Gen.Select(GraphRecipe.Any, Property.Pick(false, false, true)), sample =>
+    public void A_damaged_graph_is_refused_or_plans_soundly()
+    {
+        var originals = Gen.Select(GraphRecipe.Any, Property.Pick(false, false, true));
+
+        AssertDamageIsHandled(originals, sample =>
         {
             var (recipe, hasTestStream) = sample;
-            var sketch = new RandomGraph(recipe).Sketch;
-            var source = hasTestStream
-                ? TestStreamTests.Stream(sketch, "varint", "varint", TestStreamTests.Add("", "01"))
-                : sketch.Impulse();
-            sketch.ParDo("Use", source);
-            return sketch.Pipeline;
+            var builder = new RandomGraph(recipe).Builder;
+            var source = hasTestStream ? builder.TestStream("varint", "varint", SubmittedEvents.AddElement("", "01")) : builder.Impulse();
+            builder.ParDo("Use", source);
+            return builder.Pipeline;
         });
+    }
 
     [SkippableFact]
     public void A_damaged_Go_or_Java_graph_is_refused_or_plans_soundly()
     {
-        var recorded = SdkGraphTests.Recorded();
-        var small = recorded.Keys.Where(name => recorded[name].Components.Transforms.Count < 120).Order(StringComparer.Ordinal);
-        Fuzz(Property.Pick([.. small]), name => recorded[name]);
+        var recorded = SdkGraphTests.LoadRecordedPipelines();
+        var names = recorded.Keys.Where(name => recorded[name].Components.Transforms.Count < MaxFuzzedTransforms);
+
+        AssertDamageIsHandled(Property.Pick([.. names.Order(StringComparer.Ordinal)]), name => recorded[name]);
     }
 
-    private static void Fuzz<T>(Gen<T> originals, Func<T, Pipeline> build)
+    private static void AssertDamageIsHandled<T>(Gen<T> originals, Func<T, Pipeline> build)
     {
-        const int Cases = 1000;
-        var refused = 0;
-        Gen.Select(originals, Mutation.Any.Array[1, 3]).Holds(Cases, sample =>
+        var refusals = 0;
+        var cases = Gen.Select(originals, Mutation.Any.Array[1, 3]);
+
+        cases.Holds(FuzzCases, sample =>
         {
             var (original, mutations) = sample;
-            var pipeline = new Mutator().Mutate(build(original), mutations);
+            var pipeline = PipelineMutator.Mutate(build(original), mutations);
             try
             {
                 var plan = Planner.Plan(pipeline);
                 PlanChecker.Check(plan);
                 Assert.Contains("plan of", PlanPrinter.Print(plan), StringComparison.Ordinal);
             }
-            catch (PipelineRefusedException refusal)
+            catch (PipelineRefusedException e)
             {
-                Assert.All(refusal.Problems, problem => Assert.Matches("^(Transform '|The pipeline )", problem));
-                refused++;
+                Assert.All(e.Problems, problem => Assert.Matches("^(Transform '|The pipeline )", problem));
+                refusals++;
             }
         });
 
         // Both outcomes must be common, or the damage tests little.
-        Assert.InRange(refused, Cases / 10, Cases * 9 / 10);
+        Assert.InRange(refusals, FuzzCases / 10, FuzzCases * 9 / 10);
     }
 }

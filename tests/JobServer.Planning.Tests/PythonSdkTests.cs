@@ -1,51 +1,50 @@
-using System.ComponentModel;
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Testing;
 
 namespace JobServer.Planning.Tests;
 
-/// <summary>Graphs from the real Python SDK, and their descriptors in its real harness.</summary>
-public class PythonSdkTests
+/// <summary>Plans pipelines from the real Python SDK, and gives their descriptors to its real harness, through python_sdk.py.</summary>
+public sealed class PythonSdkTests : IDisposable
 {
-    private static readonly string Interpreter = System.Environment.GetEnvironmentVariable("PYTHON") ?? "python3";
+    private const int TimestampBytes = 8;
+
+    private readonly TempFolder _folder = new();
+
+    public void Dispose() => _folder.Dispose();
 
     [SkippableFact]
     public async Task Pythons_graphs_plan_and_its_harness_takes_every_descriptor()
     {
-        Skip.IfNot(await HasBeamAsync(), "$PYTHON cannot import apache_beam.");
-        using var folder = new TempFolder();
-        await RunAsync("graphs", folder);
+        await RunPythonAsync("graphs");
 
-        var plans = Directory.GetFiles(folder.Path).ToDictionary(
-            file => Path.GetFileNameWithoutExtension(file), file => Planner.Plan(Pipeline.Parser.ParseFrom(File.ReadAllBytes(file))));
-        foreach (var (name, plan) in plans)
-        {
-            PlanChecker.Check(plan);
-            foreach (var program in plan.Stages.SelectMany(stage => stage.Programs()))
-            {
-                File.WriteAllBytes(folder[$"{name}-{program.ProcessBundle.Id}.descriptor"], program.ProcessBundle.ToByteArray());
-            }
-        }
+        var plans = PlanGraphsAndWriteDescriptors();
 
-        Assert.Equal("GroupByKey → Use", plans["batch"].StageOf("Use").Name);
+        Assert.Equal("GroupByKey → Use", plans["batch"].StageRunning("Use").Name);
         Assert.Contains(plans["batch"].Stages, stage => stage.Grouping?.MergeWindows is not null);
         Assert.Contains(plans["fused"].Stages, stage => stage.Kind == StageKind.Stateful);
-        Assert.True(plans["streaming"].Only(StageKind.Splittable).Splittable.Unbounded);
-        var added = plans["hidden_keys"].TestStreams.Single().Events[0].Elements;
-        var stream = plans["hidden_keys"].Stages[added.Stage];
-        var mapper = plans["streaming"].StageOf("Use").SideInputs.Single().MapWindows;
-        File.WriteAllBytes(folder[$"hidden_keys-{stream.BundleDescriptor.ProcessBundle.Id}.in"], added.Encoded.ToByteArray());
-        File.WriteAllBytes(folder[$"streaming-{mapper.ProcessBundle.Id}.in"], WindowQuestion());
+        Assert.True(plans["streaming"].SingleStage(StageKind.Splittable).Splittable.Unbounded);
 
-        await RunAsync("load", folder);
+        // Two of the descriptors also get input, which makes the harness run them.
+        var addedElements = plans["hidden_keys"].TestStreams.Single().Events[0].Elements;
+        var testStreamStage = plans["hidden_keys"].Stages[addedElements.Stage];
+        var testStreamPath = PathOf("hidden_keys", testStreamStage.BundleDescriptor);
+        File.WriteAllBytes($"{testStreamPath}.in", addedElements.Encoded.ToByteArray());
 
-        var keys = Keys(stream.Outputs.Single().Shape, File.ReadAllBytes(folder[$"hidden_keys-{stream.BundleDescriptor.ProcessBundle.Id}.out"]));
+        var mainWindow = EncodeWindowWithNonce();
+        var mapWindowsPath = PathOf("streaming", plans["streaming"].StageRunning("Use").SideInputs.Single().MapWindows);
+        File.WriteAllBytes($"{mapWindowsPath}.in", mainWindow);
+
+        await RunPythonAsync("load");
+
+        // The keys are "a", "b" and "a". The side input has the main input's windows, so the window maps to itself.
+        var keys = ReadKeys(testStreamStage.Outputs.Single().Shape, File.ReadAllBytes($"{testStreamPath}.out"));
+        var sideWindow = File.ReadAllBytes($"{mapWindowsPath}.out");
         Assert.Equal([true, false, true], keys.Select(key => key == keys[0]));
-        Assert.Equal(WindowQuestion()[8..], File.ReadAllBytes(folder[$"streaming-{mapper.ProcessBundle.Id}.out"])[8..]);
+        Assert.Equal(mainWindow[TimestampBytes..], sideWindow[TimestampBytes..]);
     }
 
-    private static byte[] WindowQuestion()
+    private static byte[] EncodeWindowWithNonce()
     {
         using var bytes = new ByteBuffer();
         ElementCoder.WriteHeader(bytes, 0, [], Pane.NoFiring);
@@ -54,7 +53,7 @@ public class PythonSdkTests
         return bytes.ToArray();
     }
 
-    private static List<string> Keys(ElementShape shape, byte[] elements)
+    private static List<string> ReadKeys(ElementShape shape, byte[] elements)
     {
         var keys = new List<string>();
         foreach (var element in new ElementCoder(shape).In(elements))
@@ -65,22 +64,33 @@ public class PythonSdkTests
         return keys;
     }
 
-    private static async Task RunAsync(string command, TempFolder folder)
+    /// <returns>The plans, by the name of their pipeline.</returns>
+    private Dictionary<string, Plan> PlanGraphsAndWriteDescriptors()
     {
-        using var python = new TestProcess(Interpreter, [Path.Combine(AppContext.BaseDirectory, "python_sdk.py"), command, folder.Path]);
-        Assert.True(await python.WaitAsync() == 0, python.Output);
+        var plans = new Dictionary<string, Plan>();
+        foreach (var file in Directory.GetFiles(_folder.Path))
+        {
+            var name = Path.GetFileNameWithoutExtension(file);
+            var plan = Planner.Plan(Pipeline.Parser.ParseFrom(File.ReadAllBytes(file)));
+            PlanChecker.Check(plan);
+            plans[name] = plan;
+
+            foreach (var descriptor in plan.Stages.SelectMany(stage => stage.AllDescriptors()))
+            {
+                File.WriteAllBytes($"{PathOf(name, descriptor)}.descriptor", descriptor.ProcessBundle.ToByteArray());
+            }
+        }
+
+        return plans;
     }
 
-    private static async Task<bool> HasBeamAsync()
+    /// <summary>The path of a descriptor's files, without their extensions.</summary>
+    private string PathOf(string pipelineName, BundleDescriptor descriptor) => _folder[$"{pipelineName}-{descriptor.ProcessBundle.Id}"];
+
+    private async Task RunPythonAsync(string command)
     {
-        try
-        {
-            using var python = new TestProcess(Interpreter, ["-c", "import importlib.util, sys; sys.exit(not importlib.util.find_spec('apache_beam'))"]);
-            return await python.WaitAsync() == 0;
-        }
-        catch (Win32Exception)
-        {
-            return false;
-        }
+        using var python = PythonSdk.Start(Path.Combine(AppContext.BaseDirectory, "python_sdk.py"), command, _folder.Path);
+        var exitCode = await python.WaitAsync();
+        Assert.True(exitCode == 0, python.Output);
     }
 }

@@ -1,6 +1,6 @@
 namespace JobServer.Planning.Tests;
 
-/// <summary>Graphs of 10,000 transforms, in the shapes that would make a naive planner quadratic.</summary>
+/// <summary>Pipelines of 10,000 transforms, in the shapes that would make a naive planner quadratic.</summary>
 public class ScaleTests
 {
     private const int Size = 10_000;
@@ -8,33 +8,20 @@ public class ScaleTests
     /// <summary>About twice what the costliest shape allocates.</summary>
     private const int MaxBytesPerTransform = 40_000;
 
-    public static Pipeline Build(string shape, int size)
+    /// <summary>Each adds about as many transforms as it is told, downstream of the PCollection that it is given.</summary>
+    private static readonly Dictionary<string, Action<PipelineProtoBuilder, string, int>> GraphShapes = new()
     {
-        var graph = new Sketch();
-        var first = graph.Create("First");
-        var steps = Enumerable.Range(0, size);
-        var half = Enumerable.Range(0, size / 2);
-        var shared = shape switch
-        {
-            "flatten of many read by many" => graph.Flatten("All", [.. half.Select(i => graph.Stateful($"S{i}", first))]),
-            "fan-out with a side input" => graph.Combine("Total", first),
-            _ => first,
-        };
-        _ = shape switch
-        {
-            "chain" => steps.Aggregate(first, (input, i) => graph.ParDo($"P{i}", input)),
-            "fan-out" => steps.Select(i => graph.ParDo($"P{i}", first)).ToList()[0],
-            "fan-out with a side input" => steps.Select(i => graph.ParDo($"P{i}", first, sides: [shared])).ToList()[0],
-            "chain of groupings" => half.Aggregate(first, (input, i) => graph.ParDo($"P{i}", graph.Group($"G{i}", input), Sketch.Pairs)),
-            "fan-out of groupings" => steps.Select(i => graph.Group($"G{i}", first)).ToList()[0],
-            "chain of side inputs" => steps.Aggregate(first, (side, i) => graph.ParDo($"P{i}", first, sides: [side])),
-            "chain of flattens" => graph.ParDo(
-                "Last",
-                half.Aggregate(first, (input, i) => graph.Flatten($"F{i}", [input, graph.Stateful($"S{i}", first)]))),
-            _ => half.Select(i => graph.Group($"G{i}", shared)).ToList()[0],
-        };
-        return graph.Pipeline;
-    }
+        ["chain"] = AddChain,
+        ["fan-out"] = AddFanOut,
+        ["fan-out with a side input"] = AddFanOutWithSideInput,
+        ["chain of groupings"] = AddChainOfGroupings,
+        ["fan-out of groupings"] = AddFanOutOfGroupings,
+        ["chain of side inputs"] = AddChainOfSideInputs,
+        ["chain of flattens"] = AddChainOfFlattens,
+        ["flatten of many read by many"] = AddFlattenOfManyReadByMany,
+    };
+
+    public static TheoryData<string> ShapeNames => [.. GraphShapes.Keys];
 
     [Theory]
     [InlineData("chain", 1, 0)]
@@ -47,37 +34,32 @@ public class ScaleTests
     [InlineData("flatten of many read by many", Size + 2, Size * 3 / 2)]
     public void A_large_graph_has_the_stages_and_connections_that_its_shape_needs(string shape, int stages, int connections)
     {
-        var plan = Planner.Plan(Build(shape, Size));
+        var pipeline = Build(shape, Size);
 
-        Assert.Equal(
-            (stages, connections),
-            (plan.Stages.Count, plan.Stages.SelectMany(stage => stage.Outputs).Sum(output => output.Channels.Count)));
+        var plan = Planner.Plan(pipeline);
+
+        Assert.Equal(stages, plan.Stages.Count);
+        Assert.Equal(connections, plan.Stages.SelectMany(stage => stage.Outputs).Sum(output => output.Channels.Count));
     }
 
     /// <summary>
-    /// Allocation stands for work, since it does not depend on the machine's load. A quadratic planner would show a factor of
-    /// 16.
+    /// Allocation stands for work, since it does not depend on the machine's load. A quadratic planner would show a factor of 16.
     /// </summary>
     [Theory]
-    [InlineData("chain")]
-    [InlineData("fan-out")]
-    [InlineData("fan-out with a side input")]
-    [InlineData("chain of groupings")]
-    [InlineData("fan-out of groupings")]
-    [InlineData("chain of side inputs")]
-    [InlineData("chain of flattens")]
-    [InlineData("flatten of many read by many")]
+    [MemberData(nameof(ShapeNames))]
     public void A_graph_four_times_as_large_takes_about_four_times_the_work(string shape)
     {
-        const int Small = 1_000;
+        const int SmallSize = 1_000;
+        const int LargeSize = 4 * SmallSize;
 
         // The first plan also pays for what is set up once.
         BytesAllocatedToPlan(shape, 10);
-        var small = BytesAllocatedToPlan(shape, Small);
-        var large = BytesAllocatedToPlan(shape, 4 * Small);
+
+        var small = BytesAllocatedToPlan(shape, SmallSize);
+        var large = BytesAllocatedToPlan(shape, LargeSize);
 
         Assert.InRange((double)large / small, 3, 5);
-        Assert.InRange(large / (4 * Small), 1, MaxBytesPerTransform);
+        Assert.InRange(large / LargeSize, 1, MaxBytesPerTransform);
     }
 
     [Fact]
@@ -86,7 +68,9 @@ public class ScaleTests
         var pipeline = Build("chain", Size);
         pipeline.Components.Transforms["P0"].Inputs["i0"] = $"P{Size - 1}.out";
 
-        Assert.Single(Assert.Throws<PipelineRefusedException>(() => Planner.Plan(pipeline)).Problems);
+        var refusal = Assert.Throws<PipelineRefusedException>(() => Planner.Plan(pipeline));
+
+        Assert.Single(refusal.Problems);
     }
 
     [Fact]
@@ -96,8 +80,16 @@ public class ScaleTests
         pipeline.Components.Environments.Clear();
 
         var refusal = Assert.Throws<PipelineRefusedException>(() => Planner.Plan(pipeline));
+
         Assert.Equal(Size + 1, refusal.Problems.Count);
         Assert.InRange(refusal.Message.Length, 1000, 5000);
+    }
+
+    private static Pipeline Build(string shape, int size)
+    {
+        var builder = new PipelineProtoBuilder();
+        GraphShapes[shape](builder, builder.Create("First"), size);
+        return builder.Pipeline;
     }
 
     private static long BytesAllocatedToPlan(string shape, int size)
@@ -106,5 +98,81 @@ public class ScaleTests
         var before = GC.GetAllocatedBytesForCurrentThread();
         Planner.Plan(pipeline);
         return GC.GetAllocatedBytesForCurrentThread() - before;
+    }
+
+    private static void AddChain(PipelineProtoBuilder builder, string first, int size)
+    {
+        var last = first;
+        for (var i = 0; i < size; i++)
+        {
+            last = builder.ParDo($"P{i}", last);
+        }
+    }
+
+    private static void AddFanOut(PipelineProtoBuilder builder, string first, int size)
+    {
+        for (var i = 0; i < size; i++)
+        {
+            builder.ParDo($"P{i}", first);
+        }
+    }
+
+    private static void AddFanOutWithSideInput(PipelineProtoBuilder builder, string first, int size)
+    {
+        var total = builder.CombinePerKey("Total", first);
+        for (var i = 0; i < size; i++)
+        {
+            builder.ParDo($"P{i}", first, sideInputs: [total]);
+        }
+    }
+
+    private static void AddChainOfGroupings(PipelineProtoBuilder builder, string first, int size)
+    {
+        var last = first;
+        for (var i = 0; i < size / 2; i++)
+        {
+            var groups = builder.GroupByKey($"G{i}", last);
+            last = builder.ParDo($"P{i}", groups, PipelineProtoBuilder.PairCoder);
+        }
+    }
+
+    private static void AddFanOutOfGroupings(PipelineProtoBuilder builder, string first, int size)
+    {
+        for (var i = 0; i < size; i++)
+        {
+            builder.GroupByKey($"G{i}", first);
+        }
+    }
+
+    private static void AddChainOfSideInputs(PipelineProtoBuilder builder, string first, int size)
+    {
+        var last = first;
+        for (var i = 0; i < size; i++)
+        {
+            last = builder.ParDo($"P{i}", first, sideInputs: [last]);
+        }
+    }
+
+    private static void AddChainOfFlattens(PipelineProtoBuilder builder, string first, int size)
+    {
+        var last = first;
+        for (var i = 0; i < size / 2; i++)
+        {
+            var branch = builder.Stateful($"S{i}", first);
+            last = builder.Flatten($"F{i}", [last, branch]);
+        }
+
+        builder.ParDo("Last", last);
+    }
+
+    private static void AddFlattenOfManyReadByMany(PipelineProtoBuilder builder, string first, int size)
+    {
+        var branches = new string[size / 2];
+        for (var i = 0; i < branches.Length; i++)
+        {
+            branches[i] = builder.Stateful($"S{i}", first);
+        }
+
+        AddFanOutOfGroupings(builder, builder.Flatten("All", branches), size / 2);
     }
 }

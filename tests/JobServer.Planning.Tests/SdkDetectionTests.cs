@@ -1,8 +1,6 @@
-using JobServer.Planning.Tests.Support;
-using JobServer.Protocol;
-
 namespace JobServer.Planning.Tests;
 
+/// <summary>How the planner tells which SDK runs in an environment.</summary>
 public class SdkDetectionTests
 {
     [Theory]
@@ -15,13 +13,16 @@ public class SdkDetectionTests
     [InlineData("beam:coder:bytes:v1", "", Sdk.Other)]
     [InlineData("beam:coder:bytes:v1", "beam:go:transform:dofn:v1", Sdk.Go)]
     [InlineData("beam:version:sdk_base:example/python_and_java:1", "beam:dofn:javasdk:0.1", Sdk.Java)]
-    public void The_plan_names_each_environments_SDK_by_its_DoFns_or_else_its_capabilities(string capability, string doFn, Sdk expected)
+    public void The_plan_names_each_environments_SDK_by_its_DoFns_or_else_its_capabilities(string capability, string doFnUrn, Sdk expected)
     {
-        var sketch = new Sketch();
-        sketch.Parts.Environments["java"].Capabilities.Clear();
-        sketch.Parts.Environments["java"].Capabilities.Add(capability);
-        sketch.ParDo("Work", sketch.Impulse(), with: payload => payload.DoFn = new() { Urn = doFn });
+        var builder = new PipelineProtoBuilder();
+        var capabilities = builder.Components.Environments["java"].Capabilities;
+        capabilities.Clear();
+        capabilities.Add(capability);
+        builder.ParDo("Work", builder.Impulse(), configure: payload => payload.DoFn = new() { Urn = doFnUrn });
 
-        Assert.Equal(expected, sketch.Plan().Sdks["java"]);
+        var plan = builder.PlanAndCheck();
+
+        Assert.Equal(expected, plan.Sdks["java"]);
     }
 }

@@ -1,11 +1,12 @@
-using Event = JobServer.Protocol.Pipelines.TestStreamPayload.Types.Event;
+using JobServer.Model;
 
 namespace JobServer.Planning.Tests;
 
+/// <summary>How a TestStream's events, which its SDK has already encoded, become those of the plan.</summary>
 public class TestStreamTests
 {
-    // Timestamp 5, the global window, and the no-firing pane.
-    private const string Header = "8000000000000005" + "00000001" + "0F";
+    /// <summary>The timestamp 5, a list of one global window, and the no-firing pane.</summary>
+    private const string WindowedValueHeader = "8000000000000005" + "00000001" + "0F";
 
     [Theory]
     [InlineData("java", "string_utf8", "string_utf8", "6869", "string_utf8", "026869")]
@@ -16,64 +17,99 @@ public class TestStreamTests
     [InlineData("go", "string_utf8", "string_utf8", "026869", "string_utf8", "026869")]
     [InlineData("go", "custom", "lp(custom)", "012A", "lp(go_custom)", "012A")]
     [InlineData("go", "row", "row", "010007", "lp(row)", "03010007")]
-    public void Elements_are_put_in_an_encoding_that_their_SDK_reads_back(string sdk, string payload, string output, string element, string port, string expected)
+    public void Elements_are_put_in_an_encoding_that_their_SDK_reads_back(
+        string sdk,
+        string payloadCoder,
+        string outputCoder,
+        string submittedHex,
+        string expectedCoder,
+        string expectedHex)
     {
-        var graph = new Sketch(sdk);
-        graph.ParDo("Use", Stream(graph, payload, output, Add(sdk == "python" ? "None" : "", element)));
+        var builder = new PipelineProtoBuilder(sdk);
+        var mainTag = sdk == "python" ? "None" : "";
+        var stream = builder.TestStream(payloadCoder, outputCoder, SubmittedEvents.AddElement(mainTag, submittedHex));
+        builder.ParDo("Use", stream);
 
-        var plan = graph.Plan();
-        Assert.Equal(port, plan.Stages.Single().BundleDescriptor.Reads());
-        Assert.Equal(Header + expected, Convert.ToHexString(plan.TestStreams.Single().Events.Single().Elements.Encoded.Span));
+        var plan = builder.PlanAndCheck();
+
+        var encoded = plan.TestStreams.Single().Events.Single().Elements.Encoded;
+        Assert.Equal(expectedCoder, plan.Stages.Single().BundleDescriptor.SourceCoder());
+        Assert.Equal(WindowedValueHeader + expectedHex, Convert.ToHexString(encoded.Span));
     }
 
     [Fact]
     public void The_SDK_recodes_elements_whose_key_is_hidden()
     {
-        var graph = new Sketch("python");
-        graph.Stateful("Count", Stream(graph, "custom", "kv(custom,custom)", Add("None", "00")));
+        var builder = new PipelineProtoBuilder("python");
+        var stream = builder.TestStream("custom", "kv(custom,custom)", SubmittedEvents.AddElement("None", "00"));
+        builder.Stateful("Count", stream);
 
-        var program = graph.Plan().Only(StageKind.TestStream).BundleDescriptor;
-        Assert.Equal(("lp(python_custom)", "kv(lp(python_custom),lp(python_custom))"), (program.Reads(), program.Writes()));
+        var plan = builder.PlanAndCheck();
+
+        var descriptor = plan.SingleStage(StageKind.TestStream).BundleDescriptor;
+        Assert.Equal("lp(python_custom)", descriptor.SourceCoder());
+        Assert.Equal("kv(lp(python_custom),lp(python_custom))", descriptor.SinkCoder());
     }
 
     [Fact]
     public void Another_SDK_is_not_given_elements_in_the_payloads_coder()
     {
-        var graph = new Sketch("python");
-        var stream = Stream(graph, "custom", "string_utf8");
-        graph.Use("java").ParDo("Use", stream);
+        var builder = new PipelineProtoBuilder("python");
+        var stream = builder.TestStream("custom", "string_utf8");
+        builder.UseSdk("java");
+        builder.ParDo("Use", stream);
 
-        Assert.Equal([("python", "lp(python_custom)"), ("java", "string_utf8")], graph.Plan().Stages.Select(stage => (stage.BundleDescriptor.EnvironmentId, stage.BundleDescriptor.Reads())));
+        var plan = builder.PlanAndCheck();
+
+        Assert.Equal(["python", "java"], plan.Stages.Select(stage => stage.BundleDescriptor.EnvironmentId));
+        Assert.Equal(["lp(python_custom)", "string_utf8"], plan.Stages.Select(stage => stage.BundleDescriptor.SourceCoder()));
     }
 
     [Fact]
     public void Each_output_has_a_stage_and_its_own_events()
     {
-        var graph = new Sketch("python");
-        var watermark = new Event { WatermarkEvent = new() { Tag = "None", NewWatermark = long.MaxValue } };
-        var main = Stream(graph, "varint", "varint", Add("numbers", "01"), watermark, new Event { ProcessingTimeEvent = new() { AdvanceDuration = 7 } });
-        graph.Parts.Pcollections["numbers"] = new PCollection(graph.Parts.Pcollections[main]) { UniqueName = "numbers" };
-        var outputs = graph.Parts.Transforms["Stream"].Outputs;
+        var builder = new PipelineProtoBuilder("python");
+        var main = builder.TestStream(
+            "varint",
+            "varint",
+            SubmittedEvents.AddElement("numbers", "01"),
+            SubmittedEvents.AdvanceWatermark("None", long.MaxValue),
+            SubmittedEvents.AdvanceProcessingTime(7));
+        builder.Components.Pcollections["numbers"] = new PCollection(builder.Components.Pcollections[main]) { UniqueName = "numbers" };
+        var outputs = builder.Components.Transforms["Stream"].Outputs;
         outputs.Clear();
-        (outputs["None"], outputs["numbers"]) = (main, "numbers");
+        outputs["None"] = main;
+        outputs["numbers"] = "numbers";
 
-        var plan = graph.Plan();
+        var plan = builder.PlanAndCheck();
+
         var events = plan.TestStreams.Single().Events;
-        Assert.Equal(("numbers", main), (plan.Stages[events[0].Elements.Stage].Key, plan.Stages[events[1].Watermark.Stage].Key));
-        Assert.Equal((Model.EventTime.Max, 7, true), (events[1].Watermark.Millis, events[2].AdvanceProcessingMillis, plan.Unbounded));
+        Assert.Equal("numbers", plan.Stages[events[0].Elements.Stage].Key);
+        Assert.Equal(main, plan.Stages[events[1].Watermark.Stage].Key);
+        Assert.Equal(EventTime.Max, events[1].Watermark.Millis);
+        Assert.Equal(7, events[2].AdvanceProcessingMillis);
+        Assert.True(plan.Unbounded);
     }
 
     [Fact]
     public void An_endpoint_and_bad_events_are_refused()
     {
-        var graph = new Sketch();
+        var builder = new PipelineProtoBuilder();
         var payload = new TestStreamPayload
         {
-            CoderId = graph.Coder("varint"),
+            CoderId = builder.Coder("varint"),
             Endpoint = new() { Url = "localhost:1" },
-            Events = { Add("other", "01"), Add("", "80"), new Event(), new Event { ProcessingTimeEvent = new() { AdvanceDuration = -1 } } },
+            Events =
+            {
+                SubmittedEvents.AddElement("other", "01"),
+                SubmittedEvents.AddElement("", "80"),
+                new TestStreamPayload.Types.Event(),
+                SubmittedEvents.AdvanceProcessingTime(-1),
+            },
         };
-        graph.Add("Stream", "teststream", payload, [], "varint");
+        builder.Primitive("Stream", "teststream", payload, [], "varint");
+
+        var problems = builder.PlanExpectingRefusal();
 
         Assert.Equal(
             [
@@ -83,14 +119,6 @@ public class TestStreamTests
                 "Transform 'Stream': it has an event of a kind that this runner does not know.",
                 "Transform 'Stream': it moves processing time backwards.",
             ],
-            graph.Problems());
+            problems);
     }
-
-    internal static Event Add(string tag, string hex) => new()
-    {
-        ElementEvent = new() { Tag = tag, Elements = { new TestStreamPayload.Types.TimestampedElement { Timestamp = 5, EncodedElement = ByteString.CopyFrom(Convert.FromHexString(hex)) } } },
-    };
-
-    internal static string Stream(Sketch graph, string payloadCoder, string outputCoder, params Event[] events) =>
-        graph.Add("Stream", "teststream", new TestStreamPayload { CoderId = graph.Coder(payloadCoder), Endpoint = new(), Events = { events } }, [], outputCoder);
 }

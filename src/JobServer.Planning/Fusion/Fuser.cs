@@ -1,311 +1,134 @@
 using JobServer.Planning.Graph;
 using JobServer.Planning.Reading;
-using JobServer.Protocol.Pipelines;
-using ChannelKind = JobServer.Protocol.Channel.Types.Kind;
-using Kind = JobServer.Protocol.Stage.Types.Kind;
+using StageKind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Planning.Fusion;
 
 /// <summary>
-/// Gives each node, producers first, to a stage: that of its input's producer if it can, or else one that
-/// already reads that input, or else a new one. Flattens and Reshuffles become junctions between stages.
+/// The fifth phase of <see cref="Planner"/>: gathers the nodes into executable stages. Within a stage the SDK harness passes elements
+/// directly from one transform to the next. At a fusion break they are encoded, and the runner carries them through a channel.
 /// </summary>
-internal sealed class Fuser(PipelineGraph graph)
+/// <remarks>
+/// Nodes are taken with producers first, so the stage that makes a node's input is always known. For example, after combiner lifting:
+/// <code>
+/// Impulse A → ReadA ─┐
+///                    ├→ Flatten → Sum/Precombine → Sum/Group → Sum/Merge → Sum/ExtractOutputs → Dedupe (stateful) → Write
+/// Impulse B → ReadB ─┘
+///
+/// 1. Each Impulse starts a stage, because the runner makes its element. ReadA and ReadB each fuse with the stage of their input.
+/// 2. The Flatten's inputs come from two stages, so it becomes a ChannelUnion: both stages write to whatever reads it.
+/// 3. Sum/Precombine has no stage to fuse with, since its input comes from the union. It starts one.
+/// 4. Sum/Group is a GroupByKey, which the runner does, so it starts a stage. Sum/Merge and Sum/ExtractOutputs fuse with it.
+/// 5. Dedupe needs all of a key's elements in one task, so there is a fusion break before it. Write fuses with it.
+///
+/// Stage  Kind      Reads              Transforms in its ProcessBundleDescriptor  Writes
+/// 0      Impulse                      ReadA                                      channel 0
+/// 1      Impulse                      ReadB                                      channel 0
+/// 2      Elements  channel 0 (plain)  Sum/Precombine                             channel 1
+/// 3      Groups    channel 1 (keyed)  Sum/Merge, Sum/ExtractOutputs              channel 2
+/// 4      Stateful  channel 2 (keyed)  Dedupe, Write
+/// </code>
+/// <see cref="SdkTransformFuser"/> has the rules for fusion breaks, and <see cref="UnionFuser"/> those for Flatten and Reshuffle. The
+/// channels are made later, from the connections that are recorded here.
+/// </remarks>
+internal sealed class Fuser
 {
-    private readonly CoderTable _coders = graph.Coders;
-    private readonly List<Place> _places = [];
-    private readonly Dictionary<Collection, Place> _homes = [];
-    private readonly Dictionary<(Collection, SdkEnvironment), StageDraft> _readers = [];
-    private readonly HashSet<(StageDraft, Node)> _copies = [];
+    private readonly PipelineGraph _graph;
+    private readonly StageGraph _stages;
+    private readonly SdkTransformFuser _sdkTransforms;
+    private readonly UnionFuser _unions;
 
+    public Fuser(PipelineGraph graph)
+    {
+        _graph = graph;
+        _stages = new StageGraph(graph);
+        _sdkTransforms = new SdkTransformFuser(graph, _stages);
+        _unions = new UnionFuser(graph, _stages, _sdkTransforms);
+    }
+
+    /// <param name="nodes">With producers before consumers.</param>
     /// <returns>The stages in dependency order.</returns>
-    public List<StageDraft> Fuse(List<Node> nodes)
+    public List<StageDraft> Fuse(List<PTransformNode> nodes)
     {
         foreach (var node in nodes)
         {
-            switch (node.Kind)
-            {
-                case NodeKind.Impulse:
-                    AddRunnerStage(Kind.Impulse, node, node.Output, _coders.Make(Urns.Coders.Bytes));
-                    break;
-                case NodeKind.TestStream:
-                    node.Outputs.ForEach(edge => AddRunnerStage(Kind.TestStream, node, edge.Collection, TestStreams.Encoding(graph, node, edge.Collection).Coder));
-                    break;
-                case NodeKind.Group:
-                    var pair = _coders.Wire(node.Input.Coder).Parts;
-                    var stage = AddRunnerStage(Kind.Groups, node, node.Output, _coders.Kv(pair[0], _coders.Iterable(pair[1])));
-                    stage.Input = Connect(node.Input, stage);
-                    break;
-                case NodeKind.Flatten or NodeKind.Reshuffle:
-                    AddUnion(node);
-                    break;
-                case NodeKind.Sdk when !IsCopiedToConsumers(node):
-                    AddSdkNode(node);
-                    break;
-            }
+            Add(node);
         }
 
-        foreach (var stage in _places.OfType<StageDraft>().Where(ShouldDetachGrouping).ToList())
+        // This depends on all of a GroupByKey's consumers, so it waits until each has a stage.
+        var groupingsToDetach = _stages.Stages.Where(ShouldDetachGrouping).ToList();
+        foreach (var stage in groupingsToDetach)
         {
-            DetachGrouping(stage);
+            _stages.DetachGrouping(stage);
         }
 
-        return InDependencyOrder();
+        return _stages.InDependencyOrder();
     }
 
-    /// <summary>The last step of Go's CoGBK. Its output cannot leave a stage, so it runs in the stage of each consumer.</summary>
-    private static bool IsCopiedToConsumers(Node node) =>
-        node is { Kind: NodeKind.Sdk, Outputs.Count: 1, SideInputs.Count: 0, Input.Coder.IsEncodable: true, Output.Coder.IsEncodable: false, IsStateful: false }
-        && node.Spec.Urn == Urns.ParDo;
-
-    /// <summary>Whether a GroupByKey's other readers should get its groups from the runner, and not through the harness of its own stage.</summary>
+    /// <summary>
+    /// Whether a GroupByKey that has consumers both in its own stage and in others should get a stage to itself. The other stages then
+    /// get the groups from the runner, and not by way of a harness.
+    /// </summary>
     private static bool ShouldDetachGrouping(StageDraft stage)
     {
-        if (stage is not { Kind: Kind.Groups, ExportsRoot: true, Environment: { } environment })
+        if (stage is not { Kind: StageKind.Groups, RootHasOutsideReaders: true, Environment: { } environment })
         {
             return false;
         }
 
-        if (!environment.ForwardsGroups)
+        if (!environment.CanForwardGroups)
         {
             return true;
         }
 
-        // A harness passes a group on whole, however large. A stage with side inputs stays as it is, since a checkpoint may have its
-        // waiting panes under the GroupByKey's name.
-        return !stage.Recodes && stage.Views.Count == 0 && environment.PagesGroupsFor(stage.NodesThatReadRoot);
-    }
-
-    private StageDraft AddRunnerStage(Kind kind, Node node, Collection root, CoderRef coder)
-    {
-        var recodes = coder != _coders.Wire(root.Coder) || (kind == Kind.Groups && node.Input.Windowing.Coder != root.Windowing.Coder);
-        var stage = new StageDraft(kind, node, root, coder) { Recodes = recodes };
-        _places.Add(_homes[root] = stage);
-        return stage;
-    }
-
-    private StageDraft AddReader(Kind kind, Node starter, Collection input)
-    {
-        var stage = new StageDraft(kind, starter, input, _coders.Wire(input.Coder));
-        stage.Input = Connect(input, stage);
-        _places.Add(stage);
-        return stage;
-    }
-
-    private Feed Connect(Collection collection, Place reader)
-    {
-        var home = _homes[collection];
-        home.Next.Add(reader);
-        if (home is StageDraft stage && stage.Root == collection)
-        {
-            stage.ExportsRoot = true;
-            if (stage.Recodes && collection.Owner is null)
-            {
-                RefuseToRecode(stage.Starter);
-            }
-        }
-
-        return new Feed(home, collection);
-    }
-
-    private void AddSdkNode(Node node)
-    {
-        var copied = IsCopiedToConsumers(node.Input.Producer!) ? node.Input.Producer : null;
-        var input = copied?.Input ?? node.Input;
-        var stable = node.ParDo is { RequiresStableInput: true } && node.Spec.Urn is Urns.ParDo or Urns.ProcessSized;
-        StageDraft stage;
-        if (node.FollowsProducer)
-        {
-            stage = (StageDraft)_homes[input];
-        }
-        else if (node.IsStateful || node.Spec.Urn == Urns.ProcessSized || stable || (graph.Unbounded && node.SideInputs.Count > 0))
-        {
-            // The runner does something to this DoFn's input, so it must be the stage's input, and no one else's.
-            stage = AddReader(node.IsStateful ? Kind.Stateful : node.Spec.Urn == Urns.ProcessSized ? Kind.Splittable : Kind.Elements, node, input);
-            stage.StableInput = stable;
-        }
-        else if (_homes[input] is StageDraft home && CanJoin(home, node))
-        {
-            stage = home;
-        }
-        else if (_readers.TryGetValue((input, node.Environment!), out var sibling) && CanJoin(sibling, node))
-        {
-            stage = sibling;
-        }
-        else
-        {
-            stage = _readers[(input, node.Environment!)] = AddReader(Kind.Elements, node, input);
-        }
-
-        if (copied is not null && _copies.Add((stage, copied)))
-        {
-            stage.Nodes.Add(copied);
-        }
-
-        Join(stage, node);
-    }
-
-    private bool CanJoin(StageDraft stage, Node node)
-    {
-        if (stage.Environment is null
-            ? stage.Recodes && !node.Environment!.Knows(stage.InputCoder, stage.Root.Owner)
-            : stage.Environment != node.Environment)
+        // A stage with side inputs is left as it is, because a checkpoint may hold its pushed-back panes under the GroupByKey's key.
+        if (stage.RootNeedsRecoding || stage.SideInputs.Count > 0)
         {
             return false;
         }
 
-        // A stage cannot wait for a side input that waits for it.
-        var awaited = node.SideInputs.Where(side => !stage.Views.ContainsKey(side.Collection)).Select(side => _homes[side.Collection]).ToHashSet();
-        return awaited.Count == 0 || !stage.MayLeadTo(awaited);
+        // A harness writes a group to a sink in one piece, however large it is. The runner can let each reader page through it.
+        return environment.CanPageGroupsFor(stage.RootConsumers);
     }
 
-    private void Join(StageDraft stage, Node node)
+    private void Add(PTransformNode node)
     {
-        stage.Environment ??= node.Environment;
-        stage.Nodes.Add(node);
-        node.Outputs.ForEach(edge => _homes[edge.Collection] = stage);
-        foreach (var side in node.SideInputs.Where(side => !stage.Views.ContainsKey(side.Collection)))
+        switch (node.Kind)
         {
-            stage.Views[side.Collection] = Connect(side.Collection, stage);
-        }
-    }
-
-    private void AddUnion(Node node)
-    {
-        var output = node.Output;
-        if (node.Kind == NodeKind.Flatten && SharedStage(node) is { } shared)
-        {
-            Join(shared, SdkFlatten(node.Id, node.Name, node, shared.Environment!, [.. node.Inputs.Select(edge => edge.Collection)], output));
-            return;
-        }
-
-        var recoded = new Dictionary<Collection, Collection>();
-        foreach (var input in node.Inputs.Select(edge => edge.Collection).Where(input => !recoded.ContainsKey(input)))
-        {
-            var same = _coders.Wire(input.Coder) == _coders.Wire(output.Coder) && input.Windowing.Coder == output.Windowing.Coder;
-            recoded[input] = same ? input : Recode(node, input);
-        }
-
-        var inputs = node.Inputs.ConvertAll(edge => recoded[edge.Collection]);
-        var upstream = inputs.ConvertAll(input => _homes[input] as Junction);
-        var junction = new Junction(node, [], DistributionOf(node, inputs), 1 + upstream.Sum(one => one?.Size ?? 1));
-        junction.Inputs.AddRange(inputs.Select(input => Connect(input, junction)));
-        _places.Add(_homes[output] = junction);
-
-        // Each reader repeats the wiring, and Flattens of Flattens multiply it.
-        if (junction.Size * (output.Consumers.Count - 1) > graph.Limits.MaxFlattenWiring)
-        {
-            _homes[output] = AddReader(Kind.Elements, node, output);
+            case NodeKind.Impulse:
+                _stages.AddRunnerStage(StageKind.Impulse, node, node.Output, _graph.Coders.Standard(Urns.Coders.Bytes));
+                break;
+            case NodeKind.TestStream:
+                AddTestStream(node);
+                break;
+            case NodeKind.GroupByKey:
+                AddGroupByKey(node);
+                break;
+            case NodeKind.Flatten or NodeKind.Reshuffle:
+                _unions.Add(node);
+                break;
+            case NodeKind.Sdk:
+                _sdkTransforms.Add(node);
+                break;
         }
     }
 
-    /// <summary>A Flatten passes on what a Reshuffle before it asked for.</summary>
-    private ChannelKind DistributionOf(Node union, List<Collection> inputs)
+    private void AddTestStream(PTransformNode testStream)
     {
-        if (union.Kind == NodeKind.Reshuffle)
+        foreach (var (_, output) in testStream.Outputs)
         {
-            return ReshufflesByKey(union) ? ChannelKind.Keyed : ChannelKind.Spread;
+            var encoding = TestStreamReader.EncodingOf(_graph, testStream, output);
+            _stages.AddRunnerStage(StageKind.TestStream, testStream, output, encoding.Coder);
         }
-
-        var upstream = inputs.ConvertAll(input => new Feed(_homes[input], input).Distribution);
-        if (upstream.Contains(ChannelKind.Keyed))
-        {
-            return ChannelKind.Keyed;
-        }
-
-        return upstream.Contains(ChannelKind.Spread) ? ChannelKind.Spread : ChannelKind.Plain;
     }
 
-    /// <summary>
-    /// What follows a keyed Reshuffle may rely on seeing all of a key in one bundle. Java's WriteFiles gathers a window's files that way
-    /// before it numbers them, and two lists for one window would overwrite each other's files.
-    /// </summary>
-    private bool ReshufflesByKey(Node reshuffle)
+    private void AddGroupByKey(PTransformNode groupByKey)
     {
-        if (!_coders.Wire(reshuffle.Output.Coder).IsKv)
-        {
-            return false;
-        }
+        var coders = _graph.Coders;
+        var pairCoder = coders.WireCoderOf(groupByKey.Input.Coder);
+        var groupCoder = coders.Kv(pairCoder.KeyCoder, coders.Iterable(pairCoder.ValueCoder));
 
-        return reshuffle.Spec.Urn switch
-        {
-            Urns.RedistributeByKey => true,
-            Urns.Reshuffle => reshuffle.Output.Owner?.ReshufflesByKey ?? true,
-            _ => false,
-        };
-    }
-
-    /// <summary>The stage that makes all of a Flatten's inputs, if its harness can do the Flatten too.</summary>
-    private StageDraft? SharedStage(Node flatten)
-    {
-        var output = flatten.Output;
-        var inputs = flatten.Inputs.Select(edge => edge.Collection).ToHashSet();
-
-        // Harnesses disagree on whether an input that is listed twice counts twice.
-        return inputs.Count > 0 && inputs.Count == flatten.Inputs.Count
-            && _homes[flatten.Input] is StageDraft { Environment: { } environment } stage
-            && environment.Knows(output.Coder, output.Owner)
-            && (environment.ForwardsGroups || stage.Kind != Kind.Groups || !inputs.Contains(stage.Root))
-            && inputs.All(input => _homes[input] == stage && input.Windowing.Coder == output.Windowing.Coder)
-            ? stage
-            : null;
-    }
-
-    /// <summary>Has an SDK put one input of a union into the output's encoding, in the producer's own stage if it knows that coder.</summary>
-    private Collection Recode(Node union, Collection input)
-    {
-        var output = union.Output;
-        var environment = new[] { (_homes[input] as StageDraft)?.Environment, input.Owner, output.Owner }
-            .FirstOrDefault(candidate => candidate is not null && candidate.Knows(output.Coder, output.Owner));
-        if (environment is null)
-        {
-            RefuseToRecode(union);
-            return input;
-        }
-
-        var name = Text.Under(union.Name, "Recode");
-        var recoded = graph.NewCollection(name, output.Coder, output, environment);
-        recoded.Producer = SdkFlatten(graph.Ids.Fresh(Text.Under(union.Id, "Recode")), name, union, environment, [input], recoded);
-        AddSdkNode(recoded.Producer);
-        return recoded;
-    }
-
-    private static Node SdkFlatten(string id, string name, Node union, SdkEnvironment environment, List<Collection> inputs, Collection output) =>
-        new(NodeKind.Sdk, id, name, union.Origin)
-        {
-            Spec = new FunctionSpec { Urn = Urns.Flatten },
-            Environment = environment,
-            Inputs = [.. inputs.Select((input, index) => new Edge($"i{index}", input))],
-            Outputs = [new Edge(Expansion.Tag, output)],
-        };
-
-    private void RefuseToRecode(Node node) =>
-        graph.Problems.Add(node.Name, "its elements must change from one coder to another, and the pipeline has no environment to do that in.");
-
-    /// <summary>Moves the grouping out of a stage into one with no program, which then passes the groups to all their readers.</summary>
-    private void DetachGrouping(StageDraft stage)
-    {
-        var grouping = new StageDraft(Kind.Groups, stage.Starter, stage.Root, stage.InputCoder) { Input = stage.Input, Recodes = stage.Recodes };
-        stage.Input!.Value.Place.Next.Add(grouping);
-        grouping.Next.Add(stage);
-        _places.Add(grouping);
-        stage.Kind = Kind.Elements;
-        stage.Starter = stage.Nodes[0];
-        stage.Input = new Feed(grouping, stage.Root);
-        stage.InputCoder = _coders.Wire(stage.Root.Coder);
-        stage.RootFrom = grouping;
-    }
-
-    private List<StageDraft> InDependencyOrder()
-    {
-        var waiting = _places.ToDictionary(place => place, _ => 0);
-        _places.ForEach(place => place.Next.ForEach(next => waiting[next]++));
-        var sorted = _places.FindAll(place => waiting[place] == 0);
-        for (var i = 0; i < sorted.Count; i++)
-        {
-            sorted.AddRange(sorted[i].Next.Where(next => --waiting[next] == 0));
-        }
-
-        return [.. sorted.OfType<StageDraft>()];
+        var stage = _stages.AddRunnerStage(StageKind.Groups, groupByKey, groupByKey.Output, groupCoder);
+        stage.Input = _stages.Connect(groupByKey.Input, stage);
     }
 }

@@ -1,167 +1,220 @@
+using System.Diagnostics.CodeAnalysis;
 using Google.Protobuf;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Planning.Graph;
 
-/// <summary>Checks the pipeline's coders, and derives those that the runner uses on the wire.</summary>
-internal sealed class CoderTable(Dictionary<string, Coder> declared, IdSource ids, PlannerLimits limits, Problems problems)
+/// <summary>Checks the pipeline's coders, and derives from them the wire coders in which elements cross a fusion break.</summary>
+/// <remarks>
+/// The runner must find where each element and each key ends, but can read only standard coders. A wire coder therefore has a length
+/// prefix around every other part. The wire coder of <c>kv(pickle, iterable(varint))</c> is
+/// <c>kv(length_prefix(pickle), iterable(varint))</c>.
+/// </remarks>
+internal sealed class CoderTable(Dictionary<string, Coder> declared, UniqueIds ids, PlannerLimits limits, ProblemCollector problems)
 {
-    // Protobuf parsers stop at 100 levels, so a plan could not carry a much deeper shape.
-    private const int MaxShape = 64;
+    /// <summary>Protobuf parsers stop at 100 levels of nesting, so a plan could not carry a much deeper shape.</summary>
+    private const int MaxShapeDepth = 64;
 
-    // Coders are walked recursively, here and in every SDK.
-    private const int MaxCoder = 500;
+    /// <summary>No setting allows a deeper coder, because coders are walked recursively, here and in every SDK.</summary>
+    private const int MaxConfigurableDepth = 500;
 
-    private readonly Dictionary<string, CoderRef> _resolved = [];
-    private readonly HashSet<string> _refused = [];
-    private readonly HashSet<string> _path = [];
-    private readonly Dictionary<(string Urn, ByteString Payload, string Parts), CoderRef> _canonical = [];
-    private readonly Dictionary<CoderRef, CoderRef> _wire = [];
-    private string _fault = "";
+    private readonly int _maxDepth = Math.Min(limits.MaxCoderDepth, MaxConfigurableDepth);
+    private readonly Dictionary<string, ResolvedCoder> _resolved = [];
+    private readonly HashSet<string> _refusedIds = [];
+    private readonly Dictionary<CoderIdentity, ResolvedCoder> _canonicalCoders = [];
+    private readonly Dictionary<ResolvedCoder, ResolvedCoder> _wireCoders = [];
 
-    private int MaxDepth => Math.Min(limits.MaxCoderDepth, MaxCoder);
+    /// <summary>The coders that are being resolved, from the outermost one down to the current component.</summary>
+    private readonly HashSet<string> _ancestorIds = [];
 
-    /// <returns><see cref="CoderRef.Broken"/>, with a problem recorded the first time, if the coder is not sound.</returns>
-    public CoderRef Get(string id, string transformName)
+    /// <summary>Looks up one of the pipeline's coders.</summary>
+    /// <returns><see cref="ResolvedCoder.Invalid"/> if it is not sound. The first transform that asks for it gets the problem.</returns>
+    public ResolvedCoder Get(string id, string transformName)
     {
-        if (_refused.Contains(id))
+        if (_refusedIds.Contains(id))
         {
-            return CoderRef.Broken;
+            return ResolvedCoder.Invalid;
         }
 
-        _path.Clear();
-        if (Resolve(id) is { } coder)
+        _ancestorIds.Clear();
+        if (TryResolve(id, out var coder, out var fault))
         {
             return coder;
         }
 
-        _refused.Add(id);
-        problems.Add(transformName, declared.ContainsKey(id) ? $"its coder {Problems.Quote(id)} {_fault}" : $"its coder {Problems.Quote(id)} is not in the pipeline.");
-        return CoderRef.Broken;
+        _refusedIds.Add(id);
+        var reason = declared.ContainsKey(id) ? fault : "is not in the pipeline.";
+        problems.Add(transformName, $"its coder {Names.Quote(id)} {reason}");
+        return ResolvedCoder.Invalid;
     }
 
-    public CoderRef Make(string urn, params CoderRef[] parts)
+    /// <summary>Returns the standard coder with these components, and makes it if there is none yet.</summary>
+    public ResolvedCoder Standard(string urn, params ResolvedCoder[] components)
     {
-        var key = Key(urn, ByteString.Empty, parts);
-        if (!_canonical.TryGetValue(key, out var coder))
+        var identity = CoderIdentity.Of(urn, ByteString.Empty, components);
+        if (_canonicalCoders.TryGetValue(identity, out var existing))
         {
-            var proto = new Coder { Spec = new FunctionSpec { Urn = urn }, ComponentCoderIds = { parts.Select(part => part.Id) } };
-            _canonical[key] = coder = new CoderRef(ids.Fresh("runner-coder"), proto, parts, null);
+            return existing;
         }
 
+        var proto = new Coder
+        {
+            Spec = new FunctionSpec { Urn = urn },
+            ComponentCoderIds = { components.Select(component => component.Id) },
+        };
+        var coder = new ResolvedCoder(ids.Create("runner-coder"), proto, components, canonical: null);
+        _canonicalCoders[identity] = coder;
         return coder;
     }
 
-    public CoderRef Kv(CoderRef key, CoderRef value) => Make(Urns.Coders.Kv, key, value);
+    public ResolvedCoder Kv(ResolvedCoder key, ResolvedCoder value) => Standard(Urns.Coders.Kv, key, value);
 
-    public CoderRef Iterable(CoderRef element) => Make(Urns.Coders.Iterable, element);
+    public ResolvedCoder Iterable(ResolvedCoder element) => Standard(Urns.Coders.Iterable, element);
 
-    public CoderRef LengthPrefixed(CoderRef coder) => coder.Urn == Urns.Coders.LengthPrefix ? coder.Canonical : Make(Urns.Coders.LengthPrefix, coder);
+    /// <summary>Wraps a coder in a length prefix, unless it already is one.</summary>
+    public ResolvedCoder LengthPrefixed(ResolvedCoder coder) =>
+        coder.Urn == Urns.Coders.LengthPrefix ? coder.Canonical : Standard(Urns.Coders.LengthPrefix, coder);
 
-    /// <summary>The coder with a length before each part that the runner cannot read. Equal encodings give the same object.</summary>
-    public CoderRef Wire(CoderRef coder)
+    /// <summary>The wire coder for a coder's values. Two coders with the same wire encoding give the same object.</summary>
+    public ResolvedCoder WireCoderOf(ResolvedCoder coder)
     {
-        if (!_wire.TryGetValue(coder, out var wire))
+        if (!_wireCoders.TryGetValue(coder, out var wireCoder))
         {
-            _wire[coder] = wire = coder.Urn switch
-            {
-                Urns.Coders.LengthPrefix => coder.Canonical,
-
-                // What a harness writes must be whole, as its state tokens would mean nothing to the reader.
-                Urns.Coders.StateBackedIterable => Iterable(WirePart(coder.Parts[0])),
-                _ when CoderRef.Readable.ContainsKey(coder.Urn) => Make(coder.Urn, [.. coder.Parts.Select(WirePart)]),
-                _ => LengthPrefixed(coder),
-            };
+            wireCoder = DeriveWireCoder(coder);
+            _wireCoders[coder] = wireCoder;
         }
 
-        return wire;
+        return wireCoder;
     }
 
-    /// <summary>A window coder from which the runner can tell when the window ends.</summary>
-    public CoderRef WireWindow(CoderRef coder) => coder.Urn switch
+    /// <summary>Whether the runner can read what a coder writes, with no length prefix added.</summary>
+    public bool IsWireCoder(ResolvedCoder coder) => WireCoderOf(coder) == coder.Canonical;
+
+    /// <summary>
+    /// The wire coder for windows, from which the runner can also tell when a window ends. Beam's custom window coder provides that for
+    /// any type of window, by writing the maximum timestamp first.
+    /// </summary>
+    public ResolvedCoder WireWindowCoderOf(ResolvedCoder coder) => coder.Urn switch
     {
-        Urns.Coders.GlobalWindow or Urns.Coders.IntervalWindow or Urns.Coders.CustomWindow => Wire(coder),
-        _ => Make(Urns.Coders.CustomWindow, LengthPrefixed(coder)),
+        Urns.Coders.GlobalWindow or Urns.Coders.IntervalWindow or Urns.Coders.CustomWindow => WireCoderOf(coder),
+        _ => Standard(Urns.Coders.CustomWindow, LengthPrefixed(coder)),
     };
 
-    private static (string, ByteString, string) Key(string urn, ByteString payload, CoderRef[] parts) =>
-        (urn, payload, string.Concat(parts.Select(part => $"{part.Canonical.Id.Length}:{part.Canonical.Id}")));
-
-    private CoderRef WirePart(CoderRef part) => part.Depth > MaxShape ? LengthPrefixed(part) : Wire(part);
-
-    private CoderRef? Resolve(string id)
+    private ResolvedCoder DeriveWireCoder(ResolvedCoder coder)
     {
-        if (_resolved.TryGetValue(id, out var known))
+        if (coder.Urn == Urns.Coders.LengthPrefix || !ResolvedCoder.ReadableByRunner.ContainsKey(coder.Urn))
         {
-            return known;
+            return LengthPrefixed(coder);
         }
 
+        // A harness must write an iterable whole, because its state tokens would mean nothing to the stage that reads it.
+        var urn = coder.Urn == Urns.Coders.StateBackedIterable ? Urns.Coders.Iterable : coder.Urn;
+
+        var components = new ResolvedCoder[coder.Components.Length];
+        for (var i = 0; i < components.Length; i++)
+        {
+            var component = coder.Components[i];
+            components[i] = component.Depth > MaxShapeDepth ? LengthPrefixed(component) : WireCoderOf(component);
+        }
+
+        return Standard(urn, components);
+    }
+
+    /// <param name="fault">The end of a sentence that starts with the name of the outermost coder.</param>
+    private bool TryResolve(string id, [NotNullWhen(true)] out ResolvedCoder? coder, out string? fault)
+    {
+        fault = null;
+        if (_resolved.TryGetValue(id, out coder))
+        {
+            return true;
+        }
+
+        fault = FindDeclarationFault(id);
+        if (fault is not null)
+        {
+            return false;
+        }
+
+        var proto = declared[id];
+        var components = new ResolvedCoder[proto.ComponentCoderIds.Count];
+        _ancestorIds.Add(id);
+        for (var i = 0; i < components.Length; i++)
+        {
+            if (!TryResolve(proto.ComponentCoderIds[i], out var component, out fault))
+            {
+                return false;
+            }
+
+            components[i] = component;
+        }
+
+        _ancestorIds.Remove(id);
+
+        // Components that were resolved earlier were not descended into, so only here are the whole depth and size known.
+        var identity = CoderIdentity.Of(proto.Spec.Urn, proto.Spec.Payload, components);
+        var candidate = new ResolvedCoder(id, proto, components, _canonicalCoders.GetValueOrDefault(identity));
+        fault = FindLimitFault(candidate.Depth, candidate.Size);
+        if (fault is not null)
+        {
+            return false;
+        }
+
+        _canonicalCoders.TryAdd(identity, candidate);
+        _resolved[id] = candidate;
+        coder = candidate;
+        return true;
+    }
+
+    /// <summary>The checks that come before a coder's components are resolved. They also bound the recursion.</summary>
+    private string? FindDeclarationFault(string id)
+    {
         if (!declared.TryGetValue(id, out var proto))
         {
-            return Fail($"has the component {Problems.Quote(id)}, which is not in the pipeline.");
+            return $"has the component {Names.Quote(id)}, which is not in the pipeline.";
         }
 
-        if (!_path.Add(id))
+        if (_ancestorIds.Contains(id))
         {
-            return Fail($"has a cycle: {Problems.Quote(id)} is a component of itself.");
+            return $"has a cycle: {Names.Quote(id)} is a component of itself.";
+        }
+
+        if (proto.Spec is null)
+        {
+            return $"is incomplete: {Names.Quote(id)} has no spec.";
         }
 
         var count = proto.ComponentCoderIds.Count;
-        if (proto.Spec is null)
+        if (ResolvedCoder.ReadableByRunner.TryGetValue(proto.Spec.Urn, out var standard) && standard.ComponentCount != count)
         {
-            return Fail($"is incomplete: {Problems.Quote(id)} has no spec.");
+            return $"is malformed: {proto.Spec.Urn} takes {standard.ComponentCount} components, and {Names.Quote(id)} has {count}.";
         }
 
-        if (CoderRef.Readable.TryGetValue(proto.Spec.Urn, out var readable) && readable.Parts != count)
-        {
-            return Fail($"is malformed: {proto.Spec.Urn} takes {readable.Parts} components, and {Problems.Quote(id)} has {count}.");
-        }
-
-        if (!WithinLimits(_path.Count, count))
-        {
-            return null;
-        }
-
-        var parts = new CoderRef[count];
-        for (var i = 0; i < count; i++)
-        {
-            if (Resolve(proto.ComponentCoderIds[i]) is not { } part)
-            {
-                return null;
-            }
-
-            parts[i] = part;
-        }
-
-        _path.Remove(id);
-        var key = Key(proto.Spec.Urn, proto.Spec.Payload, parts);
-        var coder = new CoderRef(id, proto, parts, _canonical.GetValueOrDefault(key));
-        if (!WithinLimits(coder.Depth, coder.Size))
-        {
-            return null;
-        }
-
-        _canonical.TryAdd(key, coder);
-        return _resolved[id] = coder;
+        return FindLimitFault(depth: _ancestorIds.Count + 1, size: count);
     }
 
-    private bool WithinLimits(int depth, long size)
+    private string? FindLimitFault(int depth, long size)
     {
-        if (depth > MaxDepth)
+        if (depth > _maxDepth)
         {
-            Fail($"is nested more than {MaxDepth} deep. The server's --max-coder-depth sets that limit, up to {MaxCoder}.");
-        }
-        else if (size > limits.MaxCoderSize)
-        {
-            Fail($"has more than {limits.MaxCoderSize} components in all. Use a row, or a coder of your own, for so large a type.");
+            return $"is nested more than {_maxDepth} deep. The server's --max-coder-depth sets that limit, up to {MaxConfigurableDepth}.";
         }
 
-        return depth <= MaxDepth && size <= limits.MaxCoderSize;
-    }
+        if (size > limits.MaxCoderSize)
+        {
+            return $"has more than {limits.MaxCoderSize} components in all. Use a row, or a coder of your own, for so large a type.";
+        }
 
-    private CoderRef? Fail(string fault)
-    {
-        _fault = fault;
         return null;
+    }
+
+    /// <summary>Equal for coders that differ only in their ids.</summary>
+    private readonly record struct CoderIdentity(string Urn, ByteString Payload, string ComponentIds)
+    {
+        public static CoderIdentity Of(string urn, ByteString payload, ResolvedCoder[] components)
+        {
+            // An id may hold any character, so each is preceded by its length, and not followed by a separator.
+            var componentIds = components.Select(component => $"{component.Canonical.Id.Length}:{component.Canonical.Id}");
+            return new CoderIdentity(urn, payload, string.Concat(componentIds));
+        }
     }
 }

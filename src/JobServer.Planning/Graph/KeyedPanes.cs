@@ -1,49 +1,62 @@
-using JobServer.Protocol.Pipelines;
-
 namespace JobServer.Planning.Graph;
 
 /// <summary>
-/// Recognizes a side input whose elements are each one key's latest result. Its keys fire at different times, so a new pane must
-/// replace only that of its own key. Python's AsDict reads such a collection as an iterable.
+/// Recognizes a side input whose elements are each one key's latest result, for the writer of view channels. Its keys fire at different
+/// times, so a new pane must replace only the earlier pane of its own key. The access pattern does not tell, because Python's AsDict
+/// reads such a PCollection as an iterable.
+/// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/pvalue.py
 /// </summary>
 internal static class KeyedPanes
 {
-    /// <summary>The step of Python's CombineGlobally that drops its one key. What follows may be a pair, but has no key.</summary>
-    private const string PythonDropsKey = "/UnKey";
+    /// <summary>
+    /// Ends the name of the transform in Python's CombineGlobally that drops its one key. Its output may be a pair, but has no key.
+    /// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/transforms/core.py
+    /// </summary>
+    private const string PythonDropKeySuffix = "/UnKey";
 
-    /// <summary>Whether the collection comes from an accumulating GroupByKey, and has had that key's coder ever since.</summary>
-    public static bool AreIn(Collection collection, CoderTable coders)
+    /// <summary>
+    /// Whether the PCollection is in accumulating mode, and every path upstream from it reaches a GroupByKey without a change of key coder.
+    /// </summary>
+    public static bool AreIn(PCollectionNode collection, CoderTable coders)
     {
-        if (collection.Windowing.Proto.AccumulationMode != AccumulationMode.Types.Enum.Accumulating || !coders.Wire(collection.Coder).IsKv)
+        if (!collection.Windowing.IsAccumulating)
         {
             return false;
         }
 
-        var key = coders.Wire(collection.Coder).Parts[0];
-        var seen = new HashSet<Collection> { collection };
-        var open = new Stack<Collection>(seen);
-        while (open.TryPop(out var next))
+        var wireCoder = coders.WireCoderOf(collection.Coder);
+        if (!wireCoder.IsKv)
         {
-            var coder = coders.Wire(next.Coder);
-            var producer = next.Producer;
-            if (!coder.IsKv || coder.Parts[0] != key || producer is null || producer.Inputs.Count == 0)
+            return false;
+        }
+
+        var seen = new HashSet<PCollectionNode> { collection };
+        var pending = new Stack<PCollectionNode>(seen);
+        while (pending.TryPop(out var upstream))
+        {
+            var upstreamCoder = coders.WireCoderOf(upstream.Coder);
+            if (!upstreamCoder.IsKv || upstreamCoder.KeyCoder != wireCoder.KeyCoder)
             {
                 return false;
             }
 
-            if (producer.Name.EndsWith(PythonDropsKey, StringComparison.Ordinal))
+            var producer = upstream.Producer;
+            if (producer is null || producer.Inputs.Count == 0 || producer.Name.EndsWith(PythonDropKeySuffix, StringComparison.Ordinal))
             {
                 return false;
             }
 
-            if (producer.Kind == NodeKind.Group)
+            if (producer.Kind == NodeKind.GroupByKey)
             {
                 continue;
             }
 
-            foreach (var input in producer.Inputs.Select(edge => edge.Collection).Where(seen.Add))
+            foreach (var input in producer.MainInputs)
             {
-                open.Push(input);
+                if (seen.Add(input))
+                {
+                    pending.Push(input);
+                }
             }
         }
 

@@ -4,38 +4,56 @@ using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Planning.Reading;
 
-/// <summary>Walks the tree of transforms down to those that become nodes: leaves, and the composites that the runner does better itself.</summary>
-internal sealed class CompositeWalker(PipelineGraph graph)
+/// <summary>
+/// The first phase of <see cref="Planner"/>: walks the tree of transforms depth first, and makes a node of each leaf. A Reshuffle or a
+/// liftable CombinePerKey is a composite that the runner replaces with its own implementation, so it becomes one node, and its leaves none.
+/// </summary>
+/// <remarks>The walk keeps its own stack, because composites may nest deeper than a thread's stack allows.</remarks>
+internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles)
 {
-    private const int MaxTopName = 40;
+    private const int MaxTopLevelNameLength = 40;
+
+    /// <summary>
+    /// Python wraps the pipeline in one root transform, whose generated name means nothing to the user.
+    /// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/pipeline.py
+    /// </summary>
+    private const string PythonRootPrefix = "ref_AppliedPTransform_";
 
     private readonly NodeReader _reader = new(graph);
-    private readonly List<Node> _nodes = [];
-    private readonly HashSet<string> _seen = [];
-    private readonly HashSet<string> _path = [];
-    private readonly Stack<Frame> _stack = [];
+    private readonly List<PTransformNode> _nodes = [];
+    private readonly HashSet<string> _visitedIds = [];
 
-    // The outermost composite on the path that the runner may replace, and the leaves found in it so far.
-    private Frame? _replaced;
-    private List<string> _leaves = [];
+    /// <summary>The composites that the walk is inside, with the innermost on top.</summary>
+    private readonly Stack<OpenComposite> _ancestors = [];
+    private readonly HashSet<string> _ancestorIds = [];
 
-    private bool InCombineValues => _stack.TryPeek(out var parent) && parent.CombinesValues;
+    /// <summary>The outermost ancestor that the runner replaces, if there is one.</summary>
+    private OpenComposite? _replacedAncestor;
 
-    public List<Node> Read(IEnumerable<string> rootIds)
+    private bool IsInCombineValues => _ancestors.TryPeek(out var parent) && parent.IsInCombineValues;
+
+    public List<PTransformNode> Read(IEnumerable<string> rootIds)
     {
         foreach (var rootId in rootIds)
         {
             if (!graph.Transforms.TryGetValue(rootId, out var root))
             {
-                graph.Problems.AddForPipeline($"lists the root transform {Problems.Quote(rootId)}, which it does not define.");
+                graph.Problems.AddForPipeline($"lists the root transform {Names.Quote(rootId)}, which it does not define.");
                 continue;
             }
 
-            // Python wraps the pipeline in one root, whose name means nothing to the user.
-            Enter(rootId, root, root.UniqueName.StartsWith("ref_AppliedPTransform_", StringComparison.Ordinal) ? "" : root.UniqueName);
-            while (_stack.TryPeek(out var frame))
+            var isPythonRoot = root.UniqueName.StartsWith(PythonRootPrefix, StringComparison.Ordinal);
+            Visit(rootId, root, topLevelName: isPythonRoot ? "" : root.UniqueName);
+            while (_ancestors.TryPeek(out var composite))
             {
-                Step(frame);
+                if (composite.UnvisitedChildIds.TryDequeue(out var childId))
+                {
+                    VisitChild(composite, childId);
+                }
+                else
+                {
+                    LeaveComposite();
+                }
             }
         }
 
@@ -44,157 +62,233 @@ internal sealed class CompositeWalker(PipelineGraph graph)
 
     private static string NameOf(string id, PTransform transform) => transform.UniqueName == "" ? id : transform.UniqueName;
 
-    private static string FirstPart(string name) => name.Split('/', 2)[0];
+    private static string FirstSegmentOf(string name) => name.Split('/', 2)[0];
 
-    private static Origin OriginOf(string id, string name, string topName, IReadOnlyList<string> leaves) =>
-        new(new TransformOrigin { TransformId = id, UniqueName = name }, Text.Shorten(topName == "" ? name : topName, MaxTopName), leaves);
-
-    /// <summary>A Python combine that has side inputs has no URN of its own, and is known only by its class.</summary>
-    private static bool CombinesValues(PTransform composite) =>
-        composite.Spec?.Urn == Urns.CombineGroupedValues
-        || composite.Annotations.GetValueOrDefault("python_type")?.ToStringUtf8()
-            is "apache_beam.transforms.core.CombineValues" or "apache_beam.transforms.combiners.LiftedCombinePerKey";
-
-    private void Step(Frame frame)
+    private static UserTransform CreateOrigin(string id, string name, string topLevelName, IReadOnlyList<string> leafIds)
     {
-        var name = NameOf(frame.Id, frame.Transform);
-        if (frame.Next == frame.Transform.Subtransforms.Count)
-        {
-            _path.Remove(_stack.Pop().Id);
-            if (frame == _replaced)
-            {
-                _replaced = null;
-                Add(frame.Id, frame.Transform, OriginOf(frame.Id, name, frame.TopName, _leaves));
-            }
-
-            return;
-        }
-
-        var childId = frame.Transform.Subtransforms[frame.Next++];
-        if (!graph.Transforms.TryGetValue(childId, out var child))
-        {
-            graph.Problems.Add(name, $"its subtransform {Problems.Quote(childId)} is not in the pipeline.");
-        }
-        else if (_path.Contains(childId))
-        {
-            graph.Problems.Add(NameOf(childId, child), "it contains itself.");
-        }
-        else
-        {
-            if (_stack.Count == graph.Limits.MaxTransformDepth)
-            {
-                graph.Problems.Add(name, $"its subtransforms are nested more than {_stack.Count} deep. The server's --max-transform-depth sets that limit.");
-            }
-
-            Enter(childId, child, frame.TopName == "" ? FirstPart(child.UniqueName) : frame.TopName);
-        }
+        var proto = new TransformOrigin { TransformId = id, UniqueName = name };
+        var shortName = Names.Shorten(topLevelName == "" ? name : topLevelName, MaxTopLevelNameLength);
+        return new UserTransform(proto, shortName, leafIds);
     }
 
-    private void Enter(string id, PTransform transform, string topName)
+    /// <summary>
+    /// Whether a composite applies a CombineFn to grouped values. A Python combine that has side inputs has no URN of its own, and can
+    /// be recognized only by the annotation that names its class.
+    /// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/transforms/core.py
+    /// </summary>
+    private static bool IsCombineValues(PTransform composite)
     {
-        if (!_seen.Add(id))
+        if (composite.Spec?.Urn == Urns.CombineGroupedValues)
+        {
+            return true;
+        }
+
+        var pythonClass = composite.Annotations.GetValueOrDefault("python_type")?.ToStringUtf8();
+        return pythonClass is "apache_beam.transforms.core.CombineValues" or "apache_beam.transforms.combiners.LiftedCombinePerKey";
+    }
+
+    private void VisitChild(OpenComposite parent, string childId)
+    {
+        if (!graph.Transforms.TryGetValue(childId, out var child))
+        {
+            graph.Problems.Add(parent.Name, $"its subtransform {Names.Quote(childId)} is not in the pipeline.");
+            return;
+        }
+
+        if (_ancestorIds.Contains(childId))
+        {
+            graph.Problems.Add(NameOf(childId, child), "it contains itself.");
+            return;
+        }
+
+        // The walk goes on below the limit, so that the transforms there do not seem to be missing as well.
+        if (_ancestors.Count == graph.Limits.MaxTransformDepth)
+        {
+            graph.Problems.Add(
+                parent.Name,
+                $"its subtransforms are nested more than {_ancestors.Count} deep. The server's --max-transform-depth sets that limit.");
+        }
+
+        var topLevelName = parent.TopLevelName == "" ? FirstSegmentOf(child.UniqueName) : parent.TopLevelName;
+        Visit(childId, child, topLevelName);
+    }
+
+    /// <param name="topLevelName">Empty if the transform is not yet inside one that the user named.</param>
+    private void Visit(string id, PTransform transform, string topLevelName)
+    {
+        if (!_visitedIds.Add(id))
         {
             return;
         }
 
-        if (_replaced is null && transform.Spec?.Urn == Urns.ExecutableStage)
+        if (_replacedAncestor is null && transform.Spec?.Urn == Urns.ExecutableStage)
         {
-            Unpack(id, transform);
+            UnpackExecutableStage(id, transform);
         }
         else if (transform.Subtransforms.Count > 0)
         {
-            var frame = new Frame(id, transform, topName) { CombinesValues = InCombineValues || CombinesValues(transform) };
-            _stack.Push(frame);
-            _path.Add(id);
-            if (_replaced is null && IsReplaced(id, transform))
-            {
-                (_replaced, _leaves) = (frame, []);
-            }
+            EnterComposite(id, transform, topLevelName);
         }
-        else if (_replaced is not null)
+        else if (_replacedAncestor is not null)
         {
-            _leaves.Add(id);
+            _replacedAncestor.ReplacedLeafIds.Add(id);
         }
         else
         {
-            Add(id, transform, OriginOf(id, NameOf(id, transform), topName, [id]));
+            AddNode(id, transform, CreateOrigin(id, NameOf(id, transform), topLevelName, [id]));
         }
     }
 
-    private bool IsReplaced(string id, PTransform composite) => composite is { Inputs.Count: 1, Outputs.Count: 1 } && composite.Spec?.Urn switch
+    private void EnterComposite(string id, PTransform transform, string topLevelName)
     {
-        Urns.Reshuffle => !graph.ExpandsReshuffles,
-        Urns.RedistributeByKey or Urns.RedistributeArbitrarily => true,
-        Urns.CombinePerKey => CanLift(id, composite),
-        _ => false,
-    };
+        var composite = new OpenComposite(id, transform, topLevelName)
+        {
+            IsInCombineValues = IsInCombineValues || IsCombineValues(transform),
+        };
+        _ancestors.Push(composite);
+        _ancestorIds.Add(id);
 
-    private bool CanLift(string id, PTransform combine)
+        if (_replacedAncestor is null && IsReplacedByRunner(composite))
+        {
+            _replacedAncestor = composite;
+        }
+    }
+
+    private void LeaveComposite()
     {
-        var inputId = combine.Inputs.Values.First();
-        var children = combine.Subtransforms.Select(child => graph.Transforms.TryGetValue(child, out var found) ? found : new PTransform()).ToList();
+        var composite = _ancestors.Pop();
+        _ancestorIds.Remove(composite.Id);
 
-        // If the SDK has lifted it, the input goes to a precombine. A second input is a side input, which the lifted steps cannot have.
-        if (children.Count != 2
-            || children.Any(child => child.Inputs.Count != 1)
-            || !children.Any(child => child.Spec?.Urn == Urns.GroupByKey && child.Inputs.Values.First() == inputId)
-            || combine.Spec.Payload.IsEmpty
-            || graph.FindEnvironment(combine.EnvironmentId) is null)
+        if (composite == _replacedAncestor)
+        {
+            _replacedAncestor = null;
+            var origin = CreateOrigin(composite.Id, composite.Name, composite.TopLevelName, composite.ReplacedLeafIds);
+            AddNode(composite.Id, composite.Transform, origin);
+        }
+    }
+
+    private bool IsReplacedByRunner(OpenComposite composite)
+    {
+        if (composite.Transform is not { Inputs.Count: 1, Outputs.Count: 1 })
         {
             return false;
         }
 
-        var input = graph.GetCollection(inputId, NameOf(id, combine));
-        return input.Coder.IsKv && input.Windowing.AllowsLifting;
+        return composite.Transform.Spec?.Urn switch
+        {
+            Urns.Reshuffle => !expandReshuffles,
+            Urns.RedistributeByKey or Urns.RedistributeArbitrarily => true,
+            Urns.CombinePerKey => CanLiftCombiner(composite.Transform, composite.Name),
+            _ => false,
+        };
     }
 
-    /// <summary>Takes apart a stage that the client fused. The runner fuses its transforms again, by its own rules.</summary>
-    private void Unpack(string id, PTransform stage)
+    private bool CanLiftCombiner(PTransform combine, string name)
     {
-        var name = NameOf(id, stage);
-        if (graph.Problems.Parse(ExecutableStagePayload.Parser, stage.Spec.Payload, name) is not { } payload)
+        var inputId = combine.Inputs.Values.First();
+        if (!IsGroupByKeyThenCombineValues(combine, inputId))
+        {
+            return false;
+        }
+
+        if (combine.Spec.Payload.IsEmpty || graph.FindEnvironment(combine.EnvironmentId) is null)
+        {
+            return false;
+        }
+
+        var input = graph.GetCollection(inputId, name);
+        return input.Coder.IsKv && input.Windowing.AllowsCombinerLifting;
+    }
+
+    /// <summary>
+    /// Whether a CombinePerKey has its usual two subtransforms. In batch, Python lifts combiners itself, and keeps the composite's URN.
+    /// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/runners/portability/fn_api_runner/translations.py
+    /// </summary>
+    private bool IsGroupByKeyThenCombineValues(PTransform combine, string inputId)
+    {
+        if (combine.Subtransforms.Count != 2)
+        {
+            return false;
+        }
+
+        var groupsInput = false;
+        foreach (var childId in combine.Subtransforms)
+        {
+            // A second input is a side input, which the transforms of a lifted combiner cannot have.
+            if (!graph.Transforms.TryGetValue(childId, out var child) || child.Inputs.Count != 1)
+            {
+                return false;
+            }
+
+            groupsInput |= child.Spec?.Urn == Urns.GroupByKey && child.Inputs.Values.First() == inputId;
+        }
+
+        return groupsInput;
+    }
+
+    /// <summary>
+    /// Takes apart an executable stage that the client fused, as Python does with the experiment pre_optimize=all. Its transforms are
+    /// fused again by this runner's rules.
+    /// </summary>
+    private void UnpackExecutableStage(string stageId, PTransform stage)
+    {
+        var stageName = NameOf(stageId, stage);
+        var payload = graph.Problems.ParsePayload(ExecutableStagePayload.Parser, stage.Spec.Payload, stageName);
+        if (payload is null)
         {
             return;
         }
 
         var components = payload.Components ?? new Components();
         graph.Declare(components);
-        var own = payload.Environment is null ? null : graph.Intern(payload.Environment);
-        foreach (var innerId in payload.Transforms.Distinct())
+        var stageEnvironment = payload.Environment is null ? null : graph.GetOrAddEnvironment(payload.Environment);
+
+        foreach (var fusedId in payload.Transforms.Distinct())
         {
-            if (!components.Transforms.TryGetValue(innerId, out var inner))
+            if (!components.Transforms.TryGetValue(fusedId, out var fused))
             {
-                graph.Problems.Add(name, $"its fused transform {Problems.Quote(innerId)} is not in its payload.");
+                graph.Problems.Add(stageName, $"its fused transform {Names.Quote(fusedId)} is not in its payload.");
                 continue;
             }
 
-            // The pipeline's copy of an environment is the one whose artifacts get staged.
-            var environment = graph.FindEnvironment(inner.EnvironmentId) ?? own;
-            var innerName = NameOf(innerId, inner);
-            var origin = OriginOf(id, innerName, FirstPart(innerName), [id]);
-            Add(graph.Ids.Fresh(Text.Under(id, innerId)), inner, origin, environment);
+            var name = NameOf(fusedId, fused);
+            var origin = CreateOrigin(stageId, name, FirstSegmentOf(name), [stageId]);
+            var id = graph.Ids.Create(Names.Child(stageId, fusedId));
+            AddNode(id, fused, origin, stageEnvironment);
         }
     }
 
-    private void Add(string id, PTransform transform, Origin origin, SdkEnvironment? environment = null)
+    /// <param name="fallbackEnvironment">
+    /// A client-fused stage's own copy of its environment. The pipeline's copy is preferred, because only its artifacts are staged.
+    /// </param>
+    private void AddNode(string id, PTransform transform, UserTransform origin, SdkEnvironment? fallbackEnvironment = null)
     {
-        if (_reader.Read(id, transform, origin, environment ?? graph.FindEnvironment(transform.EnvironmentId)) is { } node)
+        var environment = graph.FindEnvironment(transform.EnvironmentId) ?? fallbackEnvironment;
+        var node = _reader.Read(id, transform, origin, environment);
+        if (node is not null)
         {
-            node.IsInCombineValues = InCombineValues;
+            node.IsInCombineValues = IsInCombineValues;
             _nodes.Add(node);
         }
     }
 
-    private sealed class Frame(string id, PTransform transform, string topName)
+    /// <summary>A composite that the walk has entered and not yet left.</summary>
+    private sealed class OpenComposite(string id, PTransform transform, string topLevelName)
     {
         public string Id { get; } = id;
 
+        public string Name { get; } = NameOf(id, transform);
+
         public PTransform Transform { get; } = transform;
 
-        public string TopName { get; } = topName;
+        public string TopLevelName { get; } = topLevelName;
 
-        public bool CombinesValues { get; init; }
+        /// <summary>Whether this composite or one of its ancestors applies a CombineFn to grouped values.</summary>
+        public bool IsInCombineValues { get; init; }
 
-        public int Next { get; set; }
+        public Queue<string> UnvisitedChildIds { get; } = new(transform.Subtransforms);
+
+        /// <summary>If the runner replaces this composite, the leaves that have been found in it.</summary>
+        public List<string> ReplacedLeafIds { get; } = [];
     }
 }

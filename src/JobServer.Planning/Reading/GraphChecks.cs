@@ -3,99 +3,139 @@ using Merging = JobServer.Protocol.Grouping.Types.Merging;
 
 namespace JobServer.Planning.Reading;
 
-/// <summary>The checks that need to know a node's neighbours, or which SDK an environment is.</summary>
-internal static class GraphChecks
+/// <summary>
+/// The third phase of <see cref="Planner"/>: the checks that need a node's neighbours, or need to know which SDK an environment has.
+/// The graph may already have problems, so a node need not have as many inputs and outputs as its kind requires.
+/// </summary>
+internal sealed class GraphChecks(PipelineGraph graph)
 {
-    public static void Run(PipelineGraph graph, List<Node> nodes)
+    public void Check(List<PTransformNode> nodes)
     {
         foreach (var node in nodes)
         {
-            foreach (var fault in Faults(graph, node))
+            CheckWindowTypes(node);
+            CheckInputsAreEncodable(node);
+            switch (node)
             {
-                graph.Problems.Add(node.Name, fault);
+                case { Kind: NodeKind.Impulse, Outputs.Count: 1 }:
+                    CheckImpulse(node);
+                    break;
+                case { Kind: NodeKind.TestStream, TestStream: not null }:
+                    TestStreamReader.Check(graph, node);
+                    break;
+                case { Kind: NodeKind.GroupByKey or NodeKind.CombinePerKey, Inputs.Count: 1 }:
+                    CheckGrouping(node);
+                    break;
+                case { IsStateful: true, Inputs.Count: 1 }:
+                    CheckStateful(node);
+                    break;
             }
         }
     }
 
-    /// <summary>Where the window function of a collection can merge its windows.</summary>
-    public static SdkEnvironment? MergerOf(Collection collection) => collection.Windowing.Environment ?? collection.Owner;
+    private static bool LacksKey(PCollectionNode input) => !input.Coder.IsKv && input.Coder != ResolvedCoder.Invalid;
 
-    private static IEnumerable<string> Faults(PipelineGraph graph, Node node) => SdkFaults(node).Concat(node switch
+    /// <summary>Whether a node can get its main input inside a harness, without the runner's encoding it on the way.</summary>
+    private static bool CanFuseWithProducer(PTransformNode node)
     {
-        { Kind: NodeKind.Impulse, Outputs.Count: 1 } => ImpulseFaults(node.Output),
-        { Kind: NodeKind.TestStream, TestStream: not null } => TestStreams.Faults(graph, node),
-        { Kind: NodeKind.Group or NodeKind.Combine, Inputs.Count: 1 } => GroupFaults(graph, node),
-        { IsStateful: true, Inputs.Count: 1 } => StatefulFaults(node.Input),
-        _ => [],
-    });
+        var isPlainSdkTransform = node is { Kind: NodeKind.Sdk, IsStateful: false, IsUnexpandedSplittableDoFn: false }
+            && node.Spec.Urn != Urns.ProcessSizedRestrictions;
+        return isPlainSdkTransform && node.MainInputs.All(input => input.Producer?.Environment == node.Environment);
+    }
 
-    private static IEnumerable<string> ImpulseFaults(Collection output)
+    private void CheckWindowTypes(PTransformNode node)
     {
-        if (!output.Windowing.IsGlobal)
+        if (node is not { Kind: NodeKind.Sdk or NodeKind.CombinePerKey, Environment: { SupportsCustomWindows: false } environment })
         {
-            yield return "an Impulse's output must be in the global window.";
+            return;
+        }
+
+        if (node.MainAndSideInputs.Any(input => input.Windowing.HasCustomWindowType))
+        {
+            Refuse(node, $"its input has a custom type of window, which the {environment.Sdk} SDK cannot read.");
         }
     }
 
-    private static IEnumerable<string> GroupFaults(PipelineGraph graph, Node node)
+    private void CheckInputsAreEncodable(PTransformNode node)
+    {
+        var encodedInputs = CanFuseWithProducer(node) ? node.SideInputs.Select(sideInput => sideInput.Collection) : node.MainAndSideInputs;
+        foreach (var input in encodedInputs.Where(input => !input.Coder.IsEncodable))
+        {
+            Refuse(
+                node,
+                $"its input {Names.Quote(input.Name)} is the result of a Go CoGroupByKey, which only a plain Go ParDo can read. " +
+                "Put one in between.");
+        }
+    }
+
+    private void CheckImpulse(PTransformNode node)
+    {
+        if (!node.Output.Windowing.IsGlobal)
+        {
+            Refuse(node, "an Impulse's output must be in the global window.");
+        }
+    }
+
+    private void CheckGrouping(PTransformNode node)
     {
         var input = node.Input;
-        if (NotKeyed(input) is { } coder)
+        if (LacksKey(input))
         {
-            yield return $"grouping needs an input with a KV coder, and this has {coder}. Give the input a key-value type.";
+            Refuse(
+                node,
+                $"grouping needs an input with a KV coder, and this has {Names.Quote(input.Coder.Urn)}. Give the input a key-value type.");
         }
 
-        // A strategy that was refused has been replaced by the global one.
-        if (node.Outputs.Count == 1 && node.Output.Windowing.Coder.Urn != input.Windowing.Coder.Urn
-            && node.Output.Windowing != graph.GlobalWindowing && input.Windowing != graph.GlobalWindowing)
+        if (node.Outputs.Count == 1 && WindowTypesDiffer(input.Windowing, node.Output.Windowing))
         {
-            yield return "its output has another type of window than its input.";
+            Refuse(node, "its output has another type of window than its input.");
         }
 
         if (input.Windowing.Merging != Merging.Custom)
         {
-            yield break;
+            return;
         }
 
-        if (MergerOf(input) is { HasCustomWindows: true } merger)
+        if (input.WindowFnEnvironment is { SupportsCustomWindows: true } environment)
         {
-            graph.Require(merger, node.Name);
+            graph.RequireHarness(environment, node.Name);
         }
         else
         {
-            yield return $"its windows, {Problems.Quote(input.Windowing.Proto.WindowFn.Urn)}, need an SDK to merge them, and only Java and Python can.";
+            var windowFn = Names.Quote(input.Windowing.Proto.WindowFn.Urn);
+            Refuse(node, $"its windows, {windowFn}, need an SDK to merge them, and only Java and Python can.");
         }
     }
 
-    private static IEnumerable<string> StatefulFaults(Collection input)
+    private bool WindowTypesDiffer(ResolvedWindowing input, ResolvedWindowing output)
     {
-        if (NotKeyed(input) is { } coder)
+        if (input.Coder.Urn == output.Coder.Urn)
         {
-            yield return $"state, timers and time-sorted input need an input with a KV coder, and this has {coder}. Give the input a key-value type.";
+            return false;
+        }
+
+        // The graph's own global windowing stands in for a strategy that has already been refused.
+        return input != graph.GlobalWindowing && output != graph.GlobalWindowing;
+    }
+
+    private void CheckStateful(PTransformNode node)
+    {
+        var input = node.Input;
+        if (LacksKey(input))
+        {
+            Refuse(
+                node,
+                $"state, timers and time-sorted input need an input with a KV coder, and this has {Names.Quote(input.Coder.Urn)}. " +
+                "Give the input a key-value type.");
         }
 
         if (input.Windowing.Merging != Merging.None)
         {
-            yield return "state and timers cannot be used in merging windows, such as sessions. Move the input to windows that do not merge first.";
+            Refuse(
+                node,
+                "state and timers cannot be used in merging windows, such as sessions. Move the input to windows that do not merge first.");
         }
     }
 
-    private static IEnumerable<string> SdkFaults(Node node)
-    {
-        if (node is { Kind: NodeKind.Sdk or NodeKind.Combine, Environment.HasCustomWindows: false } && node.AllInputs.Any(input => input.Windowing.IsCustom))
-        {
-            yield return $"its input has a custom type of window, which the {node.Environment.Sdk} SDK cannot read.";
-        }
-
-        var fused = node is { Kind: NodeKind.Sdk, IsStateful: false, IsSplittable: false } && node.Spec.Urn != Urns.ProcessSized;
-        var encoded = fused && node.Inputs.TrueForAll(edge => edge.Collection.Producer?.Environment == node.Environment)
-            ? node.SideInputs.Select(side => side.Collection)
-            : node.AllInputs;
-        foreach (var input in encoded.Where(input => !input.Coder.IsEncodable))
-        {
-            yield return $"its input {Problems.Quote(input.Name)} is the result of a Go CoGroupByKey, which only a plain Go ParDo can read. Put one in between.";
-        }
-    }
-
-    private static string? NotKeyed(Collection input) => input.Coder.IsKv || input.Coder == CoderRef.Broken ? null : Problems.Quote(input.Coder.Urn);
+    private void Refuse(PTransformNode node, string problem) => graph.Problems.Add(node.Name, problem);
 }

@@ -3,54 +3,42 @@ using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Planning.Reading;
 
-/// <summary>Makes a node of one transform, and reports what is wrong with it alone.</summary>
+/// <summary>
+/// Makes a node of one transform for <see cref="CompositeWalker"/>, and reports the faults that can be seen in that transform alone.
+/// </summary>
 internal sealed class NodeReader(PipelineGraph graph)
 {
-    /// <summary>The ids of the coders that a state spec names.</summary>
-    public static string[] CoderIds(StateSpec state) => state.SpecCase switch
-    {
-        StateSpec.SpecOneofCase.ReadModifyWriteSpec => [state.ReadModifyWriteSpec.CoderId],
-        StateSpec.SpecOneofCase.BagSpec => [state.BagSpec.ElementCoderId],
-        StateSpec.SpecOneofCase.CombiningSpec => [state.CombiningSpec.AccumulatorCoderId],
-        StateSpec.SpecOneofCase.MapSpec => [state.MapSpec.KeyCoderId, state.MapSpec.ValueCoderId],
-        StateSpec.SpecOneofCase.MultimapSpec => [state.MultimapSpec.KeyCoderId, state.MultimapSpec.ValueCoderId],
-        StateSpec.SpecOneofCase.SetSpec => [state.SetSpec.ElementCoderId],
-        StateSpec.SpecOneofCase.OrderedListSpec => [state.OrderedListSpec.ElementCoderId],
-        _ => [],
-    };
-
-    /// <returns>Null if the transform does nothing.</returns>
-    public Node? Read(string id, PTransform transform, Origin origin, SdkEnvironment? environment)
+    /// <param name="environment">Null if the transform names none, or one that is not in the pipeline.</param>
+    /// <returns>Null if the transform does nothing. A faulty one still gets a node, so that its outputs have a producer.</returns>
+    public PTransformNode? Read(string id, PTransform transform, UserTransform origin, SdkEnvironment? environment)
     {
         var spec = transform.Spec ?? new FunctionSpec();
-        if (DoesNothing(transform, spec.Urn))
+        if (IsEmptyComposite(transform, spec.Urn))
         {
             return null;
         }
 
         var name = origin.Proto.UniqueName;
-        var node = new Node(KindOf(spec.Urn), id, name, origin)
+        var node = new PTransformNode(KindOf(spec.Urn), id, name, origin)
         {
             Spec = spec,
             Annotations = transform.Annotations,
-            Inputs = Edges(transform.Inputs, name),
-            Outputs = Edges(transform.Outputs, name),
+            Inputs = ResolveCollections(transform.Inputs, name),
+            Outputs = ResolveCollections(transform.Outputs, name),
         };
-        if (node.Kind is NodeKind.Sdk or NodeKind.Combine)
+
+        if (node.Kind is NodeKind.Sdk or NodeKind.CombinePerKey)
         {
             node.Environment = environment;
-            ReadForSdk(node, transform.EnvironmentId);
-            return node;
+            ReadSdkTransform(node, transform.EnvironmentId);
         }
-
-        node.Environment = environment is { Fault: null } ? environment : null;
-        if (node.Kind == NodeKind.TestStream)
+        else
         {
-            graph.Unbounded = true;
-            node.TestStream = graph.Problems.Parse(TestStreamPayload.Parser, spec.Payload, name);
+            // The runner does this one itself, so an environment that cannot be started is no fault here.
+            node.Environment = environment is { Fault: null } ? environment : null;
+            ReadRunnerTransform(node);
         }
 
-        CheckCounts(node, node.Kind switch { NodeKind.Flatten => null, NodeKind.Impulse or NodeKind.TestStream => 0, _ => 1 }, node.Kind == NodeKind.TestStream ? null : 1);
         return node;
     }
 
@@ -58,157 +46,288 @@ internal sealed class NodeReader(PipelineGraph graph)
     {
         Urns.Impulse => NodeKind.Impulse,
         Urns.TestStream => NodeKind.TestStream,
-        Urns.GroupByKey => NodeKind.Group,
+        Urns.GroupByKey => NodeKind.GroupByKey,
+
+        // The deprecated create_view passes its input on unchanged, as a Flatten of one PCollection does.
         Urns.Flatten or Urns.CreateView => NodeKind.Flatten,
         Urns.Reshuffle or Urns.RedistributeByKey or Urns.RedistributeArbitrarily => NodeKind.Reshuffle,
-        Urns.CombinePerKey => NodeKind.Combine,
+        Urns.CombinePerKey => NodeKind.CombinePerKey,
         _ => NodeKind.Sdk,
     };
 
-    /// <summary>An empty composite hands its inputs back, or has no outputs. A primitive with no outputs runs for its effects.</summary>
-    private static bool DoesNothing(PTransform transform, string urn) => transform.Outputs.Count > 0
-        ? urn is not (Urns.ParDo or Urns.GroupByKey) && transform.Inputs.Count > 0 && transform.Inputs.Values.ToHashSet().IsSupersetOf(transform.Outputs.Values)
-        : urn is "" or Urns.PythonComposite or Urns.PythonPickledComposite;
+    private static bool IsGenericComposite(string urn) => urn is "" or Urns.PythonComposite or Urns.PythonPickledComposite;
 
-    private List<Edge> Edges(IDictionary<string, string> ids, string name) =>
-        [.. ids.Sorted().Select(entry => new Edge(entry.Key, graph.GetCollection(entry.Value, name)))];
-
-    private void CheckCounts(Node node, int? inputs, int? outputs)
+    /// <summary>A composite with no subtransforms looks like a leaf. It either has no outputs, or returns some of its inputs.</summary>
+    private static bool IsEmptyComposite(PTransform transform, string urn)
     {
-        if (inputs is not null && node.Inputs.Count != inputs)
+        if (transform.Outputs.Count == 0)
         {
-            Refuse(node, $"it has {node.Inputs.Count} main inputs, and {Problems.Quote(node.Spec.Urn)} takes {inputs}.");
+            // A primitive with no outputs still runs, for its side effects.
+            return IsGenericComposite(urn);
         }
 
-        if (outputs is not null && node.Outputs.Count != outputs)
+        if (urn is Urns.ParDo or Urns.GroupByKey)
         {
-            Refuse(node, $"it has {node.Outputs.Count} outputs, and {Problems.Quote(node.Spec.Urn)} gives {outputs}.");
+            return false;
+        }
+
+        return transform.Inputs.Values.ToHashSet().IsSupersetOf(transform.Outputs.Values);
+    }
+
+    /// <returns>Why no harness can run the node, or null.</returns>
+    private static string? FindReasonNotRunnable(PTransformNode node, string environmentId)
+    {
+        var urn = node.Spec.Urn;
+        if (IsGenericComposite(urn))
+        {
+            return "it has outputs, but neither subtransforms nor a URN that says how to make them.";
+        }
+
+        if (urn == Urns.Read)
+        {
+            return "it is a primitive Read, which portable runners do not run. " +
+                "Remove the use_deprecated_read experiment, so that the SDK makes it a splittable DoFn.";
+        }
+
+        if (urn is Urns.Source or Urns.Sink or Urns.ExecutableStage)
+        {
+            return $"{urn} cannot be used here.";
+        }
+
+        if (node.Environment is not null)
+        {
+            return null;
+        }
+
+        if (environmentId == "")
+        {
+            return $"{Names.Quote(urn)} is not a transform that this runner implements, and it has no environment to run in.";
+        }
+
+        return $"its environment {Names.Quote(environmentId)} is not in the pipeline.";
+    }
+
+    private static bool HasParDoPayload(string urn) =>
+        urn is Urns.ParDo
+            or Urns.PairWithRestriction
+            or Urns.SplitAndSizeRestrictions
+            or Urns.TruncateRestrictions
+            or Urns.ProcessSizedRestrictions;
+
+    private static bool HasCombinePayload(string urn) =>
+        urn is Urns.CombinePerKey
+            or Urns.Precombine
+            or Urns.ConvertToAccumulators
+            or Urns.MergeAccumulators
+            or Urns.ExtractOutputs
+            or Urns.CombineGroupedValues;
+
+    private List<TaggedPCollection> ResolveCollections(IDictionary<string, string> idsByTag, string transformName)
+    {
+        var collections = new List<TaggedPCollection>(idsByTag.Count);
+        foreach (var (tag, id) in idsByTag.SortedByKey())
+        {
+            collections.Add(new TaggedPCollection(tag, graph.GetCollection(id, transformName)));
+        }
+
+        return collections;
+    }
+
+    private void ReadRunnerTransform(PTransformNode node)
+    {
+        switch (node.Kind)
+        {
+            case NodeKind.Impulse:
+                RequireInputCount(node, 0);
+                RequireOneOutput(node);
+                break;
+            case NodeKind.TestStream:
+                graph.IsUnbounded = true;
+                node.TestStream = graph.Problems.ParsePayload(TestStreamPayload.Parser, node.Spec.Payload, node.Name);
+                RequireInputCount(node, 0);
+                break;
+            case NodeKind.Flatten:
+                RequireOneOutput(node);
+                break;
+            case NodeKind.GroupByKey or NodeKind.Reshuffle:
+                RequireInputCount(node, 1);
+                RequireOneOutput(node);
+                break;
         }
     }
 
-    private void ReadForSdk(Node node, string environmentId)
+    private void ReadSdkTransform(PTransformNode node, string environmentId)
     {
-        var urn = node.Spec.Urn;
-        var unrunnable = urn switch
+        if (FindReasonNotRunnable(node, environmentId) is { } reason)
         {
-            "" or Urns.PythonComposite or Urns.PythonPickledComposite => "it has outputs, but neither subtransforms nor a URN that says how to make them.",
-            Urns.Read => "it is a primitive Read, which portable runners do not run. Remove the use_deprecated_read experiment, so that the SDK makes it a splittable DoFn.",
-            Urns.Source or Urns.Sink or Urns.ExecutableStage => $"{urn} cannot be used here.",
-            _ when node.Environment is not null => null,
-            _ when environmentId == "" => $"{Problems.Quote(urn)} is not a transform that this runner implements, and it has no environment to run in.",
-            _ => $"its environment {Problems.Quote(environmentId)} is not in the pipeline.",
-        };
-        if (unrunnable is not null)
-        {
-            Refuse(node, unrunnable);
+            Refuse(node, reason);
             return;
         }
 
-        graph.Require(node.Environment!, node.Name);
-        switch (urn)
+        graph.RequireHarness(node.Environment!, node.Name);
+        if (HasParDoPayload(node.Spec.Urn))
         {
-            case Urns.ParDo or Urns.PairWithRestriction or Urns.SplitAndSize or Urns.Truncate or Urns.ProcessSized:
-                if (graph.Problems.Parse(ParDoPayload.Parser, node.Spec.Payload, node.Name) is { } parDo)
-                {
-                    ReadParDo(node, parDo);
-                    CheckCounts(node, 1, null);
-                }
-
-                break;
-            case Urns.CombinePerKey or Urns.Precombine or Urns.ConvertToAccumulators or Urns.MergeAccumulators or Urns.ExtractOutputs or Urns.CombineGroupedValues:
-                if (graph.Problems.Parse(CombinePayload.Parser, node.Spec.Payload, node.Name) is { } combine)
-                {
-                    UseCoder(node, combine.AccumulatorCoderId);
-                }
-
-                CheckCounts(node, 1, 1);
-                break;
-            default:
-                CheckCounts(node, 1, null);
-                break;
+            ReadParDo(node);
+        }
+        else if (HasCombinePayload(node.Spec.Urn))
+        {
+            ReadCombine(node);
+        }
+        else
+        {
+            // The planner need not understand any other transform. Its harness does.
+            RequireInputCount(node, 1);
         }
     }
 
-    private void ReadParDo(Node node, ParDoPayload parDo)
+    private void ReadCombine(PTransformNode node)
     {
+        var combine = graph.Problems.ParsePayload(CombinePayload.Parser, node.Spec.Payload, node.Name);
+        if (combine is not null)
+        {
+            AddPayloadCoder(node, combine.AccumulatorCoderId);
+        }
+
+        RequireInputCount(node, 1);
+        RequireOneOutput(node);
+    }
+
+    private void ReadParDo(PTransformNode node)
+    {
+        var parDo = graph.Problems.ParsePayload(ParDoPayload.Parser, node.Spec.Payload, node.Name);
+        if (parDo is null)
+        {
+            return;
+        }
+
         node.ParDo = parDo;
         if (parDo.DoFn is null)
         {
             Refuse(node, "its payload has no DoFn.");
         }
+        else
+        {
+            node.Environment!.ObserveDoFn(parDo.DoFn.Urn);
+        }
 
-        node.Environment!.Observe(parDo.DoFn?.Urn ?? "");
         ReadSideInputs(node, parDo);
-        if (parDo.RestrictionCoderId != "")
-        {
-            UseCoder(node, parDo.RestrictionCoderId);
-        }
-
-        if (node.IsStateful && (parDo.RestrictionCoderId != "" || node.Spec.Urn != Urns.ParDo))
-        {
-            Refuse(node, "a splittable DoFn cannot have state, timers or time-sorted input.");
-        }
-
-        foreach (var (id, state) in parDo.StateSpecs.Sorted())
-        {
-            if (state.SpecCase == StateSpec.SpecOneofCase.None)
-            {
-                Refuse(node, $"its state {Problems.Quote(id)} is of a kind that this runner does not know.");
-            }
-
-            Array.ForEach(CoderIds(state), coderId => UseCoder(node, coderId));
-        }
-
-        foreach (var (id, family) in parDo.TimerFamilySpecs.Sorted())
-        {
-            if (family.TimeDomain is not (TimeDomain.Types.Enum.EventTime or TimeDomain.Types.Enum.ProcessingTime))
-            {
-                Refuse(node, $"its timer {Problems.Quote(id)} is in neither event time nor processing time.");
-            }
-        }
-
-        if (parDo.OnWindowExpirationTimerFamilySpec is { Length: > 0 } expiry && !parDo.TimerFamilySpecs.ContainsKey(expiry))
-        {
-            Refuse(node, $"its window expiration timer {Problems.Quote(expiry)} is not among its timers.");
-        }
+        ReadRestriction(node, parDo);
+        ReadStateSpecs(node, parDo);
+        CheckTimerFamilies(node, parDo);
+        RequireInputCount(node, 1);
     }
 
-    private void ReadSideInputs(Node node, ParDoPayload parDo)
+    /// <summary>A transform lists its main and side inputs together, and only its payload tells them apart.</summary>
+    private void ReadSideInputs(PTransformNode node, ParDoPayload parDo)
     {
         if (parDo.SideInputs.Count == 0)
         {
             return;
         }
 
-        var inputs = node.Inputs.ToDictionary(edge => edge.Tag, edge => edge.Collection);
-        node.Inputs.RemoveAll(edge => parDo.SideInputs.ContainsKey(edge.Tag));
-        foreach (var (tag, spec) in parDo.SideInputs.Sorted())
+        var inputsByTag = node.Inputs.ToDictionary(input => input.Tag, input => input.Collection);
+        node.Inputs.RemoveAll(input => parDo.SideInputs.ContainsKey(input.Tag));
+        foreach (var (tag, spec) in parDo.SideInputs.SortedByKey())
         {
-            if (!inputs.TryGetValue(tag, out var collection))
+            if (!inputsByTag.TryGetValue(tag, out var collection))
             {
-                Refuse(node, $"its side input {Problems.Quote(tag)} is not among its inputs.");
+                Refuse(node, $"its side input {Names.Quote(tag)} is not among its inputs.");
                 continue;
             }
 
-            var side = new SideInputEdge(tag, collection, spec);
-            node.SideInputs.Add(side);
-            if (spec.AccessPattern?.Urn is not (Urns.IterableSideInput or Urns.MultimapSideInput))
+            var sideInput = new SideInputReference(tag, collection, spec);
+            node.SideInputs.Add(sideInput);
+            CheckSideInput(node, sideInput);
+        }
+    }
+
+    private void CheckSideInput(PTransformNode node, SideInputReference sideInput)
+    {
+        var tag = Names.Quote(sideInput.Tag);
+        var accessPattern = sideInput.Spec.AccessPattern?.Urn ?? "";
+        if (accessPattern is not (Urns.IterableSideInput or Urns.MultimapSideInput))
+        {
+            Refuse(node, $"its side input {tag} is read as {Names.Quote(accessPattern)}. Only iterables and multimaps are supported.");
+        }
+
+        var coder = sideInput.Collection.Coder;
+        if (sideInput.IsMultimap && !coder.IsKv && coder != ResolvedCoder.Invalid)
+        {
+            Refuse(node, $"its side input {tag} is read by key, so it needs a KV coder, and has {Names.Quote(coder.Urn)}.");
+        }
+
+        if (sideInput.Spec.WindowMappingFn is null && !sideInput.Collection.Windowing.IsGlobal)
+        {
+            Refuse(node, $"its side input {tag} is windowed, and has no window mapping function.");
+        }
+    }
+
+    private void ReadRestriction(PTransformNode node, ParDoPayload parDo)
+    {
+        var hasRestriction = parDo.RestrictionCoderId != "";
+        if (hasRestriction)
+        {
+            AddPayloadCoder(node, parDo.RestrictionCoderId);
+        }
+
+        // A client that does splittable DoFn expansion itself sends the parts, each under its own URN.
+        var isSplittable = hasRestriction || node.Spec.Urn != Urns.ParDo;
+        if (isSplittable && node.IsStateful)
+        {
+            Refuse(node, "a splittable DoFn cannot have state, timers or time-sorted input.");
+        }
+    }
+
+    private void ReadStateSpecs(PTransformNode node, ParDoPayload parDo)
+    {
+        foreach (var (stateId, state) in parDo.StateSpecs.SortedByKey())
+        {
+            if (state.SpecCase == StateSpec.SpecOneofCase.None)
             {
-                Refuse(node, $"its side input {Problems.Quote(tag)} is read as {Problems.Quote(spec.AccessPattern?.Urn ?? "")}. Only iterables and multimaps are supported.");
-            }
-            else if (side.IsMultimap && !collection.Coder.IsKv && collection.Coder != CoderRef.Broken)
-            {
-                Refuse(node, $"its side input {Problems.Quote(tag)} is read by key, so it needs a KV coder, and has {Problems.Quote(collection.Coder.Urn)}.");
+                Refuse(node, $"its state {Names.Quote(stateId)} is of a kind that this runner does not know.");
             }
 
-            if (spec.WindowMappingFn is null && !collection.Windowing.IsGlobal)
+            foreach (var coderId in state.CoderIds())
             {
-                Refuse(node, $"its side input {Problems.Quote(tag)} is windowed, and has no window mapping function.");
+                AddPayloadCoder(node, coderId);
             }
         }
     }
 
-    private void UseCoder(Node node, string id) => node.PayloadCoders[id] = graph.Coders.Get(id, node.Name);
+    private void CheckTimerFamilies(PTransformNode node, ParDoPayload parDo)
+    {
+        foreach (var (familyId, family) in parDo.TimerFamilySpecs.SortedByKey())
+        {
+            if (family.TimeDomain is not (TimeDomain.Types.Enum.EventTime or TimeDomain.Types.Enum.ProcessingTime))
+            {
+                Refuse(node, $"its timer {Names.Quote(familyId)} is in neither event time nor processing time.");
+            }
+        }
 
-    private void Refuse(Node node, string problem) => graph.Problems.Add(node.Name, problem);
+        var expirationFamilyId = parDo.OnWindowExpirationTimerFamilySpec;
+        if (expirationFamilyId != "" && !parDo.TimerFamilySpecs.ContainsKey(expirationFamilyId))
+        {
+            Refuse(node, $"its window expiration timer {Names.Quote(expirationFamilyId)} is not among its timers.");
+        }
+    }
+
+    private void RequireInputCount(PTransformNode node, int expected)
+    {
+        if (node.Inputs.Count != expected)
+        {
+            Refuse(node, $"it has {node.Inputs.Count} main inputs, and {Names.Quote(node.Spec.Urn)} takes {expected}.");
+        }
+    }
+
+    private void RequireOneOutput(PTransformNode node)
+    {
+        if (node.Outputs.Count != 1)
+        {
+            Refuse(node, $"it has {node.Outputs.Count} outputs, and {Names.Quote(node.Spec.Urn)} gives 1.");
+        }
+    }
+
+    private void AddPayloadCoder(PTransformNode node, string coderId) => node.PayloadCoders[coderId] = graph.Coders.Get(coderId, node.Name);
+
+    private void Refuse(PTransformNode node, string problem) => graph.Problems.Add(node.Name, problem);
 }

@@ -1,64 +1,76 @@
 using JobServer.Planning.Fusion;
 using JobServer.Protocol;
-using Kind = JobServer.Protocol.Stage.Types.Kind;
+using StageKind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Planning.Writing;
 
 /// <summary>
-/// Finds the stages whose input may hold a large group as a token, through which the harness reads the values a page at a time.
-/// A GroupByKey's own harness can be given one. So can later stages, if the groups reach them without passing through an SDK.
+/// Decides for <see cref="PlanWriter"/> which stages may be given a large group as a state-backed iterable: a token through which the
+/// harness reads the values a page at a time. A GroupByKey's own harness can be given one. So can later stages, if the groups reach them
+/// without passing through a harness.
 /// </summary>
-internal sealed class GroupPaging
+internal static class GroupPaging
 {
-    private readonly HashSet<StageDraft> _paged = [];
-
+    /// <summary>Changes the shapes of the channels that may carry tokens.</summary>
     /// <param name="drafts">In the order of the plan's stages, all of whose channels have been added.</param>
-    public GroupPaging(List<StageDraft> drafts, Plan plan, ChannelPlanner channels)
+    /// <returns>The stages whose input may hold tokens.</returns>
+    public static HashSet<StageDraft> Apply(List<StageDraft> drafts, Plan plan, ChannelPlanner channels)
     {
-        var readers = plan.Stages.Where(stage => stage.InputChannel >= 0).ToDictionary(stage => stage.InputChannel, stage => drafts[stage.Id]);
-        foreach (var grouping in drafts.Where(draft => draft.Kind == Kind.Groups))
+        var readersByChannel = plan.Stages
+            .Where(stage => stage.InputChannel != PlanWriter.NoInputChannel)
+            .ToDictionary(stage => stage.InputChannel, stage => drafts[stage.Id]);
+
+        var pagedStages = new HashSet<StageDraft>();
+        foreach (var grouping in drafts.Where(draft => draft.Kind == StageKind.Groups))
         {
-            var output = channels.OutputsOf(grouping).GetValueOrDefault(grouping.Root);
-            var environment = grouping.Environment ?? (grouping.Recodes && output is not null ? grouping.Root.Owner : null);
-            if (environment is not null)
+            var groups = channels.OutputsOf(grouping).GetValueOrDefault(grouping.Root);
+            if (grouping.HarnessEnvironment(writesOutput: groups is not null) is { } environment)
             {
-                if (environment.PagesGroupsFor(grouping.NodesThatReadRoot))
+                if (environment.CanPageGroupsFor(grouping.RootConsumers))
                 {
-                    _paged.Add(grouping);
+                    pagedStages.Add(grouping);
                 }
-
-                continue;
             }
-
-            // A side input has no stage that reads it as its input.
-            if (output is null || !output.Channels.All(channel => readers.TryGetValue(channel, out var reader) && CanPage(reader)))
+            else if (groups is not null && AllReadersCanPage(groups, readersByChannel))
             {
-                continue;
-            }
-
-            _paged.Add(grouping);
-            output.Shape = WithTokens(output.Shape);
-            foreach (var channel in output.Channels)
-            {
-                _paged.Add(readers[channel]);
-                plan.Channels[channel].Shape = output.Shape;
+                pagedStages.Add(grouping);
+                groups.Shape = WithStateBackedValues(groups.Shape);
+                foreach (var channelId in groups.Channels)
+                {
+                    pagedStages.Add(readersByChannel[channelId]);
+                    plan.Channels[channelId].Shape = groups.Shape;
+                }
             }
         }
+
+        return pagedStages;
     }
 
-    public bool IsPaged(StageDraft stage) => _paged.Contains(stage);
+    /// <summary>A channel that is no stage's main input is a side input, which must hold whole groups.</summary>
+    private static bool AllReadersCanPage(StageOutput groups, Dictionary<int, StageDraft> readersByChannel) =>
+        groups.Channels.All(channelId => readersByChannel.TryGetValue(channelId, out var reader) && CanPage(reader));
 
-    /// <summary>Input that is sorted by time is kept in state, which does not keep a token's values alive.</summary>
-    private static bool CanPage(StageDraft reader) =>
-        reader.Kind is Kind.Elements or Kind.Stateful
-        && reader.Starter.ParDo is not { RequiresTimeSortedInput: true }
-        && reader.Environment is { } environment
-        && environment.PagesGroupsFor(reader.NodesThatReadRoot);
-
-    private static ElementShape WithTokens(ElementShape groups)
+    private static bool CanPage(StageDraft reader)
     {
-        var shape = groups.Clone();
-        shape.Value.Parts[1].Kind = CoderShape.Types.Kind.StateBackedIterable;
+        if (reader.Kind is not (StageKind.Elements or StageKind.Stateful))
+        {
+            return false;
+        }
+
+        // Time-sorted input is kept in state, and a token there would outlive the values that it refers to.
+        if (reader.FirstNode.ParDo is { RequiresTimeSortedInput: true })
+        {
+            return false;
+        }
+
+        return reader.Environment is not null && reader.Environment.CanPageGroupsFor(reader.RootConsumers);
+    }
+
+    private static ElementShape WithStateBackedValues(ElementShape groupShape)
+    {
+        var shape = groupShape.Clone();
+        var values = shape.Value.Parts[1];
+        values.Kind = CoderShape.Types.Kind.StateBackedIterable;
         return shape;
     }
 }

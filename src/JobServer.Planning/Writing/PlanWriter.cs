@@ -4,194 +4,297 @@ using JobServer.Planning.Reading;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using ChannelKind = JobServer.Protocol.Channel.Types.Kind;
-using Kind = JobServer.Protocol.Stage.Types.Kind;
+using StageKind = JobServer.Protocol.Stage.Types.Kind;
 
 namespace JobServer.Planning.Writing;
 
-/// <summary>Writes fused stages out as a plan.</summary>
+/// <summary>The last phase of <see cref="Planner"/>: writes the fused stages out as a plan.</summary>
+/// <remarks>
+/// It takes two passes, because a stage's outputs are known only when all of its readers have their channels:
+/// <code>
+/// 1. Each stage is added, with the channels that it reads. That gives the stages upstream their outputs.
+/// 2. Each stage gets its outputs and its ProcessBundleDescriptor, which has a sink for each of them.
+/// </code>
+/// </remarks>
 internal sealed class PlanWriter
 {
-    private const int MaxNames = 4;
+    /// <summary>The input channel of a stage that reads an Impulse or a TestStream.</summary>
+    public const int NoInputChannel = -1;
+
+    private const int MaxStageNameParts = 4;
 
     private readonly PipelineGraph _graph;
     private readonly Plan _plan;
     private readonly ChannelPlanner _channels;
-    private readonly HelperPrograms _helpers;
-    private readonly IdSource _keys = new();
-    private readonly HashSet<Collection> _counted = [];
+    private readonly AuxiliaryDescriptors _auxiliaryDescriptors;
+    private readonly UniqueIds _stageKeys = new();
+
+    /// <summary>The PCollections that are in some descriptor under their own id.</summary>
+    private readonly HashSet<PCollectionNode> _collectionsWithIdInUse = [];
 
     public PlanWriter(PipelineGraph graph)
     {
         _graph = graph;
-        _plan = new Plan { Unbounded = graph.Unbounded };
+        _plan = new Plan { Unbounded = graph.IsUnbounded };
         _channels = new ChannelPlanner(graph, _plan);
-        _helpers = new HelperPrograms(graph, _plan);
+        _auxiliaryDescriptors = new AuxiliaryDescriptors(graph, _plan);
     }
 
+    /// <param name="drafts">In dependency order. A stage's id is its index here.</param>
     public Plan Write(List<StageDraft> drafts)
     {
-        _counted.UnionWith(drafts.SelectMany(draft => draft.Nodes).SelectMany(node => node.Outputs).Select(edge => edge.Collection));
-        drafts.ForEach(AddStage);
-        var paging = new GroupPaging(drafts, _plan, _channels);
+        foreach (var draft in drafts)
+        {
+            AddStage(draft);
+        }
+
+        var pagedStages = GroupPaging.Apply(drafts, _plan, _channels);
+        var sdkOutputs = drafts.SelectMany(draft => draft.Nodes).SelectMany(node => node.Outputs);
+        _collectionsWithIdInUse.UnionWith(sdkOutputs.Select(output => output.Collection));
         foreach (var (draft, stage) in drafts.Zip(_plan.Stages))
         {
-            AddProgram(draft, stage, paging.IsPaged(draft));
+            AddOutputsAndDescriptor(draft, stage, pagedStages.Contains(draft));
         }
 
-        foreach (var outputs in drafts.Index().Where(entry => entry.Item.Kind == Kind.TestStream).GroupBy(entry => entry.Item.Starter))
-        {
-            var stages = outputs.ToDictionary(entry => entry.Item.Root, entry => entry.Index);
-            _plan.TestStreams.Add(TestStreams.Script(_graph, outputs.Key, output => stages[output]));
-        }
-
+        AddTestStreams(drafts);
         return _plan;
     }
 
-    /// <summary>The strategy of what the runner reads, which a GroupByKey does not pass on unchanged.</summary>
-    private static Windowing WindowingOf(StageDraft draft) => (draft.Input?.Collection ?? draft.Root).Windowing;
+    /// <summary>The windowing of what the runner reads. For a GroupByKey that is the input's, since the output's may differ.</summary>
+    private static ResolvedWindowing InputWindowingOf(StageDraft draft) => (draft.Input?.Collection ?? draft.Root).Windowing;
 
-    /// <summary>A GroupByKey emits no empty pane if a CombineFn would fail on it.</summary>
-    private static WindowingStrategy StrategyOf(StageDraft draft)
+    /// <summary>The input's strategy, changed so that a GroupByKey emits no empty pane if a CombineFn would fail on it.</summary>
+    private static WindowingStrategy WindowingStrategyOf(StageDraft draft)
     {
-        var strategy = WindowingOf(draft).Proto;
-        if (draft.Kind != Kind.Groups || strategy.AccumulationMode == AccumulationMode.Types.Enum.Accumulating)
+        var windowing = InputWindowingOf(draft);
+        if (draft.Kind != StageKind.Groups || windowing.IsAccumulating)
         {
-            return strategy;
+            return windowing.Proto;
         }
 
-        var readers = draft.Root.Consumers.Concat(draft.NodesThatReadRoot);
-        if (!readers.Any(reader => reader is { CombinesGroups: true, Environment.CombinesEmptyGroups: false }))
+        // The stage's own transforms include those of a lifted combiner, which are not among the submitted consumers.
+        var consumers = draft.Root.Consumers.Concat(draft.RootConsumers);
+        if (!consumers.Any(consumer => consumer is { CombinesGroups: true, Environment.CanCombineEmptyGroups: false }))
         {
-            return strategy;
+            return windowing.Proto;
         }
 
-        strategy = strategy.Clone();
+        var strategy = windowing.Proto.Clone();
         strategy.OnTimeBehavior = OnTimeBehavior.Types.Enum.FireIfNonempty;
         strategy.ClosingBehavior = ClosingBehavior.Types.Enum.EmitIfNonempty;
         return strategy;
     }
 
-    private static string Name(IEnumerable<Origin> origins)
+    /// <summary>Names a stage after its top-level transforms, as in "Read → Parse → … → Write".</summary>
+    private static string StageNameOf(List<UserTransform> origins)
     {
-        var names = origins.Select(origin => origin.TopName).Distinct().ToList();
-        if (names.Count > MaxNames)
+        var parts = origins.Select(origin => origin.TopLevelName).Distinct().ToList();
+        if (parts.Count > MaxStageNameParts)
         {
-            names = [.. names.Take(MaxNames - 2), "…", names[^1]];
+            parts = [parts[0], parts[1], "…", parts[^1]];
         }
 
-        return string.Join(" → ", names);
+        return string.Join(" → ", parts);
     }
+
+    private static ChannelKind InputChannelKindOf(StageDraft draft, ProducedCollection input) => draft.Kind switch
+    {
+        StageKind.Groups or StageKind.Stateful => ChannelKind.Keyed,
+        StageKind.Splittable => ChannelKind.Spread,
+        _ => input.Distribution,
+    };
 
     private void AddStage(StageDraft draft)
     {
-        var starter = draft.Starter;
-        List<Origin> origins = [.. draft.Nodes.Prepend(starter).Select(node => node.Origin).Distinct<Origin>(ReferenceEqualityComparer.Instance)];
+        var nodes = draft.Nodes.Prepend(draft.FirstNode);
+        var origins = nodes.Select(node => node.Origin).Distinct<UserTransform>(ReferenceEqualityComparer.Instance).ToList();
         var stage = new Stage
         {
             Id = _plan.Stages.Count,
-            Name = Name(origins),
-            Key = _keys.Fresh(starter.Outputs.Count > 1 && draft.Kind == Kind.TestStream ? draft.Root.Name : starter.Name),
+            Name = StageNameOf(origins),
+            Key = CreateStageKey(draft),
             Kind = draft.Kind,
-            InputChannel = draft.Input is { } input ? _channels.Add(input, InputKind(draft)) : -1,
-            Windowing = StrategyOf(draft),
-            StableInput = draft.StableInput,
+            InputChannel = NoInputChannel,
+            Windowing = WindowingStrategyOf(draft),
+            StableInput = draft.RequiresStableInput,
         };
         _plan.Stages.Add(stage);
+
+        if (draft.Input is { } input)
+        {
+            stage.InputChannel = _channels.AddChannel(input, InputChannelKindOf(draft, input)).Id;
+        }
+
         AddSideInputs(draft, stage);
-        stage.TransformIds.Add(origins.Concat(_channels.TakeWired()).SelectMany(origin => origin.Leaves).Distinct());
+        origins.AddRange(_channels.TakeNewlyCrossedUnions());
+        stage.TransformIds.Add(origins.SelectMany(origin => origin.LeafIds).Distinct());
+
         switch (draft.Kind)
         {
-            case Kind.Groups:
-                var merging = WindowingOf(draft).Merging;
-                stage.Grouping = new Grouping
-                {
-                    Merging = merging,
-                    MergeWindows = merging == Grouping.Types.Merging.Custom ? _helpers.MergeWindows($"stage-{stage.Id}-merge-windows", starter) : null,
-                };
+            case StageKind.Groups:
+                stage.Grouping = CreateGrouping(draft, stage.Id);
                 break;
-            case Kind.Stateful:
-                stage.Stateful = new Stateful { TransformId = starter.Id, TimeSorted = starter.ParDo!.RequiresTimeSortedInput };
-                foreach (var (id, state) in starter.ParDo.StateSpecs.Sorted())
-                {
-                    stage.Stateful.States[id] = ShapeOf(state, [.. NodeReader.CoderIds(state).Select(coderId => starter.PayloadCoders[coderId])]);
-                }
-
+            case StageKind.Stateful:
+                stage.Stateful = CreateStateful(draft.FirstNode);
                 break;
-            case Kind.Splittable:
-                var unbounded = starter.Outputs.Count == 0 ? starter.Input.Unbounded : starter.Outputs.Exists(edge => edge.Collection.Unbounded);
-                stage.Splittable = new Splittable
-                {
-                    TransformId = starter.Id,
-                    Unbounded = unbounded,
-                    Finalizes = starter.ParDo!.RequestsFinalization,
-                    Truncate = unbounded ? _helpers.Truncate($"stage-{stage.Id}-truncate", starter) : null,
-                };
+            case StageKind.Splittable:
+                stage.Splittable = CreateSplittable(draft.FirstNode, stage.Id);
                 break;
         }
     }
 
-    /// <summary>An SDK writes state with the coders it declared, so the runner can read only those that need no length added.</summary>
-    private StateShape ShapeOf(StateSpec state, List<CoderRef> coders) => new()
+    /// <summary>The key names the stage in checkpoints, so it comes from names that are the same when the pipeline is rebuilt.</summary>
+    private string CreateStageKey(StageDraft draft)
     {
-        Signature = CoderRef.Hash($"state:{(int)state.SpecCase}", coders),
-        OneValuePerKey = state.MapSpec is not null || state.SetSpec is not null,
-        Values = state.MultimapSpec is not null && _graph.Coders.Wire(coders[1]) == coders[1].Canonical ? coders[1].Shape : null,
-    };
-
-    private static ChannelKind InputKind(StageDraft draft) => draft.Kind switch
-    {
-        Kind.Groups or Kind.Stateful => ChannelKind.Keyed,
-        Kind.Splittable => ChannelKind.Spread,
-        _ => draft.Input!.Value.Distribution,
-    };
+        var sharesFirstNode = draft.Kind == StageKind.TestStream && draft.FirstNode.Outputs.Count > 1;
+        return _stageKeys.Create(sharesFirstNode ? draft.Root.Name : draft.FirstNode.Name);
+    }
 
     private void AddSideInputs(StageDraft draft, Stage stage)
     {
         foreach (var node in draft.Nodes)
         {
-            foreach (var side in node.SideInputs)
+            foreach (var sideInput in node.SideInputs)
             {
-                var mapped = _plan.Unbounded && !side.Collection.Windowing.IsGlobal && node.Environment!.MapsWindows;
-                stage.SideInputs.Add(new SideInputUse
+                var use = new SideInputUse
                 {
                     TransformId = node.Id,
-                    SideInputId = side.Tag,
-                    Channel = _channels.AddView(draft.Views[side.Collection], side.IsMultimap),
-                    MapWindows = mapped ? _helpers.MapWindows($"stage-{stage.Id}-map-windows-{stage.SideInputs.Count}", node, side) : null,
-                });
+                    SideInputId = sideInput.Tag,
+                    Channel = _channels.GetOrAddViewChannel(draft.SideInputs[sideInput.Collection], sideInput.IsMultimap),
+                };
+
+                // In streaming, the runner must know which window of the side input an element waits for.
+                if (_plan.Unbounded && !sideInput.Collection.Windowing.IsGlobal && node.Environment!.CanMapWindows)
+                {
+                    var descriptorId = $"stage-{stage.Id}-map-windows-{stage.SideInputs.Count}";
+                    use.MapWindows = _auxiliaryDescriptors.MapWindows(descriptorId, node, sideInput);
+                }
+
+                stage.SideInputs.Add(use);
             }
         }
     }
 
-    private void AddProgram(StageDraft draft, Stage stage, bool paged)
+    private Grouping CreateGrouping(StageDraft draft, int stageId)
     {
-        var outputs = _channels.OutputsOf(draft);
-        var environment = draft.Environment ?? (draft.Recodes && outputs.Count > 0 ? draft.Root.Owner : null);
-        var value = draft.InputCoder;
-        if (paged)
+        var grouping = new Grouping { Merging = InputWindowingOf(draft).Merging };
+        if (grouping.Merging == Grouping.Types.Merging.Custom)
         {
-            value = _graph.Coders.Kv(value.Parts[0], _graph.Coders.Make(Urns.Coders.StateBackedIterable, value.Parts[1].Parts[0]));
+            grouping.MergeWindows = _auxiliaryDescriptors.MergeWindows($"stage-{stageId}-merge-windows", draft.FirstNode);
         }
 
-        var window = WindowingOf(draft).Coder;
-        stage.InputShape = new ElementShape { Window = window.Shape, Value = value.Shape };
+        return grouping;
+    }
+
+    private Stateful CreateStateful(PTransformNode doFn)
+    {
+        var stateful = new Stateful { TransformId = doFn.Id, TimeSorted = doFn.ParDo!.RequiresTimeSortedInput };
+        foreach (var (stateId, spec) in doFn.ParDo.StateSpecs.SortedByKey())
+        {
+            stateful.States[stateId] = CreateStateShape(doFn, spec);
+        }
+
+        return stateful;
+    }
+
+    private StateShape CreateStateShape(PTransformNode doFn, StateSpec spec)
+    {
+        var coders = spec.CoderIds().Select(coderId => doFn.PayloadCoders[coderId]);
+        var shape = new StateShape
+        {
+            Signature = ResolvedCoder.ComputeSignature($"state:{(int)spec.SpecCase}", coders),
+            OneValuePerKey = spec.MapSpec is not null || spec.SetSpec is not null,
+        };
+
+        if (spec.MultimapSpec is { } multimap)
+        {
+            // An SDK writes state with the coders that it declared, so the runner can count values only if those need no length prefix.
+            var valueCoder = doFn.PayloadCoders[multimap.ValueCoderId];
+            shape.Values = _graph.Coders.IsWireCoder(valueCoder) ? valueCoder.Shape : null;
+        }
+
+        return shape;
+    }
+
+    private Splittable CreateSplittable(PTransformNode process, int stageId)
+    {
+        // A DoFn that is unbounded per element shows only in its outputs. If it has none, its input is all that there is to go by.
+        var isUnbounded = process.Outputs.Count == 0
+            ? process.Input.IsUnbounded
+            : process.Outputs.Exists(output => output.Collection.IsUnbounded);
+
+        var splittable = new Splittable
+        {
+            TransformId = process.Id,
+            Unbounded = isUnbounded,
+            Finalizes = process.ParDo!.RequestsFinalization,
+        };
+        if (isUnbounded)
+        {
+            splittable.Truncate = _auxiliaryDescriptors.TruncateRestrictions($"stage-{stageId}-truncate", process);
+        }
+
+        return splittable;
+    }
+
+    private void AddOutputsAndDescriptor(StageDraft draft, Stage stage, bool pagesGroups)
+    {
+        var valueCoder = pagesGroups ? WithStateBackedValues(draft.SourceCoder) : draft.SourceCoder;
+        var windowCoder = InputWindowingOf(draft).Coder;
+        stage.InputShape = new ElementShape { Window = windowCoder.Shape, Value = valueCoder.Shape };
+
+        var outputs = _channels.OutputsOf(draft);
         stage.Outputs.Add(outputs.Values);
+
+        var environment = draft.HarnessEnvironment(writesOutput: outputs.Count > 0);
         if (environment is null)
         {
             return;
         }
 
-        // Harnesses count elements by collection id, so only one place may use it.
-        var rootId = _counted.Add(draft.Root) ? draft.Root.Id : _graph.Ids.Fresh($"{draft.Root.Id}/read");
-        var builder = new ProgramBuilder(_graph, _plan, $"stage-{stage.Id}", environment);
-        builder.AddSource(draft.Root, rootId, value, window, draft.Starter.Origin);
-        draft.Nodes.ForEach(builder.AddNode);
+        var builder = new DescriptorBuilder(_graph, _plan, $"stage-{stage.Id}", environment);
+        builder.AddSource(draft.Root, ClaimRootId(draft.Root), valueCoder, windowCoder, draft.FirstNode.Origin);
+        foreach (var node in draft.Nodes)
+        {
+            builder.AddNode(node);
+        }
+
         foreach (var output in outputs.Keys)
         {
             builder.AddSink(output, output.Producer!.Origin);
         }
 
-        stage.BundleDescriptor = builder.BundleDescriptor;
+        stage.BundleDescriptor = builder.Descriptor;
         stage.BareWindowKeys = environment.WritesBareWindowKeys;
+    }
+
+    private ResolvedCoder WithStateBackedValues(ResolvedCoder groupCoder)
+    {
+        var valuesCoder = _graph.Coders.Standard(Urns.Coders.StateBackedIterable, groupCoder.ValueCoder.ElementCoder);
+        return _graph.Coders.Kv(groupCoder.KeyCoder, valuesCoder);
+    }
+
+    /// <summary>
+    /// Harnesses report element counts by PCollection id, so only one descriptor may use the real id, or the elements would count twice.
+    /// That is the producer's descriptor, or the first reader's if the runner produces the PCollection.
+    /// </summary>
+    private string ClaimRootId(PCollectionNode root)
+    {
+        if (_collectionsWithIdInUse.Add(root))
+        {
+            return root.Id;
+        }
+
+        return _graph.Ids.Create($"{root.Id}/read");
+    }
+
+    private void AddTestStreams(List<StageDraft> drafts)
+    {
+        var testStreamStages = drafts.Index().Where(stage => stage.Item.Kind == StageKind.TestStream);
+        foreach (var stagesOfNode in testStreamStages.GroupBy(stage => stage.Item.FirstNode))
+        {
+            var stageIds = stagesOfNode.ToDictionary(stage => stage.Item.Root, stage => stage.Index);
+            _plan.TestStreams.Add(TestStreamReader.ToPlannedEvents(_graph, stagesOfNode.Key, stageIds));
+        }
     }
 }

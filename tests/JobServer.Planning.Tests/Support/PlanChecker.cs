@@ -1,142 +1,178 @@
 using JobServer.Model.Coders;
-using Shape = JobServer.Protocol.CoderShape.Types.Kind;
+using Merging = JobServer.Protocol.Grouping.Types.Merging;
 
 namespace JobServer.Planning.Tests.Support;
 
-/// <summary>Asserts what the coordinator and workers may assume of any plan.</summary>
+/// <summary>Asserts what the coordinator and the workers may assume of any plan.</summary>
 public static class PlanChecker
 {
+    private const int NoInputChannel = -1;
+    private const byte NoFiringPane = 0x0F;
+
     public static void Check(Plan plan)
+    {
+        CheckIds(plan);
+        CheckChannels(plan);
+        foreach (var stage in plan.Stages)
+        {
+            CheckKind(stage);
+            CheckInput(plan, stage);
+            CheckMainDescriptor(plan, stage);
+            CheckAuxiliaryDescriptors(plan, stage);
+        }
+
+        CheckTestStreams(plan);
+    }
+
+    private static void CheckIds(Plan plan)
     {
         Assert.Equal(Enumerable.Range(0, plan.Stages.Count), plan.Stages.Select(stage => stage.Id));
         Assert.Equal(Enumerable.Range(0, plan.Channels.Count), plan.Channels.Select(channel => channel.Id));
         Assert.Equal(plan.Stages.Count, plan.Stages.DistinctBy(stage => stage.Key).Count());
-        var programs = plan.Stages.SelectMany(stage => stage.Programs()).ToList();
-        Assert.Equal(programs.Count, programs.DistinctBy(program => program.ProcessBundle.Id).Count());
-        Assert.Equal(plan.Environments.Keys.Order(), programs.Select(program => program.EnvironmentId).Distinct().Order());
 
-        var read = new HashSet<int>();
+        var descriptors = plan.Stages.SelectMany(stage => stage.AllDescriptors()).ToList();
+        var usedEnvironments = descriptors.Select(descriptor => descriptor.EnvironmentId).Distinct();
+        Assert.Equal(descriptors.Count, descriptors.DistinctBy(descriptor => descriptor.ProcessBundle.Id).Count());
+        Assert.Equal(plan.Environments.Keys.Order(), usedEnvironments.Order());
+    }
+
+    /// <summary>Every channel is read, and all of its writers come before its first reader.</summary>
+    private static void CheckChannels(Plan plan)
+    {
+        var readChannels = new HashSet<int>();
         foreach (var stage in plan.Stages)
         {
-            CheckInput(plan, stage);
-            Assert.True(stage.InputChannel < 0 || read.Add(stage.InputChannel), "Two stages share an inbox.");
-            read.UnionWith(stage.SideInputs.Select(use => use.Channel));
+            if (stage.InputChannel != NoInputChannel)
+            {
+                Assert.True(readChannels.Add(stage.InputChannel), "Two stages share an input channel.");
+            }
+
+            readChannels.UnionWith(stage.SideInputs.Select(use => use.Channel));
             foreach (var output in stage.Outputs)
             {
                 Assert.NotEmpty(output.Channels);
                 foreach (var channel in output.Channels)
                 {
-                    Assert.False(read.Contains(channel), "A channel is written after it is read.");
-                    Assert.True(Fits(output.Shape, plan.Channels[channel].Shape), "A channel has writers of different shapes.");
+                    var shape = plan.Channels[channel].Shape;
+                    var fits = output.Shape.Equals(shape) || output.Shape.Equals(ExpectedShapes.Unpaged(shape));
+                    Assert.False(readChannels.Contains(channel), "A channel is written after it is read.");
+                    Assert.True(fits, "A channel has writers of different shapes.");
                 }
             }
-
-            if (stage.BundleDescriptor is null)
-            {
-                Assert.True(stage.Outputs.Count == 0 || stage.Outputs.Single().Shape.Equals(stage.InputShape), "Only a program can change an encoding.");
-                Assert.Empty(stage.SideInputs);
-            }
-            else
-            {
-                ProgramChecker.Check(plan, stage);
-            }
-
-            CheckHelpers(plan, stage);
         }
 
-        Assert.Equal(plan.Channels.Count, read.Count);
-        CheckScripts(plan);
+        Assert.Equal(plan.Channels.Count, readChannels.Count);
     }
 
-    public static CoderShape Of(Shape kind, params CoderShape[] parts) => new() { Kind = kind, Parts = { parts } };
-
-    /// <summary>The shape with a group's tokens taken out, which is how a harness writes the group.</summary>
-    public static ElementShape Whole(ElementShape shape)
+    private static void CheckKind(Stage stage)
     {
-        var whole = shape.Clone();
-        if (whole.Value.Kind == Shape.Kv && whole.Value.Parts[1].Kind == Shape.StateBackedIterable)
-        {
-            whole.Value.Parts[1].Kind = Shape.Iterable;
-        }
-
-        return whole;
+        Assert.Equal(stage.Kind == StageKind.Groups, stage.Grouping is not null);
+        Assert.Equal(stage.Kind == StageKind.Stateful, stage.Stateful is not null);
+        Assert.Equal(stage.Kind == StageKind.Splittable, stage.Splittable is not null);
     }
-
-    private static bool Fits(ElementShape written, ElementShape channel) => written.Equals(channel) || written.Equals(Whole(channel));
 
     private static void CheckInput(Plan plan, Stage stage)
     {
+        ShapeKind[] windowKinds = [ShapeKind.GlobalWindow, ShapeKind.IntervalWindow, ShapeKind.CustomWindow];
+        Assert.Contains(new ElementCoder(stage.InputShape).Window.Wire.Kind, windowKinds);
         Assert.NotNull(stage.Windowing.Trigger);
-        Assert.Contains(new ElementCoder(stage.InputShape).Window.Wire.Kind, new[] { Shape.GlobalWindow, Shape.IntervalWindow, Shape.CustomWindow });
-        Assert.Equal(
-            (stage.Kind == StageKind.Groups, stage.Kind == StageKind.Stateful, stage.Kind == StageKind.Splittable),
-            (stage.Grouping is not null, stage.Stateful is not null, stage.Splittable is not null));
         if (stage.Kind is StageKind.Impulse or StageKind.TestStream)
         {
-            Assert.Equal((-1, Shape.GlobalWindow), (stage.InputChannel, stage.InputShape.Window.Kind));
+            Assert.Equal(NoInputChannel, stage.InputChannel);
+            Assert.Equal(ShapeKind.GlobalWindow, stage.InputShape.Window.Kind);
             return;
         }
 
         var channel = plan.Channels[stage.InputChannel];
-        Assert.Contains(channel.Kind, stage.Kind switch
+        Assert.Contains(channel.Kind, ChannelKindsReadBy(stage.Kind));
+        if (channel.Kind == ChannelKind.Keyed)
         {
-            StageKind.Groups or StageKind.Stateful => [ChannelKind.Keyed],
-            StageKind.Splittable => [ChannelKind.Spread],
-            _ => new[] { ChannelKind.Plain, ChannelKind.Spread, ChannelKind.Keyed },
-        });
-        Assert.True(channel.Kind != ChannelKind.Keyed || channel.Shape.Value.Kind == Shape.Kv);
-        var expected = channel.Shape;
-        if (stage.Kind == StageKind.Groups)
-        {
-            var pages = stage.InputShape.Value.Parts[1].Kind == Shape.StateBackedIterable;
-            var values = Of(pages ? Shape.StateBackedIterable : Shape.Iterable, expected.Value.Parts[1]);
-            expected = new ElementShape { Window = expected.Window, Value = Of(Shape.Kv, expected.Value.Parts[0], values) };
+            Assert.Equal(ShapeKind.Kv, channel.Shape.Value.Kind);
         }
 
-        Assert.Equal(expected, stage.InputShape);
-        if (stage.BundleDescriptor is { } program && !stage.InputShape.Equals(Whole(stage.InputShape)))
+        var isPaged = ExpectedShapes.IsPaged(stage.InputShape);
+        Assert.Equal(stage.Kind == StageKind.Groups ? Grouped(channel.Shape, isPaged) : channel.Shape, stage.InputShape);
+        if (isPaged && stage.BundleDescriptor is { } descriptor)
         {
-            Assert.Contains("beam:coder:state_backed_iterable:v1", program.ProcessBundle.Environments[program.EnvironmentId].Capabilities);
+            var environment = descriptor.ProcessBundle.Environments[descriptor.EnvironmentId];
+            Assert.Contains("beam:coder:state_backed_iterable:v1", environment.Capabilities);
         }
     }
 
-    private static void CheckHelpers(Plan plan, Stage stage)
+    private static ChannelKind[] ChannelKindsReadBy(StageKind kind) => kind switch
+    {
+        StageKind.Groups or StageKind.Stateful => [ChannelKind.Keyed],
+        StageKind.Splittable => [ChannelKind.Spread],
+        _ => [ChannelKind.Plain, ChannelKind.Spread, ChannelKind.Keyed],
+    };
+
+    private static ElementShape Grouped(ElementShape pairs, bool isPaged)
+    {
+        var key = pairs.Value.Parts[0];
+        var values = ExpectedShapes.Of(isPaged ? ShapeKind.StateBackedIterable : ShapeKind.Iterable, pairs.Value.Parts[1]);
+        return new ElementShape { Window = pairs.Window, Value = ExpectedShapes.Of(ShapeKind.Kv, key, values) };
+    }
+
+    private static void CheckMainDescriptor(Plan plan, Stage stage)
+    {
+        if (stage.BundleDescriptor is not null)
+        {
+            DescriptorChecker.CheckMain(plan, stage);
+            return;
+        }
+
+        Assert.Empty(stage.SideInputs);
+        if (stage.Outputs.Count > 0)
+        {
+            Assert.True(stage.Outputs.Single().Shape.Equals(stage.InputShape), "Only a harness can change an encoding.");
+        }
+    }
+
+    private static void CheckAuxiliaryDescriptors(Plan plan, Stage stage)
     {
         var window = stage.InputShape.Window;
-        Assert.Equal(stage.Grouping?.Merging == Grouping.Types.Merging.Custom, stage.Grouping?.MergeWindows is not null);
-        Assert.True(stage.Grouping?.Merging != Grouping.Types.Merging.Sessions || window.Kind == Shape.IntervalWindow);
-        if (stage.Grouping?.MergeWindows is { } merge)
+        if (stage.Grouping?.Merging == Merging.Sessions)
         {
-            var windows = Of(Shape.Iterable, window);
-            ProgramChecker.CheckHelper(plan, merge, WithNonce(windows), WithNonce(Of(Shape.Kv, windows, Of(Shape.Iterable, Of(Shape.Kv, window, windows)))));
+            Assert.Equal(ShapeKind.IntervalWindow, window.Kind);
+        }
+
+        Assert.Equal(stage.Grouping?.Merging == Merging.Custom, stage.Grouping?.MergeWindows is not null);
+        if (stage.Grouping?.MergeWindows is { } mergeWindows)
+        {
+            var windows = ExpectedShapes.Of(ShapeKind.Iterable, window);
+            var merges = ExpectedShapes.Of(ShapeKind.Iterable, ExpectedShapes.Of(ShapeKind.Kv, window, windows));
+            var result = ExpectedShapes.Of(ShapeKind.Kv, windows, merges);
+            DescriptorChecker.CheckAuxiliary(plan, mergeWindows, ExpectedShapes.WithNonce(windows), ExpectedShapes.WithNonce(result));
         }
 
         Assert.Equal(stage.Splittable is { Unbounded: true }, stage.Splittable?.Truncate is not null);
         if (stage.Splittable?.Truncate is { } truncate)
         {
-            ProgramChecker.CheckHelper(plan, truncate, stage.InputShape, stage.InputShape);
+            DescriptorChecker.CheckAuxiliary(plan, truncate, stage.InputShape, stage.InputShape);
         }
 
         foreach (var use in stage.SideInputs.Where(use => use.MapWindows is not null))
         {
-            ProgramChecker.CheckHelper(plan, use.MapWindows, WithNonce(window), WithNonce(plan.Channels[use.Channel].Shape.Window));
+            var sideWindow = plan.Channels[use.Channel].Shape.Window;
+            DescriptorChecker.CheckAuxiliary(plan, use.MapWindows, ExpectedShapes.WithNonce(window), ExpectedShapes.WithNonce(sideWindow));
         }
-
-        static ElementShape WithNonce(CoderShape value) => new() { Window = Of(Shape.GlobalWindow), Value = Of(Shape.Kv, Of(Shape.LengthPrefixed), value) };
     }
 
-    private static void CheckScripts(Plan plan)
+    private static void CheckTestStreams(Plan plan)
     {
-        Assert.Equal(plan.Stages.Where(stage => stage.Kind == StageKind.TestStream).Select(stage => stage.Id), plan.TestStreams.SelectMany(script => script.Stages).Order());
-        Assert.True(plan.Unbounded || plan.TestStreams.Count == 0);
-        foreach (var script in plan.TestStreams)
+        var stageIds = plan.Stages.Where(stage => stage.Kind == StageKind.TestStream).Select(stage => stage.Id);
+        Assert.Equal(stageIds, plan.TestStreams.SelectMany(testStream => testStream.Stages).Order());
+
+        foreach (var testStream in plan.TestStreams)
         {
-            foreach (var added in script.Events.Select(step => step.Elements).Where(added => added is not null))
+            Assert.True(plan.Unbounded);
+            foreach (var added in testStream.Events.Select(planned => planned.Elements).Where(added => added is not null))
             {
-                Assert.Contains(added.Stage, script.Stages);
-                foreach (var element in new ElementCoder(plan.Stages[added.Stage].InputShape).In(added.Encoded.Span))
+                Assert.Contains(added.Stage, testStream.Stages);
+                var coder = new ElementCoder(plan.Stages[added.Stage].InputShape);
+                foreach (var element in coder.In(added.Encoded.Span))
                 {
-                    Assert.Equal(0x0F, element.Bytes[element.PaneOffset]);
+                    Assert.Equal(NoFiringPane, element.Bytes[element.PaneOffset]);
                 }
             }
         }

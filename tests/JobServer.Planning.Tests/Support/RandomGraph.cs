@@ -1,90 +1,125 @@
 namespace JobServer.Planning.Tests.Support;
 
-/// <summary>
-/// A sound graph of every kind of transform. If each Impulse gave one element and every transform passed on
-/// all that it got, a DoFn would see as many elements as there are paths to it, and a right plan keeps that number.
-/// </summary>
+/// <summary>A sound pipeline with every kind of transform, and a way to tell whether its plan connects them rightly.</summary>
+/// <remarks>
+/// Suppose that each Impulse gave one element, and every transform passed on all that it got. A DoFn would then see as many elements as
+/// there are paths to it from the Impulses. That number can be worked out from the pipeline and from the plan, and must be the same.
+/// </remarks>
 public sealed class RandomGraph
 {
-    private readonly Dictionary<string, long> _elements = [];
-    private readonly List<string> _made = [];
+    private readonly List<string> _collections = [];
+    private readonly Dictionary<string, long> _elementCounts = [];
 
     public RandomGraph(GraphRecipe recipe)
     {
-        Sketch.Windows("fixed");
+        Builder.Windows("fixed");
         foreach (var transform in recipe.Transforms)
         {
-            Sketch.Use(recipe.Mixed ? transform.Sdk : recipe.Transforms[0].Sdk);
-            var output = Add(transform, recipe.Windows);
-            _made.Add(recipe.Streaming ? Sketch.Unbounded(output) : output);
+            Builder.UseSdk(recipe.MixesSdks ? transform.Sdk : recipe.Transforms[0].Sdk);
+            var output = AddTransform(transform, recipe.Windows);
+            if (recipe.Streaming)
+            {
+                Builder.MarkUnbounded(output);
+            }
+
+            _collections.Add(output);
         }
     }
 
-    public Sketch Sketch { get; } = new();
+    public PipelineProtoBuilder Builder { get; } = new();
 
-    /// <summary>For each DoFn, the elements in its main input and then in each side input.</summary>
-    public SortedDictionary<string, string> Expected { get; } = [];
+    /// <summary>For each DoFn, how many elements the pipeline gives to its main input and then to each side input, as in "3,1".</summary>
+    public SortedDictionary<string, string> ExpectedCounts { get; } = [];
 
-    public SortedDictionary<string, string> Simulate(Plan plan)
+    /// <summary>Sends elements through the plan's stages and channels, and counts them as <see cref="ExpectedCounts"/> does.</summary>
+    public SortedDictionary<string, string> CountsIn(Plan plan)
     {
-        var seen = new SortedDictionary<string, string>();
-        var channels = new long[plan.Channels.Count];
+        var doFnCounts = new SortedDictionary<string, string>();
+        var channelCounts = new long[plan.Channels.Count];
         foreach (var stage in plan.Stages)
         {
-            var input = stage.InputChannel < 0 ? 1 : channels[stage.InputChannel];
-            var counts = new Dictionary<string, long>();
-            foreach (var (id, step) in stage.BundleDescriptor?.ProcessBundle.Transforms ?? [])
+            var inputCount = stage.Kind == StageKind.Impulse ? 1 : channelCounts[stage.InputChannel];
+            var transformCounts = CountMainInputs(stage.BundleDescriptor, inputCount);
+            foreach (var (id, mainCount) in transformCounts.Where(entry => ExpectedCounts.ContainsKey(entry.Key)))
             {
-                var sides = stage.SideInputs.Where(use => use.TransformId == id).Select(use => channels[use.Channel]);
-                counts[id] = id == stage.BundleDescriptor!.SourceId ? input : step.Inputs.Values.Sum(counts.GetValueOrDefault);
-                step.Outputs.Values.ToList().ForEach(output => counts[output] = counts[id]);
-                if (Expected.ContainsKey(id))
-                {
-                    seen.Add(id, string.Join(',', sides.Prepend(counts[id])));
-                }
+                var sideCounts = stage.SideInputs.Where(use => use.TransformId == id).Select(use => channelCounts[use.Channel]);
+                doFnCounts.Add(id, string.Join(',', sideCounts.Prepend(mainCount)));
             }
 
             foreach (var (index, output) in stage.Outputs.Index())
             {
-                var count = stage.BundleDescriptor is null ? input : counts[stage.BundleDescriptor.SinkIds[index]];
-                output.Channels.ToList().ForEach(channel => channels[channel] += count);
+                var outputCount = stage.BundleDescriptor is null ? inputCount : transformCounts[stage.BundleDescriptor.SinkIds[index]];
+                foreach (var channel in output.Channels)
+                {
+                    channelCounts[channel] += outputCount;
+                }
             }
         }
 
-        return seen;
+        return doFnCounts;
     }
 
-    private string Add(TransformRecipe transform, string windows)
+    /// <returns>How many elements each transform of the descriptor processes, by id.</returns>
+    private static Dictionary<string, long> CountMainInputs(BundleDescriptor? descriptor, long sourceCount)
     {
-        var name = $"T{transform.NamePrefix}-{_made.Count}";
-        if (_made.Count == 0 || transform.Inputs.Length == 0)
+        var transformCounts = new Dictionary<string, long>();
+        if (descriptor is null)
         {
-            var created = Sketch.Create(name, transform.Coder, windows);
-            _elements[created] = 1;
+            return transformCounts;
+        }
+
+        // A side input has no producer in the descriptor, so it adds nothing to a sum.
+        var collectionCounts = new Dictionary<string, long>();
+        foreach (var (id, transform) in descriptor.ProcessBundle.Transforms)
+        {
+            var count = id == descriptor.SourceId ? sourceCount : transform.Inputs.Values.Sum(collectionCounts.GetValueOrDefault);
+            transformCounts[id] = count;
+            foreach (var output in transform.Outputs.Values)
+            {
+                collectionCounts[output] = count;
+            }
+        }
+
+        return transformCounts;
+    }
+
+    private string AddTransform(TransformRecipe transform, string windows)
+    {
+        var name = $"T{transform.NamePrefix}-{_collections.Count}";
+        if (_collections.Count == 0 || transform.Inputs.Length == 0)
+        {
+            var created = Builder.Create(name, transform.Coder, windows);
+            _elementCounts[created] = 1;
             return created;
         }
 
-        var inputs = Earlier(transform.Inputs);
-        var sides = Earlier(transform.Sides);
+        var inputs = Array.ConvertAll(transform.Inputs, EarlierCollection);
+        var sideInputs = Array.ConvertAll(transform.SideInputs, EarlierCollection);
         var input = inputs[0];
         var output = transform.Kind switch
         {
-            TransformKind.Flatten => Sketch.Flatten(name, inputs, transform.Coder),
-            TransformKind.Group => Sketch.Group(name, input),
-            TransformKind.Reshuffle => Sketch.Reshuffle(name, input),
-            TransformKind.Combine => Sketch.Combine(name, input, "varint"),
-            TransformKind.Stateful => Sketch.Stateful(name, input, sides: sides),
-            TransformKind.Splittable => Sketch.Splittable(name, input, transform.Coder, sides),
-            _ => Sketch.ParDo(name, input, transform.Coder, sides),
+            TransformKind.Flatten => Builder.Flatten(name, inputs, transform.Coder),
+            TransformKind.GroupByKey => Builder.GroupByKey(name, input),
+            TransformKind.Reshuffle => Builder.Reshuffle(name, input),
+            TransformKind.CombinePerKey => Builder.CombinePerKey(name, input, "varint"),
+            TransformKind.Stateful => Builder.Stateful(name, input, sideInputs: sideInputs),
+            TransformKind.Splittable => Builder.Splittable(name, input, transform.Coder, sideInputs),
+            _ => Builder.ParDo(name, input, transform.Coder, sideInputs),
         };
-        _elements[output] = transform.Kind == TransformKind.Flatten ? inputs.Sum(one => _elements[one]) : _elements[input];
+
+        _elementCounts[output] = transform.Kind == TransformKind.Flatten ? inputs.Sum(id => _elementCounts[id]) : _elementCounts[input];
         if (transform.Kind is TransformKind.ParDo or TransformKind.Stateful or TransformKind.Splittable)
         {
-            Expected[name] = string.Join(',', sides.Prepend(input).Select(one => _elements[one]));
+            ExpectedCounts[name] = string.Join(',', sideInputs.Prepend(input).Select(id => _elementCounts[id]));
         }
 
         return output;
     }
 
-    private string[] Earlier(int[] distances) => [.. distances.Select(distance => _made[^(1 + ((distance - 1) % _made.Count))])];
+    /// <summary>A distance of 1 is the latest PCollection. One that reaches past the first wraps around.</summary>
+    private string EarlierCollection(int distance)
+    {
+        var skipped = (distance - 1) % _collections.Count;
+        return _collections[^(skipped + 1)];
+    }
 }
