@@ -34,7 +34,7 @@ func init() {
 	beam.RegisterType(reflect.TypeOf(tally{}))
 	register.Function2x0(split)
 	register.Function2x1(toTally)
-	register.Function2x1(rarer)
+	register.Function2x1(ranksLower)
 	register.Function1x0(report)
 	register.Emitter1[string]()
 }
@@ -49,8 +49,12 @@ func toTally(text string, count int) tally {
 	return tally{Word: text, Count: count}
 }
 
-func rarer(a, b tally) bool {
-	return a.Count < b.Count || (a.Count == b.Count && a.Word > b.Word)
+// ranksLower orders by count. Of two words with the same count, the later in the alphabet ranks lower.
+func ranksLower(a, b tally) bool {
+	if a.Count != b.Count {
+		return a.Count < b.Count
+	}
+	return a.Word > b.Word
 }
 
 func report(best []tally) {
@@ -69,7 +73,7 @@ func main() {
 	pipeline, scope := beam.NewPipelineWithRoot()
 	words := beam.ParDo(scope, split, textio.Read(scope, *input))
 	tallies := beam.ParDo(scope, toTally, stats.Count(scope, words))
-	beam.ParDo0(scope, report, top.Largest(scope, tallies, 10, rarer))
+	beam.ParDo0(scope, report, top.Largest(scope, tallies, 10, ranksLower))
 
 	if _, err := universal.Execute(context.Background(), pipeline); err != nil {
 		log.Fatal(err)

@@ -16,6 +16,7 @@ from apache_beam.runners.portability.expansion_service import ExpansionServiceSe
 from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
 
 URN = "example:count_words:v1"
+ANY_FREE_PORT = "0"
 
 
 @beam.ptransform_fn
@@ -28,14 +29,19 @@ def main() -> None:
     beam.PTransform.register_urn(URN, None, lambda *_: count_words().with_output_types(tuple[str, int]))
 
     server = grpc.server(ThreadPoolExecutor())
-    port = server.add_insecure_port(f"localhost:{sys.argv[1] if len(sys.argv) > 1 else 0}")
+    requested_port = sys.argv[1] if len(sys.argv) > 1 else ANY_FREE_PORT
+    port = server.add_insecure_port(f"localhost:{requested_port}")
     address = f"localhost:{port}"
+
+    # The expanded transform names this process as its worker pool, so the runner starts its harnesses here.
     options = PipelineOptions([], environment_type="EXTERNAL", environment_config=address, sdk_location="container")
     beam_expansion_api_pb2_grpc.add_ExpansionServiceServicer_to_server(ExpansionServiceServicer(options), server)
     beam_fn_api_pb2_grpc.add_BeamFnExternalWorkerPoolServicer_to_server(BeamFnExternalWorkerPoolServicer(), server)
+
     # The caller fetches the files that the expanded transform depends on from the same port.
     artifacts = ArtifactRetrievalService(BeamFilesystemHandler(None).file_reader)
     beam_artifact_api_pb2_grpc.add_ArtifactRetrievalServiceServicer_to_server(artifacts, server)
+
     server.start()
     print(f"Listening on {address}", flush=True)
     server.wait_for_termination()

@@ -3,8 +3,10 @@ import "./sink";
 
 /** A runner whose DoFns run in this process. */
 export function loopbackRunner(jobEndpoint: string, jobName: string): PortableRunner {
-  // The SDK narrates each step on standard output, where the results go.
-  console.debug = console.info = console.log = console.warn = () => {};
+  // The SDK logs each step to the console, which would hide the results.
+  for (const level of ["debug", "info", "log", "warn"] as const) {
+    console[level] = () => {};
+  }
   return new PortableRunner({ jobEndpoint, jobName, environmentType: "LOOPBACK" });
 }
 

@@ -11,13 +11,20 @@ function readLines(path: string): string[] {
 }
 
 function topTen({ value: counts }: beam.KV<string, Iterable<Count>>): string[] {
+  function mostFrequentFirst(a: Count, b: Count): number {
+    if (a.count !== b.count) {
+      return b.count - a.count;
+    }
+    return a.element < b.element ? -1 : 1;
+  }
+
   return [...counts]
-    .sort((a, b) => b.count - a.count || (a.element < b.element ? -1 : 1))
+    .sort(mostFrequentFirst)
     .slice(0, 10)
     .map(({ element, count }) => `${element}: ${count}`);
 }
 
-// A function that uses an import travels by name. Others travel as source.
+// The SDK serializes a function as its source code. One that uses an import must be registered, and is then serialized by name.
 requireForSerialization("wordcount", { readLines, print });
 
 const [path, endpoint = "localhost:8099"] = process.argv.slice(2);

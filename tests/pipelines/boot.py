@@ -11,22 +11,35 @@ from apache_beam.runners.worker import sdk_worker_main
 from google.protobuf import json_format
 
 
-def main():
+def parse_flags():
     parser = argparse.ArgumentParser()
     parser.add_argument("--id")
     parser.add_argument("--provision_endpoint")
     parser.add_argument("--semi_persist_dir")
-    parser.add_argument("--meet_in", type=Path, help="Start the SDK only when two boot programs have written their options.")
-    flags = parser.parse_args()
+    parser.add_argument("--barrier_folder", type=Path, help="Start the SDK only when two boot programs have written their options.")
+    return parser.parse_args()
 
-    provisioner = beam_provision_api_pb2_grpc.ProvisionServiceStub(grpc.insecure_channel(flags.provision_endpoint))
-    info = provisioner.GetProvisionInfo(beam_provision_api_pb2.GetProvisionInfoRequest(), metadata=[("worker_id", flags.id)]).info
+
+def get_provision_info(endpoint, worker_id):
+    stub = beam_provision_api_pb2_grpc.ProvisionServiceStub(grpc.insecure_channel(endpoint))
+    response = stub.GetProvisionInfo(beam_provision_api_pb2.GetProvisionInfoRequest(), metadata=[("worker_id", worker_id)])
+    return response.info
+
+
+def wait_for_another_boot_program(folder):
+    """If the two shared a working directory, one would by then have overwritten the other's options."""
+    (folder / str(os.getpid())).touch()
+    while len(os.listdir(folder)) < 2:
+        time.sleep(0.05)
+
+
+def main():
+    flags = parse_flags()
+    info = get_provision_info(flags.provision_endpoint, flags.id)
     Path("pipeline_options.json").write_text(json_format.MessageToJson(info.pipeline_options))
 
-    if flags.meet_in:
-        (flags.meet_in / str(os.getpid())).touch()
-        while len(os.listdir(flags.meet_in)) < 2:
-            time.sleep(0.05)
+    if flags.barrier_folder:
+        wait_for_another_boot_program(flags.barrier_folder)
 
     os.environ["WORKER_ID"] = flags.id
     os.environ["PIPELINE_OPTIONS"] = Path("pipeline_options.json").read_text()

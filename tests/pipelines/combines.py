@@ -6,8 +6,13 @@ from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
 
 
 def record_by_name(recorder, collections):
+    """Records [name, value] for each key-value pair of each named PCollection."""
     for name, collection in collections.items():
         collection | f"Record {name}" >> beam.MapTuple(lambda _, value, name=name: recorder.add([name, value]))
+
+
+def early_firing_windows(element_count, mode):
+    return beam.WindowInto(FixedWindows(60), trigger=AfterWatermark(early=AfterCount(element_count)), accumulation_mode=mode)
 
 
 def at_least(values, floor):
@@ -16,10 +21,10 @@ def at_least(values, floor):
 
 def test_no_combine_is_given_the_empty_pane_after_an_early_one(rig):
     results = rig.recorder()
-    stream = TestStream().add_elements([TimestampedValue(("key", 4), 1)]).advance_watermark_to(100).advance_watermark_to_infinity()
-    early = beam.WindowInto(FixedWindows(60), trigger=AfterWatermark(early=AfterCount(1)), accumulation_mode=AccumulationMode.DISCARDING)
+    stream = TestStream().add_elements([TimestampedValue(("key", 4), 1)])
+    stream = stream.advance_watermark_to(100).advance_watermark_to_infinity()
     with rig.pipeline("--streaming", "--allow_unsafe_triggers") as pipeline:
-        pairs = pipeline | stream | early
+        pairs = pipeline | stream | early_firing_windows(1, AccumulationMode.DISCARDING)
         floor = beam.pvalue.AsSingleton(pipeline | beam.Create([0]))
         record_by_name(results, {
             "by hand": pairs | "Group by hand" >> beam.GroupByKey() | beam.CombineValues(max),
@@ -34,13 +39,22 @@ def test_no_combine_is_given_the_empty_pane_after_an_early_one(rig):
 
     # A plain GroupByKey still gets its empty on-time pane.
     expected = [
-        ["by hand", 4], ["fanout", 4], ["group", []], ["group", [4]], ["max", 4], ["mean", 4.0], ["sample", [4]], ["side input", 4], ["top", [4]],
+        ["by hand", 4],
+        ["fanout", 4],
+        ["group", []],
+        ["group", [4]],
+        ["max", 4],
+        ["mean", 4.0],
+        ["sample", [4]],
+        ["side input", 4],
+        ["top", [4]],
     ]
     assert sorted(results.values()) == expected, sorted(results.values())
 
 
-def describe(pair, window=beam.DoFn.WindowParam, timestamp=beam.DoFn.TimestampParam):
-    return pair[0], [int(window.start), int(window.end), int(timestamp), pair[1]]
+def add_window_and_timestamp(pair, window=beam.DoFn.WindowParam, timestamp=beam.DoFn.TimestampParam):
+    key, total = pair
+    return key, [int(window.start), int(window.end), int(timestamp), total]
 
 
 def test_a_lifted_combine_keeps_windows_and_timestamps(rig):
@@ -53,10 +67,10 @@ def test_a_lifted_combine_keeps_windows_and_timestamps(rig):
     }
     with rig.pipeline() as pipeline:
         pairs = pipeline | beam.Create([1, 4, 30]) | beam.Map(lambda second: TimestampedValue(("key", second), second))
-        record_by_name(results, {
-            name: pairs | name >> windowing | f"Sum {name}" >> beam.CombinePerKey(sum) | f"Describe {name}" >> beam.Map(describe)
-            for name, windowing in windowings.items()
-        })
+        for name, windowing in windowings.items():
+            sums = pairs | name >> windowing | f"Sum {name}" >> beam.CombinePerKey(sum)
+            described = sums | f"Describe {name}" >> beam.Map(add_window_and_timestamp)
+            record_by_name(results, {name: described})
 
     expected = [
         ["earliest", [0, 100, 1, 35]],
@@ -94,7 +108,8 @@ def test_each_step_of_a_lifted_combine_is_set_up_and_an_empty_input_gives_the_de
     with rig.pipeline() as pipeline:
         numbers = pipeline | beam.Create(range(10))
         numbers | "All" >> beam.CombineGlobally(SumAfterSetup()) | "Record all" >> beam.Map(totals.add)
-        numbers | beam.Filter(lambda _: False) | "None" >> beam.CombineGlobally(SumAfterSetup()) | "Record none" >> beam.Map(totals.add)
+        nothing = numbers | beam.Filter(lambda _: False)
+        nothing | "None" >> beam.CombineGlobally(SumAfterSetup()) | "Record none" >> beam.Map(totals.add)
 
     assert sorted(totals.values()) == [0, 45], totals.values()
 
@@ -102,7 +117,7 @@ def test_each_step_of_a_lifted_combine_is_set_up_and_an_empty_input_gives_the_de
 def test_a_count_trigger_counts_elements_and_not_accumulators(rig):
     panes = rig.recorder()
     stream = TestStream().add_elements([("key", 1)] * 3).add_elements([("key", 1)]).advance_watermark_to_infinity()
-    every_three = beam.WindowInto(FixedWindows(60), trigger=AfterWatermark(early=AfterCount(3)), accumulation_mode=AccumulationMode.ACCUMULATING)
+    every_three = early_firing_windows(3, AccumulationMode.ACCUMULATING)
     with rig.pipeline("--streaming", "--allow_unsafe_triggers") as pipeline:
         pairs = pipeline | stream | beam.Map(lambda pair: TimestampedValue(pair, 1))
         pairs | every_three | beam.CombinePerKey(sum) | beam.Values() | beam.Map(panes.add)

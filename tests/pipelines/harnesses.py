@@ -13,13 +13,14 @@ from apache_beam.transforms import userstate
 class _SumSoFar(beam.DoFn):
     SEEN = userstate.BagStateSpec("seen", beam.coders.VarIntCoder())
 
-    def process(self, element, seen=beam.DoFn.StateParam(SEEN)):
-        seen.add(element[1])
+    def process(self, pair, seen=beam.DoFn.StateParam(SEEN)):
+        _, number = pair
+        seen.add(number)
         yield sum(seen.read())
 
 
 def test_a_state_stream_without_its_worker_id_serves_state_and_side_inputs(rig):
-    # Up to 2.62 the SDK does this by itself under LOOPBACK.
+    # Up to Beam 2.62, the SDK omits the id under LOOPBACK. This patch makes any version do so.
     create_state_handler = sdk_worker.GrpcStateHandlerFactory.create_state_handler
 
     def create_without_id(factory, descriptor):
@@ -52,9 +53,9 @@ def _own_job_name(_):
 
 
 def test_process_jobs_that_start_together_each_get_their_own_options(rig):
-    meeting = rig.folder / "meeting"
-    meeting.mkdir()
-    environment = _process_environment(rig, f"--meet_in={meeting}")
+    barrier = rig.folder / "barrier"
+    barrier.mkdir()
+    environment = _process_environment(rig, f"--barrier_folder={barrier}")
 
     runs = []
     for name in ("first", "second"):

@@ -7,24 +7,33 @@ from rig import STREAMING, Seconds, wait_for
 VALUE_BYTES = 500_000
 
 
-def values_for_a_large_group(rig):
-    return int(rig.arguments[0]) // VALUE_BYTES + 10
+def value_count_over_the_limit(rig):
+    max_element_size = int(rig.arguments[0])
+    return max_element_size // VALUE_BYTES + 10
+
+
+def pairs_of_one_key(count):
+    for _ in range(count):
+        yield 0, bytes(VALUE_BYTES)
 
 
 def count_values(group, *unused_side_inputs):
-    return sum(1 for _ in group[1])
+    _, values = group
+    return sum(1 for _ in values)
 
 
 class CountWithState(beam.DoFn):
-    def process(self, group, unused=beam.DoFn.StateParam(BagStateSpec("unused", beam.coders.VarIntCoder()))):
+    UNUSED = BagStateSpec("unused", beam.coders.VarIntCoder())
+
+    def process(self, group, unused=beam.DoFn.StateParam(UNUSED)):
         yield count_values(group)
 
 
 def test_a_large_group_reaches_readers_in_later_stages(rig):
-    count = values_for_a_large_group(rig)
+    count = value_count_over_the_limit(rig)
     counts = rig.recorder()
     with rig.pipeline() as pipeline:
-        pairs = pipeline | beam.Impulse() | beam.FlatMap(lambda _: ((0, bytes(VALUE_BYTES)) for _ in range(count))).with_output_types(tuple[int, bytes])
+        pairs = pipeline | beam.Impulse() | beam.FlatMap(lambda _: pairs_of_one_key(count)).with_output_types(tuple[int, bytes])
         groups = pairs | beam.GroupByKey()
         fused = groups | "Fused" >> beam.Map(count_values)
         readers = [
@@ -39,17 +48,18 @@ def test_a_large_group_reaches_readers_in_later_stages(rig):
 
 
 def test_a_large_group_of_a_stream_reaches_a_reader_with_a_side_input(rig):
-    count = values_for_a_large_group(rig)
+    count = value_count_over_the_limit(rig)
     read = rig.recorder()
     counts = rig.recorder()
 
     def large_group(second):
-        yield from ((0, bytes(VALUE_BYTES)) for _ in range(count))
+        yield from pairs_of_one_key(count)
         read.add(second)
 
     pipeline = rig.pipeline(*STREAMING, "--allow_unsafe_triggers")
     groups = pipeline | Seconds(large_group, last_second=0, element_type=tuple[int, bytes]) | beam.GroupByKey()
-    groups | beam.Map(count_values, beam.pvalue.AsList(pipeline | beam.Create([1]))) | beam.Map(counts.add)
+    side_input = beam.pvalue.AsList(pipeline | beam.Create([1]))
+    groups | beam.Map(count_values, side_input) | beam.Map(counts.add)
     job = rig.submit(pipeline)
     wait_for(read.values, "the source has been read")
 

@@ -10,7 +10,7 @@ from google.protobuf import struct_pb2, text_format
 from rig import IN_SUBPROCESS
 
 
-def _run(rig, *options, function=str):
+def _run_until_ended(rig, *options, function=str):
     pipeline = rig.pipeline(*options)
     pipeline | beam.Create([("a", 1)]) | beam.GroupByKey() | beam.Map(function)
     job = rig.submit(pipeline)
@@ -18,8 +18,8 @@ def _run(rig, *options, function=str):
     return job
 
 
-def test_a_plain_pipeline_hears_nothing_about_options(rig):
-    job = _run(rig, "--temp_location=/tmp", "--max_cache_memory_usage_mb=10")
+def test_a_plain_pipeline_gets_no_message_about_options(rig):
+    job = _run_until_ended(rig, "--temp_location=/tmp", "--max_cache_memory_usage_mb=10")
 
     assert job.wait() == "DONE", job.messages()
     assert "option" not in job.messages("info"), job.messages("info")
@@ -36,9 +36,11 @@ def test_each_option_that_does_nothing_is_named_once(rig):
         "resource_hints": "min_ram=4GB",
         "sdk_harness_log_level_overrides": '{"a.b": "DEBUG"}',
     }
-    job = _run(rig, *(f"--{name}={value}" for name, value in options.items()))
+    job = _run_until_ended(rig, *(f"--{name}={value}" for name, value in options.items()))
 
-    named = [line.split()[2].rstrip(",") for line in job.messages().splitlines() if line.startswith("The option")]
+    # Each warning starts with "The option NAME".
+    warnings = [line for line in job.messages().splitlines() if line.startswith("The option")]
+    named = [warning.split()[2].rstrip(",") for warning in warnings]
     assert sorted(named) == sorted(options), job.messages()
 
 
@@ -48,16 +50,24 @@ def test_a_secret_is_masked_however_python_prints_it(rig):
     def print_and_fail(_):
         message = struct_pb2.Value(string_value=secret)
         forms = [
-            secret, repr(secret), ascii(secret), repr(secret.encode()), json.dumps(secret), repr(json.dumps({"key": secret})),
-            text_format.MessageToString(message, as_utf8=False), urllib.parse.quote_plus(secret), shlex.quote(secret),
+            secret,
+            repr(secret),
+            ascii(secret),
+            repr(secret.encode()),
+            json.dumps(secret),
+            repr(json.dumps({"key": secret})),
+            text_format.MessageToString(message, as_utf8=False),
+            urllib.parse.quote_plus(secret),
+            shlex.quote(secret),
         ]
         for form in forms:
             print("printed", form, flush=True)
             logging.warning("logged %s", form)
         raise ValueError(forms)
 
-    job = _run(rig, *IN_SUBPROCESS, f"--s3_secret_access_key={secret}", function=print_and_fail)
+    job = _run_until_ended(rig, *IN_SUBPROCESS, f"--s3_secret_access_key={secret}", function=print_and_fail)
 
     shown = job.messages("info") + json.dumps([job.details(), rig.api(f"jobs/{job.id}/options")])
-    assert "printed ********" in shown and "ValueError" in shown, shown
+    assert "printed ********" in shown, shown
+    assert "ValueError" in shown, shown
     assert "hush" not in shown, shown

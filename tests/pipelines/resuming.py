@@ -8,7 +8,14 @@ from rig import STREAMING, Seconds, wait_for
 
 
 def submit(rig, joined, last_second, side_window=10, side_type=str):
-    """Joins the numbers of each ten seconds with a side input of the same numbers, as text."""
+    """Joins the numbers of each ten seconds with a side input of the same numbers, as text.
+
+    Returns the job, and a recorder of the numbers that are in its checkpoints.
+    """
+    def join(group, texts):
+        _, numbers_of_window = group
+        joined.add([sorted(numbers_of_window), sorted(texts)])
+
     pipeline = rig.pipeline(*STREAMING, f"--checkpoint_dir={rig.folder / 'checkpoints'}")
     numbers = pipeline | Seconds(lambda second: [second], last_second, element_type=int)
     side = (
@@ -21,7 +28,7 @@ def submit(rig, joined, last_second, side_window=10, side_type=str):
         | "Key" >> beam.Map(lambda number: (0, number)).with_output_types(tuple[int, int])
         | "Main window" >> beam.WindowInto(FixedWindows(10))
         | beam.GroupByKey()
-        | "Join" >> beam.Map(lambda group, texts: joined.add([sorted(group[1]), sorted(texts)]), beam.pvalue.AsList(side))
+        | "Join" >> beam.Map(join, beam.pvalue.AsList(side))
     )
     committed = rig.recorder()
     numbers | beam.ParDo(RecordWhenCommitted(committed))
@@ -54,7 +61,7 @@ def test_a_changed_side_input_is_refused_and_the_unchanged_pipeline_still_resume
     job, _ = submit(rig, joined, last_second=19, side_window=20)
     assert_refused(job, "has a different windowing")
 
-    # A pickle has a length in front, as a string has.
+    # The runner sees both a pickle and a string as bytes with a length in front, and must still notice the change.
     job, _ = submit(rig, joined, last_second=19, side_type=object)
     assert_refused(job, "has a different type of coder")
 
@@ -62,4 +69,5 @@ def test_a_changed_side_input_is_refused_and_the_unchanged_pipeline_still_resume
     wait_for(lambda: 19 in committed.values(), "second 19 is in a checkpoint")
     assert job.drain() == "DRAINED", job.messages()
     windows = [range(0, 10), range(10, 20)]
-    assert joined.values() == [[list(window), [str(number) for number in window]] for window in windows], joined.values()
+    expected = [[list(window), [str(number) for number in window]] for window in windows]
+    assert joined.values() == expected, joined.values()

@@ -30,6 +30,7 @@ IN_SUBPROCESS = (
 )
 
 WAIT_SECONDS = 120
+POLL_SECONDS = 0.05
 
 
 def wait_for(condition, what):
@@ -39,7 +40,7 @@ def wait_for(condition, what):
         result = condition()
         if result:
             return result
-        time.sleep(0.05)
+        time.sleep(POLL_SECONDS)
     raise TimeoutError(f"Timed out waiting until {what}.")
 
 
@@ -59,6 +60,7 @@ class Recorder:
             file.write(json.dumps(value).encode() + b"\n")
 
     def values(self):
+        # What follows the last newline is empty, or a line that is still being written.
         whole_lines = self.path.read_bytes().split(b"\n")[:-1]
         return [json.loads(line) for line in whole_lines]
 
@@ -128,6 +130,8 @@ class Rig:
 
 
 class _EverySecond(beam.RestrictionProvider):
+    """The restriction of `Seconds`: an endless range whose offsets are seconds."""
+
     def initial_restriction(self, element):
         return OffsetRange(0, sys.maxsize)
 
@@ -143,6 +147,8 @@ class _EverySecond(beam.RestrictionProvider):
 
 
 class _EmitSeconds(beam.DoFn):
+    """Emits one second's elements in each call, and then asks to be resumed."""
+
     def __init__(self, elements_at, last_second):
         self.elements_at = elements_at
         self.last_second = last_second
@@ -202,6 +208,17 @@ def _run_test(request):
         return 1
 
 
+def _run_test_and_exit(request_line):
+    status = 1
+    try:
+        # With a process group of its own, whatever the test starts can be ended with it.
+        os.setpgid(0, 0)
+        status = _run_test(json.loads(request_line))
+    finally:
+        # A normal exit would wait for the threads of the LOOPBACK worker.
+        os._exit(status)
+
+
 def serve():
     """Reads one request a line, and answers each with its test's exit status.
 
@@ -211,13 +228,8 @@ def serve():
     for line in sys.stdin:
         child = os.fork()
         if child == 0:
-            status = 1
-            try:
-                os.setpgid(0, 0)
-                status = _run_test(json.loads(line))
-            finally:
-                # A normal exit would wait for the threads of the LOOPBACK worker.
-                os._exit(status)
+            _run_test_and_exit(line)
+
         _, wait_status = os.waitpid(child, 0)
         _end_leftover_processes(child)
         print(os.waitstatus_to_exitcode(wait_status), flush=True)

@@ -37,7 +37,7 @@ def test_a_global_side_input_refreshes_in_a_subprocess(rig):
     check_that_a_global_side_input_refreshes(rig, *IN_SUBPROCESS)
 
 
-def count_and_double(word, count) -> tuple[str, int]:
+def double_count(word, count) -> tuple[str, int]:
     return word, 2 * count
 
 
@@ -46,12 +46,13 @@ def test_a_dict_of_running_counts_keeps_the_keys_that_did_not_fire(rig):
     with rig.pipeline("--streaming", "--allow_unsafe_triggers") as pipeline:
         words = pipeline | one_at_a_time("a", "b", "a") | beam.Map(str).with_output_types(str)
         counts = words | on_each_element(AccumulationMode.ACCUMULATING) | beam.combiners.Count.PerElement()
-        doubled = counts | beam.MapTuple(count_and_double)
+        doubled = counts | beam.MapTuple(double_count)
         words | beam.Map(lambda _, *tables: seen.add(tables), beam.pvalue.AsDict(counts), beam.pvalue.AsDict(doubled))
 
     expected = [{"a": 1}, {"a": 1, "b": 1}, {"a": 2, "b": 1}]
-    assert [tables[0] for tables in seen.values()] == expected, seen.values()
-    assert seen.values()[-1][1] == {"a": 4, "b": 2}, seen.values()
+    seen_counts, seen_doubled = zip(*seen.values())
+    assert list(seen_counts) == expected, seen.values()
+    assert seen_doubled[-1] == {"a": 4, "b": 2}, seen.values()
 
 
 class MinAndMax(beam.CombineFn):

@@ -32,11 +32,14 @@ def test_batching_transforms_flush_when_the_watermark_stops_where_the_window_exp
         # The last batch must not be late for what follows.
         batches["plain"] | beam.FlatMap(list) | beam.CombineGlobally(sum).without_defaults() | beam.Map(totals.add)
 
-    assert sorted(sizes.values()) == [[name, size] for name in sorted(batches) for size in (2, 5)], sizes.values()
+    expected_sizes = [[name, size] for name in sorted(batches) for size in (2, 5)]
+    assert sorted(sizes.values()) == expected_sizes, sizes.values()
     assert totals.values() == [21], totals.values()
 
 
 class FlushPeriodically(beam.DoFn):
+    """Buffers its input. Its timer emits two values at a time, and always sets itself again."""
+
     BUFFER = BagStateSpec("buffer", beam.coders.VarIntCoder())
     FLUSH = TimerSpec("flush", beam.TimeDomain.REAL_TIME)
 
@@ -57,7 +60,8 @@ class FlushPeriodically(beam.DoFn):
 def test_a_batch_with_a_periodic_flush_emits_everything_and_ends(rig):
     flushed = rig.recorder()
     pipeline = rig.pipeline()
-    pipeline | beam.Create([("key", number) for number in range(7)]) | beam.ParDo(FlushPeriodically()) | beam.Map(flushed.add)
+    pairs = pipeline | beam.Create([("key", number) for number in range(7)])
+    pairs | beam.ParDo(FlushPeriodically()) | beam.Map(flushed.add)
 
     job = rig.submit(pipeline)
 

@@ -46,7 +46,8 @@ def pad_first_window(pair):
 
 def submit(rig, folder, last_second, recorder, *options):
     """Each branch adds up the seconds, and holds them in another kind of saved data until the job is drained."""
-    pipeline = rig.pipeline(*STREAMING, f"--checkpoint_dir={folder}", "--key_groups=2", "--job_name=sample", "--allow_unsafe_triggers", *options)
+    sample_options = [f"--checkpoint_dir={folder}", "--key_groups=2", "--job_name=sample", "--allow_unsafe_triggers"]
+    pipeline = rig.pipeline(*STREAMING, *sample_options, *options)
     pairs = pipeline | "Source" >> Seconds(lambda second: [(0, second)], last_second, tuple[int, int])
     hourly = pairs | "Hourly" >> beam.WindowInto(FixedWindows(3600))
     lifted = hourly | "Lifted" >> beam.CombinePerKey(sum) | "Lifted values" >> beam.Values()
@@ -59,10 +60,11 @@ def submit(rig, folder, last_second, recorder, *options):
     two_keys = pairs | "Two keys" >> beam.MapTuple(lambda _, second: (second // 16, second)).with_output_types(tuple[int, int])
     running = two_keys | "On each" >> on_each | "Running" >> beam.CombinePerKey(sum)
     last = pairs | "Last" >> beam.Filter(lambda pair: pair[1] == LAST_SECOND)
+    session_groups = pairs | "Sessions" >> beam.WindowInto(Sessions(5)) | "Session groups" >> beam.GroupByKey()
 
     branches = {
         "lifted": lifted,
-        "sessions": pairs | "Sessions" >> beam.WindowInto(Sessions(5)) | "Session groups" >> beam.GroupByKey() | "Sum sessions" >> beam.Map(sum_group),
+        "sessions": session_groups | "Sum sessions" >> beam.Map(sum_group),
         "state": hourly | "State" >> beam.ParDo(SumAtWindowEnd()),
         "fused": shared | "Sum fused" >> beam.Map(sum_group),
         "reshuffled": shared | beam.Reshuffle() | "Sum reshuffled" >> beam.Map(sum_group),
@@ -97,5 +99,8 @@ def test_a_sample_resumes(rig):
     totals = dict.fromkeys(["source", *names], 0)
     for name, number in recorder.values():
         totals[name] += number
-    assert totals.pop("source") == sum(range(LAST_SECOND_OF_SAMPLE + 1, LAST_SECOND + 1)), recorder.values()
+
+    # The source goes on where the sample stopped, while each branch also has the seconds that the sample held.
+    source_total = totals.pop("source")
+    assert source_total == sum(range(LAST_SECOND_OF_SAMPLE + 1, LAST_SECOND + 1)), recorder.values()
     assert totals == dict.fromkeys(names, sum(range(LAST_SECOND + 1))), totals

@@ -4,52 +4,54 @@ using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
 
 namespace JobServer.Tests.EndToEnd;
 
+/// <summary>A server of the test's own is killed or stopped under a streaming job, and the next server resumes the job.</summary>
 public sealed class CrashTests
 {
+    private const int KeyCount = 7;
+    private const int WindowSize = 500;
+
+    private static readonly BagCell<long> Count = new("count");
+
     [Fact]
     public async Task A_stateful_windowed_count_killed_twenty_times_ends_with_exact_totals()
     {
-        const int Keys = 7, WindowSize = 500;
         using var checkpoints = new TempFolder();
         await using var server = await ServerProcess.StartAsync();
-        long reads = 0, furthest = 0, end = long.MaxValue;
-        var count = new BagCell<long>("count");
+        var source = new TickThrottle();
+        var countInState = new DoFn<(long, long), (long, long)>((_, context) => context.Add(Count, 1))
+        {
+            State = [Count],
+            OnWindowExpiration = context => context.Emit((context.Key<long>(), context.Read(Count).Sum())),
+        };
         var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpoints.Path } };
-        var keyed = pipeline.Ticks(Admit).Map(tick => (tick % Keys, 1L)).WindowInto(Windowing.Fixed(WindowSize));
-        var byState = keyed.ParDo("Count", new DoFn<(long, long), (long, long)>((_, c) => c.Add(count, 1))
-        { State = [count], OnWindowExpiration = c => c.Emit((c.Key<long>(), c.Read(count).Sum())) }).Collect();
-        var byGroup = keyed.SumPerKey().Collect();
+        var keyed = pipeline.Ticks(source.IsAvailable).Map(tick => (tick % KeyCount, 1L)).WindowInto(Windowing.Fixed(WindowSize));
+        var stateCounts = keyed.ParDo("Count", countInState).Collect();
+        var combinerCounts = keyed.SumPerKey().Collect();
 
         var random = new Random(5);
         var job = await server.Client.SubmitAsync(pipeline);
         for (var kill = 0; kill < 20; kill++)
         {
-            // Most kills come some rounds into a run, and some while it is still starting.
-            var due = Interlocked.Read(ref reads) + (kill % 5 == 4 ? 0 : random.Next(100, 600));
-            await job.UntilAsync(() => Interlocked.Read(ref reads) >= due);
+            // Most kills come some rounds into a run, and every fifth while it is still starting.
+            var killAtReads = source.Reads + (kill % 5 == 4 ? 0 : random.Next(100, 600));
+            await job.UntilAsync(() => source.Reads >= killAtReads);
             await Task.Delay(random.Next(60));
             await server.RestartAsync("KILL");
             job = new SubmittedJob(server.Client.Jobs, job.Id);
         }
 
-        Volatile.Write(ref end, ((Interlocked.Read(ref furthest) / WindowSize) + 2) * WindowSize);
-        await job.UntilAsync(() => byGroup.Elements.Any(each => each.Window.End == end));
+        // The source stops at the end of a window that it has not yet reached.
+        var end = ((source.FurthestTick / WindowSize) + 2) * WindowSize;
+        source.StopAt(end);
+        await job.UntilAsync(() => combinerCounts.Elements.Any(count => count.Window.End == end));
         await job.DrainAsync();
         await job.EndsAsync(State.Drained);
 
         // A pane may be emitted again after a crash, but never with another total.
-        var expected = Shorthands.Numbers(end).CountBy(tick => (Key: tick % Keys, Start: tick / WindowSize * WindowSize))
-            .Select(each => $"[{each.Key.Start}, {each.Key.Start + WindowSize}) ({each.Key.Key}, {each.Value})").Order(StringComparer.Ordinal).ToList();
-        Assert.Equal(expected, byState.InWindows().Distinct());
-        Assert.Equal(expected, byGroup.InWindows().Distinct());
-        Assert.True(furthest > 2000, "The job made no headway between the kills.");
-
-        bool Admit(long tick)
-        {
-            var admitted = tick < Volatile.Read(ref end) && Interlocked.Increment(ref reads) % 64 != 0;
-            Volatile.Write(ref furthest, Math.Max(furthest, tick));
-            return admitted;
-        }
+        var expected = ExpectedCountsInWindows(end);
+        Assert.Equal(expected, stateCounts.InWindows().Distinct());
+        Assert.Equal(expected, combinerCounts.InWindows().Distinct());
+        Assert.True(source.FurthestTick > 2000, "The job made no headway between the kills.");
     }
 
     [Fact]
@@ -57,18 +59,64 @@ public sealed class CrashTests
     {
         using var checkpoints = new TempFolder();
         await using var server = await ServerProcess.StartAsync();
-        var sum = new RunningSum(checkpoints.Path, available: 10) { Pipeline = { Options = { ["checkpoint_duration_millis"] = 3_600_000 } } };
+        var sum = new RunningSum(checkpoints.Path, availableTicks: 10);
+
+        // With an hour between checkpoints, only the shutdown can save the first ten ticks.
+        sum.Pipeline.Options["checkpoint_duration_millis"] = 3_600_000;
         var job = await server.Client.SubmitAsync(sum.Pipeline);
         await job.UntilAsync(() => sum.Read.Values.Count == 10);
 
         await server.RestartAsync("TERM");
-        sum.Available = 20;
-        job = new SubmittedJob(server.Client.Jobs, job.Id);
-        await job.UntilAsync(() => sum.Read.Values.Contains(19));
-        await job.DrainAsync();
-        await job.EndsAsync(State.Drained);
-        Assert.Equal(Shorthands.Numbers(20), sum.Read.Sorted);
-        Assert.Equal(Shorthands.Numbers(20), sum.Committed.Sorted);
+        sum.AvailableTicks = 20;
+        var resumedJob = new SubmittedJob(server.Client.Jobs, job.Id);
+        await resumedJob.UntilAsync(() => sum.Read.Values.Contains(19));
+        await resumedJob.DrainAsync();
+        await resumedJob.EndsAsync(State.Drained);
+
+        Assert.Equal(Numbers.Below(20), sum.Read.Sorted);
+        Assert.Equal(Numbers.Below(20), sum.Committed.Sorted);
         Assert.Equal([190], sum.StateTotal.Values);
+    }
+
+    private static List<string> ExpectedCountsInWindows(long tickCount)
+    {
+        var counts = Numbers.Below(tickCount).CountBy(tick => (Key: tick % KeyCount, WindowStart: tick / WindowSize * WindowSize));
+        var descriptions = new List<string>();
+        foreach (var ((key, start), count) in counts)
+        {
+            descriptions.Add($"[{start}, {start + WindowSize}) ({key}, {count})");
+        }
+
+        descriptions.Sort(StringComparer.Ordinal);
+        return descriptions;
+    }
+
+    /// <summary>Makes a tick source pause often, and tells the test how far it has come. The source calls it from the harness.</summary>
+    private sealed class TickThrottle
+    {
+        private const int ReadsBetweenPauses = 64;
+
+        private long _reads;
+        private long _furthestTick;
+        private long _end = long.MaxValue;
+
+        /// <summary>This counts a tick again when it is replayed.</summary>
+        public long Reads => Interlocked.Read(ref _reads);
+
+        public long FurthestTick => Interlocked.Read(ref _furthestTick);
+
+        public void StopAt(long end) => Volatile.Write(ref _end, end);
+
+        public bool IsAvailable(long tick)
+        {
+            Volatile.Write(ref _furthestTick, Math.Max(FurthestTick, tick));
+            if (tick >= Volatile.Read(ref _end))
+            {
+                return false;
+            }
+
+            var reads = Interlocked.Increment(ref _reads);
+            return reads % ReadsBetweenPauses != 0;
+        }
     }
 }

@@ -4,7 +4,7 @@ using JobServer.Testing;
 
 namespace JobServer.Tests.EndToEnd;
 
-/// <summary>The demo builds the server and the examples, so no other test may be running them.</summary>
+/// <summary>Runs scripts/demo. It builds the server and the examples, so no other test may be running them at the time.</summary>
 [CollectionDefinition(nameof(DemoTests), DisableParallelization = true)]
 [Collection(nameof(DemoTests))]
 public sealed class DemoTests : IDisposable
@@ -18,7 +18,9 @@ public sealed class DemoTests : IDisposable
     {
         const string Name = "-my [draft] *é.txt.gz";
         await File.WriteAllTextAsync(_folder[Name], "It's so, so so.\r\nSo it's said", Encoding.Unicode);
-        using var demo = Demo([Name], new() { ["PYTHON"] = Tools.Python });
+
+        using var demo = StartDemo([Name], new() { ["PYTHON"] = Tools.Python });
+
         Assert.Equal(["so: 3", "It's: 1", "So: 1", "it's: 1", "said: 1"], await demo.CountsAsync());
         Assert.Contains("with Beam's Python SDK", demo.Output);
     }
@@ -26,17 +28,12 @@ public sealed class DemoTests : IDisposable
     [SkippableFact]
     public async Task Counts_a_real_text_on_Spark()
     {
-        var text = Path.Combine(Repository.Root, "docs", "architecture.md");
-        var topTen = Regex.Matches(await File.ReadAllTextAsync(text), "[A-Za-z']+")
-            .CountBy(word => word.Value)
-            .OrderByDescending(count => count.Value)
-            .ThenBy(count => count.Key, StringComparer.Ordinal)
-            .Take(10)
-            .Select(count => $"{count.Key}: {count.Value}");
+        var path = Path.Combine(Repository.Root, "docs", "architecture.md");
+        var expected = TopTenWords(await File.ReadAllTextAsync(path));
 
-        using var demo = Demo(["--spark", text], new() { ["PYTHON"] = Tools.Python, ["SPARK_HOME"] = Tools.Spark });
+        using var demo = StartDemo(["--spark", path], new() { ["PYTHON"] = Tools.Python, ["SPARK_HOME"] = Tools.Spark });
 
-        Assert.Equal(topTen, await demo.CountsAsync());
+        Assert.Equal(expected, await demo.CountsAsync());
         Assert.Matches(@"Engine: Spark [\d.]+ on local", demo.Output);
     }
 
@@ -46,8 +43,8 @@ public sealed class DemoTests : IDisposable
         RealSdks.RequireTypeScript();
         await File.WriteAllTextAsync(_folder["text"], "b a b");
 
-        // No cache can be made below a file.
-        using var demo = Demo(["text"], new() { ["PYTHON"] = "false", ["XDG_CACHE_HOME"] = _folder["text"] });
+        // This Python always fails, and no other can be installed, because the cache folder would have to be inside a file.
+        using var demo = StartDemo(["text"], new() { ["PYTHON"] = "false", ["XDG_CACHE_HOME"] = _folder["text"] });
 
         Assert.Equal(["b: 2", "a: 1"], await demo.CountsAsync());
         Assert.Contains("with Beam's TypeScript SDK", demo.Output);
@@ -57,7 +54,9 @@ public sealed class DemoTests : IDisposable
     public async Task Refuses_a_SPARK_HOME_that_holds_no_Spark()
     {
         await File.WriteAllTextAsync(_folder["text"], "word");
-        using var demo = Demo(["text", "--spark"], new() { ["SPARK_HOME"] = _folder.Path });
+
+        using var demo = StartDemo(["text", "--spark"], new() { ["SPARK_HOME"] = _folder.Path });
+
         Assert.Equal(1, await demo.WaitAsync());
         Assert.Contains("has no bin/spark-submit", demo.Output);
     }
@@ -69,11 +68,20 @@ public sealed class DemoTests : IDisposable
     public async Task Refuses_what_it_cannot_read(string name, string reason)
     {
         await File.WriteAllBytesAsync(_folder["unmarked"], Encoding.Unicode.GetBytes("no byte-order mark"));
-        using var demo = Demo([name], []);
+
+        using var demo = StartDemo([name], []);
+
         Assert.Equal(1, await demo.WaitAsync());
         Assert.Contains(reason, demo.Output);
     }
 
-    private TestProcess Demo(string[] arguments, Dictionary<string, string?> variables) =>
+    private static IEnumerable<string> TopTenWords(string text) => Regex.Matches(text, "[A-Za-z']+")
+        .CountBy(word => word.Value)
+        .OrderByDescending(count => count.Value)
+        .ThenBy(count => count.Key, StringComparer.Ordinal)
+        .Take(10)
+        .Select(count => $"{count.Key}: {count.Value}");
+
+    private TestProcess StartDemo(string[] arguments, Dictionary<string, string?> variables) =>
         new(Path.Combine(Repository.Root, "scripts/demo"), arguments, variables, _folder.Path);
 }

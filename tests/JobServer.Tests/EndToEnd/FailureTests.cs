@@ -1,4 +1,5 @@
 using System.Collections.Concurrent;
+using System.Diagnostics;
 using Grpc.Core;
 using JobServer.Testing;
 using JobServer.Testing.Sdk;
@@ -13,8 +14,15 @@ public sealed class FailuresOnEmbedded(EmbeddedServer server) : FailureTests(ser
     public async Task User_code_is_not_retried()
     {
         var calls = 0;
-        Pipeline.Impulse().Map<long>(_ => throw new InvalidOperationException($"call {Interlocked.Increment(ref calls)}"));
-        Assert.Contains("call 1", await (await SubmitAsync()).FailsAsync());
+        Pipeline.Impulse().ParDo<long>("Map", (_, _) =>
+        {
+            var call = Interlocked.Increment(ref calls);
+            throw new InvalidOperationException($"call {call}");
+        });
+
+        var job = await SubmitAsync();
+
+        Assert.Contains("call 1", await job.FailsAsync());
         Assert.Equal(1, calls);
     }
 }
@@ -22,31 +30,42 @@ public sealed class FailuresOnEmbedded(EmbeddedServer server) : FailureTests(ser
 [Collection(nameof(OnSpark))]
 public sealed class FailuresOnSpark(SparkServer server) : FailureTests(server);
 
+/// <summary>What the client sees, and what is retried, when a pipeline, its user code or its harness fails.</summary>
 public abstract class FailureTests(SharedServer server) : EngineTests(server)
 {
     [SkippableFact]
     public async Task A_bad_pipeline_is_refused_with_every_problem()
     {
         Pipeline.Create(("k", 1L)).GroupByKey("Needs pairs");
-        Pipeline.Create(1L).Map(n => n, "Reads nothing");
-        var refusal = await Assert.ThrowsAsync<RpcException>(() => Client.PrepareAsync(Pipeline, graph =>
+        Pipeline.Create(1L).Map(number => number, "Reads nothing");
+
+        var refusal = await Assert.ThrowsAsync<RpcException>(() => Client.PrepareAsync(Pipeline, AddThreeProblems));
+
+        Assert.Equal(StatusCode.InvalidArgument, refusal.StatusCode);
+        Assert.All(["Needs pairs", "Reads nothing", "telepathy"], problem => Assert.Contains(problem, refusal.Status.Detail));
+
+        static void AddThreeProblems(Protocol.Pipelines.Pipeline graph)
         {
             var transforms = graph.Components.Transforms.Values.ToDictionary(transform => transform.UniqueName);
             transforms["Needs pairs"].Inputs["in"] = transforms["Impulse"].Outputs["out"];
             transforms["Reads nothing"].Inputs["in"] = "missing";
             graph.Requirements.Add("beam:requirement:telepathy:v1");
-        }));
-        Assert.Equal(StatusCode.InvalidArgument, refusal.StatusCode);
-        Assert.All(["Needs pairs", "Reads nothing", "telepathy"], problem => Assert.Contains(problem, refusal.Status.Detail));
+        }
     }
 
     [SkippableFact]
     public async Task An_exception_reaches_the_client_with_its_transform_and_stack()
     {
-        Pipeline.Range(10).ParDo("Count", Library.Count<long>("tried")).Map(Explode, "Parse <b>rows</b>").Map(n => (n, n)).GroupByKey();
+        Pipeline.Range(10)
+            .ParDo("Count", Library.Count<long>("tried"))
+            .Map(FailToParse, "Parse <b>rows</b>")
+            .Map(number => (number, number))
+            .GroupByKey();
+
         var job = await SubmitAsync();
         var error = await job.FailsAsync();
-        Assert.All(["Parse <b>rows</b>", "FormatException: no good", nameof(Explode)], part => Assert.Contains(part, error));
+
+        Assert.All(["Parse <b>rows</b>", "FormatException: no good", nameof(FailToParse)], part => Assert.Contains(part, error));
         Assert.Equal(0, await job.CounterAsync("tried"));
         await Eventually.TrueAsync(() => Client.Pool.LiveWorkers == 0);
     }
@@ -54,43 +73,51 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task Cancelling_stops_that_job_alone()
     {
-        using ManualResetEventSlim doomedRuns = new(), release = new();
-        var other = new ScriptedPipeline();
-        var survived = other.Impulse().Map(_ => release.Wait(Eventually.Deadline)).Collect();
-        Pipeline.Impulse().ParDo<long>("Hang", (_, c) =>
+        using var hangStarted = new ManualResetEventSlim();
+        using var cancelled = new ManualResetEventSlim();
+        Pipeline.Impulse().ParDo<long>("Hang", (_, context) =>
         {
-            doomedRuns.Set();
-            c.Stopping.WaitHandle.WaitOne();
+            hangStarted.Set();
+            context.Stopping.WaitHandle.WaitOne();
         });
-        var (doomed, survivor) = (await SubmitAsync(), await Client.SubmitAsync(other));
-        await doomed.UntilAsync(() => doomedRuns.IsSet);
+        var otherPipeline = new ScriptedPipeline();
+        var outlivedCancel = otherPipeline.Impulse().Map(_ => cancelled.Wait(Eventually.Deadline)).Collect();
+        var hangingJob = await SubmitAsync();
+        var otherJob = await Client.SubmitAsync(otherPipeline);
+        await hangingJob.UntilAsync(() => hangStarted.IsSet);
 
-        await doomed.CancelAsync();
-        await doomed.EndsAsync(State.Cancelled);
-        release.Set();
+        await hangingJob.CancelAsync();
+        await hangingJob.EndsAsync(State.Cancelled);
+        cancelled.Set();
 
-        await survivor.EndsAsync(State.Done);
-        Assert.Equal([true], survived.Values);
+        await otherJob.EndsAsync(State.Done);
+        Assert.Equal([true], outlivedCancel.Values);
         await Eventually.TrueAsync(() => Client.Pool.LiveWorkers == 0);
     }
 
+    /// <summary>The bytes are windowed values that end too soon, have an endless varint, or claim two billion windows.</summary>
     [SkippableTheory]
     [InlineData("80000000000000000000000100")]
     [InlineData("8000000000000000000000010fffffffffffffffffffffffff")]
     [InlineData("80000000000000007fffffff")]
     [InlineData("01")]
-    public async Task A_harness_that_sends_garbage_fails_its_own_job(string garbage)
+    public async Task A_harness_that_sends_garbage_fails_its_own_job(string garbageHex)
     {
-        var other = new ScriptedPipeline();
-        var sum = other.Range(1000).Map(n => (0L, n)).SumPerKey().Collect();
-        Pipeline.Impulse().ParDo<(string, string)>("Babble", (_, c) => c.SendRaw(Convert.FromHexString(garbage))).GroupByKey().Collect();
-        var (babbler, bystander) = (await SubmitAsync(), await Client.SubmitAsync(other));
+        Pipeline.Impulse()
+            .ParDo<(string, string)>("Babble", (_, context) => context.SendRaw(Convert.FromHexString(garbageHex)))
+            .GroupByKey()
+            .Collect();
+        var otherPipeline = new ScriptedPipeline();
+        var otherSum = otherPipeline.Range(1000).Map(number => (0L, number)).SumPerKey().Collect();
 
-        var error = await babbler.FailsAsync();
+        var garbageJob = await SubmitAsync();
+        var otherJob = await Client.SubmitAsync(otherPipeline);
+
+        var error = await garbageJob.FailsAsync();
         Assert.Contains("Babble", error);
         Assert.DoesNotContain("   at JobServer.", error);
-        await bystander.EndsAsync(State.Done);
-        Assert.Equal([(0, 499_500)], sum.Values);
+        await otherJob.EndsAsync(State.Done);
+        Assert.Equal([(0, 499_500)], otherSum.Values);
     }
 
     [SkippableFact]
@@ -98,9 +125,15 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
     {
         using var deaths = new TempFolder();
         var pipeline = new ScriptedPipeline(Environments.Process());
-        var sums = pipeline.Range(100, splits: 1).ParDo("Count", Library.Count<long>("read")).ParDo("Die", Library.Die<long>(deaths.Path, times: 1))
-            .ParDo("Key", Library.KeyByRemainder(2)).SumPerKey().Collect();
+        var sums = pipeline.Range(100, splits: 1)
+            .ParDo("Count", Library.Count<long>("read"))
+            .ParDo("Die", Library.Die<long>(deaths.Path, times: 1))
+            .ParDo("Key", Library.KeyByRemainder(2))
+            .SumPerKey()
+            .Collect();
+
         var job = await Client.RunAsync(pipeline);
+
         Assert.Single(Directory.GetFiles(deaths.Path));
         Assert.Equal([(0, 2450), (1, 2500)], sums.Sorted);
         Assert.Equal(100, await job.CounterAsync("read"));
@@ -112,7 +145,11 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
         using var deaths = new TempFolder();
         var pipeline = new ScriptedPipeline(Environments.Process());
         pipeline.Impulse().ParDo("Crash", Library.Die<byte[]>(deaths.Path, times: 1000));
-        var error = await (await Client.SubmitAsync(pipeline)).FailsAsync();
+
+        var job = await Client.SubmitAsync(pipeline);
+        var error = await job.FailsAsync();
+
+        // 137 is the exit status of a process that SIGKILL ended.
         Assert.Contains("Crash", error);
         Assert.Contains("137", error);
     }
@@ -120,30 +157,48 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task State_written_by_a_lost_attempt_does_not_count()
     {
-        var (bag, calls) = (new BagCell<long>("bag"), 0);
-        var totals = Pipeline.Range(50).Map(n => ("k", n)).ParDo("Add", new DoFn<(string, long Value), long>((pair, c) =>
+        var bag = new BagCell<long>("bag");
+        var calls = 0;
+        var addAndDieOnce = new DoFn<(string, long Value), long>((pair, context) =>
         {
-            c.Add(bag, pair.Value);
-            DieIf(Interlocked.Increment(ref calls) == 30, c);
+            context.Add(bag, pair.Value);
+            if (Interlocked.Increment(ref calls) == 30)
+            {
+                KillOwnHarness(context);
+            }
         })
-        { State = [bag], OnWindowExpiration = c => c.Emit(c.Read(bag).Sum()) }).Collect();
+        {
+            State = [bag],
+            OnWindowExpiration = context => context.Emit(context.Read(bag).Sum()),
+        };
+        var totals = Pipeline.Range(50).Map(number => ("k", number)).ParDo("Add", addAndDieOnce).Collect();
+
         await RunAsync();
+
         Assert.Equal([1225], totals.Values);
     }
 
     [SkippableFact]
     public async Task Stable_input_is_the_same_after_a_harness_dies()
     {
-        var seen = new ConcurrentQueue<string>();
-        Pipeline.Impulse().Map(_ => Guid.NewGuid().ToString()).ParDo("Write", new DoFn<string, bool>((id, c) =>
+        var seenIds = new ConcurrentQueue<string>();
+        var writeAndDieOnce = new DoFn<string, bool>((id, context) =>
         {
-            seen.Enqueue(id);
-            DieIf(seen.Count == 1, c);
+            seenIds.Enqueue(id);
+            if (seenIds.Count == 1)
+            {
+                KillOwnHarness(context);
+            }
         })
-        { StableInput = true });
+        {
+            StableInput = true,
+        };
+        Pipeline.Impulse().Map(_ => Guid.NewGuid().ToString()).ParDo("Write", writeAndDieOnce);
+
         await RunAsync();
-        Assert.Equal(2, seen.Count);
-        Assert.Single(seen.Distinct());
+
+        Assert.Equal(2, seenIds.Count);
+        Assert.Single(seenIds.Distinct());
     }
 
     [SkippableTheory]
@@ -152,30 +207,33 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
     public async Task Stable_input_is_the_same_after_a_resume_that_would_compute_it_again(bool stableInput, int distinctIds)
     {
         using var checkpoints = new TempFolder();
-        var seen = new ConcurrentQueue<string>();
+        var seenIds = new ConcurrentQueue<string>();
+        var failedJob = await Client.SubmitAsync(WriteRandomId(fails: true));
+        Assert.Contains("the sink is down", await failedJob.FailsAsync());
+        var failedAttempts = seenIds.Count;
 
-        Assert.Contains("the sink is down", await (await Client.SubmitAsync(WriteRandomId(fails: true))).FailsAsync());
-        var attemptsBefore = seen.Count;
-        var resumed = await Client.SubmitAsync(WriteRandomId(fails: false));
-        await resumed.UntilAsync(() => seen.Count > attemptsBefore);
-        await resumed.CancelAsync();
-        await resumed.EndsAsync(State.Cancelled);
+        var resumedJob = await Client.SubmitAsync(WriteRandomId(fails: false));
+        await resumedJob.UntilAsync(() => seenIds.Count > failedAttempts);
+        await resumedJob.CancelAsync();
+        await resumedJob.EndsAsync(State.Cancelled);
 
-        Assert.Equal(distinctIds, seen.Distinct().Count());
+        Assert.Equal(distinctIds, seenIds.Distinct().Count());
 
         ScriptedPipeline WriteRandomId(bool fails)
         {
-            var pipeline = new ScriptedPipeline();
-            pipeline.Options["checkpoint_dir"] = checkpoints.Path;
             var write = new DoFn<string, bool>((id, _) =>
             {
-                seen.Enqueue(id);
+                seenIds.Enqueue(id);
                 if (fails)
                 {
                     throw new IOException("the sink is down");
                 }
-            });
-            pipeline.Ticks(tick => tick < 1).Map(_ => Guid.NewGuid().ToString()).Reshuffle().ParDo("Write", write with { StableInput = stableInput });
+            })
+            {
+                StableInput = stableInput,
+            };
+            var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpoints.Path } };
+            pipeline.Ticks(tick => tick < 1).Map(_ => Guid.NewGuid().ToString()).Reshuffle().ParDo("Write", write);
             return pipeline;
         }
     }
@@ -183,23 +241,27 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task A_process_gets_its_artifacts_and_variables_and_ends_with_its_job()
     {
-        var pipeline = new ScriptedPipeline(Environments.Process(variables: new() { ["GREETING"] = "hello" })) { Artifacts = { ["data.txt"] = "staged"u8.ToArray() } };
-        var texts = pipeline.Flatten(pipeline.Create("data.txt").ParDo("Read", Library.ReadArtifact()), pipeline.Create("GREETING").ParDo("Get", Library.ReadVariable()));
-        var (read, processes) = (texts.Collect(), texts.ParDo("Where", Library.ProcessId<string>()).Collect());
+        var environment = Environments.Process(variables: new() { ["GREETING"] = "hello" });
+        var pipeline = new ScriptedPipeline(environment) { Artifacts = { ["data.txt"] = "staged"u8.ToArray() } };
+        var artifactText = pipeline.Create("data.txt").ParDo("Read", Library.ReadArtifact());
+        var variableText = pipeline.Create("GREETING").ParDo("Get", Library.ReadVariable());
+        var bothTexts = pipeline.Flatten(artifactText, variableText);
+        var texts = bothTexts.Collect();
+        var harnessIds = bothTexts.ParDo("Where", Library.ProcessId<string>()).Collect();
+
         await Client.RunAsync(pipeline);
-        Assert.Equal(["hello", "staged"], read.Sorted);
-        await Eventually.TrueAsync(() => !System.Diagnostics.Process.GetProcesses().Any(process => processes.Values.Contains(process.Id)));
+
+        Assert.Equal(["hello", "staged"], texts.Sorted);
+        await Eventually.TrueAsync(() => !Process.GetProcesses().Any(process => harnessIds.Values.Contains(process.Id)));
     }
 
-    private static long Explode(long number) => throw new FormatException("no good");
+    private static long FailToParse(long number) => throw new FormatException("no good");
 
-    private void DieIf(bool due, Context context)
+    /// <summary>Called by a DoFn. It cuts the loopback harness off, as if its process had died, and does not return.</summary>
+    private void KillOwnHarness(Context context)
     {
-        if (due)
-        {
-            Client.Pool.KillWorkers();
-            context.Stopping.WaitHandle.WaitOne();
-            context.Stopping.ThrowIfCancellationRequested();
-        }
+        Client.Pool.KillWorkers();
+        context.Stopping.WaitHandle.WaitOne();
+        context.Stopping.ThrowIfCancellationRequested();
     }
 }

@@ -1,5 +1,7 @@
+using System.Globalization;
 using System.Net.Http.Json;
 using System.Text.Json.Nodes;
+using JobServer.Testing;
 using JobServer.Testing.Sdk;
 
 namespace JobServer.Tests.EndToEnd;
@@ -17,19 +19,25 @@ public sealed class LargeDataOnSpark(SparkServer server) : LargeDataTests(server
 public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
 {
     private const int RecordBytes = 2048;
-    private const long Records = 5L * SharedServer.MemoryLimit / RecordBytes;
-    private static readonly (long Count, long Sum) Whole = (Records, Records * (Records - 1) / 2);
+    private const long RecordCount = 5L * SharedServer.MemoryLimit / RecordBytes;
+
+    /// <summary>What <see cref="Tally"/> gives for all the records, each once.</summary>
+    private static readonly (long Count, long Sum) TallyOfAll = (RecordCount, RecordCount * (RecordCount - 1) / 2);
 
     [SkippableTheory]
     [InlineData(false)]
     [InlineData(true)]
     public async Task One_group_can_be_read_twice(bool sessions)
     {
-        var tallies = Pipeline.Range(Records).ParDo<(string, byte[])>("Fill", (n, c) => c.EmitAt(("hot", Record(n)), n))
+        var groups = Pipeline.Range(RecordCount)
+            .ParDo<(string, byte[])>("Fill", (number, context) => context.EmitAt(("hot", CreateRecord(number)), number))
             .WindowInto(sessions ? Windowing.Sessions(10) : Windowing.Global)
-            .GroupByKey().FlatMap(group => new[] { Tally(group.Values), Tally(group.Values) }).Collect();
+            .GroupByKey();
+        var tallies = groups.FlatMap(group => new[] { Tally(group.Values), Tally(group.Values) }).Collect();
+
         await RunAsync();
-        Assert.Equal([Whole, Whole], tallies.Values);
+
+        Assert.Equal([TallyOfAll, TallyOfAll], tallies.Values);
     }
 
     [SkippableTheory]
@@ -37,11 +45,11 @@ public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
     [InlineData("state")]
     [InlineData("stable input")]
     [InlineData("a side input made from the same groups")]
-    public async Task One_group_reaches_a_later_stage_that_has(string reason)
+    public async Task One_group_reaches_a_later_stage_that_has(string fusionBreak)
     {
-        var groups = Pipeline.Range(Records).Map(n => ("hot", Record(n))).GroupByKey();
-        var tally = new DoFn<(string Key, IEnumerable<byte[]> Values), (long, long)>((group, c) => c.Emit(Tally(group.Values)));
-        var tallies = reason switch
+        var groups = GroupAllRecordsUnderOneKey();
+        var tally = new DoFn<(string Key, IEnumerable<byte[]> Values), (long, long)>((group, context) => context.Emit(Tally(group.Values)));
+        var tallies = fusionBreak switch
         {
             "a Reshuffle" => groups.Reshuffle().ParDo("Tally", tally),
             "state" => groups.ParDo("Tally", tally with { State = [new BagCell<long>("unused")] }),
@@ -52,58 +60,38 @@ public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
 
         await RunAsync();
 
-        Assert.Equal([Whole], collected.Values);
+        Assert.Equal([TallyOfAll], collected.Values);
     }
 
     [SkippableFact]
     public async Task One_group_waits_for_a_side_input_across_a_resume_and_its_file_goes_afterwards()
     {
-        using var checkpoints = new Testing.TempFolder();
-        var (first, _) = Build(sideInputIsReady: false);
-        var job = await Client.SubmitAsync(first);
-        await job.UntilAsync(() => Directory.GetFiles(checkpoints.Path, "checkpoint-*").Length > 0 && GroupFiles() > 0 && HasPushedBack());
-        var manifests = NewestManifest();
-        await job.UntilAsync(() => NewestManifest() > manifests + 1);
-        await job.CancelAsync();
-        await job.WaitAsync();
+        // The first job runs until the pushed-back group is in both of the checkpoints that are kept.
+        using var checkpoints = new TempFolder();
+        var (waitingPipeline, _) = TallyAfterSideInput(checkpoints.Path, sideInputIsReady: false);
+        var waitingJob = await Client.SubmitAsync(waitingPipeline);
+        await waitingJob.UntilAsync(() => HasFile("checkpoint-*") && HasFile("*.group") && HasFile("*.parked"));
+        var checkpointWhenPushedBack = NewestCheckpointNumber(checkpoints.Path);
+        await waitingJob.UntilAsync(() => NewestCheckpointNumber(checkpoints.Path) > checkpointWhenPushedBack + 1);
+        await waitingJob.CancelAsync();
+        await waitingJob.WaitAsync();
 
-        var (second, tallies) = Build(sideInputIsReady: true);
-        job = await Client.SubmitAsync(second);
-        await job.UntilAsync(() => tallies.Values.Count > 0 && GroupFiles() == 0);
-        await job.CancelAsync();
-        await job.WaitAsync();
+        var (readyPipeline, tallies) = TallyAfterSideInput(checkpoints.Path, sideInputIsReady: true);
+        var resumedJob = await Client.SubmitAsync(readyPipeline);
+        await resumedJob.UntilAsync(() => tallies.Values.Count > 0 && !HasFile("*.group"));
+        await resumedJob.CancelAsync();
+        await resumedJob.WaitAsync();
 
-        Assert.Equal([Whole], tallies.Values);
+        Assert.Equal([TallyOfAll], tallies.Values);
 
-        int GroupFiles() => Directory.GetFiles(checkpoints.Path, "*.group").Length;
-
-        bool HasPushedBack() => Directory.GetFiles(checkpoints.Path, "*.parked").Length > 0;
-
-        long NewestManifest() => Directory.GetFiles(checkpoints.Path, "checkpoint-*")
-            .Select(path => long.Parse(path[^12..], System.Globalization.CultureInfo.InvariantCulture))
-            .DefaultIfEmpty()
-            .Max();
-
-        (ScriptedPipeline, Collected<(long, long)>) Build(bool sideInputIsReady)
-        {
-            var pipeline = new ScriptedPipeline();
-            pipeline.Options["checkpoint_dir"] = checkpoints.Path;
-            var side = pipeline.Ticks(tick => sideInputIsReady && tick < 1, "Side").WindowInto(Windowing.Fixed(1)).AsIterable();
-            var collected = pipeline.Ticks(tick => tick < 1)
-                .FlatMap(_ => Shorthands.Numbers(Records).Select(n => ("hot", Record(n))))
-                .WindowInto(Windowing.Fixed(1))
-                .GroupByKey()
-                .ParDo<(long, long)>("Tally", (group, c) => c.Emit(Tally(group.Values)), side)
-                .Collect();
-            return (pipeline, collected);
-        }
+        bool HasFile(string pattern) => Directory.GetFiles(checkpoints.Path, pattern).Length > 0;
     }
 
     [SkippableFact]
     public async Task A_group_that_has_to_be_one_element_fails_with_the_limit_that_it_exceeds()
     {
-        var groups = Pipeline.Range(Records).Map(n => ("hot", Record(n))).GroupByKey().AsIterable();
-        Pipeline.Impulse().ParDo<long>("Read", (_, c) => c.Emit(c.Read(groups).Count()), groups);
+        var groups = GroupAllRecordsUnderOneKey().AsIterable();
+        Pipeline.Impulse().ParDo<long>("Read", (_, context) => context.Emit(context.Read(groups).Count()), groups);
 
         var job = await SubmitAsync();
 
@@ -115,30 +103,46 @@ public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
     {
         // With one key group, one task has to sort it all.
         Pipeline.Options["key_groups"] = 1;
-        var tallies = Pipeline.Range(Records).Map(n => (n % 5000, Record(n))).GroupByKey().Map(group => Tally(group.Values)).Collect();
-        await AssertSpillsAsync(await RunAsync());
+        var groups = Pipeline.Range(RecordCount).Map(number => (number % 5000, CreateRecord(number))).GroupByKey();
+        var tallies = groups.Map(group => Tally(group.Values)).Collect();
+
+        var job = await RunAsync();
+
+        await AssertSpilledAsync(job);
         Assert.Equal(5000, tallies.Values.Count);
-        Assert.Equal(Whole, (tallies.Values.Sum(tally => tally.Count), tallies.Values.Sum(tally => tally.Sum)));
+        Assert.Equal(TallyOfAll.Count, tallies.Values.Sum(tally => tally.Count));
+        Assert.Equal(TallyOfAll.Sum, tallies.Values.Sum(tally => tally.Sum));
     }
 
     [SkippableFact]
     public async Task Side_inputs()
     {
-        var records = Pipeline.Range(Records).Map(n => (n, Record(n)));
-        var (all, byNumber) = (records.AsIterable(), records.AsMultimap());
-        var whole = Pipeline.Impulse().ParDo<(long, long)>("Scan", (_, c) => c.Emit(Tally(c.Read(all).Select(pair => pair.Item2))), all).Collect();
-        var found = Pipeline.Create(0, 4321, Records - 1, Records).ParDo<(long, long)>("Find", (n, c) => c.Emit(Tally(c.Read(byNumber, n))), byNumber).Collect();
+        var records = Pipeline.Range(RecordCount).Map(number => (Number: number, Record: CreateRecord(number)));
+        var all = records.AsIterable();
+        var byNumber = records.AsMultimap();
+        var scanned = Pipeline.Impulse()
+            .ParDo<(long, long)>("Scan", (_, context) => context.Emit(Tally(context.Read(all).Select(pair => pair.Record))), all)
+            .Collect();
+        var found = Pipeline.Create(0, 4321, RecordCount - 1, RecordCount)
+            .ParDo<(long, long)>("Find", (number, context) => context.Emit(Tally(context.Read(byNumber, number))), byNumber)
+            .Collect();
+
         await RunAsync();
-        Assert.Equal([Whole], whole.Values);
-        Assert.Equal([(0, 0), (1, 0), (1, 4321), (1, Records - 1)], found.Sorted);
+
+        // The last number that is looked up has no record.
+        Assert.Equal([TallyOfAll], scanned.Values);
+        Assert.Equal([(0, 0), (1, 0), (1, 4321), (1, RecordCount - 1)], found.Sorted);
     }
 
     [SkippableFact]
     public async Task The_output_of_one_element()
     {
-        var sum = Pipeline.Impulse().FlatMap(_ => Shorthands.Numbers(Records).Select(Record)).Reshuffle().Map(record => (0L, Tally([record]).Sum)).SumPerKey().Collect();
+        var records = Pipeline.Impulse().FlatMap(_ => Numbers.Below(RecordCount).Select(CreateRecord)).Reshuffle();
+        var sum = records.Map(record => (0L, NumberOf(record))).SumPerKey().Collect();
+
         await RunAsync();
-        Assert.Equal([(0, Whole.Sum)], sum.Values);
+
+        Assert.Equal([(0, TallyOfAll.Sum)], sum.Values);
     }
 
     [SkippableFact]
@@ -146,32 +150,38 @@ public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
     {
         var huge = new byte[3 * SharedServer.MemoryLimit];
         new Random(1).NextBytes(huge);
-        var intact = Pipeline.Impulse().Map(_ => ("k", huge)).GroupByKey().Map(group => group.Values.Single().AsSpan().SequenceEqual(huge)).Collect();
+        var groups = Pipeline.Impulse().Map(_ => ("k", huge)).GroupByKey();
+        var isIntact = groups.Map(group => group.Values.Single().AsSpan().SequenceEqual(huge)).Collect();
+
         await RunAsync();
-        Assert.Equal([true], intact.Values);
+
+        Assert.Equal([true], isIntact.Values);
     }
 
     [SkippableFact]
     public async Task The_state_of_one_key()
     {
+        // Each append is a request to the runner, so one value holds several records.
+        const int RecordsPerValue = 32;
         var bag = new BagCell<byte[]>("bag");
-        var tally = Pipeline.Range(Records / 32).Map(n => ("k", n)).ParDo("Hoard", new DoFn<(string, long Number), (long, long)>((pair, c) =>
-            c.Add(bag, [.. Shorthands.Numbers(32).SelectMany(i => Record((pair.Number * 32) + i))]))
-        { State = [bag], OnWindowExpiration = c => c.Emit(Tally(c.Read(bag).SelectMany(batch => batch.Chunk(RecordBytes)))) }).Collect();
-        await AssertSpillsAsync(await RunAsync());
-        Assert.Equal([Whole], tally.Values);
+        var appendRecords = new DoFn<(string, long Index), (long, long)>((pair, context) =>
+        {
+            var numbers = Numbers.Below(RecordsPerValue).Select(offset => (pair.Index * RecordsPerValue) + offset);
+            context.Add(bag, [.. numbers.SelectMany(CreateRecord)]);
+        })
+        {
+            State = [bag],
+            OnWindowExpiration = context => context.Emit(Tally(context.Read(bag).SelectMany(value => value.Chunk(RecordBytes)))),
+        };
+        var tallies = Pipeline.Range(RecordCount / RecordsPerValue).Map(index => ("k", index)).ParDo("Hoard", appendRecords).Collect();
+
+        var job = await RunAsync();
+
+        await AssertSpilledAsync(job);
+        Assert.Equal([TallyOfAll], tallies.Values);
     }
 
-    /// <summary>Whatever did not fit in the memory limit must have gone to disk.</summary>
-    private async Task AssertSpillsAsync(SubmittedJob job)
-    {
-        using var http = new HttpClient();
-        var details = await http.GetFromJsonAsync<JsonNode>(new Uri(Server.Ui, $"api/v1/jobs/{job.Id}"));
-        var spilled = details!["stages"]!.AsArray().Sum(stage => (long)stage!["spilledBytes"]!);
-        Assert.InRange(spilled, (Records * RecordBytes) - SharedServer.MemoryLimit, long.MaxValue);
-    }
-
-    private static byte[] Record(long number)
+    private static byte[] CreateRecord(long number)
     {
         var record = new byte[RecordBytes];
         Random.Shared.NextBytes(record);
@@ -179,6 +189,51 @@ public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
         return record;
     }
 
-    private static (long Count, long Sum) Tally(IEnumerable<byte[]> records) =>
-        records.Aggregate((Count: 0L, Sum: 0L), (tally, record) => (tally.Count + 1, tally.Sum + BitConverter.ToInt64(record)));
+    private static long NumberOf(byte[] record) => BitConverter.ToInt64(record);
+
+    /// <summary>Counts the records and sums their numbers, in one pass.</summary>
+    private static (long Count, long Sum) Tally(IEnumerable<byte[]> records)
+    {
+        long count = 0;
+        long sum = 0;
+        foreach (var record in records)
+        {
+            count++;
+            sum += NumberOf(record);
+        }
+
+        return (count, sum);
+    }
+
+    /// <summary>A stream with one group of all the records, whose reader has a side input.</summary>
+    private static (ScriptedPipeline Pipeline, Collected<(long, long)> Tallies) TallyAfterSideInput(string folder, bool sideInputIsReady)
+    {
+        var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = folder } };
+        var side = pipeline.Ticks(tick => sideInputIsReady && tick < 1, "Side").WindowInto(Windowing.Fixed(1)).AsIterable();
+        var groups = pipeline.Ticks(tick => tick < 1)
+            .FlatMap(_ => Numbers.Below(RecordCount).Select(number => ("hot", CreateRecord(number))))
+            .WindowInto(Windowing.Fixed(1))
+            .GroupByKey();
+        var tallies = groups.ParDo<(long, long)>("Tally", (group, context) => context.Emit(Tally(group.Values)), side).Collect();
+        return (pipeline, tallies);
+    }
+
+    private static long NewestCheckpointNumber(string folder)
+    {
+        const int NumberDigits = 12;
+        var manifests = Directory.GetFiles(folder, "checkpoint-*");
+        return manifests.Select(path => long.Parse(path[^NumberDigits..], CultureInfo.InvariantCulture)).DefaultIfEmpty().Max();
+    }
+
+    private PCollection<(string Key, IEnumerable<byte[]> Values)> GroupAllRecordsUnderOneKey() =>
+        Pipeline.Range(RecordCount).Map(number => ("hot", CreateRecord(number))).GroupByKey();
+
+    /// <summary>Whatever did not fit in the memory limit must have gone to disk.</summary>
+    private async Task AssertSpilledAsync(SubmittedJob job)
+    {
+        using var http = new HttpClient();
+        var details = await http.GetFromJsonAsync<JsonNode>(new Uri(Server.Ui, $"api/v1/jobs/{job.Id}"));
+        var spilledBytes = details!["stages"]!.AsArray().Sum(stage => (long)stage!["spilledBytes"]!);
+        Assert.InRange(spilledBytes, (RecordCount * RecordBytes) - SharedServer.MemoryLimit, long.MaxValue);
+    }
 }

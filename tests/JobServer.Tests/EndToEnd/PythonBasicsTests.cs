@@ -18,11 +18,12 @@ public abstract class PythonBasicsTests(SharedServer server) : EngineTests(serve
     [SkippableFact]
     public async Task A_pipeline_that_fails_fails_its_test_with_Pythons_output()
     {
-        // Skips here if the SDK is missing, since below that would count as the wrong exception.
+        // These two skip the test if the SDK or the engine is missing. Inside ThrowsAsync, a skip would count as the wrong exception.
         _ = Tools.Python;
         var server = Server;
 
         var error = await Assert.ThrowsAsync<InvalidOperationException>(() => PythonSdk.RunAsync(server, "basics", "fail_in_a_dofn"));
+
         Assert.Contains("ZeroDivisionError", error.Message);
     }
 }

@@ -12,8 +12,9 @@ public sealed class PythonProxyTests
     public async Task Passes(string test)
     {
         var port = FreePort();
-        string[] withProxy = ["env", "-u", "no_proxy", "-u", "NO_PROXY", "-u", "no_grpc_proxy", $"http_proxy=http://127.0.0.1:{port}"];
-        await using var server = await ServerProcess.StartThroughAsync(withProxy);
+        string[] unsetExemptions = ["-u", "no_proxy", "-u", "NO_PROXY", "-u", "no_grpc_proxy"];
+        string[] launcher = ["env", .. unsetExemptions, $"http_proxy=http://127.0.0.1:{port}"];
+        await using var server = await ServerProcess.StartThroughAsync(launcher);
 
         await PythonSdk.RunAsync(server, "proxies", test, $"{port}");
     }

@@ -8,7 +8,9 @@ public sealed class PythonResultsOnEmbedded(EmbeddedServer server) : PythonResul
 [Collection(nameof(OnSpark))]
 public sealed class PythonResultsOnSpark(SparkServer server) : PythonResultTests(server);
 
-/// <summary>Pipelines whose results depend on how the real Python SDK behaves. Each theory runs one file of <c>tests/pipelines</c>.</summary>
+/// <summary>
+/// Pipelines whose results depend on how the real Python SDK behaves. Each theory runs one file of <c>tests/pipelines</c>.
+/// </summary>
 public abstract class PythonResultTests(SharedServer server) : EngineTests(server)
 {
     [SkippableTheory]

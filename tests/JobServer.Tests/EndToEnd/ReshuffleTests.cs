@@ -12,53 +12,52 @@ public sealed class ReshufflesOnSpark(SparkServer server) : ReshuffleTests(serve
 /// <summary>What Beam's transforms rely on after a Reshuffle, whose expansion the runner does not run.</summary>
 public abstract class ReshuffleTests(SharedServer server) : EngineTests(server)
 {
-    private const int Records = 3000;
-
     /// <summary>Java's WriteFiles gathers each window's files in this way, and BigQuery's streaming inserts each shard's rows.</summary>
     [SkippableTheory]
     [InlineData("reshuffle", 1, false, false)]
     [InlineData("redistribute_by_key", 7, false, false)]
     [InlineData("reshuffle", 7, true, false)]
     [InlineData("reshuffle", 7, false, true)]
-    public async Task A_keyed_Reshuffle_gives_all_of_a_key_to_one_bundle(string kind, int keys, bool flatten, bool stableInput)
+    public async Task A_keyed_Reshuffle_gives_all_of_a_key_to_one_bundle(string kind, int keyCount, bool flatten, bool stableInput)
     {
-        var seen = new ConcurrentQueue<(long Key, string Bundle)>();
-        var reshuffled = Pipeline.Range(Records, splits: 8).Map(number => (number % keys, new byte[1000])).Reshuffle(kind);
-        var input = flatten ? Pipeline.Flatten(reshuffled, Pipeline.Create<(long, byte[])>()) : reshuffled;
-        input.ParDo("Gather", new DoFn<(long, byte[]), bool>((pair, c) => seen.Enqueue((pair.Item1, c.BundleId)))
+        const int RecordCount = 3000;
+        var seen = new ConcurrentQueue<(long Key, string BundleId)>();
+        var gather = new DoFn<(long Key, byte[]), bool>((pair, context) => seen.Enqueue((pair.Key, context.BundleId)))
         {
             StableInput = stableInput,
-        });
+        };
+        var reshuffled = Pipeline.Range(RecordCount, splits: 8).Map(number => (number % keyCount, new byte[1000])).Reshuffle(kind);
+        var input = flatten ? Pipeline.Flatten(reshuffled, Pipeline.Create<(long, byte[])>()) : reshuffled;
+        input.ParDo("Gather", gather);
 
         await RunAsync();
 
-        Assert.Equal(Records, seen.Count);
-        Assert.Equal(keys, seen.Distinct().Count());
+        Assert.Equal(RecordCount, seen.Count);
+        Assert.Equal(keyCount, seen.Distinct().Count());
     }
 
     /// <summary>Java's Reshuffle.viaRandomKey is keyed too, and is how a few file names reach many workers.</summary>
     [SkippableFact]
     public async Task A_slow_bundle_after_a_keyed_Reshuffle_hands_off_whole_keys()
     {
-        var seen = new ConcurrentQueue<(long Key, string Bundle)>();
+        var seen = new ConcurrentQueue<(long Key, string BundleId)>();
         var calls = 0;
-        Pipeline.Impulse().FlatMap(_ => Shorthands.Numbers(200).Select(number => (number % 20, number)))
-            .Reshuffle()
-            .ParDo<bool>("Read", (pair, c) =>
+        var pairs = Pipeline.Impulse().FlatMap(_ => Numbers.Below(200).Select(number => (Key: number % 20, Value: number)));
+        pairs.Reshuffle().ParDo<bool>("Read", (pair, context) =>
+        {
+            if (Interlocked.Increment(ref calls) == 1)
             {
-                if (Interlocked.Increment(ref calls) == 1)
-                {
-                    c.WaitForSplit();
-                }
+                context.WaitForSplit();
+            }
 
-                seen.Enqueue((pair.Item1, c.BundleId));
-            });
+            seen.Enqueue((pair.Key, context.BundleId));
+        });
 
         await RunAsync();
 
         Assert.Equal(200, seen.Count);
         Assert.Equal(20, seen.Distinct().Count());
-        Assert.True(seen.DistinctBy(each => each.Bundle).Count() > 1, "Nothing was handed off.");
+        Assert.True(seen.DistinctBy(element => element.BundleId).Count() > 1, "Nothing was handed off.");
     }
 
     /// <summary>BigQuery's loads name their jobs by the pane's index, after a Reshuffle.</summary>
@@ -67,19 +66,25 @@ public abstract class ReshuffleTests(SharedServer server) : EngineTests(server)
     [InlineData("redistribute_arbitrarily")]
     public async Task A_Reshuffle_keeps_timestamp_window_and_pane_and_neither_waits_nor_drops(string kind)
     {
-        var early = Windowing.Fixed(10) with { Trigger = Triggers.Watermark(Triggers.Count(1), Triggers.Count(1)), AllowedLateness = 5 };
-        var events = Pipeline
-            .TestStream<(string, long)>(script => script.Add((("k", 1), 1)).Watermark(10).Add((("k", 2), 2)).Watermark(99).Add((("k", 3), 3)).End())
-            .WindowInto(early);
+        // The first element is on time, the second is late, and the third comes after its window has expired.
+        var input = Pipeline.TestStream<(string, long)>(stream => stream
+            .Add((("k", 1), 1))
+            .Watermark(10)
+            .Add((("k", 2), 2))
+            .Watermark(99)
+            .Add((("k", 3), 3))
+            .End());
+        var trigger = Triggers.Watermark(early: Triggers.Count(1), late: Triggers.Count(1));
+        var events = input.WindowInto(Windowing.Fixed(10) with { Trigger = trigger, AllowedLateness = 5 });
         var sums = events.SumPerKey().Map(sum => (sum.Key, sum.Value));
-        var before = sums.Collect();
-        var after = sums.Reshuffle(kind).Collect();
-        var tooLateToGroup = events.Reshuffle(kind).Collect();
+        var sumsBefore = sums.Collect();
+        var sumsAfter = sums.Reshuffle(kind).Collect();
+        var eventsAfter = events.Reshuffle(kind).Collect();
 
         await RunAsync();
 
-        Assert.Equal(3, before.Elements.Count);
-        Assert.Equal(before.Elements, after.Elements);
-        Assert.Equal([("k", 1), ("k", 2), ("k", 3)], tooLateToGroup.Values);
+        Assert.Equal(3, sumsBefore.Elements.Count);
+        Assert.Equal(sumsBefore.Elements, sumsAfter.Elements);
+        Assert.Equal([("k", 1), ("k", 2), ("k", 3)], eventsAfter.Values);
     }
 }

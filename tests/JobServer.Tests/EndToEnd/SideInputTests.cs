@@ -8,7 +8,7 @@ public sealed class SideInputsOnEmbedded(EmbeddedServer server) : SideInputTests
 [Collection(nameof(OnSpark))]
 public sealed class SideInputsOnSpark(SparkServer server) : SideInputTests(server);
 
-/// <summary>An element must never read a side window that is incomplete, or that has lost data.</summary>
+/// <summary>An element must never read a side input window that is incomplete, or that has lost data.</summary>
 public abstract class SideInputTests(SharedServer server) : EngineTests(server)
 {
     private const long Minute = 60_000;
@@ -21,55 +21,63 @@ public abstract class SideInputTests(SharedServer server) : EngineTests(server)
             .WindowInto(Windowing.Fixed(60 * Minute))
             .ParDo("Stable", Library.Identity<long>() with { StableInput = true })
             .AsIterable();
-        var read = Pipeline.CreateAt((("k", 1L), 0))
-            .WindowInto(Windowing.Fixed(Minute))
-            .GroupByKey()
-            .ParDo<long>("Read", (_, c) => c.Emit(c.Read(hourly).Sum()), hourly)
-            .Collect();
+        var groups = Pipeline.CreateAt((("k", 1L), 0)).WindowInto(Windowing.Fixed(Minute)).GroupByKey();
+        var reads = groups.ParDo<long>("Read", (_, context) => context.Emit(context.Read(hourly).Sum()), hourly).Collect();
 
         await RunAsync();
 
-        Assert.Equal([7], read.Values);
+        Assert.Equal([7], reads.Values);
     }
 
     [SkippableFact]
     public async Task An_element_whose_side_window_has_been_freed_is_dropped_and_counted()
     {
-        var events = Pipeline
-            .TestStream<long>(script => script.Add((1, 1)).Watermark(10).Add((2, 2)).Watermark(50).Add((55, 55)).Watermark(60).Add((3, 3)).End())
-            .WindowInto(Windowing.Fixed(10));
+        var input = Pipeline.TestStream<long>(stream => stream
+            .Add((1, 1))
+            .Watermark(10)
+            .Add((2, 2))
+            .Watermark(50)
+            .Add((55, 55))
+            .Watermark(60)
+            .Add((3, 3))
+            .End());
+        var events = input.WindowInto(Windowing.Fixed(10));
         var sums = events.Map(number => ("k", number)).SumPerKey().AsIterable();
-        var read = events.ParDo<string>("Read", (number, c) => c.Emit($"{number} reads {c.Read(sums).Sum(sum => sum.Value)}"), sums).Collect();
+        var reads = events.ParDo<string>("Read", ReadSum, sums).Collect();
 
         var job = await RunAsync();
 
         // The sum drops 2 and 3. The first window is freed when the next has its pane, so the reader drops only 3.
-        Assert.Equal(["1 reads 1", "2 reads 1", "55 reads 55"], read.Sorted);
+        Assert.Equal(["1 reads 1", "2 reads 1", "55 reads 55"], reads.Sorted);
         Assert.Equal(3, await job.CounterAsync("droppedDueToLateness"));
+
+        void ReadSum(long number, Context<string> context) => context.Emit($"{number} reads {context.Read(sums).Sum(sum => sum.Value)}");
     }
 
     [SkippableFact]
     public async Task A_pane_of_one_key_leaves_the_other_keys_in_an_accumulating_side_input()
     {
-        const int keys = 3000;
-        var first = Shorthands.Numbers(keys).Select(key => (($"{key}".PadLeft(500), 1L), 0L)).ToArray();
-        var events = Pipeline.TestStream<(string, long)>(script => script.Add(first).Add((("0".PadLeft(500), 10), 0)).End());
-        var sums = events.WindowInto(Windowing.Global with { Trigger = Triggers.Repeat(Triggers.Count(1)), Accumulating = true })
-            .SumPerKey()
-            .AsIterable();
-        var read = events.ParDo<(long, long)>(
-            "Read",
-            (pair, c) =>
-            {
-                if (pair.Item2 == 10)
-                {
-                    c.Emit((c.Read(sums).Count(), c.Read(sums).Sum(sum => sum.Value)));
-                }
-            },
-            sums).Collect();
+        // Every key gets a 1. Later the first key also gets a 10, and that element reads the side input.
+        const int KeyCount = 3000;
+        const long Update = 10;
+        var ones = Numbers.Below(KeyCount).Select(key => ((LongKey(key), 1L), 0L)).ToArray();
+        var events = Pipeline.TestStream<(string, long)>(stream => stream.Add(ones).Add(((LongKey(0), Update), 0)).End());
+        var onEachElement = Windowing.Global with { Trigger = Triggers.Repeat(Triggers.Count(1)), Accumulating = true };
+        var sums = events.WindowInto(onEachElement).SumPerKey().AsIterable();
+        var reads = events.ParDo<(long, long)>("Read", CountAndSumAfterUpdate, sums).Collect();
 
         await RunAsync();
 
-        Assert.Equal([(keys, keys + 10)], read.Values);
+        Assert.Equal([(KeyCount, KeyCount + Update)], reads.Values);
+
+        static string LongKey(long key) => $"{key}".PadLeft(500);
+
+        void CountAndSumAfterUpdate((string Key, long Value) pair, Context<(long, long)> context)
+        {
+            if (pair.Value == Update)
+            {
+                context.Emit((context.Read(sums).Count(), context.Read(sums).Sum(sum => sum.Value)));
+            }
+        }
     }
 }

@@ -13,6 +13,7 @@ public sealed class TimersOnSpark(SparkServer server) : TimerTests(server);
 public abstract class TimerTests(SharedServer server) : EngineTests(server)
 {
     private const long Minute = 60_000;
+    private const long Hour = 60 * Minute;
 
     private static readonly BagCell<long> Bag = new("bag");
     private static readonly TimerFamily Alarm = new("alarm");
@@ -26,17 +27,18 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     [InlineData(15, 15, 5)]
     public async Task A_timer_sees_its_state_wherever_the_watermark_stops(long timer, long watermark, long lateness)
     {
-        var flush = new DoFn<(string, long Value), (string, long)>((pair, c) =>
+        var flush = new DoFn<(string, long Value), (string, long)>((pair, context) =>
         {
-            c.Add(Bag, pair.Value);
-            c.Set(Alarm, timer);
+            context.Add(Bag, pair.Value);
+            context.Set(Alarm, timer);
         })
         {
             State = [Bag],
             Timers = [Alarm],
-            OnTimer = c => c.Emit(("sum", c.Read(Bag).Sum())),
+            OnTimer = context => context.Emit(("sum", context.Read(Bag).Sum())),
         };
-        var sums = Pipeline.TestStream<(string, long)>(script => script.Add((("k", 3), 1), (("k", 4), 2)).Watermark(watermark).End())
+        var events = Pipeline.TestStream<(string, long)>(stream => stream.Add((("k", 3), 1), (("k", 4), 2)).Watermark(watermark).End());
+        var sums = events
             .WindowInto(Windowing.Fixed(10) with { AllowedLateness = lateness })
             .ParDo("Flush", flush)
             .SumPerKey()
@@ -51,22 +53,22 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task An_expiring_window_fires_its_pending_timers_in_order_and_then_its_callback()
     {
-        var fn = new DoFn<(string, long Value), string>((pair, c) =>
+        var setThreeTimers = new DoFn<(string, long Value), string>((pair, context) =>
         {
-            c.Add(Bag, pair.Value);
-            c.Set(Tick, Now() + (60 * Minute));
-            c.Set(Alarm, 30, "second");
-            c.Set(Alarm, 20, "first");
+            context.Add(Bag, pair.Value);
+            context.Set(Tick, Now() + Hour);
+            context.Set(Alarm, 30, "second");
+            context.Set(Alarm, 20, "first");
         })
         {
             State = [Bag],
             Timers = [Alarm, Tick],
-            OnTimer = c => c.Emit($"{c.Fired.Family} {c.Fired.Tag} sees {c.Read(Bag).Sum()}"),
-            OnWindowExpiration = c => c.Emit($"expiration sees {c.Read(Bag).Sum()}"),
+            OnTimer = context => context.Emit($"{context.Fired.Family} {context.Fired.Tag} sees {context.Read(Bag).Sum()}"),
+            OnWindowExpiration = context => context.Emit($"expiration sees {context.Read(Bag).Sum()}"),
         };
-        var calls = Pipeline.TestStream<(string, long)>(script => script.Add((("k", 5), 1)).Watermark(10).End())
+        var calls = Pipeline.TestStream<(string, long)>(stream => stream.Add((("k", 5), 1)).Watermark(10).End())
             .WindowInto(Windowing.Fixed(10))
-            .ParDo("Buffer", fn)
+            .ParDo("Buffer", setThreeTimers)
             .Collect();
 
         await RunAsync();
@@ -80,23 +82,24 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     public async Task A_looping_event_time_timer_ends_with_its_window(bool streaming)
     {
         var input = streaming
-            ? Pipeline.TestStream<(string, long)>(script => script.Add((("k", 0), 1)).Watermark(10).End())
+            ? Pipeline.TestStream<(string, long)>(stream => stream.Add((("k", 0), 1)).Watermark(10).End())
             : Pipeline.CreateAt((("k", 0L), 1));
-        var loop = new DoFn<(string, long), long>((_, c) => c.Set(Alarm, 4))
+        var loop = new DoFn<(string, long), long>((_, context) => context.Set(Alarm, 4))
         {
             State = [Bag],
             Timers = [Alarm],
-            OnTimer = c =>
+            OnTimer = context =>
             {
-                c.Emit(c.Fired.Time);
-                c.Add(Bag, 1);
-                c.Set(Alarm, c.Fired.Time + 4);
+                context.Emit(context.Fired.Time);
+                context.Add(Bag, 1);
+                context.Set(Alarm, context.Fired.Time + 4);
             },
         };
         var firings = input.WindowInto(Windowing.Fixed(10)).ParDo("Loop", loop).Collect();
 
         var job = await RunAsync();
 
+        // The timer for 12 is past the window's end, but is pending when the window expires. The one that it sets is dropped.
         Assert.Equal([4, 8, 12], firings.Values);
         Assert.Equal(1, await job.CounterAsync("droppedTimers"));
     }
@@ -104,7 +107,7 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task A_batch_job_ends_though_a_processing_time_timer_always_sets_itself_again()
     {
-        var flushed = Pipeline.Create(("k", 1L), ("k", 2L)).ParDo("Flush", FlushEachHour(atOnce: 100)).Collect();
+        var flushed = Pipeline.Create(("k", 1L), ("k", 2L)).ParDo("Flush", FlushEachHour(maxPerFiring: 100)).Collect();
 
         var job = await RunAsync();
 
@@ -118,28 +121,28 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     {
         var ticks = Pipeline.Ticks(tick => tick < 20).Map(tick => ("k", tick));
         var read = ticks.Collect();
-        var flushed = ticks.ParDo("Flush", FlushEachHour(atOnce: 3)).Collect();
+        var flushed = ticks.ParDo("Flush", FlushEachHour(maxPerFiring: 3)).Collect();
         var job = await SubmitAsync();
         await job.UntilAsync(() => read.Values.Count == 20);
 
         await job.DrainAsync();
 
         await job.EndsAsync(State.Drained);
-        Assert.Equal(Shorthands.Numbers(20), flushed.Sorted);
+        Assert.Equal(Numbers.Below(20), flushed.Sorted);
     }
 
     [SkippableFact]
     public async Task An_expired_window_lets_a_timer_empty_its_buffer_in_parts()
     {
-        var elements = Shorthands.Numbers(20).Select(number => (("k", number), 1L)).ToArray();
-        var flushed = Pipeline.TestStream<(string, long)>(script => script.Add(elements).Watermark(10).End())
+        var elements = Numbers.Below(20).Select(number => (("k", number), 1L)).ToArray();
+        var flushed = Pipeline.TestStream<(string, long)>(stream => stream.Add(elements).Watermark(10).End())
             .WindowInto(Windowing.Fixed(10))
-            .ParDo("Flush", FlushEachHour(atOnce: 3))
+            .ParDo("Flush", FlushEachHour(maxPerFiring: 3))
             .Collect();
 
         await RunAsync();
 
-        Assert.Equal(Shorthands.Numbers(20), flushed.Sorted);
+        Assert.Equal(Numbers.Below(20), flushed.Sorted);
     }
 
     [SkippableTheory]
@@ -147,22 +150,22 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     [InlineData(long.MaxValue, 1001, 1)]
     public async Task A_batch_job_follows_a_timer_that_counts_its_firings_up_to_a_limit(long stopAt, int firings, long dropped)
     {
-        var counter = new DoFn<(string, long), long>((_, c) =>
+        var counter = new DoFn<(string, long), long>((_, context) =>
         {
-            c.Write(Bag, 0);
-            c.Set(Tick, Now() + Minute);
+            context.Write(Bag, 0);
+            context.Set(Tick, Now() + Minute);
         })
         {
             State = [Bag],
             Timers = [Tick],
-            OnTimer = c =>
+            OnTimer = context =>
             {
-                var count = c.Read(Bag).Single() + 1;
-                c.Write(Bag, count);
-                c.Emit(count);
+                var count = context.Read(Bag).Single() + 1;
+                context.Write(Bag, count);
+                context.Emit(count);
                 if (count < stopAt)
                 {
-                    c.Set(Tick, Now() + Minute);
+                    context.Set(Tick, Now() + Minute);
                 }
             },
         };
@@ -177,19 +180,19 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task A_drain_ends_though_two_timers_always_set_each_other()
     {
-        var pingPong = new DoFn<(string, long), string>((_, c) => c.Set(Tick, Now() + (60 * Minute)))
+        var pingPong = new DoFn<(string, long), string>((_, context) => context.Set(Tick, Now() + Hour))
         {
             Timers = [Alarm, Tick],
-            OnTimer = c =>
+            OnTimer = context =>
             {
-                c.Emit(c.Fired.Family);
-                if (c.Fired.Family == Tick.Name)
+                context.Emit(context.Fired.Family);
+                if (context.Fired.Family == Tick.Name)
                 {
-                    c.Set(Alarm, 5);
+                    context.Set(Alarm, 5);
                 }
                 else
                 {
-                    c.Set(Tick, Now() + (60 * Minute));
+                    context.Set(Tick, Now() + Hour);
                 }
             },
         };
@@ -208,28 +211,27 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task Only_the_advances_after_a_timer_was_set_bring_it_closer()
     {
-        var remind = new DoFn<(string, string Value), string>((pair, c) =>
+        var remind = new DoFn<(string, string Value), string>((pair, context) =>
         {
-            c.Emit(pair.Value);
+            context.Emit(pair.Value);
             if (pair.Value == "set")
             {
-                c.Set(Tick, Now() + (10 * Minute));
+                context.Set(Tick, Now() + (10 * Minute));
             }
         })
         {
             Timers = [Tick],
-            OnTimer = c => c.Emit("timer"),
+            OnTimer = context => context.Emit("timer"),
         };
-        var calls = Pipeline.TestStream<(string, string)>(script => script
-                .Wait(60 * Minute)
-                .Add((("k", "set"), 0))
-                .Wait(4 * Minute)
-                .Add((("k", "before"), 0))
-                .Wait(7 * Minute)
-                .Add((("k", "after"), 0))
-                .End())
-            .ParDo("Remind", remind)
-            .Collect();
+        var events = Pipeline.TestStream<(string, string)>(stream => stream
+            .Wait(Hour)
+            .Add((("k", "set"), 0))
+            .Wait(4 * Minute)
+            .Add((("k", "before"), 0))
+            .Wait(7 * Minute)
+            .Add((("k", "after"), 0))
+            .End());
+        var calls = events.ParDo("Remind", remind).Collect();
 
         await RunAsync();
 
@@ -239,21 +241,29 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     private static long Now() => DateTimeOffset.UtcNow.ToUnixTimeMilliseconds();
 
     /// <summary>Buffers its input, and has a timer that emits some of it and always sets itself again.</summary>
-    private static DoFn<(string, long Value), long> FlushEachHour(int atOnce) => new((pair, c) =>
+    private static DoFn<(string, long Value), long> FlushEachHour(int maxPerFiring) => new((pair, context) =>
     {
-        c.Add(Bag, pair.Value);
-        c.Set(Tick, Now() + (60 * Minute));
+        context.Add(Bag, pair.Value);
+        context.Set(Tick, Now() + Hour);
     })
     {
         State = [Bag],
         Timers = [Tick],
-        OnTimer = c =>
+        OnTimer = context =>
         {
-            var buffered = c.Read(Bag).ToList();
-            c.Clear(Bag);
-            buffered.Take(atOnce).ToList().ForEach(c.Emit);
-            buffered.Skip(atOnce).ToList().ForEach(value => c.Add(Bag, value));
-            c.Set(Tick, Now() + (60 * Minute));
+            var buffered = context.Read(Bag).ToList();
+            context.Clear(Bag);
+            foreach (var value in buffered.Take(maxPerFiring))
+            {
+                context.Emit(value);
+            }
+
+            foreach (var value in buffered.Skip(maxPerFiring))
+            {
+                context.Add(Bag, value);
+            }
+
+            context.Set(Tick, Now() + Hour);
         },
     };
 }

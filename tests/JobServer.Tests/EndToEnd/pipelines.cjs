@@ -6,19 +6,22 @@ const { PortableRunner } = require("apache-beam/runners/portable_runner/runner")
 const { requireForSerialization } = require("apache-beam/serialization");
 const { sum } = require("apache-beam/transforms/combiners");
 
-let seen = [];
-const keep = (element) => void seen.push(element);
+// The DoFns run in this process, so the last transform of each pipeline can leave its elements here.
+let collected = [];
+const collect = (element) => void collected.push(element);
 const secondsToTimestamp = (seconds) => Long.fromNumber(seconds * 1000);
-const describe = ({ value }) => [...value].sort((a, b) => a - b).join(" ");
+const sortedValues = ({ value }) => [...value].sort((a, b) => a - b).join(" ");
 const longRow = (n) => ({ key: n % 100, text: "x".repeat(2000) });
-requireForSerialization("pipelines", { keep, secondsToTimestamp });
+
+// A function that uses a variable or an import of this file is serialized by name, and must be registered.
+requireForSerialization("pipelines", { collect, secondsToTimestamp });
 
 const runner = new PortableRunner({ jobEndpoint: process.argv[2], environmentType: "LOOPBACK" });
 
 async function outputOf(pipeline) {
-  seen = [];
-  await runner.run((root) => pipeline(root).map(keep));
-  return seen.toSorted();
+  collected = [];
+  await runner.run((root) => pipeline(root).map(collect));
+  return collected.toSorted();
 }
 
 function groupsIn(windows) {
@@ -28,19 +31,23 @@ function groupsIn(windows) {
       .apply(beam.assignTimestamps(secondsToTimestamp))
       .apply(beam.windowInto(windows))
       .apply(beam.groupBy(() => "all"))
-      .map(describe),
+      .map(sortedValues),
   );
 }
 
 const tests = {
   async "flatten and combine"() {
-    const sums = await outputOf((root) =>
-      beam
-        .P([root.apply(beam.create([1, 2, 3])), root.apply(beam.withName("more", beam.create([4, 5])))])
+    const sums = await outputOf((root) => {
+      const first = root.apply(beam.create([1, 2, 3]));
+      const second = root.apply(beam.withName("more", beam.create([4, 5])));
+      const sumByParity = beam.groupBy((n) => (n % 2 ? "odd" : "even"), "parity").combining((n) => n, sum, "total");
+      return beam
+        .P([first, second])
         .apply(beam.flatten())
-        .apply(beam.groupBy((n) => (n % 2 ? "odd" : "even"), "parity").combining((n) => n, sum, "total"))
-        .map(({ parity, total }) => `${parity} ${total}`),
-    );
+        .apply(sumByParity)
+        .map(({ parity, total }) => `${parity} ${total}`);
+    });
+
     assert.deepEqual(sums, ["even 6", "odd 9"]);
   },
 
@@ -54,13 +61,15 @@ const tests = {
 
   async "several outputs and a side input"() {
     const scaled = await outputOf((root) => {
-      const { main, side } = root.apply(beam.create([{ main: 1 }, { main: 2 }, { side: 10 }])).apply(beam.split(["main", "side"]));
+      const tagged = root.apply(beam.create([{ main: 1 }, { main: 2 }, { side: 10 }]));
+      const { main, side } = tagged.apply(beam.split(["main", "side"]));
       return main.map((n, context) => n * context.factor.lookup(), { factor: beam.singletonSideInput(side) });
     });
+
     assert.deepEqual(scaled, [10, 20]);
   },
 
-  // One output for each input: this SDK sends its buffer twice if it fills in the middle of a flatMap.
+  // This uses map and not flatMap, because the SDK sends its buffer twice if that fills in the middle of a flatMap.
   async "more data than one message may hold"() {
     const lengths = await outputOf((root) =>
       root
@@ -69,6 +78,7 @@ const tests = {
         .apply(beam.groupBy("key"))
         .map(({ value }) => [...value].length),
     );
+
     assert.deepEqual(lengths, Array(100).fill(60));
   },
 
@@ -76,11 +86,14 @@ const tests = {
     const result = await runner.run((root) =>
       root.apply(beam.create([1, 2, 3])).map((n, context) => context.total.increment(n), { total: beam.counter("total") }),
     );
-    assert.equal((await result.counters()).total, 6);
+
+    const counters = await result.counters();
+    assert.equal(counters.total, 6);
   },
 
   async "an exception"() {
     const failing = runner.run((root) => root.apply(beam.impulse()).map(() => JSON.parse("no good")));
+
     await assert.rejects(failing, /FAILED/);
   },
 };
@@ -90,6 +103,8 @@ async function main() {
     console.log(`Running ${name}`);
     await test();
   }
+
+  // The SDK leaves its connections open, so the process would not end by itself.
   process.stdout.write(`passed: ${Object.keys(tests).length}\n`, () => process.exit(0));
 }
 

@@ -1,15 +1,19 @@
 using CsCheck;
+using JobServer.Testing.Sdk;
 
 namespace JobServer.Tests.EndToEnd.RandomPipelines;
 
 [Collection(nameof(OnEmbedded))]
-public sealed class RandomPipelinesOnEmbedded(EmbeddedServer server) : RandomPipelineTests(server, stories: 20);
+public sealed class RandomPipelinesOnEmbedded(EmbeddedServer server) : RandomPipelineTests(server, caseCount: 20);
 
 [Collection(nameof(OnSpark))]
-public sealed class RandomPipelinesOnSpark(SparkServer server) : RandomPipelineTests(server, stories: 1);
+public sealed class RandomPipelinesOnSpark(SparkServer server) : RandomPipelineTests(server, caseCount: 1);
 
-/// <summary>Runs random pipelines as a stream and as a batch, and compares each with the model. A failure prints its story and its seed.</summary>
-public abstract class RandomPipelineTests(SharedServer server, int stories) : EngineTests(server)
+/// <summary>
+/// Runs each <see cref="WindowingCase"/> as a stream and as a batch, and compares the results with <see cref="WindowingOracle"/>.
+/// A failure prints its case and its seed.
+/// </summary>
+public abstract class RandomPipelineTests(SharedServer server, int caseCount) : EngineTests(server)
 {
     [SkippableTheory]
     [InlineData(ReshuffleKind.None, false)]
@@ -19,47 +23,54 @@ public abstract class RandomPipelineTests(SharedServer server, int stories) : En
     [InlineData(ReshuffleKind.ByKey, true)]
     public async Task A_random_pipeline_gives_what_the_model_says(ReshuffleKind reshuffle, bool handOff)
     {
-        // Asked for here, because CsCheck would take a skip for a failure.
+        // Getting the client may skip the test. That must happen outside CsCheck, which would take it for a failure.
         var client = Client;
 
-        // The runner hands work off only after it has run for up to a second.
-        var iterations = handOff ? Math.Max(1, stories / 5) : stories;
-        await Story.Any.SampleAsync(
-            async story =>
+        // The runner hands work off only after it has run for up to a second, so those cases are slow.
+        var iterations = handOff ? Math.Max(1, caseCount / 5) : caseCount;
+
+        await WindowingCase.Any.SampleAsync(
+            async testCase =>
             {
-                await CheckAsync(client, story, streaming: true, reshuffle, handOff);
-                await CheckAsync(client, story, streaming: false, reshuffle, handOff);
+                await RunAndCompareAsync(client, testCase, streaming: true, reshuffle, handOff);
+                await RunAndCompareAsync(client, testCase, streaming: false, reshuffle, handOff);
             },
             iter: iterations,
             threads: 1,
-            print: story => story.ToString());
+            print: testCase => testCase.ToString());
     }
 
-    private static async Task CheckAsync(Testing.Sdk.JobClient client, Story story, bool streaming, ReshuffleKind reshuffle, bool handOff)
+    private static async Task RunAndCompareAsync(
+        JobClient client,
+        WindowingCase testCase,
+        bool streaming,
+        ReshuffleKind reshuffle,
+        bool handOff)
     {
-        var model = new StoryModel(story, streaming);
-        var run = new StoryPipeline(story, streaming, reshuffle, handOff);
+        var expected = new WindowingOracle(testCase, streaming);
+        var actual = new WindowingCasePipeline(testCase, streaming, reshuffle, handOff);
 
-        var job = await client.RunAsync(run.Pipeline);
+        var job = await client.RunAsync(actual.Pipeline);
 
-        Assert.Equal(model.Sums(), run.FinalSums());
-        Assert.Equal(model.SideInputReads(), run.SideInputReads.Sorted);
+        Assert.Equal(expected.FinalSums(), actual.FinalSums());
+        Assert.Equal(expected.SideInputReads(), actual.SideInputReads.Sorted);
         Assert.Equal(0, await job.CounterAsync("droppedTimers"));
+
         var dropped = await job.CounterAsync("droppedDueToLateness");
-        if (story.Combine && story.TimerOffset is null)
+        if (testCase.Combine && testCase.TimerOffset is null)
         {
-            // A lifted combine drops accumulators, each of which stands for one element or more.
-            Assert.InRange(dropped, Math.Min(1, model.Dropped), model.Dropped);
+            // A lifted combiner drops accumulators, each of which stands for one element or more.
+            Assert.InRange(dropped, Math.Min(1, expected.DroppedCount), expected.DroppedCount);
         }
         else
         {
-            Assert.Equal(model.Dropped, dropped);
+            Assert.Equal(expected.DroppedCount, dropped);
         }
 
         if (reshuffle == ReshuffleKind.ByKey)
         {
-            var bundlesOfKeys = run.Bundles.GroupBy(seen => model.KeyAndArrival(seen.Bit), seen => seen.Bundle);
-            Assert.All(bundlesOfKeys, bundles => Assert.Single(bundles.Distinct()));
+            var bundlesByKey = actual.BundlesAfterReshuffle.GroupBy(seen => expected.KeyAndArrivalOf(seen.Bit), seen => seen.BundleId);
+            Assert.All(bundlesByKey, bundleIds => Assert.Single(bundleIds.Distinct()));
         }
     }
 }

@@ -37,8 +37,10 @@ public final class WordCount {
         .apply("Top ten", Top.<KV<String, Long>, ByFrequency>of(10, new ByFrequency()))
         .apply("Print", ParDo.of(new Print()));
 
-    // The loopback worker's threads outlive the job.
-    System.exit(pipeline.run().waitUntilFinish() == PipelineResult.State.DONE ? 0 : 1);
+    PipelineResult.State state = pipeline.run().waitUntilFinish();
+
+    // The loopback worker's threads outlive the job, so the process would not end by itself.
+    System.exit(state == PipelineResult.State.DONE ? 0 : 1);
   }
 
   static final class Split extends DoFn<String, String> {
