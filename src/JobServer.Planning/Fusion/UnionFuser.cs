@@ -37,7 +37,7 @@ internal sealed class UnionFuser(PipelineGraph graph, StageGraph stages, SdkTran
     private static PTransformNode CreateSdkFlatten(
         string id,
         string name,
-        UserTransform origin,
+        NodeOrigin origin,
         SdkEnvironment environment,
         IEnumerable<PCollectionNode> inputs,
         PCollectionNode output)

@@ -7,7 +7,7 @@ namespace JobServer.Planning.Graph;
 /// A transform of the planner's graph, which has no nesting. It is a primitive, a composite that the runner implements itself, or a
 /// transform that the planner adds.
 /// </summary>
-internal sealed class PTransformNode(NodeKind kind, string id, string name, UserTransform origin)
+internal sealed class PTransformNode(NodeKind kind, string id, string name, NodeOrigin origin)
 {
     public NodeKind Kind { get; } = kind;
 
@@ -15,7 +15,7 @@ internal sealed class PTransformNode(NodeKind kind, string id, string name, User
 
     public string Name { get; } = name;
 
-    public UserTransform Origin { get; } = origin;
+    public NodeOrigin Origin { get; } = origin;
 
     public FunctionSpec Spec { get; init; } = new();
 

@@ -64,11 +64,11 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
 
     private static string FirstSegmentOf(string name) => name.Split('/', 2)[0];
 
-    private static UserTransform CreateOrigin(string id, string name, string topLevelName, IReadOnlyList<string> leafIds)
+    private static NodeOrigin CreateOrigin(string id, string name, string topLevelName, IReadOnlyList<string> leafIds)
     {
         var proto = new TransformOrigin { TransformId = id, UniqueName = name };
         var shortName = Names.Shorten(topLevelName == "" ? name : topLevelName, MaxTopLevelNameLength);
-        return new UserTransform(proto, shortName, leafIds);
+        return new NodeOrigin(proto, shortName, leafIds);
     }
 
     /// <summary>
@@ -261,7 +261,7 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
     /// <param name="fallbackEnvironment">
     /// A client-fused stage's own copy of its environment. The pipeline's copy is preferred, because only its artifacts are staged.
     /// </param>
-    private void AddNode(string id, PTransform transform, UserTransform origin, SdkEnvironment? fallbackEnvironment = null)
+    private void AddNode(string id, PTransform transform, NodeOrigin origin, SdkEnvironment? fallbackEnvironment = null)
     {
         var environment = graph.FindEnvironment(transform.EnvironmentId) ?? fallbackEnvironment;
         var node = _reader.Read(id, transform, origin, environment);

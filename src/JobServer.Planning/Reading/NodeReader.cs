@@ -10,7 +10,7 @@ internal sealed class NodeReader(PipelineGraph graph)
 {
     /// <param name="environment">Null if the transform names none, or one that is not in the pipeline.</param>
     /// <returns>Null if the transform does nothing. A faulty one still gets a node, so that its outputs have a producer.</returns>
-    public PTransformNode? Read(string id, PTransform transform, UserTransform origin, SdkEnvironment? environment)
+    public PTransformNode? Read(string id, PTransform transform, NodeOrigin origin, SdkEnvironment? environment)
     {
         var spec = transform.Spec ?? new FunctionSpec();
         if (IsEmptyComposite(transform, spec.Urn))

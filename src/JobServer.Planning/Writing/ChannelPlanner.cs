@@ -15,15 +15,15 @@ internal sealed class ChannelPlanner(PipelineGraph graph, Plan plan)
     private readonly Dictionary<StageDraft, OrderedDictionary<PCollectionNode, StageOutput>> _outputs = [];
     private readonly Dictionary<(PCollectionNode Collection, bool IsMultimap), int> _viewChannelIds = [];
     private readonly HashSet<ChannelUnion> _crossedUnions = [];
-    private readonly List<UserTransform> _newlyCrossedUnions = [];
+    private readonly List<NodeOrigin> _newlyCrossedUnions = [];
 
     /// <summary>
     /// The Flattens and Reshuffles that were first crossed by a channel added since the last call. They have no stage of their own, so
     /// the plan lists each under the first stage that reads it.
     /// </summary>
-    public List<UserTransform> TakeNewlyCrossedUnions()
+    public List<NodeOrigin> TakeNewlyCrossedUnions()
     {
-        List<UserTransform> taken = [.. _newlyCrossedUnions];
+        List<NodeOrigin> taken = [.. _newlyCrossedUnions];
         _newlyCrossedUnions.Clear();
         return taken;
     }

@@ -48,7 +48,7 @@ internal sealed class DescriptorBuilder
     public BundleDescriptor Descriptor { get; }
 
     /// <param name="rootId">The id that <paramref name="root"/> has in this descriptor.</param>
-    public void AddSource(PCollectionNode root, string rootId, ResolvedCoder valueCoder, ResolvedCoder windowCoder, UserTransform origin)
+    public void AddSource(PCollectionNode root, string rootId, ResolvedCoder valueCoder, ResolvedCoder windowCoder, NodeOrigin origin)
     {
         _root = root;
         _rootId = rootId;
@@ -62,7 +62,7 @@ internal sealed class DescriptorBuilder
         AddTransform(Descriptor.SourceId, source, origin);
     }
 
-    public void AddSink(PCollectionNode collection, UserTransform origin)
+    public void AddSink(PCollectionNode collection, NodeOrigin origin)
     {
         var id = _graph.Ids.Create($"{_processBundle.Id}-sink-{Descriptor.SinkIds.Count}");
         Descriptor.SinkIds.Add(id);
@@ -164,7 +164,7 @@ internal sealed class DescriptorBuilder
     }
 
     /// <summary>Makes a source or a sink: a transform through which the harness exchanges elements with the runner.</summary>
-    private PTransform CreatePort(string urn, string role, ResolvedCoder valueCoder, ResolvedCoder windowCoder, UserTransform origin)
+    private PTransform CreatePort(string urn, string role, ResolvedCoder valueCoder, ResolvedCoder windowCoder, NodeOrigin origin)
     {
         var coder = _coders.Standard(Urns.Coders.WindowedValue, valueCoder, windowCoder);
         AddCoder(coder);
@@ -178,7 +178,7 @@ internal sealed class DescriptorBuilder
         };
     }
 
-    private void AddTransform(string id, PTransform transform, UserTransform origin)
+    private void AddTransform(string id, PTransform transform, NodeOrigin origin)
     {
         _processBundle.Transforms[id] = transform;
         _plan.Origins[id] = origin.Proto;

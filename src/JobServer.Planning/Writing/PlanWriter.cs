@@ -86,7 +86,7 @@ internal sealed class PlanWriter
     }
 
     /// <summary>Names a stage after its top-level transforms, as in "Read → Parse → … → Write".</summary>
-    private static string StageNameOf(List<UserTransform> origins)
+    private static string StageNameOf(List<NodeOrigin> origins)
     {
         var parts = origins.Select(origin => origin.TopLevelName).Distinct().ToList();
         if (parts.Count > MaxStageNameParts)
@@ -107,7 +107,7 @@ internal sealed class PlanWriter
     private void AddStage(StageDraft draft)
     {
         var nodes = draft.Nodes.Prepend(draft.FirstNode);
-        var origins = nodes.Select(node => node.Origin).Distinct<UserTransform>(ReferenceEqualityComparer.Instance).ToList();
+        var origins = nodes.Select(node => node.Origin).Distinct<NodeOrigin>(ReferenceEqualityComparer.Instance).ToList();
         var stage = new Stage
         {
             Id = _plan.Stages.Count,
