@@ -1,3 +1,4 @@
+using System.Runtime.CompilerServices;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
 
@@ -16,6 +17,7 @@ internal sealed class GroupOrder(ElementCoder coder, bool merging)
     public ElementCoder Coder { get; } = coder;
 
     /// <summary>Takes the lower half of the hash. The upper half chose the bucket, so it varies little among one task's keys.</summary>
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public uint Hash(Element element)
     {
         var hash = KeyHash.Of(element.Key);

@@ -243,6 +243,7 @@ internal sealed class SortBuffer(GroupOrder order, long watermark) : FragmentCur
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     private uint HashAt(int position) => (uint)(SortKeys[position] >> HashShift);
 
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     private ref readonly Entry EntryAt(int position) => ref EntryOf(SortKeys[position]);
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
