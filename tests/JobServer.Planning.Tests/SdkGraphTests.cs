@@ -43,8 +43,7 @@ public class SdkGraphTests
     /// <returns>The pipelines by file name.</returns>
     internal static Dictionary<string, Pipeline> LoadRecordedPipelines()
     {
-        var folder = Repository.Shared("beam/graphs");
-        Skip.If(folder is null, "The recorded graphs are absent.");
+        var folder = Repository.BeamData("graphs");
 
         var files = Directory.GetFiles(folder, "*.pb", SearchOption.AllDirectories).Order(StringComparer.Ordinal).ToList();
         Assert.NotEmpty(files);

@@ -15,8 +15,7 @@ public class StandardCoderTests
     [SkippableFact]
     public void Every_vector_is_read_to_its_exact_end_and_no_prefix_of_it_is()
     {
-        var path = Repository.Shared("beam/standard_coders.yaml");
-        Skip.If(path is null, "Beam's coder vectors are absent.");
+        var path = Repository.BeamData("standard_coders.yaml");
         var documents = new YamlStream();
         documents.Load(new StringReader(File.ReadAllText(path)));
 

@@ -1,3 +1,5 @@
+using Xunit;
+
 namespace JobServer.Testing;
 
 /// <summary>Finds files of the checkout, and the optional test data beside it.</summary>
@@ -5,11 +7,14 @@ public static class Repository
 {
     public static string Root { get; } = FindRoot();
 
-    /// <returns>The path under <c>../shared</c>, or null if it is absent, in which case the test skips.</returns>
-    public static string? Shared(string relativePath)
+    /// <summary>Finds one of Beam's data files, which are not in the repository, and skips the test if it is absent.</summary>
+    public static string BeamData(string name)
     {
-        var path = Path.GetFullPath(Path.Combine(Root, "..", "shared", relativePath));
-        return Path.Exists(path) ? path : null;
+        var path = Path.GetFullPath(Path.Combine(Root, "..", "shared", "beam", name));
+
+        // scripts/test allows a test to be skipped under CI only for a reason that starts with these words.
+        Skip.IfNot(Path.Exists(path), $"Optional data is absent: {path}");
+        return path;
     }
 
     /// <summary>The path of something that an earlier release stored, under <c>tests/released</c>. Those files never change.</summary>

@@ -116,11 +116,7 @@ internal sealed class Doctor(ServerSettings settings, Func<string, string?> envi
 
         try
         {
-            foreach (var socket in Listeners.Bind(host.Trim('[', ']'), port).Sockets)
-            {
-                socket.Dispose();
-            }
-
+            BoundPort.Bind(host.Trim('[', ']'), port).Close();
             return Finding.Ok(check, $"{port} is free on {host}.");
         }
         catch (SocketException e) when (e.SocketErrorCode == SocketError.AddressAlreadyInUse)

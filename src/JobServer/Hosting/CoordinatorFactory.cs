@@ -30,7 +30,7 @@ internal sealed class CoordinatorFactory : ICoordinatorFactory
             ScratchFolder = scratchFolder,
             SubmitOutput = line => logger.ChildOutput("spark-submit", line),
         };
-        _sparkEngine = new(() => new SparkEngine(sparkSettings, time));
+        _sparkEngine = new(() => new SparkEngine(sparkSettings, time, logger));
         _embeddedEngine = new(() =>
         {
             var workerOptions = new WorkerOptions(settings.MemoryLimit, settings.Slots, [scratchFolder], settings.FnApi);

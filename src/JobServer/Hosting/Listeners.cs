@@ -62,10 +62,6 @@ internal sealed class Listeners : IDisposable
     /// <summary>Each port once.</summary>
     public IReadOnlyList<BoundPort> All => _all;
 
-    /// <summary>Binds a port just as the server would, for the doctor command's check.</summary>
-    /// <exception cref="SocketException">It cannot be bound.</exception>
-    public static BoundPort Bind(string host, int port) => BoundPort.Bind(host, port);
-
     public void Dispose()
     {
         foreach (var port in _all)

@@ -33,7 +33,8 @@ internal sealed class JobJarRunner(Submission submission, ServerSettings setting
     {
         var console = new DriverConsole();
         var log = new JobLogger(LogSources.Server, console.Print, TimeProvider.System);
-        await using var engine = new JobJarEngine(settings.Spark, TimeProvider.System);
+        var engineLog = new JobLogger(LogSources.SparkEngine, line => console.PrintIfAtLeast(Severity.Info, line), TimeProvider.System);
+        await using var engine = new JobJarEngine(settings.Spark, TimeProvider.System, engineLog);
 
         var artifactFolder = Path.Combine(engine.ScratchFolder, "artifacts");
         var reader = new JobJarReader(artifactFolder, settings.Get(Flags.MaxPipelineSize), settings.Get(Flags.MaxArtifactSize));

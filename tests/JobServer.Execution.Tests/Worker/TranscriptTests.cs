@@ -12,8 +12,7 @@ public sealed class TranscriptTests
     [SkippableFact]
     public async Task Every_transcript_holds()
     {
-        var path = Repository.Shared("beam/trigger_transcripts.yaml");
-        Skip.If(path is null, "Beam's trigger transcripts are not beside the checkout.");
+        var path = Repository.BeamData("trigger_transcripts.yaml");
 
         var transcripts = Parse(await File.ReadAllTextAsync(path));
 

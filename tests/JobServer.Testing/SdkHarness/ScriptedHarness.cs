@@ -59,12 +59,12 @@ public sealed class ScriptedHarness
                 _running[request.InstructionId] = new Bundle(request.InstructionId, _connection, stopping);
             }
 
-            var thread = new Thread(() => Reply(call.RequestStream, request)) { IsBackground = true };
+            var thread = new Thread(() => Reply(call.RequestStream, request, stopping)) { IsBackground = true };
             thread.Start();
         }
     }
 
-    private void Reply(IClientStreamWriter<InstructionResponse> responses, InstructionRequest request)
+    private void Reply(IClientStreamWriter<InstructionResponse> responses, InstructionRequest request, CancellationToken stopping)
     {
         InstructionResponse response;
         try
@@ -74,6 +74,12 @@ public sealed class ScriptedHarness
         catch (Exception e)
         {
             response = new InstructionResponse { Error = DescribeFailure(e) };
+        }
+
+        // A harness that has been killed says nothing more. Its bundles' cancellation must not reach the runner as an error of user code.
+        if (stopping.IsCancellationRequested)
+        {
+            return;
         }
 
         response.InstructionId = request.InstructionId;

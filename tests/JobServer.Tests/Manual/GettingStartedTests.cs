@@ -6,7 +6,7 @@ using JobServer.Tests.EndToEnd;
 
 namespace JobServer.Tests.Manual;
 
-/// <summary>Runs the commands of docs/getting-started.md. They build the server, as the demo does, so no other test runs meanwhile.</summary>
+/// <summary>Runs the commands of docs/getting-started.md. They build the server, so no other test may run meanwhile.</summary>
 [Collection(nameof(DemoTests))]
 public sealed class GettingStartedTests : IDisposable
 {

@@ -89,12 +89,14 @@ public class OptionTests
     }
 
     [Fact]
-    public void The_manual_lists_every_limit_with_its_default()
+    public void The_manual_says_what_happens_beyond_every_limit_and_gives_its_default()
     {
-        var text = File.ReadAllText(Path.Combine(Repository.Root, "docs", "security.md"));
+        var security = File.ReadAllText(Path.Combine(Repository.Root, "docs", "security.md"));
+        var options = File.ReadAllText(Path.Combine(Repository.Root, "docs", "options.md"));
         var limits = Flags.All.Where(flag => flag.Name.StartsWith("max-", StringComparison.Ordinal));
 
-        Assert.All(limits, flag => Assert.Contains($"| `{flag}` | {flag.Default} |", text));
+        Assert.All(limits, flag => Assert.Contains($"| `{flag}` |", security));
+        Assert.All(limits, flag => Assert.Contains($"| `{flag} {flag.ValueName}` | `{flag.Default}` |", options));
     }
 
     [SkippableFact]
