@@ -36,7 +36,7 @@ internal sealed class HarnessGroup(
     private HarnessLauncher Launcher => launchers[_launcherIndex];
 
     /// <inheritdoc cref="IHarnessPool.Lease"/>
-    public IHarness Lease(CancellationToken cancel)
+    public IHarnessLease Lease(CancellationToken cancel)
     {
         using var wakeOnCancel = cancel.Register(WakeWaitingLeases);
         lock (_lock)
@@ -286,7 +286,7 @@ internal sealed class HarnessGroup(
         public bool IsIdle => Leases == 0 && FinalizationHolds.Count == 0;
     }
 
-    private sealed class HarnessLease(HarnessGroup group, Member member, DescriptorCatalog descriptors) : IHarness
+    private sealed class HarnessLease(HarnessGroup group, Member member, DescriptorCatalog descriptors) : IHarnessLease
     {
         private bool _disposed;
 

@@ -22,7 +22,7 @@ internal sealed class HarnessPool : IHarnessPool
         job.Registry.AddPool(this);
     }
 
-    public IHarness Lease(string environmentId, CancellationToken cancel) => GroupOf(environmentId).Lease(cancel);
+    public IHarnessLease Lease(string environmentId, CancellationToken cancel) => GroupOf(environmentId).Lease(cancel);
 
     public ValueTask DisposeAsync()
     {

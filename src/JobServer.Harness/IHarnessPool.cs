@@ -11,11 +11,11 @@ public interface IHarnessPool : IAsyncDisposable
 {
     /// <summary>Leases a live harness, starting one if need be. Blocks until it has connected.</summary>
     /// <exception cref="Model.FailureException">FATAL: it cannot start, or did not connect in time.</exception>
-    IHarness Lease(string environmentId, CancellationToken cancel);
+    IHarnessLease Lease(string environmentId, CancellationToken cancel);
 }
 
 /// <summary>A task's lease of a harness, which may run other tasks' bundles at the same time. Disposing it ends the lease.</summary>
-public interface IHarness : IDisposable
+public interface IHarnessLease : IDisposable
 {
     /// <summary>A bundle should end once it has been given this much input. Only the TypeScript SDK has a limit.</summary>
     long MaxBundleBytes { get; }

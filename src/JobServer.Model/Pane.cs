@@ -43,7 +43,7 @@ public readonly record struct Pane(bool IsFirst, bool IsLast, PaneTiming Timing,
     public static Pane NoFiring { get; } = new(IsFirst: true, IsLast: true, PaneTiming.Unknown, Index: 0, OnTimeIndex: 0);
 
     /// <summary>The pane of a window that fires once, when the watermark passes it.</summary>
-    public static Pane Only { get; } = new(IsFirst: true, IsLast: true, PaneTiming.OnTime, Index: 0, OnTimeIndex: 0);
+    public static Pane OnTimeAndOnly { get; } = new(IsFirst: true, IsLast: true, PaneTiming.OnTime, Index: 0, OnTimeIndex: 0);
 
     /// <inheritdoc cref="WireCoder.Skip"/>
     [MethodImpl(MethodImplOptions.AggressiveInlining)]

@@ -62,7 +62,7 @@ public sealed class ChildProcess
     }
 
     /// <summary>Words an exit status for a message, with its usual cause.</summary>
-    public static string Status(int code) => code switch
+    public static string DescribeStatus(int code) => code switch
     {
         126 => "status 126 (it is not executable)",
         127 => "status 127 (a command was not found)",

@@ -23,7 +23,7 @@ public sealed record EngineChoice(bool UseSpark, string? Notice)
     public static EngineChoice For(EngineMode mode, SparkSettings settings, Struct? options)
     {
         var job = SparkJobOptions.Read(options);
-        var master = job.MasterOver(settings);
+        var master = job.ResolveMaster(settings);
         if (master is null)
         {
             return new EngineChoice(UseSpark: mode == EngineMode.Spark, Notice: null);

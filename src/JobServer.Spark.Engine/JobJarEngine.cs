@@ -50,14 +50,14 @@ public sealed class JobJarEngine : IEngine
     public string ScratchFolder { get; }
 
     /// <summary>Completes when the driver has ended, or a signal says to stop.</summary>
-    public Task Dismissed => _parent.StopRequested;
+    public Task StopRequested => _parent.StopRequested;
 
     public async Task<IEngineJob> OpenAsync(ExecutionRequest job, Action<WorkerEvent> events, CancellationToken cancel)
     {
         var options = SparkJobOptions.Read(job.Spec.Options);
         var conf = options.Conf.UnionBy(_settings.Conf, setting => setting.Key).ToDictionary();
         conf.Remove("spark.master");
-        var requested = new RequestedSparkConf(conf, options.MasterOver(_settings), _settings.WorkerMemory, _settings.FnApi);
+        var requested = new RequestedSparkConf(conf, options.ResolveMaster(_settings), _settings.WorkerMemory, _settings.FnApi);
 
         _application = await StartApplicationAsync(requested, cancel);
         return await SparkEngineJob.OpenAsync(_application, job, events, onDisposed: () => { }, cancel);
@@ -71,7 +71,7 @@ public sealed class JobJarEngine : IEngine
         }
 
         // If the job was refused at once, the driver may not have connected yet. It must still be told to stop.
-        var first = await Task.WhenAny(_connected.Task, Dismissed, Task.Delay(StopTimeout));
+        var first = await Task.WhenAny(_connected.Task, StopRequested, Task.Delay(StopTimeout));
         if (first == _connected.Task)
         {
             using var driver = await _connected.Task;

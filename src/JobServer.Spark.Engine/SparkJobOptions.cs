@@ -33,7 +33,7 @@ public sealed record SparkJobOptions(
 
     /// <summary>The job's master wins over the server's. For each of the two, an option wins over a <c>spark.master</c> setting.</summary>
     /// <returns>Null if neither names a master.</returns>
-    public string? MasterOver(SparkSettings server)
+    public string? ResolveMaster(SparkSettings server)
     {
         string?[] candidates =
         [

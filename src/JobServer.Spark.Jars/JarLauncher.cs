@@ -8,7 +8,7 @@ public static class JarLauncher
     private const string FolderVariable = "BEAM_UNPACKED_INTO";
 
     /// <summary>If such a JVM started this process, calls <paramref name="stop"/> when it ends, however it ends.</summary>
-    public static void WhenGone(Action stop)
+    public static void WhenJvmEnds(Action stop)
     {
         var programFolder = Environment.GetEnvironmentVariable(FolderVariable);
         if (string.IsNullOrEmpty(programFolder))

@@ -12,7 +12,7 @@ internal sealed class LazyHarnessPool(Func<CancellationToken, IHarnessPool> crea
     private IHarnessPool? _pool;
     private bool _disposed;
 
-    public IHarness Lease(string environmentId, CancellationToken cancel)
+    public IHarnessLease Lease(string environmentId, CancellationToken cancel)
     {
         lock (_lock)
         {

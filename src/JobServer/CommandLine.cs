@@ -26,7 +26,7 @@ internal static class CommandLine
         var root = CreateRootCommand(terminal, environment);
         try
         {
-            var parsed = root.Parse(FlagOptions.Normalize(args), FlagOptions.Parser);
+            var parsed = root.Parse(FlagOptions.NormalizeSpellings(args), FlagOptions.ParserSettings);
             if (parsed.Errors.Count > 0)
             {
                 var problems = string.Join('\n', parsed.Errors.Select(error => error.Message));

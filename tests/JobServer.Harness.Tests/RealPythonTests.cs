@@ -5,22 +5,9 @@ namespace JobServer.Harness.Tests;
 /// <summary>Beam's own Python harness, if <c>$PYTHON</c> has it.</summary>
 public class RealPythonTests
 {
-    private static readonly string Interpreter = Environment.GetEnvironmentVariable("PYTHON") ?? "python3";
-
-    private static readonly Lazy<Task<bool>> HasBeam = new(async () =>
-    {
-        const string FindBeam = """
-            "$0" -c 'import importlib.util as u; exit(not u.find_spec("apache_beam"))'
-            """;
-        using var probe = new TestProcess("sh", ["-c", FindBeam, Interpreter]);
-        return await probe.WaitAsync() == 0;
-    });
-
     [SkippableFact]
     public async Task A_loopback_harness_runs_bundles_survives_an_abandoned_one_and_ends_without_printing_anything()
     {
-        Skip.IfNot(await HasBeam.Value, "$PYTHON cannot import apache_beam.");
-
         // This runs a worker pool, waits for the threads of its one worker to come and go, and exits.
         const string Pool = """
             import sys, threading, time, grpc
@@ -37,7 +24,7 @@ public class RealPythonTests
             while running(): time.sleep(0.01)
             server.stop(1).wait()
             """;
-        using var python = new TestProcess(Interpreter, ["-c", Pool]);
+        using var python = new TestProcess(Tools.Python, ["-c", Pool]);
         await using var fixture = await FnApiFixture.StartAsync();
         var address = await python.WaitForAsync(@"pool at (\S+)");
         fixture.Environment = Scripted.External(address);
@@ -62,7 +49,6 @@ public class RealPythonTests
     [SkippableFact]
     public async Task A_subprocess_harness_runs_bundles_and_exits_by_itself()
     {
-        Skip.IfNot(await HasBeam.Value, "$PYTHON cannot import apache_beam.");
         await using var fixture = await FnApiFixture.StartAsync();
         fixture.Job.Options = new Struct();
         fixture.Job.Options.Fields["beam:option:job_name:v1"] = Value.ForString("naïve \"job\"");
@@ -70,7 +56,7 @@ public class RealPythonTests
         fixture.Environment = new()
         {
             Urn = "beam:env:harness_subprocess_python:v1",
-            Payload = Text($"'{Interpreter}' -m apache_beam.runners.worker.sdk_worker_main; echo $? > '{fixture.Folder["status"]}'"),
+            Payload = Text($"'{Tools.Python}' -m apache_beam.runners.worker.sdk_worker_main; echo $? > '{fixture.Folder["status"]}'"),
         };
         fixture.Sdk = Sdk.Python;
         await AssertCopiesAsync(await fixture.LeaseAsync());

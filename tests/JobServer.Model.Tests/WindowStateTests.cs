@@ -1,7 +1,7 @@
 using JobServer.Model.Triggers;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
-using static JobServer.Testing.Sdk.Triggers;
+using static JobServer.Testing.Sdk.TriggerSpecs;
 
 namespace JobServer.Model.Tests;
 

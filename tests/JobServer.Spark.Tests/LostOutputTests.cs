@@ -49,7 +49,7 @@ public sealed class LostOutputTests(WarmCluster warm)
 
     /// <summary>Groups the numbers by a random key, ungroups them, and counts them in a metric of this name.</summary>
     /// <param name="sides">At most one side input, which holds the 1 to count by. Spark needs its broadcast to run the stage again.</param>
-    private static PCollection<long> Scatter(PCollection<long> numbers, string name, BothExecutors executors, params View[] sides)
+    private static PCollection<long> Scatter(PCollection<long> numbers, string name, BothExecutors executors, params SideInputView[] sides)
     {
         void Process(long number, Context<(long, long)> context)
         {

@@ -36,7 +36,7 @@ public sealed class SettingsTests
     public void Javas_option_for_the_master_wins_over_Pythons_and_both_over_the_flag(string java, string python, string expected)
     {
         var job = SparkJobOptions.Read(SentOptions.Of(("spark_master", java), ("spark_master_url", python)));
-        Assert.Equal(expected, job.MasterOver(new SparkSettings { Master = "spark://server:7077" }));
+        Assert.Equal(expected, job.ResolveMaster(new SparkSettings { Master = "spark://server:7077" }));
     }
 
     [Theory]

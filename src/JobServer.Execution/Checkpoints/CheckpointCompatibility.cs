@@ -105,7 +105,7 @@ internal sealed class CheckpointCompatibility(PlanGraph graph)
             // Only saved traits are compared, so that a pipeline may add state cells, and a release may add traits.
             foreach (var (trait, savedValue) in identity.Traits)
             {
-                if (!CheckpointIdentities.Agree(trait, savedValue, match.Identity.Traits.GetValueOrDefault(trait)))
+                if (!CheckpointIdentities.IsCompatible(trait, savedValue, match.Identity.Traits.GetValueOrDefault(trait)))
                 {
                     problems.Add($"The {noun} '{identity.Name}' has a different {trait}.");
                 }

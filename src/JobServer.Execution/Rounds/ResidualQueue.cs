@@ -100,6 +100,6 @@ internal sealed class ResidualQueue(RoundContext context, RoundStart round, Stag
             return true;
         }
 
-        return SourceMetrics.Elements(stage, reports.SelectMany(report => report.Metrics)) == 0;
+        return SourceMetrics.CountElements(stage, reports.SelectMany(report => report.Metrics)) == 0;
     }
 }

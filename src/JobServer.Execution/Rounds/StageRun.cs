@@ -118,11 +118,11 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
             tasks.AddRange(sizing.Keyed(work.ActiveKeyGroups, keyGroupCount, input.Buckets, work.KeyedPushedBack, hasLastingState));
 
             // What a GroupByKey handed back or pushed back is already grouped, so it needs no key group.
-            tasks.AddRange(sizing.Plain(buckets: [], work.DueResiduals, work.UnkeyedPushedBack));
+            tasks.AddRange(sizing.Unkeyed(buckets: [], work.DueResiduals, work.UnkeyedPushedBack));
         }
         else
         {
-            tasks.AddRange(sizing.Plain(input.Buckets, work.DueResiduals, work.UnkeyedPushedBack));
+            tasks.AddRange(sizing.Unkeyed(input.Buckets, work.DueResiduals, work.UnkeyedPushedBack));
         }
 
         if (round.RootInputs.TryGetValue(stage.Id, out var rootInput) && !rootInput.Elements.IsEmpty)

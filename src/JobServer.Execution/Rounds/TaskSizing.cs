@@ -12,7 +12,7 @@ internal sealed class TaskSizing(Stage stage, TaskCountPolicy policy)
     private bool ReadsRestrictions => stage.Kind == Stage.Types.Kind.Splittable;
 
     /// <summary>Makes tasks for input that needs no key group. Input from earlier rounds and steps comes first.</summary>
-    public List<TaskSpec> Plain(IReadOnlyList<BucketInput> buckets, IReadOnlyList<Residual> residuals, IReadOnlyList<PushedBack> pushedBack)
+    public List<TaskSpec> Unkeyed(IReadOnlyList<BucketInput> buckets, IReadOnlyList<Residual> residuals, IReadOnlyList<PushedBack> pushedBack)
     {
         var bucketPieces = BucketPieces(buckets);
         var bytes = buckets.Sum(bucket => bucket.Bytes) + pushedBack.Sum(part => part.Blocks.Length);
@@ -47,7 +47,7 @@ internal sealed class TaskSizing(Stage stage, TaskCountPolicy policy)
         return tasks;
     }
 
-    public List<TaskSpec> ForResiduals(IReadOnlyList<Residual> residuals) => Plain(buckets: [], residuals, pushedBack: []);
+    public List<TaskSpec> ForResiduals(IReadOnlyList<Residual> residuals) => Unkeyed(buckets: [], residuals, pushedBack: []);
 
     /// <summary>Makes tasks for key groups. Each key group goes to one task, with its input and all that it has pushed back.</summary>
     /// <param name="groups">The active key groups, in ascending order.</param>

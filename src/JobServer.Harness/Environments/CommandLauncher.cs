@@ -160,7 +160,7 @@ internal abstract class CommandLauncher(HarnessContext job, Environment environm
         private async Task ReportExitAsync(ChildProcess child)
         {
             var status = await child.Exit;
-            _exit.SetResult($"it exited with {ChildProcess.Status(status)}.");
+            _exit.SetResult($"it exited with {ChildProcess.DescribeStatus(status)}.");
         }
     }
 }

@@ -171,7 +171,7 @@ internal sealed class DockerLauncher(HarnessContext job, Environment environment
         var status = await pull.Exit;
         if (status is NotExecutableStatus or NotFoundStatus)
         {
-            throw DockerIsMissing($"it exited with {ChildProcess.Status(status)}. {lastLine}");
+            throw DockerIsMissing($"it exited with {ChildProcess.DescribeStatus(status)}. {lastLine}");
         }
 
         if (status != 0)

@@ -69,7 +69,7 @@ public sealed class ElementCoder
         }
         else
         {
-            paneOffset = _window.SkipMany(bytes, WindowCountOffset);
+            paneOffset = _window.SkipIterable(bytes, WindowCountOffset);
         }
 
         // Each step passes WireCoder.Incomplete on, so one check at the end covers them all.
@@ -89,7 +89,7 @@ public sealed class ElementCoder
     {
         var timestamp = element.Bytes[..WindowCountOffset];
         var reader = new ByteReader(element.Bytes[WindowCountOffset..]);
-        var windows = _window.ReadMany(ref reader);
+        var windows = _window.ReadIterable(ref reader);
         var paneAndValue = reader.Rest;
         foreach (var window in windows)
         {

@@ -47,7 +47,7 @@ public sealed class WindowCoder(CoderShape shape)
     /// The window as its WindowFn's own coder writes it, which is how a harness names it in a state request. For a custom window, that
     /// leaves out the max timestamp and any length prefix, which the runner's coder adds.
     /// </summary>
-    public ReadOnlySpan<byte> Bare(ReadOnlySpan<byte> window)
+    public ReadOnlySpan<byte> WithoutRunnerPrefix(ReadOnlySpan<byte> window)
     {
         if (Wire.Kind != Kind.CustomWindow)
         {

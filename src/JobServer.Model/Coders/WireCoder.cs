@@ -61,7 +61,7 @@ public sealed class WireCoder
     }
 
     /// <summary>Skips an iterable of this coder's values: ITERABLE in the specification, or STATE_BACKED_ITERABLE.</summary>
-    public int SkipMany(ReadOnlySpan<byte> bytes, int position, bool mayBeStateBacked = false)
+    public int SkipIterable(ReadOnlySpan<byte> bytes, int position, bool mayBeStateBacked = false)
     {
         var afterCount = SkipFixed(bytes, position, sizeof(int));
         if (afterCount < 0)
@@ -74,7 +74,7 @@ public sealed class WireCoder
     }
 
     /// <summary>Reads an iterable of this coder's values, and copies each. It must not be state-backed.</summary>
-    public List<byte[]> ReadMany(ref ByteReader reader)
+    public List<byte[]> ReadIterable(ref ByteReader reader)
     {
         var values = new List<byte[]>();
         var count = reader.ReadInt32();
@@ -216,7 +216,7 @@ public sealed class WireCoder
                 position = SkipFixed(bytes, position, TimestampCoder.Size);
                 return _parts[0].Skip(bytes, position);
             case Kind.Iterable or Kind.StateBackedIterable:
-                return _parts[0].SkipMany(bytes, position, mayBeStateBacked: Kind == Kind.StateBackedIterable);
+                return _parts[0].SkipIterable(bytes, position, mayBeStateBacked: Kind == Kind.StateBackedIterable);
             case Kind.Nullable:
                 position = SkipBool(bytes, position, out var isPresent);
                 return isPresent ? _parts[0].Skip(bytes, position) : position;
@@ -240,7 +240,7 @@ public sealed class WireCoder
         var windowCoder = _parts[1];
         position = keyCoder.Skip(bytes, position);
         position = SkipLengthPrefixed(bytes, position);
-        position = windowCoder.SkipMany(bytes, position);
+        position = windowCoder.SkipIterable(bytes, position);
         position = SkipBool(bytes, position, out var isCleared);
         if (isCleared)
         {
@@ -256,7 +256,7 @@ public sealed class WireCoder
         var valueCoder = _parts[0];
         var windowCoder = _parts[1];
         position = SkipFixed(bytes, position, TimestampCoder.Size);
-        position = windowCoder.SkipMany(bytes, position);
+        position = windowCoder.SkipIterable(bytes, position);
         position = Pane.Skip(bytes, position);
         return valueCoder.Skip(bytes, position);
     }

@@ -85,8 +85,8 @@ internal static class MetricPayloads
     {
         var olderReader = new ByteReader(older.Span);
         var newerReader = new ByteReader(newer.Span);
-        var olderValues = type.NumberCoder.ReadMany(ref olderReader);
-        var newerValues = type.NumberCoder.ReadMany(ref newerReader);
+        var olderValues = type.NumberCoder.ReadIterable(ref olderReader);
+        var newerValues = type.NumberCoder.ReadIterable(ref newerReader);
         var count = Math.Max(olderValues.Count, newerValues.Count);
         var mostExtremeFirst = olderValues.Concat(newerValues).OrderBy(Rank);
         return EncodeIterable([.. mostExtremeFirst.Take(count)]);
@@ -103,8 +103,8 @@ internal static class MetricPayloads
     {
         var olderReader = new ByteReader(older.Span);
         var newerReader = new ByteReader(newer.Span);
-        var olderValues = MetricType.StringCoder.ReadMany(ref olderReader);
-        var newerValues = MetricType.StringCoder.ReadMany(ref newerReader);
+        var olderValues = MetricType.StringCoder.ReadIterable(ref olderReader);
+        var newerValues = MetricType.StringCoder.ReadIterable(ref newerReader);
         var kept = new List<byte[]>();
         var keptBytes = 0L;
         foreach (var value in olderValues.Union(newerValues, BytesComparer.Instance))

@@ -31,7 +31,7 @@ public static class MetricValues
                 case MetricType.Histogram:
                     return [("count", HistogramValue.Parser.ParseFrom(info.Payload).Count)];
                 case MetricType.StringSet:
-                    return [("count", MetricType.StringCoder.ReadMany(ref reader).Count)];
+                    return [("count", MetricType.StringCoder.ReadIterable(ref reader).Count)];
                 default:
                     return [];
             }

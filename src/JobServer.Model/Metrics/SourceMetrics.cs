@@ -13,7 +13,7 @@ public static class SourceMetrics
     private const string WorkCompletedUrn = "beam:metric:ptransform_progress:completed:v1";
 
     /// <summary>How many elements a stage's splittable DoFn produced, whatever the transforms fused after it did with them.</summary>
-    public static long Elements(Stage stage, IEnumerable<MonitoringInfo> metrics)
+    public static long CountElements(Stage stage, IEnumerable<MonitoringInfo> metrics)
     {
         var outputs = stage.BundleDescriptor.ProcessBundle.Transforms[stage.Splittable.TransformId].Outputs.Values;
         var elements = 0.0;
@@ -29,8 +29,8 @@ public static class SourceMetrics
     }
 
     /// <summary>Whether the DoFn has produced anything, or its restriction tracker says that some work is done.</summary>
-    public static bool ShowWorkDone(Stage stage, IReadOnlyList<MonitoringInfo> metrics) =>
-        Elements(stage, metrics) > 0 || metrics.Any(info => info.Urn == WorkCompletedUrn && HasPositiveNumber(info.Payload.Span));
+    public static bool HasDoneWork(Stage stage, IReadOnlyList<MonitoringInfo> metrics) =>
+        CountElements(stage, metrics) > 0 || metrics.Any(info => info.Urn == WorkCompletedUrn && HasPositiveNumber(info.Payload.Span));
 
     /// <summary>
     /// The payload is an iterable of doubles: a four-byte count, and then a double for each element in progress. See PROGRESS_TYPE in

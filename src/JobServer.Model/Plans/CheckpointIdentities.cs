@@ -79,7 +79,7 @@ public static class CheckpointIdentities
 
     /// <summary>Whether what was saved under one value of a trait is read correctly under another.</summary>
     /// <param name="current">Null if the pipeline lacks the trait.</param>
-    public static bool Agree(string trait, string saved, string? current)
+    public static bool IsCompatible(string trait, string saved, string? current)
     {
         if (saved == current)
         {

@@ -30,28 +30,28 @@ public static class KeyGroups
         // The processing-time timers of a GroupByKey are the deadlines of its triggers, which have a clock of their own.
         var processingTime = stage.Kind == Stage.Types.Kind.Groups
             ? clocks.TriggerTime
-            : TimersUntil(clocks, watermark, group.NextProcessingTimer);
+            : ProcessingTimersDueUntil(clocks, watermark, group.NextProcessingTimer);
         var hasStateToFree = watermark >= EventTime.Max && group.NextProcessingTimer == EventTime.Never && group.Runs.Count > 0;
 
-        return group.NextEventTimer <= EventsUntil(watermark)
-            || group.NextSorted <= SortedUntil(stage, watermark)
+        return group.NextEventTimer <= EventTimersDueUntil(watermark)
+            || group.NextSorted <= SortedInputDueUntil(stage, watermark)
             || group.NextProcessingTimer <= processingTime
-            || group.NextExpiry <= ExpiriesUntil(watermark, group.NextProcessingTimer)
+            || group.NextExpiry <= ExpiriesDueUntil(watermark, group.NextProcessingTimer)
             || hasStateToFree;
     }
 
     /// <summary>An event-time timer fires once the watermark is past it. At the end of time, every one fires.</summary>
-    public static long EventsUntil(long watermark) => watermark >= EventTime.Max ? EventTime.Max : watermark - 1;
+    public static long EventTimersDueUntil(long watermark) => watermark >= EventTime.Max ? EventTime.Max : watermark - 1;
 
     /// <summary>
     /// An element for a DoFn that requires time-sorted input is due once no earlier one can come, even within the allowed lateness.
     /// </summary>
-    public static long SortedUntil(Stage stage, long watermark) =>
+    public static long SortedInputDueUntil(Stage stage, long watermark) =>
         watermark >= EventTime.Max ? EventTime.Max : watermark - 1 - PlanWindowing.AllowedLateness(stage);
 
     /// <summary>The processing time by which a DoFn's timers fire.</summary>
     /// <param name="firstTimer">The time of the key group's earliest processing-time timer.</param>
-    public static long TimersUntil(Clocks clocks, long watermark, long firstTimer)
+    public static long ProcessingTimersDueUntil(Clocks clocks, long watermark, long firstTimer)
     {
         if (clocks.FastForward && watermark >= EventTime.Max)
         {
@@ -71,7 +71,7 @@ public static class KeyGroups
     /// A window expires once the watermark is past its expiry. The global window is the exception: it stays open while a
     /// processing-time timer is set, because such timers may be all that drives a pipeline.
     /// </summary>
-    public static long ExpiriesUntil(long watermark, long nextProcessingTimer)
+    public static long ExpiriesDueUntil(long watermark, long nextProcessingTimer)
     {
         var limit = nextProcessingTimer == EventTime.Never ? EventTime.Max : EventTime.EndOfGlobalWindow - 1;
         return Math.Min(watermark - 1, limit);

@@ -21,7 +21,7 @@ internal sealed partial class SubmitArguments
     /// <exception cref="FailureException">The master or the deploy mode is not one that Spark knows.</exception>
     public SubmitArguments(SparkSettings server, SparkJobOptions job)
     {
-        Master = job.MasterOver(server) ?? SparkMasters.Default;
+        Master = job.ResolveMaster(server) ?? SparkMasters.Default;
         if (EngineChoice.MasterProblem(Master) is { } problem)
         {
             throw FailureException.Fatal(problem);

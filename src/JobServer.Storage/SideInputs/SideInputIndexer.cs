@@ -46,7 +46,7 @@ public sealed class SideInputIndexer(Channel channel, Table table, bool hasEarli
                 StartWindow(element.Window);
             }
 
-            SideInputKeys.WriteAddress(_key, _coder.Window.Bare(element.Window), _hasKeys ? element.Key : []);
+            SideInputKeys.WriteAddress(_key, _coder.Window.WithoutRunnerPrefix(element.Window), _hasKeys ? element.Key : []);
             if (_batch.Length >= BatchBytes || !_key.Span.SequenceEqual(_batchAddress.Span))
             {
                 StartBatch(_key.Span, element.Timing);
@@ -96,7 +96,7 @@ public sealed class SideInputIndexer(Channel channel, Table table, bool hasEarli
     private void StartWindow(ReadOnlySpan<byte> encodedWindow)
     {
         _lastWindow = encodedWindow.ToArray();
-        var window = _coder.Window.Bare(encodedWindow);
+        var window = _coder.Window.WithoutRunnerPrefix(encodedWindow);
         SideInputKeys.WriteMarker(_key, _coder.Window.MaxTimestamp(encodedWindow), window);
         table.Put(_key.Span, []);
         if (channel.PanesByKey && hasEarlierRounds)

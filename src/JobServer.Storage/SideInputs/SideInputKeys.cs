@@ -10,7 +10,7 @@ namespace JobServer.Storage.SideInputs;
 /// 'W' | max timestamp | window                         an empty marker, which says that the window has data
 /// </code>
 /// Markers sort by the end of their window, so those that have expired come first. Each window is as
-/// <see cref="WindowCoder.Bare"/> gives it, since that is how a harness asks for it.
+/// <see cref="WindowCoder.WithoutRunnerPrefix"/> gives it, since that is how a harness asks for it.
 /// </summary>
 public static class SideInputKeys
 {

@@ -45,7 +45,7 @@ internal sealed class ProgressPoller(
     public TimeSpan? ClaimingSince { get; private set; }
 
     /// <inheritdoc cref="WorkObservation.SourceElements"/>
-    public long SourceElements => stage.Splittable is null ? 0 : SourceMetrics.Elements(stage, Metrics);
+    public long SourceElements => stage.Splittable is null ? 0 : SourceMetrics.CountElements(stage, Metrics);
 
     /// <summary>The value of a counter.</summary>
     public static double ValueOf(MonitoringInfo info) => MetricValues.Numbers(info).Sum(number => number.Value);
@@ -71,7 +71,7 @@ internal sealed class ProgressPoller(
             WorkingSince = elapsed;
         }
 
-        if (ClaimingSince is null && stage.Splittable is not null && SourceMetrics.ShowWorkDone(stage, metrics))
+        if (ClaimingSince is null && stage.Splittable is not null && SourceMetrics.HasDoneWork(stage, metrics))
         {
             ClaimingSince = elapsed;
         }

@@ -66,7 +66,7 @@ internal static class ResidualRoots
         {
             var reader = new ByteReader(element.Bytes);
             reader.ReadTimestamp();
-            windows.UnionWith(coder.Window.Wire.ReadMany(ref reader));
+            windows.UnionWith(coder.Window.Wire.ReadIterable(ref reader));
         }
 
         return windows;
@@ -86,7 +86,7 @@ internal static class ResidualRoots
         for (var i = 0; i < windowCount; i++)
         {
             var window = RecognizeWindow(reader.Rest, coder, inputWindows);
-            reader.Read(coder.Bare(window).Length);
+            reader.Read(coder.WithoutRunnerPrefix(window).Length);
             restored.Write(window);
         }
 
@@ -100,7 +100,7 @@ internal static class ResidualRoots
         byte[]? longest = null;
         foreach (var window in inputWindows)
         {
-            if (bytes.StartsWith(coder.Bare(window)) && (longest is null || window.Length > longest.Length))
+            if (bytes.StartsWith(coder.WithoutRunnerPrefix(window)) && (longest is null || window.Length > longest.Length))
             {
                 longest = window;
             }

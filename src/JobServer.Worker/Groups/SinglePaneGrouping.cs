@@ -82,7 +82,7 @@ internal sealed class SinglePaneGrouping(TaskDefinition task, PaneRules rules, P
         }
 
         var timestamp = rules.Timestamp(_windowCoder.MaxTimestamp(window.Span), earliest, latest);
-        panes.Emit(key, window.Span, new Firing(timestamp, Pane.Only), count);
+        panes.Emit(key, window.Span, new Firing(timestamp, Pane.OnTimeAndOnly), count);
         return hasMore;
     }
 }

@@ -86,12 +86,12 @@ internal sealed class WindowMerger(TaskDefinition task, HarnessLeases harnesses)
             var merges = mergesByKey[call.ReadRequestIndex(ref responses)];
 
             // Skip the windows that did not merge.
-            windowCoder.ReadMany(ref responses);
-            foreach (var encodedMerge in mergeCoder.ReadMany(ref responses))
+            windowCoder.ReadIterable(ref responses);
+            foreach (var encodedMerge in mergeCoder.ReadIterable(ref responses))
             {
                 var merge = new ByteReader(encodedMerge);
                 var result = merge.Read(windowCoder).ToArray();
-                var sources = windowCoder.ReadMany(ref merge);
+                var sources = windowCoder.ReadIterable(ref merge);
                 merges.Add(new WindowMerge(result, sources));
             }
         }

@@ -24,7 +24,7 @@ internal sealed class SideInputReader(TaskDefinition task, IReadOnlyList<OpenSid
     {
         var request = ParseRequest(key);
         var side = Find(request, multimap: key.TypeCase != KeyCase.IterableSideInput);
-        var bareWindow = task.Stage.BareWindowKeys ? request.Window.Span : side.Coder.Window.Bare(request.Window.Span);
+        var bareWindow = task.Stage.BareWindowKeys ? request.Window.Span : side.Coder.Window.WithoutRunnerPrefix(request.Window.Span);
         using var address = new ByteBuffer();
         SideInputKeys.WriteWindowPrefix(address, bareWindow);
         switch (key.TypeCase)

@@ -74,7 +74,7 @@ internal sealed class SideInputReadiness(TaskDefinition task, IReadOnlyList<Open
     private static bool HasPane(OpenSideInput side, long maxTimestamp, ReadOnlySpan<byte> window)
     {
         using var marker = new ByteBuffer();
-        SideInputKeys.WriteMarker(marker, maxTimestamp, side.Coder.Window.Bare(window));
+        SideInputKeys.WriteMarker(marker, maxTimestamp, side.Coder.Window.WithoutRunnerPrefix(window));
         return side.Table.Get(marker.Span) is not null;
     }
 

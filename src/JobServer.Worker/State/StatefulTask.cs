@@ -156,7 +156,7 @@ internal sealed class StatefulTask(
 
     private void ReleaseSortedInput(long watermark)
     {
-        var until = KeyGroups.SortedUntil(task.Stage, watermark);
+        var until = KeyGroups.SortedInputDueUntil(task.Stage, watermark);
         foreach (var group in state.Groups)
         {
             do

@@ -190,7 +190,7 @@ internal sealed class TimerLoopLimit(TaskDefinition task, UserTimers timers, Dro
     private StateSummary SummarizeState(KeyGroupState group, ReadOnlySpan<byte> keyAndWindow)
     {
         using var prefix = new ByteBuffer();
-        var bareWindow = task.Coder.Window.Bare(KeyAndWindow.WindowOf(keyAndWindow));
+        var bareWindow = task.Coder.Window.WithoutRunnerPrefix(KeyAndWindow.WindowOf(keyAndWindow));
         UserState.WritePrefix(prefix, KeyAndWindow.KeyOf(keyAndWindow), bareWindow);
         var bytes = 0L;
         var hash = 0UL;

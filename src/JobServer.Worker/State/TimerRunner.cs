@@ -15,7 +15,7 @@ namespace JobServer.Worker.State;
 /// <para>
 /// 1. Fire event-time timers. One is due once the watermark is past its time.
 /// 2. Fire processing-time timers. One is due once the round's clock has reached its time. In a batch job, in a drain and after
-///    a TestStream's last event, all are due once the watermark is at its maximum (<see cref="KeyGroups.TimersUntil"/>).
+///    a TestStream's last event, all are due once the watermark is at its maximum (<see cref="KeyGroups.ProcessingTimersDueUntil"/>).
 /// 3. Expire the windows whose end plus allowed lateness the watermark has passed.
 ///    a. If such a window still has a timer, that fires, whatever time it is set for. The DoFn may rely on it to emit a buffer.
 ///       Python's GroupIntoBatches does, with a timer for 1 ms after the window's last instant. See _pardo_group_into_batches in
@@ -116,10 +116,10 @@ internal sealed class TimerRunner(
     }
 
     private (TimeIndex Index, long Until) DueEventTimers(KeyGroupState group) =>
-        (group.EventTimers, KeyGroups.EventsUntil(_watermark));
+        (group.EventTimers, KeyGroups.EventTimersDueUntil(_watermark));
 
     private (TimeIndex Index, long Until) DueProcessingTimers(KeyGroupState group) =>
-        (group.ProcessingTimers, KeyGroups.TimersUntil(task.Clocks, _watermark, group.ProcessingTimers.First));
+        (group.ProcessingTimers, KeyGroups.ProcessingTimersDueUntil(task.Clocks, _watermark, group.ProcessingTimers.First));
 
     /// <summary>Step 1 or 2.</summary>
     /// <returns>Whether any timer was due.</returns>
@@ -187,7 +187,7 @@ internal sealed class TimerRunner(
                 break;
             }
 
-            var until = KeyGroups.ExpiriesUntil(_watermark, group.ProcessingTimers.First);
+            var until = KeyGroups.ExpiriesDueUntil(_watermark, group.ProcessingTimers.First);
             foreach (var (expiry, keyAndWindow) in group.Expiries.Due(until, MaxTimersPerBundle - expired.Count))
             {
                 expired.Add(new ExpiredWindow(group, expiry, keyAndWindow));

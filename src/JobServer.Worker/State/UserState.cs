@@ -135,7 +135,7 @@ internal sealed class UserState(TaskDefinition task, KeyedState state, string ca
     private Table Locate(StateKey key)
     {
         var request = ParseRequest(key);
-        var bareWindow = task.Stage.BareWindowKeys ? request.Window.Span : task.Coder.Window.Bare(request.Window.Span);
+        var bareWindow = task.Stage.BareWindowKeys ? request.Window.Span : task.Coder.Window.WithoutRunnerPrefix(request.Window.Span);
         WritePrefix(_address, request.Key.Span, bareWindow);
 
         var idLength = Encoding.UTF8.GetByteCount(request.StateId);

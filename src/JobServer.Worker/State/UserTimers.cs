@@ -144,7 +144,7 @@ internal sealed class UserTimers : IDisposable
         var windowCoder = _task.Coder.Window.Wire;
         var key = reader.Read(_task.Coder.Key!);
         var tag = reader.ReadLengthPrefixed();
-        var windows = reader.Read(windowCoder.SkipMany(reader.Rest, 0));
+        var windows = reader.Read(windowCoder.SkipIterable(reader.Rest, 0));
         var isCleared = reader.ReadByte() != TimerEncoding.NotCleared;
         var times = isCleared ? [] : reader.Read(Pane.Skip(reader.Rest, TimerEncoding.TimestampsBytes));
 
@@ -157,7 +157,7 @@ internal sealed class UserTimers : IDisposable
         }
 
         var windowReader = new ByteReader(windows);
-        foreach (var window in windowCoder.ReadMany(ref windowReader))
+        foreach (var window in windowCoder.ReadIterable(ref windowReader))
         {
             ApplyInWindow(family, key, window, tag, times);
         }

@@ -55,7 +55,7 @@ internal sealed class WindowExpiration(TaskDefinition task, UserTimers timers, D
     {
         var (group, expiry, keyAndWindow) = expired;
         var window = KeyAndWindow.WindowOf(keyAndWindow);
-        UserState.WritePrefix(_buffer, KeyAndWindow.KeyOf(keyAndWindow), task.Coder.Window.Bare(window));
+        UserState.WritePrefix(_buffer, KeyAndWindow.KeyOf(keyAndWindow), task.Coder.Window.WithoutRunnerPrefix(window));
         group.Table.DeleteAll(_buffer.Span);
 
         // The window's pending timers have all fired, so only the callback can have set these.

@@ -10,7 +10,7 @@ namespace JobServer.Worker.Tasks;
 /// </summary>
 internal sealed class HarnessLeases(IHarnessPool pool, CancellationToken cancel) : IDisposable
 {
-    private readonly Dictionary<string, IHarness> _byEnvironment = [];
+    private readonly Dictionary<string, IHarnessLease> _byEnvironment = [];
 
     public IRemoteBundle StartBundle(
         BundleDescriptor descriptor,
@@ -18,7 +18,7 @@ internal sealed class HarnessLeases(IHarnessPool pool, CancellationToken cancel)
         IHarnessRequestHandler handler) =>
         HarnessFor(descriptor).StartBundle(descriptor, cacheTokens, handler, cancel);
 
-    /// <inheritdoc cref="IHarness.MaxBundleBytes"/>
+    /// <inheritdoc cref="IHarnessLease.MaxBundleBytes"/>
     public long MaxBundleBytes(BundleDescriptor descriptor) => HarnessFor(descriptor).MaxBundleBytes;
 
     public void Dispose()
@@ -29,7 +29,7 @@ internal sealed class HarnessLeases(IHarnessPool pool, CancellationToken cancel)
         }
     }
 
-    private IHarness HarnessFor(BundleDescriptor descriptor)
+    private IHarnessLease HarnessFor(BundleDescriptor descriptor)
     {
         if (!_byEnvironment.TryGetValue(descriptor.EnvironmentId, out var harness))
         {

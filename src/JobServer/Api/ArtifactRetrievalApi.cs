@@ -46,7 +46,7 @@ internal sealed class ArtifactRetrievalApi(PreparedJobs preparedJobs, JobRegistr
     {
         try
         {
-            return StagedNames.Source(artifact ?? new()).Sha256;
+            return ArtifactNames.Source(artifact ?? new()).Sha256;
         }
         catch (InvalidProtocolBufferException)
         {

@@ -33,7 +33,7 @@ internal sealed class ExpansionProxy(string jar, ILogger logger) : IDisposable
         {
             var problem = $"The expansion service in {jar} ({Flags.ExpansionJar}) did not answer: {e.Message}";
             logger.ExpansionFailed(problem);
-            ApiErrors.WriteTo(context.Response, StatusCode.FailedPrecondition, Texts.Shorten(problem, MaxErrorLength));
+            ApiErrors.WriteTo(context.Response, StatusCode.FailedPrecondition, LongText.Shorten(problem, MaxErrorLength));
         }
     }
 

@@ -103,7 +103,7 @@ internal sealed class ExpansionServiceProcess(string jar, ILogger logger) : IDis
             return $"{java} cannot be run. {JavaAdvice}";
         }
 
-        return $"It exited with {ChildProcess.Status(status)}.";
+        return $"It exited with {ChildProcess.DescribeStatus(status)}.";
     }
 
     private bool HasFailedOrExited(Task<int> start)

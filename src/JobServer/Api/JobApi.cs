@@ -29,7 +29,7 @@ namespace JobServer.Api;
 /// </list>
 /// </remarks>
 internal sealed class JobApi(
-    Admission admission, PreparedJobs preparedJobs, JobRegistry registry, Listeners ports, TimeProvider time, ILogger logger)
+    Admission admission, PreparedJobs preparedJobs, JobRegistry registry, ServerPorts ports, TimeProvider time, ILogger logger)
     : JobService.JobServiceBase
 {
     /// <summary>The name is spelled out, because building Beam's descriptors to ask them takes a tenth of the server's start.</summary>
@@ -153,7 +153,7 @@ internal sealed class JobApi(
         }
         catch (SubmissionRefusedException e)
         {
-            logger.Refused(Texts.Shorten(e.Message, MaxLoggedRefusalLength));
+            logger.Refused(LongText.Shorten(e.Message, MaxLoggedRefusalLength));
             throw ApiErrors.Create(StatusCode.InvalidArgument, e.Message);
         }
     }

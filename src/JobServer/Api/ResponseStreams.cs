@@ -46,7 +46,7 @@ internal static class ResponseStreams
     private static async IAsyncEnumerable<MessageEntry> FollowAsync(
         Job job, bool statesOnly, [EnumeratorCancellation] CancellationToken cancel)
     {
-        var messages = job.Log();
+        var messages = job.Messages();
         var position = 0L;
         while (true)
         {

@@ -85,7 +85,7 @@ internal sealed class StagingSession(
 
     private async Task<ArtifactInformation> StageArtifactAsync(ArtifactInformation artifact, CancellationToken cancel)
     {
-        if (StagedNames.Problem(artifact) is { } problem)
+        if (ArtifactNames.Problem(artifact) is { } problem)
         {
             throw Refusal(StatusCode.InvalidArgument, $"Cannot stage: {problem}");
         }
@@ -99,10 +99,10 @@ internal sealed class StagingSession(
             WarnIfChanged(artifact, sha256);
         }
 
-        var payload = new ArtifactFilePayload { Path = $"{sha256}/{StagedNames.BaseName(artifact)}", Sha256 = sha256 };
+        var payload = new ArtifactFilePayload { Path = $"{sha256}/{ArtifactNames.BaseName(artifact)}", Sha256 = sha256 };
         return new ArtifactInformation
         {
-            TypeUrn = StagedNames.FileType,
+            TypeUrn = ArtifactNames.FileType,
             TypePayload = payload.ToByteString(),
             RoleUrn = artifact.RoleUrn,
             RolePayload = artifact.RolePayload,
@@ -111,11 +111,11 @@ internal sealed class StagingSession(
 
     private void WarnIfChanged(ArtifactInformation artifact, string actualSha256)
     {
-        var declaredSha256 = StagedNames.Source(artifact).Sha256;
+        var declaredSha256 = ArtifactNames.Source(artifact).Sha256;
         if (declaredSha256.Length > 0 && !declaredSha256.Equals(actualSha256, StringComparison.OrdinalIgnoreCase))
         {
             Warnings.Add(
-                $"The artifact {StagedNames.Describe(artifact)} changed after the pipeline was built: "
+                $"The artifact {ArtifactNames.Describe(artifact)} changed after the pipeline was built: "
                 + "its SHA-256 is not the declared one. The job uses what was uploaded.");
         }
     }
@@ -123,10 +123,10 @@ internal sealed class StagingSession(
     private async IAsyncEnumerable<ReadOnlyMemory<byte>> ReadContentAsync(
         ArtifactInformation artifact, [EnumeratorCancellation] CancellationToken cancel)
     {
-        var name = StagedNames.Describe(artifact);
+        var name = ArtifactNames.Describe(artifact);
 
         // Go and TypeScript cannot serve an embedded artifact, and its bytes are here already.
-        if (artifact.TypeUrn == StagedNames.EmbeddedType)
+        if (artifact.TypeUrn == ArtifactNames.EmbeddedType)
         {
             var content = EmbeddedFilePayload.Parser.ParseFrom(artifact.TypePayload).Data;
             CountTowardsLimit(content.Length, name);

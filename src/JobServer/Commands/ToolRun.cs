@@ -18,7 +18,7 @@ internal sealed record ToolRun(bool Started, bool Succeeded, string Output)
         get
         {
             var lines = Output.Trim().Split('\n');
-            return Texts.Shorten(lines[^1].Trim(), MaxLineLength);
+            return LongText.Shorten(lines[^1].Trim(), MaxLineLength);
         }
     }
 

@@ -32,7 +32,7 @@ internal sealed class FlagOptions
     }
 
     /// <summary>A value may start with <c>@</c> without naming a response file, and <c>-job-port</c> is not a run of letters.</summary>
-    public static ParserConfiguration Parser => new() { ResponseFileTokenReplacer = null, EnablePosixBundling = false };
+    public static ParserConfiguration ParserSettings => new() { ResponseFileTokenReplacer = null, EnablePosixBundling = false };
 
     /// <summary>
     /// Rewrites each of the server's flags as <c>--kebab-case=value</c>, and leaves all other arguments alone. System.CommandLine
@@ -49,7 +49,7 @@ internal sealed class FlagOptions
     /// The Java flags are in JobServerDriver.java, in
     /// https://github.com/apache/beam/blob/master/runners/java-job-service/src/main/java/org/apache/beam/runners/jobsubmission/.
     /// </remarks>
-    public static string[] Normalize(IReadOnlyList<string> args)
+    public static string[] NormalizeSpellings(IReadOnlyList<string> args)
     {
         var remaining = new Queue<string>(args);
         var normalized = new List<string>();

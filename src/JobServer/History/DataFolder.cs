@@ -32,8 +32,8 @@ internal sealed class DataFolder : IDisposable
         _lockFile = TakeLock(Path);
         try
         {
-            Folders.TryDelete(Work);
-            Folders.CreatePrivate(Work);
+            Folders.TryDelete(WorkFolder);
+            Folders.CreatePrivate(WorkFolder);
             File.WriteAllText(PathOf(PidFileName), Environment.ProcessId.ToString(CultureInfo.InvariantCulture));
             CreatePrivateHistoryFile();
         }
@@ -67,13 +67,13 @@ internal sealed class DataFolder : IDisposable
     public bool IsTemporary { get; }
 
     /// <summary>The file of the <see cref="JobHistory"/>.</summary>
-    public string History => PathOf("history.db");
+    public string HistoryFile => PathOf("history.db");
 
     /// <summary>
     /// The folder for spills and the files of running jobs. It is emptied at each start, so it has a name that a user's own folder
     /// is unlikely to have.
     /// </summary>
-    public string Work => PathOf("beam-work");
+    public string WorkFolder => PathOf("beam-work");
 
     /// <summary>Opens the folder that <c>--data-dir</c> names, or else the job port's default folder, or else a temporary one.</summary>
     /// <exception cref="StartupException">The folder that the operator named cannot be used, or no folder can.</exception>
@@ -127,7 +127,7 @@ internal sealed class DataFolder : IDisposable
 
     public void Dispose()
     {
-        Folders.TryDelete(IsTemporary ? Path : Work);
+        Folders.TryDelete(IsTemporary ? Path : WorkFolder);
         Folders.TryDelete(PathOf(PidFileName));
         _lockFile.Dispose();
     }
@@ -239,7 +239,7 @@ internal sealed class DataFolder : IDisposable
     /// </summary>
     private void CreatePrivateHistoryFile()
     {
-        if (OperatingSystem.IsWindows() || File.Exists(History))
+        if (OperatingSystem.IsWindows() || File.Exists(HistoryFile))
         {
             return;
         }
@@ -250,7 +250,7 @@ internal sealed class DataFolder : IDisposable
             Access = FileAccess.Write,
             UnixCreateMode = UnixFileMode.UserRead | UnixFileMode.UserWrite,
         };
-        new FileStream(History, options).Dispose();
+        new FileStream(HistoryFile, options).Dispose();
     }
 
     private string PathOf(string name) => FilePath.Combine(Path, name);

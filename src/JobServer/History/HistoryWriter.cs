@@ -60,7 +60,7 @@ internal sealed class HistoryWriter(LiveJob job, Submission submission, SharedSe
     {
         _ticks++;
         var withMetrics = _ticks % TicksPerMetricsSave == 0 && job.Job.Summary.Started is not null;
-        var hasNewEntries = job.Messages.Last > _lastSavedEntry;
+        var hasNewEntries = job.Messages.LastNumber > _lastSavedEntry;
 
         // A tick is skipped while a write is under way, so that writes do not pile up behind a slow disk.
         if (_lastWrite.IsCompleted && (withMetrics || hasNewEntries))

@@ -78,11 +78,11 @@ internal sealed class RestartRecovery(SharedServices services, Admission admissi
         var hashes = new List<string>();
         foreach (var artifact in environments.SelectMany(environment => environment.Dependencies))
         {
-            var sha256 = StagedNames.Source(artifact).Sha256;
+            var sha256 = ArtifactNames.Source(artifact).Sha256;
             if (!File.Exists(store.PathOf(sha256)))
             {
                 throw new FileNotFoundException(
-                    $"Its artifact {StagedNames.Describe(artifact)} is no longer in {store.Folder}. "
+                    $"Its artifact {ArtifactNames.Describe(artifact)} is no longer in {store.Folder}. "
                     + "Submit it again with the same checkpoint_dir.");
             }
 

@@ -9,7 +9,7 @@ using Microsoft.AspNetCore.Http;
 namespace JobServer.Hosting;
 
 /// <summary>Refuses a request that is from the wrong network, on the wrong port, or too large, before any service reads it.</summary>
-internal sealed class RequestFilterMiddleware(ServerSettings settings, Listeners ports)
+internal sealed class RequestFilterMiddleware(ServerSettings settings, ServerPorts ports)
 {
     // A gRPC message starts with one byte that says whether it is compressed, and then its length in four bytes, big-endian.
     private const int GrpcLengthOffset = 1;

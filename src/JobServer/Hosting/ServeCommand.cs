@@ -39,7 +39,7 @@ internal static class ServeCommand
         using var sighup = PosixSignalRegistration.Create(PosixSignal.SIGHUP, OnSignal);
 
         // A server that was started by "java -jar" stops when that JVM has gone.
-        JarLauncher.WhenGone(() => stopRequested.TrySetResult());
+        JarLauncher.WhenJvmEnds(() => stopRequested.TrySetResult());
 
         var logging = ConsoleLogging.Create(settings);
         try

@@ -31,20 +31,20 @@ internal sealed class ServerHost : IAsyncDisposable
     private ServerHost(ServerSettings settings, HostDependencies dependencies)
     {
         Settings = settings;
-        Surroundings = dependencies;
+        Dependencies = dependencies;
         Logger = dependencies.Logging.CreateLogger("JobServer");
     }
 
     public ServerSettings Settings { get; }
 
-    public HostDependencies Surroundings { get; }
+    public HostDependencies Dependencies { get; }
 
     public ILogger Logger { get; }
 
     public HealthServiceImpl Health { get; } = new();
 
     // These are all set by the time that StartAsync returns the server.
-    public Listeners Listeners { get; private set; } = null!;
+    public ServerPorts Ports { get; private set; } = null!;
 
     public DataFolder Data { get; private set; } = null!;
 
@@ -95,18 +95,18 @@ internal sealed class ServerHost : IAsyncDisposable
     private async Task StartPartsAsync()
     {
         var tls = Tls.Load(Settings);
-        Listeners = DisposeOnStop(new Listeners(Settings, Logger));
-        Data = DisposeOnStop(DataFolder.Open(Settings, Surroundings.DefaultDataRoot, Logger));
+        Ports = DisposeOnStop(new ServerPorts(Settings, Logger));
+        Data = DisposeOnStop(DataFolder.Open(Settings, Dependencies.DefaultDataRoot, Logger));
         Artifacts = OpenArtifactStore();
-        var history = DisposeOnStop(new JobHistory(Data.History));
-        var coordinators = Surroundings.CreateCoordinatorFactory(Data.Work, Logger);
+        var history = DisposeOnStop(new JobHistory(Data.HistoryFile));
+        var coordinators = Dependencies.CreateCoordinatorFactory(Data.WorkFolder, Logger);
         _cleanups.Push(() => StopEnginesAsync(coordinators));
 
-        var services = new SharedServices(Settings, Surroundings.Planner, coordinators, history, Data, Surroundings.Time, Logger);
-        Admission = new Admission(Settings, Surroundings.Planner);
-        PreparedJobs = DisposeOnStop(new PreparedJobs(Settings, Artifacts, Surroundings.Time, Logger));
+        var services = new SharedServices(Settings, Dependencies.Planner, coordinators, history, Data, Dependencies.Time, Logger);
+        Admission = new Admission(Settings, Dependencies.Planner);
+        PreparedJobs = DisposeOnStop(new PreparedJobs(Settings, Artifacts, Dependencies.Time, Logger));
         Jobs = DisposeOnStop(new JobRegistry(services));
-        if (Listeners.Expansion is not null && Settings.Get(Flags.ExpansionJar) is { } jar)
+        if (Ports.Expansion is not null && Settings.Get(Flags.ExpansionJar) is { } jar)
         {
             Expansion = DisposeOnStop(new ExpansionProxy(jar, Logger));
         }
@@ -118,7 +118,7 @@ internal sealed class ServerHost : IAsyncDisposable
         RecoverJobs(services);
         SetHealth(ServingStatus.Serving);
         await app.StartAsync();
-        new StartupReport(Settings, Listeners, Logger).Log(Data, usesTls: tls is not null);
+        new StartupReport(Settings, Ports, Logger).Log(Data, usesTls: tls is not null);
     }
 
     private ArtifactStore OpenArtifactStore()
@@ -146,7 +146,7 @@ internal sealed class ServerHost : IAsyncDisposable
         }
         catch (Exception e) when (e is SqliteException or InvalidProtocolBufferException)
         {
-            throw JobHistory.Unreadable(Data.History, e);
+            throw JobHistory.Unreadable(Data.HistoryFile, e);
         }
     }
 
@@ -167,7 +167,7 @@ internal sealed class ServerHost : IAsyncDisposable
         {
             // This is on another thread and has a timeout, so that a task that ignores its cancellation cannot keep the server alive.
             var stopping = Task.Run(() => coordinators.DisposeAsync().AsTask());
-            await stopping.WaitAsync(EngineStopTimeout, Surroundings.Time);
+            await stopping.WaitAsync(EngineStopTimeout, Dependencies.Time);
         }
         catch (Exception e)
         {

@@ -6,7 +6,7 @@ using Microsoft.Extensions.Logging;
 namespace JobServer.Hosting;
 
 /// <summary>Logs what an operator should know of a server that has just started: where its files are, and who can reach it.</summary>
-internal sealed class StartupReport(ServerSettings settings, Listeners ports, ILogger logger)
+internal sealed class StartupReport(ServerSettings settings, ServerPorts ports, ILogger logger)
 {
     public void Log(DataFolder data, bool usesTls)
     {

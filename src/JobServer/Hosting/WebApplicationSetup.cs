@@ -29,10 +29,10 @@ internal static class WebApplicationSetup
         var builder = WebApplication.CreateEmptyBuilder(new WebApplicationOptions { ContentRootPath = server.Data.Path });
 
         // Kestrel binds nothing itself. It is handed the sockets that are listening already.
-        var sockets = server.Listeners.All.SelectMany(port => port.Sockets).ToDictionary(socket => socket.LocalEndPoint!);
+        var sockets = server.Ports.All.SelectMany(port => port.Sockets).ToDictionary(socket => socket.LocalEndPoint!);
         builder.WebHost.UseKestrelCore()
             .UseSockets(transport => transport.CreateBoundListenSocket = endPoint => sockets[endPoint])
-            .ConfigureKestrel(kestrel => ConfigureKestrel(kestrel, server.Listeners, tls));
+            .ConfigureKestrel(kestrel => ConfigureKestrel(kestrel, server.Ports, tls));
         AddServices(builder.Services, server);
 
         var app = builder.Build();
@@ -40,7 +40,7 @@ internal static class WebApplicationSetup
         return app;
     }
 
-    private static void ConfigureKestrel(KestrelServerOptions kestrel, Listeners ports, HttpsConnectionAdapterOptions? tls)
+    private static void ConfigureKestrel(KestrelServerOptions kestrel, ServerPorts ports, HttpsConnectionAdapterOptions? tls)
     {
         kestrel.AddServerHeader = false;
 
@@ -68,11 +68,11 @@ internal static class WebApplicationSetup
 
     private static void AddServices(IServiceCollection services, ServerHost server)
     {
-        var time = server.Surroundings.Time;
-        services.AddSingleton(server.Surroundings.Logging);
+        var time = server.Dependencies.Time;
+        services.AddSingleton(server.Dependencies.Logging);
         services.AddSingleton<IHostLifetime, ServeCommandLifetime>();
         services.AddSingleton(server.Health);
-        services.AddSingleton(new JobApi(server.Admission, server.PreparedJobs, server.Jobs, server.Listeners, time, server.Logger));
+        services.AddSingleton(new JobApi(server.Admission, server.PreparedJobs, server.Jobs, server.Ports, time, server.Logger));
         services.AddSingleton(new ArtifactStagingApi(server.Settings, server.PreparedJobs, server.Artifacts, server.Logger));
         services.AddSingleton(new ArtifactRetrievalApi(server.PreparedJobs, server.Jobs));
         services.AddGrpc(grpc =>
@@ -86,12 +86,12 @@ internal static class WebApplicationSetup
     /// <summary>A request passes the filter, and then goes to the web UI, the expansion proxy or a gRPC service, by its port.</summary>
     private static void MapRoutes(WebApplication app, ServerHost server)
     {
-        var filter = new RequestFilterMiddleware(server.Settings, server.Listeners);
+        var filter = new RequestFilterMiddleware(server.Settings, server.Ports);
         app.Use(filter.InvokeAsync);
         app.MapWhen(filter.IsUi, branch => branch.Run(new UiSite(server).ServeAsync));
         if (server.Expansion is { } proxy)
         {
-            bool IsExpansion(HttpContext context) => context.Connection.LocalPort == server.Listeners.Expansion?.Port;
+            bool IsExpansion(HttpContext context) => context.Connection.LocalPort == server.Ports.Expansion?.Port;
             app.MapWhen(IsExpansion, branch => branch.Run(proxy.ForwardAsync));
         }
 

@@ -9,10 +9,10 @@ namespace JobServer.JobJars;
 /// </summary>
 internal sealed class DriverConsole
 {
-    private volatile Secrets? _secrets;
+    private volatile JobSecrets? _secrets;
 
     /// <summary>Masks these secrets in every later line. They are known only once the jar has been read.</summary>
-    public void Mask(Secrets secrets) => _secrets = secrets;
+    public void Mask(JobSecrets secrets) => _secrets = secrets;
 
     public void Print(LogLine line)
     {

@@ -50,7 +50,7 @@ internal sealed class JobJarRunner(Submission submission, ServerSettings setting
             throw FailureException.Fatal(e.Message, e);
         }
 
-        console.Mask(new Secrets(submission.Pipeline, submission.Options.Sent, settings.Get(Flags.Conf)));
+        console.Mask(new JobSecrets(submission.Pipeline, submission.Options.Sent, settings.Get(Flags.Conf)));
         var runner = new JobJarRunner(submission, settings, console, log);
         return await runner.RunJobAsync(engine, packed.Artifacts);
     }
@@ -63,7 +63,7 @@ internal sealed class JobJarRunner(Submission submission, ServerSettings setting
         var running = coordinator.RunAsync(cancel.Token);
 
         // The job is cancelled if the driver ends first, or a signal asks this process to stop.
-        var firstToEnd = await Task.WhenAny(running, engine.Dismissed);
+        var firstToEnd = await Task.WhenAny(running, engine.StopRequested);
         if (firstToEnd != running)
         {
             await cancel.CancelAsync();

@@ -42,11 +42,11 @@ internal sealed class Admission(ServerSettings settings, IPipelinePlanner planne
         {
             // A problem may quote an option, and goes to the server's log, so its secrets are masked.
             // The pipeline is not searched for secrets, because it may be malformed.
-            var secrets = new Secrets(new Pipeline(), options.Sent, settings.Get(Flags.Conf));
+            var secrets = new JobSecrets(new Pipeline(), options.Sent, settings.Get(Flags.Conf));
             throw new SubmissionRefusedException([.. problems.Select(secrets.Hide)]);
         }
 
-        var name = Texts.Shorten(ChooseName(requestedName, options), MaxNameLength);
+        var name = LongText.Shorten(ChooseName(requestedName, options), MaxNameLength);
         var warnings = FindWarnings(options, plan, engine);
         return new Submission(id ?? NewId(name), name, allowedPipeline, options, plan, engine, warnings);
     }
@@ -98,7 +98,7 @@ internal sealed class Admission(ServerSettings settings, IPipelinePlanner planne
             route = JobRoute.JobJar;
         }
 
-        var master = SparkJobOptions.Read(options.Sent).MasterOver(settings.Spark);
+        var master = SparkJobOptions.Read(options.Sent).ResolveMaster(settings.Spark);
         var situation = new JobSituation(options, plan, route, master);
         return [.. new OptionWarnings(situation).All(), .. FlagWarnings.ForJob(settings, situation, InJobJar)];
     }

@@ -43,7 +43,7 @@ internal sealed class Job(JobSummary summary, JobHistory history, LiveJob? live 
     public MetricResults Metrics() => _live?.Metrics() ?? history.ReadMetrics(Id);
 
     /// <summary>The job's messages and its changes of state.</summary>
-    public MessageBuffer Log() => _live?.Messages ?? MessageBuffer.ClosedWith(history.ReadMessages(Id));
+    public MessageBuffer Messages() => _live?.Messages ?? MessageBuffer.ClosedWith(history.ReadMessages(Id));
 
     /// <summary>Asks the job to stop. Does nothing if it has ended.</summary>
     public void Cancel() => _live?.Cancel();

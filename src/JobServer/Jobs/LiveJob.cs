@@ -33,7 +33,7 @@ internal sealed class LiveJob : IDisposable
     private readonly TaskCompletionSource _finished = new(TaskCreationOptions.RunContinuationsAsynchronously);
     private readonly Submission _submission;
     private readonly SharedServices _services;
-    private readonly Secrets _secrets;
+    private readonly JobSecrets _secrets;
     private readonly MessageWriter _messages;
     private readonly HistoryWriter _history;
     private readonly bool _isResumed;
@@ -55,7 +55,7 @@ internal sealed class LiveJob : IDisposable
         _submission = submission;
         _services = services;
         Artifacts = artifacts;
-        _secrets = new Secrets(submission.Pipeline, submission.Options.Sent, services.Settings.Get(Flags.Conf));
+        _secrets = new JobSecrets(submission.Pipeline, submission.Options.Sent, services.Settings.Get(Flags.Conf));
         _messages = new MessageWriter(submission, _secrets, services);
         _history = new HistoryWriter(this, submission, services);
 
@@ -222,7 +222,7 @@ internal sealed class LiveJob : IDisposable
     private ICoordinator StartCoordinator()
     {
         _messages.WriteOpeningMessages();
-        var workFolder = Path.Combine(_services.Data.Work, "jobs", _submission.Id);
+        var workFolder = Path.Combine(_services.Data.WorkFolder, "jobs", _submission.Id);
         var request = _submission.ToExecutionRequest(_services.Settings, Artifacts.Files, workFolder);
         lock (_lock)
         {

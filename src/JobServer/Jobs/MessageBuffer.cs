@@ -32,7 +32,7 @@ internal sealed class MessageBuffer(int maxLines)
     private TaskCompletionSource? _changed;
 
     /// <summary>The number of the newest entry, or 0 if there is none.</summary>
-    public long Last => Volatile.Read(ref _lastNumber);
+    public long LastNumber => Volatile.Read(ref _lastNumber);
 
     /// <summary>The number of the oldest message that is kept, or 0 if there is none.</summary>
     public long OldestMessage

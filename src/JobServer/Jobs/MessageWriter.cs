@@ -25,11 +25,11 @@ internal sealed partial class MessageWriter
 
     private readonly Lock _lock = new();
     private readonly Submission _submission;
-    private readonly Secrets _secrets;
+    private readonly JobSecrets _secrets;
     private readonly SharedServices _services;
     private bool _ended;
 
-    public MessageWriter(Submission submission, Secrets secrets, SharedServices services)
+    public MessageWriter(Submission submission, JobSecrets secrets, SharedServices services)
     {
         _submission = submission;
         _secrets = secrets;
@@ -85,7 +85,7 @@ internal sealed partial class MessageWriter
 
     /// <summary>Returns a copy of the failure that may be shown: without secrets, and short enough for a gRPC message.</summary>
     public Failure MaskAndShorten(Failure failure) =>
-        new(failure) { Message = Texts.Shorten(_secrets.Hide(failure.Message), MaxFailureLength) };
+        new(failure) { Message = LongText.Shorten(_secrets.Hide(failure.Message), MaxFailureLength) };
 
     /// <summary>
     /// Stops adding lines to the buffer, and numbers the entries with which the caller is to close it. Nothing may come after those
@@ -107,7 +107,7 @@ internal sealed partial class MessageWriter
             _services.ServerLogger.JobState(summary.Id, summary.State.Name());
         }
 
-        return MessageEntry.ClosingEntries(summary, Buffer.Last);
+        return MessageEntry.ClosingEntries(summary, Buffer.LastNumber);
     }
 
     // Go's client logs each job message with this prefix. In loopback, its harness has taken over the process's logger and sends
@@ -130,7 +130,7 @@ internal sealed partial class MessageWriter
     {
         var line = new LogLine(original)
         {
-            Text = Texts.Shorten(_secrets.Hide(original.Text), MaxLineLength),
+            Text = LongText.Shorten(_secrets.Hide(original.Text), MaxLineLength),
             TransformId = SubmittedTransformId(original.TransformId),
         };
         if (line.Time == 0)
@@ -163,6 +163,6 @@ internal sealed partial class MessageWriter
             return origin.TransformId;
         }
 
-        return Texts.Shorten(transformId, MaxTransformIdLength);
+        return LongText.Shorten(transformId, MaxTransformIdLength);
     }
 }

@@ -90,7 +90,7 @@ internal sealed class EnvironmentPolicy(ServerSettings settings)
             problems.Clear();
         }
 
-        problems.AddRange(tree.SelectMany(node => node.Dependencies).Select(StagedNames.Problem));
+        problems.AddRange(tree.SelectMany(node => node.Dependencies).Select(ArtifactNames.Problem));
         return [.. problems.OfType<string>().Distinct()];
     }
 

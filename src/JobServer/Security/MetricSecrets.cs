@@ -18,13 +18,13 @@ internal static class MetricSecrets
 
     private static readonly WireCoder Strings = new(new CoderShape());
 
-    public static MetricResults Hide(this Secrets secrets, MetricResults results) => new()
+    public static MetricResults Hide(this JobSecrets secrets, MetricResults results) => new()
     {
         Attempted = { results.Attempted.Select(info => Hide(secrets, info)) },
         Committed = { results.Committed.Select(info => Hide(secrets, info)) },
     };
 
-    private static MonitoringInfo Hide(Secrets secrets, MonitoringInfo info)
+    private static MonitoringInfo Hide(JobSecrets secrets, MonitoringInfo info)
     {
         if (secrets.IsEmpty || info.Type is not (StringSetType or BoundedTrieType))
         {
@@ -43,10 +43,10 @@ internal static class MetricSecrets
         }
     }
 
-    private static ByteString HideInSet(Secrets secrets, ByteString payload)
+    private static ByteString HideInSet(JobSecrets secrets, ByteString payload)
     {
         var reader = new ByteReader(payload.Span);
-        var members = Strings.ReadMany(ref reader).Select(DecodeString);
+        var members = Strings.ReadIterable(ref reader).Select(DecodeString);
         var masked = members.Select(secrets.Hide).Distinct().ToList();
 
         using var buffer = new ByteBuffer();
@@ -63,7 +63,7 @@ internal static class MetricSecrets
 
     private static string DecodeString(byte[] encoded) => Encoding.UTF8.GetString(new ByteReader(encoded).ReadLengthPrefixed());
 
-    private static ByteString HideInTrie(Secrets secrets, ByteString payload)
+    private static ByteString HideInTrie(JobSecrets secrets, ByteString payload)
     {
         var trie = BoundedTrie.Parser.ParseFrom(payload);
         var masked = new BoundedTrie
@@ -75,7 +75,7 @@ internal static class MetricSecrets
         return masked.ToByteString();
     }
 
-    private static BoundedTrieNode HideInNode(Secrets secrets, BoundedTrieNode node)
+    private static BoundedTrieNode HideInNode(JobSecrets secrets, BoundedTrieNode node)
     {
         var masked = new BoundedTrieNode { Truncated = node.Truncated };
         foreach (var (segment, child) in node.Children)

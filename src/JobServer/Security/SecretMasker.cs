@@ -4,7 +4,7 @@ using System.Text;
 namespace JobServer.Security;
 
 /// <summary>
-/// Masks known values in a text, also where they are escaped, cut short, or printed a line at a time. <see cref="Secrets"/> finds
+/// Masks known values in a text, also where they are escaped, cut short, or printed a line at a time. <see cref="JobSecrets"/> finds
 /// the values. It does not change once it is made, so any thread may call it.
 /// </summary>
 internal sealed class SecretMasker

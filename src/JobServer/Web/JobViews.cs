@@ -23,7 +23,7 @@ internal static class JobViews
         FailureView? error = null;
         if (summary.Error is { } failure)
         {
-            error = ViewOfFailure(failure, Texts.Shorten(failure.Message, MaxBriefErrorLength), pipeline: null);
+            error = ViewOfFailure(failure, LongText.Shorten(failure.Message, MaxBriefErrorLength), pipeline: null);
         }
 
         if (summary.State.IsFinal())
@@ -114,7 +114,7 @@ internal static class JobViews
             cause = lines.Skip(lastFrame + 1).FirstOrDefault(line => line is [not ' ', ..], cause);
         }
 
-        return Texts.Shorten(cause.Trim(), MaxBriefErrorLength);
+        return LongText.Shorten(cause.Trim(), MaxBriefErrorLength);
     }
 
     private static JobView ViewOfJob(JobSummary job, FailureView? error, JobProgress? progress, bool isStreaming)

@@ -28,7 +28,7 @@ internal static class LogSearch
 
         var pipeline = job.Pipeline();
         var start = after ?? 0;
-        var page = job.Log().Read(start);
+        var page = job.Messages().Read(start);
         var matches = page.Entries
             .Where(entry => entry.Number < before && LevelOf(entry.Line.Severity) >= minLevel && Mentions(entry.Line, search, pipeline))
             .ToList();

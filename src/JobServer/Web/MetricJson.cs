@@ -110,7 +110,7 @@ internal static class MetricJson
     {
         var coder = isDouble ? Doubles : Integers;
         var numbers = new List<JsonNode>();
-        foreach (var encoded in coder.ReadMany(ref reader))
+        foreach (var encoded in coder.ReadIterable(ref reader))
         {
             var numberReader = new ByteReader(encoded);
             numbers.Add(ReadNumber(ref numberReader, isDouble));
@@ -122,7 +122,7 @@ internal static class MetricJson
     private static JsonArray ReadStringSet(ref ByteReader reader)
     {
         var members = new List<string>();
-        foreach (var encoded in Strings.ReadMany(ref reader))
+        foreach (var encoded in Strings.ReadIterable(ref reader))
         {
             members.Add(Encoding.UTF8.GetString(new ByteReader(encoded).ReadLengthPrefixed()));
         }

@@ -17,11 +17,11 @@ internal sealed class UiSite(ServerHost server)
 {
     private readonly UiToken _token = new(server.Settings.Get(Flags.UiToken));
     private readonly BrowserGuard _guard = new(server.Settings);
-    private readonly long _started = server.Surroundings.Time.GetUtcNow().ToUnixTimeMilliseconds();
+    private readonly long _started = server.Dependencies.Time.GetUtcNow().ToUnixTimeMilliseconds();
 
     public static string Version { get; } = typeof(UiSite).Assembly.GetName().Version!.ToString(3);
 
-    private long Now => server.Surroundings.Time.GetUtcNow().ToUnixTimeMilliseconds();
+    private long Now => server.Dependencies.Time.GetUtcNow().ToUnixTimeMilliseconds();
 
     public async Task ServeAsync(HttpContext context)
     {
@@ -127,7 +127,7 @@ internal sealed class UiSite(ServerHost server)
         switch (route)
         {
             case ["metrics"]:
-                var page = PrometheusPage.Write(server.Jobs, server.Surroundings.Time.GetUtcNow());
+                var page = PrometheusPage.Write(server.Jobs, server.Dependencies.Time.GetUtcNow());
                 return SendTextAsync(context, page, PrometheusText.ContentType);
             case ["api", "v1", "server"]:
                 return SendJsonAsync(context, DescribeServer(), ApiJson.Default.ServerView);
@@ -184,7 +184,7 @@ internal sealed class UiSite(ServerHost server)
         const int MaxShownIdLength = 200;
         if (server.Jobs.Find(id) is not { } job)
         {
-            var shownId = Texts.Shorten(id, MaxShownIdLength);
+            var shownId = LongText.Shorten(id, MaxShownIdLength);
             throw new HttpStatusException(
                 StatusCodes.Status404NotFound, $"There is no job {shownId}. It may have left the history ({Flags.HistorySize}).");
         }

@@ -45,12 +45,12 @@ internal static class StreamingJobs
                 context.AdvanceWatermark(start + offset);
             }
         }));
-        events.WindowInto(Windowing.Sessions(30_000))
+        events.WindowInto(WindowingSpec.Sessions(30_000))
             .GroupByKey()
             .ParDo<long>("Count", (group, context) => context.Count("elements", group.Values.Count()));
         var seen = new BagCell<long>("seen");
         var remember = new DoFn<(long, long), long>((pair, context) => context.Add(seen, pair.Item2)) { State = [seen] };
-        events.WindowInto(Windowing.Fixed(30_000)).ParDo("Remember", remember);
+        events.WindowInto(WindowingSpec.Fixed(30_000)).ParDo("Remember", remember);
 
         var job = await server.Client.SubmitAsync(pipeline);
         for (var minute = 1; minute <= SoakMinutes; minute++)
@@ -126,7 +126,7 @@ internal static class StreamingJobs
         });
         pipeline.Impulse()
             .ParDo("Source", source)
-            .WindowInto(Windowing.Global with { Trigger = Triggers.Repeat(Triggers.Count(1)) })
+            .WindowInto(WindowingSpec.Global with { Trigger = TriggerSpecs.Repeat(TriggerSpecs.Count(1)) })
             .GroupByKey()
             .ParDo<long>("Measure", (group, _) =>
             {

@@ -12,18 +12,18 @@ namespace JobServer.Execution.Tests.Coordination;
 public sealed class CheckpointCompatibilityTests
 {
     private static readonly PipelineVariant Original = new();
-    private static readonly Windowing FixedTen = Windowing.Fixed(10);
+    private static readonly WindowingSpec FixedTen = WindowingSpec.Fixed(10);
 
     /// <summary>By the name of a change: the changed pipeline, and a pattern that the refusal must match.</summary>
     private static readonly Dictionary<string, (PipelineVariant After, string Problem)> RefusedVariants = new()
     {
-        ["side window size"] = (new() { Side = Windowing.Fixed(20) }, "side input .* windowing"),
-        ["side window kind"] = (new() { Side = Windowing.Sliding(10, 5) }, "side input .* windowing"),
-        ["side trigger"] = (new() { Side = FixedTen with { Trigger = Triggers.Always } }, "side input .* trigger"),
+        ["side window size"] = (new() { Side = WindowingSpec.Fixed(20) }, "side input .* windowing"),
+        ["side window kind"] = (new() { Side = WindowingSpec.Sliding(10, 5) }, "side input .* windowing"),
+        ["side trigger"] = (new() { Side = FixedTen with { Trigger = TriggerSpecs.Always } }, "side input .* trigger"),
         ["side accumulation"] = (new() { Side = FixedTen with { Accumulating = true } }, "side input .* accumulation mode"),
         ["side lateness"] = (new() { Side = FixedTen with { AllowedLateness = 5 } }, "side input .* allowed lateness"),
         ["side coder"] = (new() { SideCoder = Codecs.Opaque(typeof(string)) }, "side input .* type of coder"),
-        ["group window"] = (new() { Grouped = Windowing.Fixed(20) }, "'Group' .* windowing"),
+        ["group window"] = (new() { Grouped = WindowingSpec.Fixed(20) }, "'Group' .* windowing"),
         ["group accumulation"] = (new() { Grouped = FixedTen with { Accumulating = true } }, "'Group' .* accumulation mode"),
         ["group timestamps"] = (
             new() { Grouped = FixedTen with { OutputTime = OutputTime.Types.Enum.EarliestInPane } },
@@ -52,7 +52,7 @@ public sealed class CheckpointCompatibilityTests
     [Fact]
     public void Custom_windows_that_begin_to_merge_are_refused()
     {
-        var custom = Windowing.Custom((time, _) => [new TimeWindow(time, time + 1)]);
+        var custom = WindowingSpec.Custom((time, _) => [new TimeWindow(time, time + 1)]);
         var checkpoint = new PipelineVariant { Grouped = custom }.Checkpoint();
         var after = new PipelineVariant { Grouped = custom with { Merges = true } };
 
@@ -124,9 +124,9 @@ public sealed class CheckpointCompatibilityTests
     /// <summary>A pipeline with a side input, a GroupByKey and a stateful DoFn. Each property is one thing that may change.</summary>
     private sealed record PipelineVariant
     {
-        public Windowing Side { get; init; } = Windowing.Fixed(10);
+        public WindowingSpec Side { get; init; } = WindowingSpec.Fixed(10);
 
-        public Windowing Grouped { get; init; } = Windowing.Fixed(10);
+        public WindowingSpec Grouped { get; init; } = WindowingSpec.Fixed(10);
 
         public Codec SideCoder { get; init; } = Codecs.For<string>();
 
@@ -150,7 +150,7 @@ public sealed class CheckpointCompatibilityTests
             var words = pipeline.TestStream<string>(stream => stream.Add(("a", 1)));
             var others = pipeline.TestStream<string>(stream => stream.Add(("b", 2)));
             var side = others.ParDo("Side", Library.Identity<string>(), SideCoder).WindowInto(Side).AsIterable();
-            words.WindowInto(Windowing.Fixed(10)).ParDo<long>("Join", (_, _) => { }, side);
+            words.WindowInto(WindowingSpec.Fixed(10)).ParDo<long>("Join", (_, _) => { }, side);
 
             var pairs = words.ParDo("Pair", Library.PairWithOne<string>(), Codecs.Kv(KeyCoder, Codecs.For<long>()));
             pairs.WindowInto(Grouped).GroupByKey("Group").Map(group => group.Key);

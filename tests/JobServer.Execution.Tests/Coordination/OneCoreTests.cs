@@ -50,7 +50,7 @@ public sealed class OneCoreTests
             .ToList();
         var policy = new TaskCountPolicy(slots: 4, onCluster: false, singlePythonProcess);
 
-        var tasks = new TaskSizing(stage, policy).Plain(buckets, [], []);
+        var tasks = new TaskSizing(stage, policy).Unkeyed(buckets, [], []);
 
         Assert.Equal(expectedTasks, tasks.Count);
         Assert.Equal(buckets.Select(bucket => bucket.Read), tasks.SelectMany(task => task.Reads));
@@ -63,7 +63,7 @@ public sealed class OneCoreTests
         var policy = new TaskCountPolicy(slots: 4, onCluster: false, singlePythonProcess: true);
         var handedOff = Enumerable.Repeat(new Residual(), 8).ToList();
 
-        var tasks = new TaskSizing(stage, policy).Plain([], handedOff, []);
+        var tasks = new TaskSizing(stage, policy).Unkeyed([], handedOff, []);
 
         Assert.Equal(4, tasks.Count);
     }

@@ -29,10 +29,10 @@ internal sealed class BranchBuilder(Branch branch, int index, DoFnServices servi
 
     private static readonly BagCell<long> Buffer = new("buffer");
     private static readonly BagCell<long> History = new("history");
-    private static readonly TimerFamily Buffering = new("buffering", ProcessingTime: true);
-    private static readonly TimerFamily AtExpiry = new(nameof(WindowClosingEvent.TimerAtExpiry));
-    private static readonly TimerFamily Flush = new(nameof(WindowClosingEvent.FlushTimer));
-    private static readonly TimerFamily Later = new(nameof(WindowClosingEvent.LaterTimer));
+    private static readonly TimerSpec Buffering = new("buffering", ProcessingTime: true);
+    private static readonly TimerSpec AtExpiry = new(nameof(WindowClosingEvent.TimerAtExpiry));
+    private static readonly TimerSpec Flush = new(nameof(WindowClosingEvent.FlushTimer));
+    private static readonly TimerSpec Later = new(nameof(WindowClosingEvent.LaterTimer));
 
     private readonly string _name = NameOf(index);
 
@@ -68,18 +68,18 @@ internal sealed class BranchBuilder(Branch branch, int index, DoFnServices servi
         }
     }
 
-    private Windowing Strategy()
+    private WindowingSpec Strategy()
     {
         var windows = WindowsOf(branch) switch
         {
-            BranchWindows.Fixed => Windowing.Fixed(Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
+            BranchWindows.Fixed => WindowingSpec.Fixed(Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
             BranchWindows.Sliding =>
-                Windowing.Sliding(2 * Scenario.WindowMillis, Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
-            _ => Windowing.Global,
+                WindowingSpec.Sliding(2 * Scenario.WindowMillis, Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
+            _ => WindowingSpec.Global,
         };
         if (branch is { Early: true, Kind: BranchKind.Group or BranchKind.Combine })
         {
-            return windows with { Trigger = Triggers.Watermark(early: Triggers.Count(2), late: Triggers.Count(1)) };
+            return windows with { Trigger = TriggerSpecs.Watermark(early: TriggerSpecs.Count(2), late: TriggerSpecs.Count(1)) };
         }
 
         return windows;

@@ -7,7 +7,6 @@ using JobServer.Protocol.Fn;
 using JobServer.Protocol.Monitoring;
 using JobServer.Testing.SdkHarness;
 using CacheToken = JobServer.Protocol.Fn.ProcessBundleRequest.Types.CacheToken;
-using ScriptedBundle = JobServer.Testing.SdkHarness.Bundle;
 
 namespace JobServer.Execution.Tests.Simulation;
 
@@ -15,11 +14,11 @@ namespace JobServer.Execution.Tests.Simulation;
 /// Connects a worker to the scripted SDK without sockets or threads. It is both the pool and its only harness. A bundle
 /// runs on the worker's thread, once all its input has been written.
 /// </summary>
-internal sealed class InMemoryHarness : IHarnessPool, IHarness
+internal sealed class InMemoryHarness : IHarnessPool, IHarnessLease
 {
     public long MaxBundleBytes => long.MaxValue;
 
-    public IHarness Lease(string environmentId, CancellationToken cancel) => this;
+    public IHarnessLease Lease(string environmentId, CancellationToken cancel) => this;
 
     public IRemoteBundle StartBundle(
         BundleDescriptor descriptor,
@@ -113,7 +112,7 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarness
             _handler.OnTimers(familyIndex, chunk.Bytes.Span);
         }
 
-        public StateResponse Ask(string url, StateRequest request)
+        public StateResponse RequestState(string url, StateRequest request)
         {
             if (request.Append is not null)
             {

@@ -130,7 +130,7 @@ public sealed class PaneWriterTests : IDisposable
             panes.Add(part);
         }
 
-        panes.Emit(key: [1], window.Span, new Firing(9, Pane.Only), values.Length);
+        panes.Emit(key: [1], window.Span, new Firing(9, Pane.OnTimeAndOnly), values.Length);
         panes.Flush();
         check?.Invoke();
     }

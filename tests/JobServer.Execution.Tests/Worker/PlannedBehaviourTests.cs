@@ -19,8 +19,8 @@ public sealed class PlannedBehaviourTests
         OnTimeBehavior.Types.Enum onTime)
     {
         var pipeline = new ScriptedPipeline();
-        var trigger = hasWatermarkTrigger ? Triggers.Watermark(Triggers.Count(1)) : Triggers.Repeat(Triggers.Count(1));
-        var windowing = Windowing.Fixed(10) with { Trigger = trigger, EmitEmptyClosingPane = true };
+        var trigger = hasWatermarkTrigger ? TriggerSpecs.Watermark(TriggerSpecs.Count(1)) : TriggerSpecs.Repeat(TriggerSpecs.Count(1));
+        var windowing = WindowingSpec.Fixed(10) with { Trigger = trigger, EmitEmptyClosingPane = true };
         pipeline.Create(("a", 1L)).WindowInto(windowing).GroupByKey();
         var graph = pipeline.ToProto();
 

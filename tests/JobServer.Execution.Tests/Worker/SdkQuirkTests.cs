@@ -151,7 +151,7 @@ public sealed class SdkQuirkTests : IDisposable
     [Fact]
     public async Task An_early_pane_has_the_on_time_index_that_Go_can_encode()
     {
-        await using var rig = new GroupingRig(new WindowingStrategy { Trigger = Testing.Sdk.Triggers.Always }, _ => (0, 10));
+        await using var rig = new GroupingRig(new WindowingStrategy { Trigger = Testing.Sdk.TriggerSpecs.Always }, _ => (0, 10));
 
         List<EmittedPane> panes = [.. rig.Add(1), .. rig.Add(2)];
 

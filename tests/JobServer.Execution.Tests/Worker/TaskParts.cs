@@ -78,7 +78,7 @@ internal sealed class TaskParts : ITaskHost, IHarnessPool, IDisposable
 
     public IDisposable? TryBorrowSlot() => null;
 
-    public IHarness Lease(string environmentId, CancellationToken cancel) => throw new NotSupportedException();
+    public IHarnessLease Lease(string environmentId, CancellationToken cancel) => throw new NotSupportedException();
 
     public ValueTask DisposeAsync() => ValueTask.CompletedTask;
 

@@ -1,7 +1,7 @@
 using System.Globalization;
 using JobServer.Model;
 using JobServer.Protocol.Pipelines;
-using static JobServer.Testing.Sdk.Triggers;
+using static JobServer.Testing.Sdk.TriggerSpecs;
 
 namespace JobServer.Execution.Tests.Worker;
 

@@ -79,15 +79,15 @@ internal sealed partial class TriggerTranscript(YamlMappingNode spec)
     {
         if (text == "Default")
         {
-            return Triggers.Default;
+            return TriggerSpecs.Default;
         }
 
         var countsByRole = AfterCount().Matches(text).ToDictionary(
             match => match.Groups["role"].Value,
-            match => Triggers.Count((int)Numbers(match.Value)[0]));
+            match => TriggerSpecs.Count((int)Numbers(match.Value)[0]));
         if (text.StartsWith("AfterWatermark", StringComparison.Ordinal))
         {
-            return Triggers.Watermark(countsByRole.GetValueOrDefault("early="), countsByRole.GetValueOrDefault("late="));
+            return TriggerSpecs.Watermark(countsByRole.GetValueOrDefault("early="), countsByRole.GetValueOrDefault("late="));
         }
 
         return countsByRole[""];

@@ -73,7 +73,7 @@ internal sealed class FnApiFixture : IArtifactSource, IAsyncDisposable
     /// <summary>A second job on the same server, with a worker pool of its own.</summary>
     public async Task<FnApiFixture> AnotherJobAsync() => new(Server, ownsServer: false, await FakeWorkerPool.StartAsync(), Sdk.Python);
 
-    public Task<IHarness> LeaseAsync(string environment = "env", CancellationToken cancel = default) =>
+    public Task<IHarnessLease> LeaseAsync(string environment = "env", CancellationToken cancel = default) =>
         RunBlocking(() => Pool.Lease(environment, cancel));
 
     /// <summary>The next harness that the pool is asked for. It has not called the server yet.</summary>
@@ -84,7 +84,7 @@ internal sealed class FnApiFixture : IArtifactSource, IAsyncDisposable
         return fake;
     }
 
-    public async Task<(IHarness Lease, FakeHarness Fake)> ConnectAsync(string environment = "env")
+    public async Task<(IHarnessLease Lease, FakeHarness Fake)> ConnectAsync(string environment = "env")
     {
         var leasing = LeaseAsync(environment);
         var fake = await NextHarnessAsync();

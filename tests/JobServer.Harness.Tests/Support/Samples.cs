@@ -53,7 +53,7 @@ internal static class Samples
     }
 
     /// <summary>Starts a bundle whose output the test does not look at.</summary>
-    public static IRemoteBundle StartCopyBundle(this IHarness harness) =>
+    public static IRemoteBundle StartCopyBundle(this IHarnessLease harness) =>
         harness.StartBundle(CopyDescriptor(), [], new RecordingHandler(), default);
 
     public static Task WriteBlocksAsync(IRemoteBundle bundle, int count, int blockBytes) => RunBlocking(() =>
@@ -79,7 +79,7 @@ internal static class Samples
     }
 
     /// <summary>Shows that a real harness works, by having it copy some elements.</summary>
-    public static Task AssertCopiesAsync(IHarness harness, int count = 3, int size = 10) => RunBlocking(() =>
+    public static Task AssertCopiesAsync(IHarnessLease harness, int count = 3, int size = 10) => RunBlocking(() =>
     {
         var handler = new RecordingHandler();
         using var bundle = harness.StartBundle(CopyDescriptor(), [], handler, default);

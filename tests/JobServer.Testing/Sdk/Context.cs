@@ -46,7 +46,7 @@ public class Context
 
     private protected Invocation Call { get; }
 
-    private Bundle Bundle => Call.Runner.Bundle;
+    private ScriptedBundle Bundle => Call.Runner.Bundle;
 
     private string TransformId => Call.Runner.Id;
 
@@ -112,13 +112,13 @@ public class Context
     /// <param name="hold">
     /// By default an event-time timer holds the watermark at its own time, and a processing-time timer at the input's timestamp.
     /// </param>
-    public void Set(TimerFamily family, long time, string tag = "", long? hold = null)
+    public void Set(TimerSpec family, long time, string tag = "", long? hold = null)
     {
         var defaultHold = family.ProcessingTime ? Timestamp : time;
         Call.Runner.SetTimer(family.Name, new TimerValue(Call.Key!, tag, Window, Cleared: false, time, hold ?? defaultHold, Pane));
     }
 
-    public void Clear(TimerFamily family, string tag = "") =>
+    public void Clear(TimerSpec family, string tag = "") =>
         Call.Runner.SetTimer(family.Name, new TimerValue(Call.Key!, tag, Window, Cleared: true));
 
     /// <summary>In a splittable DoFn: claims each offset in turn, until the restriction ends or the runner takes the rest.</summary>

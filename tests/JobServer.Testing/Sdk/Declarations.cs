@@ -9,11 +9,11 @@ public sealed record Tag<T>(string Name) : Tag(Name, typeof(T));
 
 /// <summary>A collection as a side input. A DoFn lists it in <see cref="DoFn.Sides"/>, and reads it through its context.</summary>
 /// <param name="Id">The id of the collection, which also serves as the side input's id.</param>
-public abstract record View(string Id, Windowing Windowing, bool IsMultimap);
+public abstract record SideInputView(string Id, WindowingSpec Windowing, bool IsMultimap);
 
-public sealed record IterableView<T>(string Id, Windowing Windowing) : View(Id, Windowing, IsMultimap: false);
+public sealed record IterableView<T>(string Id, WindowingSpec Windowing) : SideInputView(Id, Windowing, IsMultimap: false);
 
-public sealed record MultimapView<TKey, TValue>(string Id, Windowing Windowing) : View(Id, Windowing, IsMultimap: true);
+public sealed record MultimapView<TKey, TValue>(string Id, WindowingSpec Windowing) : SideInputView(Id, Windowing, IsMultimap: true);
 
 /// <summary>Names a piece of user state. A DoFn lists it in <see cref="DoFn.State"/>, and uses it through its context.</summary>
 public abstract record Cell(string Name)
@@ -52,4 +52,4 @@ public sealed record OrderedListCell<T>(string Name) : Cell(Name)
 }
 
 /// <summary>Names a family of timers, in event time unless it says otherwise. A DoFn lists it in <see cref="DoFn.Timers"/>.</summary>
-public sealed record TimerFamily(string Name, bool ProcessingTime = false);
+public sealed record TimerSpec(string Name, bool ProcessingTime = false);

@@ -11,14 +11,14 @@ public abstract record DoFn
     internal const string ExpiryFamily = "on-window-expiration";
 
     /// <summary>The side inputs that it reads.</summary>
-    public IReadOnlyList<View> Sides { get; init; } = [];
+    public IReadOnlyList<SideInputView> Sides { get; init; } = [];
 
     /// <summary>Outputs beside the main one.</summary>
     public IReadOnlyList<Tag> Outputs { get; init; } = [];
 
     public IReadOnlyList<Cell> State { get; init; } = [];
 
-    public IReadOnlyList<TimerFamily> Timers { get; init; } = [];
+    public IReadOnlyList<TimerSpec> Timers { get; init; } = [];
 
     public bool TimeSorted { get; init; }
 

@@ -9,7 +9,7 @@ namespace JobServer.Testing.Sdk;
 /// <see cref="Keyed"/>.
 /// </summary>
 [SuppressMessage("Naming", "CA1711", Justification = "It is the name that Beam uses.")]
-public sealed record PCollection<T>(ScriptedPipeline Pipeline, string Id, Codec Codec, Windowing Windowing, bool Bounded)
+public sealed record PCollection<T>(ScriptedPipeline Pipeline, string Id, Codec Codec, WindowingSpec Windowing, bool Bounded)
 {
     /// <summary>The ids of the further outputs of the ParDo that made this collection, by tag.</summary>
     private readonly Dictionary<string, string> _siblingIds = [];
@@ -30,7 +30,7 @@ public sealed record PCollection<T>(ScriptedPipeline Pipeline, string Id, Codec 
             }
         });
 
-    public PCollection<TOut> ParDo<TOut>(string name, Action<T, Context<TOut>> process, params View[] sides) =>
+    public PCollection<TOut> ParDo<TOut>(string name, Action<T, Context<TOut>> process, params SideInputView[] sides) =>
         ParDo(name, new DoFn<T, TOut>(process) { Sides = sides });
 
     /// <param name="codec">The main output's coder, if not the one that follows from its type.</param>
@@ -49,7 +49,7 @@ public sealed record PCollection<T>(ScriptedPipeline Pipeline, string Id, Codec 
         return main;
     }
 
-    public PCollection<T> WindowInto(Windowing windowing)
+    public PCollection<T> WindowInto(WindowingSpec windowing)
     {
         var output = Pipeline.NewCollection<T>(Codec, windowing, Bounded);
         Pipeline.AddTransform("WindowInto", "window_into", new WindowIntoPayload { WindowFn = windowing.Fn }, Id, output.Id);
@@ -72,7 +72,7 @@ public sealed record PCollection<T>(ScriptedPipeline Pipeline, string Id, Codec 
         return collected;
     }
 
-    private static SideInput DescribeSideInput(View view) => new()
+    private static SideInput DescribeSideInput(SideInputView view) => new()
     {
         AccessPattern = new() { Urn = view.IsMultimap ? "beam:side_input:multimap:v1" : "beam:side_input:iterable:v1" },
         ViewFn = new() { Urn = "scripted:view:v1" },
@@ -82,10 +82,10 @@ public sealed record PCollection<T>(ScriptedPipeline Pipeline, string Id, Codec 
     /// <summary>Builds the payload, and adds the coders and requirements that it needs to the pipeline.</summary>
     private ParDoPayload DescribeParDo(DoFn fn)
     {
-        List<TimerFamily> families = [.. fn.Timers];
+        List<TimerSpec> families = [.. fn.Timers];
         if (fn.HasExpirationCallback)
         {
-            families.Add(new TimerFamily(DoFn.ExpiryFamily));
+            families.Add(new TimerSpec(DoFn.ExpiryFamily));
         }
 
         Pipeline.RequireIf(fn.State.Count > 0 || families.Count > 0, "stateful");
@@ -108,7 +108,7 @@ public sealed record PCollection<T>(ScriptedPipeline Pipeline, string Id, Codec 
         };
     }
 
-    private TimerFamilySpec DescribeTimerFamily(TimerFamily family) => new()
+    private TimerFamilySpec DescribeTimerFamily(TimerSpec family) => new()
     {
         TimeDomain = family.ProcessingTime ? TimeDomain.Types.Enum.ProcessingTime : TimeDomain.Types.Enum.EventTime,
         TimerFamilyCoderId = Pipeline.CoderId(FnApiCodecs.Timer(key: Codec.Parts[0], Windowing.WindowCodec)),

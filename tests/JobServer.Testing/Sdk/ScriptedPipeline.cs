@@ -47,7 +47,7 @@ public sealed class ScriptedPipeline(Environment? environment = null)
 
     public PCollection<byte[]> Impulse()
     {
-        var output = NewCollection<byte[]>(Codecs.For<byte[]>(), Windowing.Global, bounded: true);
+        var output = NewCollection<byte[]>(Codecs.For<byte[]>(), WindowingSpec.Global, bounded: true);
         AddTransform("Impulse", "impulse", payload: null, input: null, output.Id, inSdk: false);
         return output;
     }
@@ -67,19 +67,19 @@ public sealed class ScriptedPipeline(Environment? environment = null)
     public PCollection<long> Range(long count, int splits = 4) => Impulse().ParDo("Range", Library.Range(count, splits));
 
     /// <param name="write">Adds the events.</param>
-    public PCollection<T> TestStream<T>(Action<TestStreamScript<T>> write)
+    public PCollection<T> TestStream<T>(Action<TestStreamBuilder<T>> write)
     {
-        var events = new TestStreamScript<T>();
+        var events = new TestStreamBuilder<T>();
         write(events);
         events.Payload.CoderId = CoderId(Codecs.For<T>());
-        var output = NewCollection<T>(Codecs.For<T>(), Windowing.Global, bounded: false);
+        var output = NewCollection<T>(Codecs.For<T>(), WindowingSpec.Global, bounded: false);
         AddTransform("TestStream", "teststream", events.Payload, input: null, output.Id);
         return output;
     }
 
     public PCollection<T> Flatten<T>(params PCollection<T>[] inputs)
     {
-        var windowing = inputs.FirstOrDefault()?.Windowing ?? Windowing.Global;
+        var windowing = inputs.FirstOrDefault()?.Windowing ?? WindowingSpec.Global;
         var output = NewCollection<T>(Codecs.For<T>(), windowing, bounded: inputs.All(input => input.Bounded));
         var transform = AddTransform("Flatten", "flatten", payload: null, input: null, output.Id, inSdk: false);
         for (var i = 0; i < inputs.Length; i++)
@@ -134,10 +134,10 @@ public sealed class ScriptedPipeline(Environment? environment = null)
         return id;
     }
 
-    internal PCollection<T> NewCollection<T>(Codec codec, Windowing windowing, bool bounded) =>
+    internal PCollection<T> NewCollection<T>(Codec codec, WindowingSpec windowing, bool bounded) =>
         new(this, NewCollectionId(codec, windowing, bounded), codec, windowing, bounded);
 
-    internal string NewCollectionId(Codec codec, Windowing windowing, bool bounded)
+    internal string NewCollectionId(Codec codec, WindowingSpec windowing, bool bounded)
     {
         var id = $"pc{_proto.Components.Pcollections.Count}";
         _proto.Components.Pcollections[id] = new PCollection
@@ -225,7 +225,7 @@ public sealed class ScriptedPipeline(Environment? environment = null)
     }
 
     /// <summary>Adds a windowing strategy to the pipeline, unless it has an equal one, and returns its id.</summary>
-    private string StrategyId(Windowing windowing)
+    private string StrategyId(WindowingSpec windowing)
     {
         var strategy = windowing.ToStrategy(CoderId(windowing.WindowCodec), EnvironmentId);
         var strategies = _proto.Components.WindowingStrategies;

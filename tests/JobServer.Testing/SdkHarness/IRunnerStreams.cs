@@ -16,7 +16,7 @@ internal interface IRunnerStreams
     void Send(string url, string instruction, Chunk chunk);
 
     /// <summary>Sends a state request, and blocks until its response comes.</summary>
-    StateResponse Ask(string url, StateRequest request);
+    StateResponse RequestState(string url, StateRequest request);
 
     void Log(LogEntry entry);
 }

@@ -103,7 +103,7 @@ internal sealed class RunnerConnection(string workerId, string? loggingUrl, Canc
         Write(DataStream(url), message);
     }
 
-    public StateResponse Ask(string url, StateRequest request)
+    public StateResponse RequestState(string url, StateRequest request)
     {
         request.Id = $"{Interlocked.Increment(ref _lastStateRequestId)}";
         var response = new TaskCompletionSource<StateResponse>();

@@ -11,7 +11,7 @@ namespace JobServer.Testing.SdkHarness;
 public sealed class ScriptedHarness
 {
     private readonly ConcurrentDictionary<string, ProcessBundleDescriptor> _descriptors = new();
-    private readonly ConcurrentDictionary<string, Bundle> _running = new();
+    private readonly ConcurrentDictionary<string, ScriptedBundle> _running = new();
     private readonly ConcurrentDictionary<string, List<Action>> _finalizers = new();
     private readonly BeamFnControl.BeamFnControlClient _control;
     private readonly RunnerConnection _connection;
@@ -56,7 +56,7 @@ public sealed class ScriptedHarness
             // The bundle is registered before its thread starts, so that the very next request can find it.
             if (request.ProcessBundle is not null)
             {
-                _running[request.InstructionId] = new Bundle(request.InstructionId, _connection, stopping);
+                _running[request.InstructionId] = new ScriptedBundle(request.InstructionId, _connection, stopping);
             }
 
             var thread = new Thread(() => Reply(call.RequestStream, request, stopping)) { IsBackground = true };
@@ -148,7 +148,7 @@ public sealed class ScriptedHarness
         return new FinalizeBundleResponse();
     }
 
-    private Bundle RunningBundle(string id)
+    private ScriptedBundle RunningBundle(string id)
     {
         if (!_running.TryGetValue(id, out var bundle))
         {

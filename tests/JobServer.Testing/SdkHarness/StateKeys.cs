@@ -18,17 +18,17 @@ internal sealed class StateKeys(Invocation call)
 
     private ByteString EncodedKey => call.Runner.KeyCodec.Encode(call.Key!);
 
-    public StateKey IterableSideInput(View view) => new()
+    public StateKey IterableSideInput(SideInputView view) => new()
     {
         IterableSideInput = new() { TransformId = TransformId, SideInputId = view.Id, Window = WindowOf(view) },
     };
 
-    public StateKey MultimapSideInput(View view, ByteString key) => new()
+    public StateKey MultimapSideInput(SideInputView view, ByteString key) => new()
     {
         MultimapSideInput = new() { TransformId = TransformId, SideInputId = view.Id, Window = WindowOf(view), Key = key },
     };
 
-    public StateKey MultimapSideInputKeys(View view) => new()
+    public StateKey MultimapSideInputKeys(SideInputView view) => new()
     {
         MultimapKeysSideInput = new() { TransformId = TransformId, SideInputId = view.Id, Window = WindowOf(view) },
     };
@@ -72,5 +72,5 @@ internal sealed class StateKeys(Invocation call)
         },
     };
 
-    private ByteString WindowOf(View view) => call.Runner.EncodeSideInputWindow(view.Id, Window);
+    private ByteString WindowOf(SideInputView view) => call.Runner.EncodeSideInputWindow(view.Id, Window);
 }

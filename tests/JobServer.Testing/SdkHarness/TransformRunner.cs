@@ -18,7 +18,7 @@ internal sealed class TransformRunner
     private readonly Action<WindowedValue> _process;
     private readonly DoFn? _fn;
 
-    public TransformRunner(Bundle bundle, string id, PTransform transform)
+    public TransformRunner(ScriptedBundle bundle, string id, PTransform transform)
     {
         Bundle = bundle;
         Id = id;
@@ -42,7 +42,7 @@ internal sealed class TransformRunner
         _process = ProcessorFor(kind);
     }
 
-    public Bundle Bundle { get; }
+    public ScriptedBundle Bundle { get; }
 
     public string Id { get; }
 
@@ -128,7 +128,7 @@ internal sealed class TransformRunner
     }
 
     /// <summary>The payload of the scripted SDK's window mapping is the side input's WindowFn.</summary>
-    private static WindowFn LoadWindowMapping(FunctionSpec mapping) => Windowing.Load(FunctionSpec.Parser.ParseFrom(mapping.Payload));
+    private static WindowFn LoadWindowMapping(FunctionSpec mapping) => WindowingSpec.Load(FunctionSpec.Parser.ParseFrom(mapping.Payload));
 
     private static Action<WindowedValue> InEachWindow(Action<WindowedValue> process) => element =>
     {
@@ -157,9 +157,9 @@ internal sealed class TransformRunner
         "source" or "flatten" => element => Emit(element),
         "sink" => SinkProcessor(),
         "pardo" => InEachWindow(RunDoFn),
-        "window_into" => WindowTransforms.Assign(this, Windowing.Load(WindowIntoPayload.Parser.ParseFrom(Payload).WindowFn)),
+        "window_into" => WindowTransforms.Assign(this, WindowingSpec.Load(WindowIntoPayload.Parser.ParseFrom(Payload).WindowFn)),
         "map_windows" => WindowTransforms.Map(this, LoadWindowMapping(FunctionSpec.Parser.ParseFrom(Payload))),
-        "merge_windows" => WindowTransforms.Merge(this, Windowing.Load(FunctionSpec.Parser.ParseFrom(Payload))),
+        "merge_windows" => WindowTransforms.Merge(this, WindowingSpec.Load(FunctionSpec.Parser.ParseFrom(Payload))),
         _ when _fn is not null => InEachWindow(SplittableTransforms.For(kind, this, _fn)),
         _ when kind.StartsWith("combine_", StringComparison.Ordinal) => InEachWindow(CombineTransforms.For(kind, this)),
         _ => throw new NotSupportedException($"The scripted SDK cannot run {Transform.Spec.Urn}."),

@@ -59,7 +59,7 @@ public sealed class DoctorTests : IDisposable
         var findings = await FindingsAsync(
             1,
             "--engine=spark",
-            $"--job-port={other.Host.Listeners.Job.Port}",
+            $"--job-port={other.Host.Ports.Job.Port}",
             $"--data-dir={other.Host.Data.Path}",
             $"--artifacts-dir={_folder["docker/below"]}",
             $"--tls-cert={_folder["docker"]}");

@@ -23,7 +23,7 @@ public sealed class JobCommandTests
     {
         await using var server = await TestServer.StartAsync();
         var id = await server.SubmitAsync(name: ControlText);
-        var run = await server.Backend.RunOf(id);
+        var run = await server.Coordinators.RunOf(id);
         run.Stages = Stages(done: 1, count: 1, name: ControlText);
         run.Log(Severity.Warn, $"{ControlText}\nsecond");
         run.Fail(ControlText, "t");
@@ -146,8 +146,8 @@ public sealed class JobCommandTests
         var environment = new Dictionary<string, string>
         {
             ["BEAM_JOB_SERVER_JOB_HOST"] = "127.0.0.1",
-            ["BEAM_JOB_SERVER_JOB_PORT"] = $"{server.Host.Listeners.Job.Port}",
-            ["BEAM_JOB_SERVER_UI_PORT"] = $"{server.Host.Listeners.Ui?.Port ?? -1}",
+            ["BEAM_JOB_SERVER_JOB_PORT"] = $"{server.Host.Ports.Job.Port}",
+            ["BEAM_JOB_SERVER_UI_PORT"] = $"{server.Host.Ports.Ui?.Port ?? -1}",
             ["BEAM_JOB_SERVER_TLS_CERT"] = certificatePath,
         };
 
@@ -156,7 +156,7 @@ public sealed class JobCommandTests
         {
             // A job that does not end keeps the server in the midst of stopping.
             var (_, run) = await server.StartJobAsync();
-            run.Stubborn = true;
+            run.IgnoresStopRequests = true;
             var stopped = server.Host.StopAsync(CancellationToken.None);
             Assert.Contains(uiOff ? "not serving" : "stopping", await Cli.RunAsync(1, ["health"], environment));
             run.End();
@@ -179,7 +179,7 @@ public sealed class JobCommandTests
         closedPort.Bind(new IPEndPoint(IPAddress.Loopback, 0));
 
         Assert.Contains("Cannot reach a job server", await Cli.RunAsync(1, ["health", "--server", $"{closedPort.LocalEndPoint}"]));
-        Assert.Contains("not the job port", await Cli.RunAsync(1, ["jobs", "--server", server.Host.Listeners.Job.Address]));
+        Assert.Contains("not the job port", await Cli.RunAsync(1, ["jobs", "--server", server.Host.Ports.Job.Address]));
         Assert.Contains("has no jobs", await RunAsync(server, 1, "status"));
         Assert.Contains("--server takes", await Cli.RunAsync(2, ["jobs", "--server", "file:///tmp"]));
         Assert.Contains("after the command", await RunAsync(server, 2, "--ui-port=0", "jobs"));

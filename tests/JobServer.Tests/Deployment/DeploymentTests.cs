@@ -104,7 +104,7 @@ public sealed partial class DeploymentTests
     {
         var root = new RootCommand();
         var flags = new FlagOptions(root);
-        var parsed = root.Parse(FlagOptions.Normalize(arguments), FlagOptions.Parser);
+        var parsed = root.Parse(FlagOptions.NormalizeSpellings(arguments), FlagOptions.ParserSettings);
         Assert.Empty(parsed.Errors);
         return flags.Read(parsed, _ => null);
     }

@@ -19,7 +19,7 @@ public abstract class BatchWindowTests(SharedServer server) : EngineTests(server
     [InlineData("redistribute_arbitrarily")]
     public async Task A_reshuffle_keeps_timestamps_windows_and_panes(string kind)
     {
-        var events = Pipeline.CreateAt((("a", 1L), 5), (("b", 2L), 15)).WindowInto(Windowing.Fixed(10));
+        var events = Pipeline.CreateAt((("a", 1L), 5), (("b", 2L), 15)).WindowInto(WindowingSpec.Fixed(10));
         var sums = events.SumPerKey().Map(sum => (sum.Key, sum.Value));
         var reshuffled = sums.Reshuffle(kind).Collect();
 
@@ -27,8 +27,8 @@ public abstract class BatchWindowTests(SharedServer server) : EngineTests(server
 
         Assert.Equal(
             [
-                new(("a", 1), 9, new TimeWindow(0, 10), Pane.Only),
-                new(("b", 2), 19, new TimeWindow(10, 20), Pane.Only),
+                new(("a", 1), 9, new TimeWindow(0, 10), Pane.OnTimeAndOnly),
+                new(("b", 2), 19, new TimeWindow(10, 20), Pane.OnTimeAndOnly),
             ],
             reshuffled.Elements.OrderBy(element => element.Timestamp));
     }
@@ -37,10 +37,10 @@ public abstract class BatchWindowTests(SharedServer server) : EngineTests(server
     public async Task Groups_in_fixed_sliding_and_session_windows()
     {
         var events = Pipeline.CreateAt((("k", 1L), -1), (("k", 2L), 3), (("k", 3L), 12));
-        var fixedGroups = events.WindowInto(Windowing.Fixed(10)).CollectGroups();
-        var slidingGroups = events.WindowInto(Windowing.Sliding(20, 10)).CollectGroups();
-        var sessionGroups = events.WindowInto(Windowing.Sessions(5)).CollectGroups();
-        var sessionSums = events.WindowInto(Windowing.Sessions(5)).SumPerKey().Collect();
+        var fixedGroups = events.WindowInto(WindowingSpec.Fixed(10)).CollectGroups();
+        var slidingGroups = events.WindowInto(WindowingSpec.Sliding(20, 10)).CollectGroups();
+        var sessionGroups = events.WindowInto(WindowingSpec.Sessions(5)).CollectGroups();
+        var sessionSums = events.WindowInto(WindowingSpec.Sessions(5)).SumPerKey().Collect();
 
         await RunAsync();
 
@@ -54,8 +54,8 @@ public abstract class BatchWindowTests(SharedServer server) : EngineTests(server
     public async Task The_SDK_assigns_and_merges_custom_windows()
     {
         var events = Pipeline.CreateAt((("k", 1L), 1), (("k", 2L), 2), (("k", 5L), 5), (("j", 4L), 4), (("k", 5L), 5));
-        var unmerged = events.WindowInto(Windowing.Custom(AssignLabelledByParity)).CollectGroups();
-        var merged = events.WindowInto(Windowing.Custom(AssignLabelledByParity, MergeSameLabel)).CollectGroups();
+        var unmerged = events.WindowInto(WindowingSpec.Custom(AssignLabelledByParity)).CollectGroups();
+        var merged = events.WindowInto(WindowingSpec.Custom(AssignLabelledByParity, MergeSameLabel)).CollectGroups();
 
         await RunAsync();
 
@@ -70,7 +70,7 @@ public abstract class BatchWindowTests(SharedServer server) : EngineTests(server
     [InlineData(OutputTime.EndOfWindow, 9)]
     public async Task A_group_has_the_timestamp_that_its_combiner_chooses(OutputTime timestampCombiner, long expected)
     {
-        var windowing = Windowing.Fixed(10) with { OutputTime = timestampCombiner };
+        var windowing = WindowingSpec.Fixed(10) with { OutputTime = timestampCombiner };
         var events = Pipeline.CreateAt((("k", 1L), 4), (("k", 1L), 2), (("k", 1L), 7)).WindowInto(windowing);
         var groups = events.CollectGroups();
         var sums = events.SumPerKey().Collect();
@@ -78,8 +78,8 @@ public abstract class BatchWindowTests(SharedServer server) : EngineTests(server
         await RunAsync();
 
         var window = new TimeWindow(0, 10);
-        Assert.Equal([new("k: 1 1 1", expected, window, Pane.Only)], groups.Elements);
-        Assert.Equal([new(("k", 3), expected, window, Pane.Only)], sums.Elements);
+        Assert.Equal([new("k: 1 1 1", expected, window, Pane.OnTimeAndOnly)], groups.Elements);
+        Assert.Equal([new(("k", 3), expected, window, Pane.OnTimeAndOnly)], sums.Elements);
     }
 
     [SkippableFact]
@@ -87,11 +87,11 @@ public abstract class BatchWindowTests(SharedServer server) : EngineTests(server
     {
         var prices = Pipeline
             .CreateAt((("tea", 1L), 0), (("tea", 2L), 5), (("jam", 3L), 9), (("tea", 4L), 10))
-            .WindowInto(Windowing.Fixed(10));
+            .WindowInto(WindowingSpec.Fixed(10));
         var pricesByName = prices.AsMultimap();
         var allPrices = prices.Map(price => price.Item2).AsIterable();
         var currency = Pipeline.Create("€").AsIterable();
-        var names = Pipeline.CreateAt(("tea", 1), ("jam", 11), ("tea", 25)).WindowInto(Windowing.Fixed(5));
+        var names = Pipeline.CreateAt(("tea", 1), ("jam", 11), ("tea", 25)).WindowInto(WindowingSpec.Fixed(5));
         var descriptions = names.ParDo<string>("Look", Describe, pricesByName, allPrices, currency).Collect();
 
         await RunAsync();
@@ -111,7 +111,7 @@ public abstract class BatchWindowTests(SharedServer server) : EngineTests(server
     [SkippableFact]
     public async Task A_side_input_may_be_in_custom_windows_and_derive_from_the_main_input()
     {
-        var numbers = Pipeline.CreateAt((1L, 1), (2L, 2), (30L, 13)).WindowInto(Windowing.Custom(AssignToDecade));
+        var numbers = Pipeline.CreateAt((1L, 1), (2L, 2), (30L, 13)).WindowInto(WindowingSpec.Custom(AssignToDecade));
         var all = numbers.AsIterable();
         var shares = numbers
             .ParDo<string>("Share", (number, context) => context.Emit($"{number}/{context.Read(all).Sum()}"), all)

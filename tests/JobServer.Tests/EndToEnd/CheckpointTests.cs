@@ -56,7 +56,7 @@ public abstract class CheckpointTests(SharedServer server) : EngineTests(server)
             .ParDo<(long, long)>("Wait", (tick, context) => context.Emit((tick, context.Read(allTicks).Sum())), allTicks)
             .Collect();
 
-        var alarm = new TimerFamily("alarm");
+        var alarm = new TimerSpec("alarm");
         var setAlarm = new DoFn<(long, long), long>((_, context) => context.Set(alarm, 1_000))
         {
             Timers = [alarm],

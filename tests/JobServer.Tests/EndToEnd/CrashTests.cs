@@ -24,7 +24,7 @@ public sealed class CrashTests
             OnWindowExpiration = context => context.Emit((context.Key<long>(), context.Read(Count).Sum())),
         };
         var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpoints.Path } };
-        var keyed = pipeline.Ticks(source.IsAvailable).Map(tick => (tick % KeyCount, 1L)).WindowInto(Windowing.Fixed(WindowSize));
+        var keyed = pipeline.Ticks(source.IsAvailable).Map(tick => (tick % KeyCount, 1L)).WindowInto(WindowingSpec.Fixed(WindowSize));
         var stateCounts = keyed.ParDo("Count", countInState).Collect();
         var combinerCounts = keyed.SumPerKey().Collect();
 

@@ -31,7 +31,7 @@ public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
     {
         var groups = Pipeline.Range(RecordCount)
             .ParDo<(string, byte[])>("Fill", (number, context) => context.EmitAt(("hot", CreateRecord(number)), number))
-            .WindowInto(sessions ? Windowing.Sessions(10) : Windowing.Global)
+            .WindowInto(sessions ? WindowingSpec.Sessions(10) : WindowingSpec.Global)
             .GroupByKey();
         var tallies = groups.FlatMap(group => new[] { Tally(group.Values), Tally(group.Values) }).Collect();
 
@@ -209,10 +209,10 @@ public abstract class LargeDataTests(SharedServer server) : EngineTests(server)
     private static (ScriptedPipeline Pipeline, Collected<(long, long)> Tallies) TallyAfterSideInput(string folder, bool sideInputIsReady)
     {
         var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = folder } };
-        var side = pipeline.Ticks(tick => sideInputIsReady && tick < 1, "Side").WindowInto(Windowing.Fixed(1)).AsIterable();
+        var side = pipeline.Ticks(tick => sideInputIsReady && tick < 1, "Side").WindowInto(WindowingSpec.Fixed(1)).AsIterable();
         var groups = pipeline.Ticks(tick => tick < 1)
             .FlatMap(_ => Numbers.Below(RecordCount).Select(number => ("hot", CreateRecord(number))))
-            .WindowInto(Windowing.Fixed(1))
+            .WindowInto(WindowingSpec.Fixed(1))
             .GroupByKey();
         var tallies = groups.ParDo<(long, long)>("Tally", (group, context) => context.Emit(Tally(group.Values)), side).Collect();
         return (pipeline, tallies);

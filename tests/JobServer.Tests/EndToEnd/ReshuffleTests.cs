@@ -74,8 +74,8 @@ public abstract class ReshuffleTests(SharedServer server) : EngineTests(server)
             .Watermark(99)
             .Add((("k", 3), 3))
             .End());
-        var trigger = Triggers.Watermark(early: Triggers.Count(1), late: Triggers.Count(1));
-        var events = input.WindowInto(Windowing.Fixed(10) with { Trigger = trigger, AllowedLateness = 5 });
+        var trigger = TriggerSpecs.Watermark(early: TriggerSpecs.Count(1), late: TriggerSpecs.Count(1));
+        var events = input.WindowInto(WindowingSpec.Fixed(10) with { Trigger = trigger, AllowedLateness = 5 });
         var sums = events.SumPerKey().Map(sum => (sum.Key, sum.Value));
         var sumsBefore = sums.Collect();
         var sumsAfter = sums.Reshuffle(kind).Collect();

@@ -18,10 +18,10 @@ public abstract class SideInputTests(SharedServer server) : EngineTests(server)
     public async Task A_batch_waits_for_a_side_window_that_ends_after_the_main_one()
     {
         var hourly = Pipeline.CreateAt((7L, 30 * Minute))
-            .WindowInto(Windowing.Fixed(60 * Minute))
+            .WindowInto(WindowingSpec.Fixed(60 * Minute))
             .ParDo("Stable", Library.Identity<long>() with { StableInput = true })
             .AsIterable();
-        var groups = Pipeline.CreateAt((("k", 1L), 0)).WindowInto(Windowing.Fixed(Minute)).GroupByKey();
+        var groups = Pipeline.CreateAt((("k", 1L), 0)).WindowInto(WindowingSpec.Fixed(Minute)).GroupByKey();
         var reads = groups.ParDo<long>("Read", (_, context) => context.Emit(context.Read(hourly).Sum()), hourly).Collect();
 
         await RunAsync();
@@ -41,7 +41,7 @@ public abstract class SideInputTests(SharedServer server) : EngineTests(server)
             .Watermark(60)
             .Add((3, 3))
             .End());
-        var events = input.WindowInto(Windowing.Fixed(10));
+        var events = input.WindowInto(WindowingSpec.Fixed(10));
         var sums = events.Map(number => ("k", number)).SumPerKey().AsIterable();
         var reads = events.ParDo<string>("Read", ReadSum, sums).Collect();
 
@@ -62,7 +62,7 @@ public abstract class SideInputTests(SharedServer server) : EngineTests(server)
         const long Update = 10;
         var ones = Numbers.Below(KeyCount).Select(key => ((LongKey(key), 1L), 0L)).ToArray();
         var events = Pipeline.TestStream<(string, long)>(stream => stream.Add(ones).Add(((LongKey(0), Update), 0)).End());
-        var onEachElement = Windowing.Global with { Trigger = Triggers.Repeat(Triggers.Count(1)), Accumulating = true };
+        var onEachElement = WindowingSpec.Global with { Trigger = TriggerSpecs.Repeat(TriggerSpecs.Count(1)), Accumulating = true };
         var sums = events.WindowInto(onEachElement).SumPerKey().AsIterable();
         var reads = events.ParDo<(long, long)>("Read", CountAndSumAfterUpdate, sums).Collect();
 

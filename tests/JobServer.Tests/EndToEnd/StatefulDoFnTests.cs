@@ -12,7 +12,7 @@ public sealed class StateOnSpark(SparkServer server) : StatefulDoFnTests(server)
 public abstract class StatefulDoFnTests(SharedServer server) : EngineTests(server)
 {
     private static readonly BagCell<long> Bag = new("bag");
-    private static readonly TimerFamily Alarm = new("alarm");
+    private static readonly TimerSpec Alarm = new("alarm");
 
     [SkippableFact]
     public async Task A_bag_belongs_to_one_key_and_window()
@@ -24,7 +24,7 @@ public abstract class StatefulDoFnTests(SharedServer server) : EngineTests(serve
             OnTimer = context => context.Emit($"{context.Key<string>()} {context.Read(Bag).Sum()} at {context.Timestamp}"),
         };
         var events = Pipeline.CreateAt((("a", 1L), 1), (("b", 2L), 2), (("a", 3L), 3), (("a", 4L), 14));
-        var flushed = events.WindowInto(Windowing.Sliding(20, 10)).ParDo("Buffer", buffer).Collect();
+        var flushed = events.WindowInto(WindowingSpec.Sliding(20, 10)).ParDo("Buffer", buffer).Collect();
 
         await RunAsync();
 
@@ -98,7 +98,7 @@ public abstract class StatefulDoFnTests(SharedServer server) : EngineTests(serve
     [SkippableFact]
     public async Task Timers_fire_in_order_of_time_across_families_and_the_last_write_wins()
     {
-        var other = new TimerFamily("other");
+        var other = new TimerSpec("other");
         var setTimers = new DoFn<(string, long), string>((_, context) =>
         {
             context.Set(Alarm, 30, "c");
@@ -151,7 +151,7 @@ public abstract class StatefulDoFnTests(SharedServer server) : EngineTests(serve
     [SkippableFact]
     public async Task A_batch_job_does_not_wait_for_processing_time()
     {
-        var later = new TimerFamily("later", ProcessingTime: true);
+        var later = new TimerSpec("later", ProcessingTime: true);
         var tomorrow = DateTimeOffset.UtcNow.AddDays(1).ToUnixTimeMilliseconds();
         var waitADay = new DoFn<(string, long), string>((_, context) => context.Set(later, tomorrow))
         {
@@ -176,7 +176,7 @@ public abstract class StatefulDoFnTests(SharedServer server) : EngineTests(serve
             OnWindowExpiration = context => context.Emit((context.Key<string>(), context.Read(Bag).Sum())),
         };
         var events = Pipeline.CreateAt((("a", 1L), 1), (("a", 2L), 2), (("b", 3L), 3), (("a", 4L), 14));
-        var sums = events.WindowInto(Windowing.Fixed(10)).ParDo("Expire", sumAtExpiration).SumPerKey().Collect();
+        var sums = events.WindowInto(WindowingSpec.Fixed(10)).ParDo("Expire", sumAtExpiration).SumPerKey().Collect();
 
         await RunAsync();
 
@@ -232,7 +232,7 @@ public abstract class StatefulDoFnTests(SharedServer server) : EngineTests(serve
             },
         };
         var key = new OpaquePoint(1, 2);
-        var customWindows = Windowing.Custom((_, _) => [new TimeWindow(0, 10, "mine")]);
+        var customWindows = WindowingSpec.Custom((_, _) => [new TimeWindow(0, 10, "mine")]);
         var totals = Pipeline.CreateAt(((key, 5L), 3), ((key, 6L), 4)).WindowInto(customWindows).ParDo("Total", sumWithBonus).Collect();
 
         await RunAsync();

@@ -47,7 +47,7 @@ public abstract class StreamingTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task A_source_that_never_yields_is_checkpointed_and_its_windows_close()
     {
-        var counts = Pipeline.Ticks().WindowInto(Windowing.Fixed(1000)).Map(_ => ("ticks", 1L)).SumPerKey().Collect();
+        var counts = Pipeline.Ticks().WindowInto(WindowingSpec.Fixed(1000)).Map(_ => ("ticks", 1L)).SumPerKey().Collect();
 
         var job = await SubmitAsync();
         await job.UntilAsync(() => counts.Values.Count >= 30);
@@ -55,7 +55,7 @@ public abstract class StreamingTests(SharedServer server) : EngineTests(server)
         await job.EndsAsync(State.Cancelled);
 
         Assert.All(counts.Values, count => Assert.Equal(1000, count.Value));
-        Assert.All(counts.Elements, count => Assert.Equal(Pane.Only, count.Pane));
+        Assert.All(counts.Elements, count => Assert.Equal(Pane.OnTimeAndOnly, count.Pane));
         Assert.Distinct(counts.Elements.Select(count => count.Window));
     }
 
@@ -187,7 +187,7 @@ public abstract class StreamingTests(SharedServer server) : EngineTests(server)
         Pipeline.Options["batch_interval_millis"] = 60_000;
         var ticks = Pipeline.Ticks(tick => tick < 10);
         var read = ticks.Collect();
-        var sums = ticks.Map(tick => ("k", tick)).WindowInto(Windowing.Fixed(6)).SumPerKey().Collect();
+        var sums = ticks.Map(tick => ("k", tick)).WindowInto(WindowingSpec.Fixed(6)).SumPerKey().Collect();
 
         await RunAsync();
 
@@ -199,7 +199,7 @@ public abstract class StreamingTests(SharedServer server) : EngineTests(server)
     public async Task An_unbounded_source_that_runs_out_ends_the_job()
     {
         var numbers = Pipeline.Impulse().ParDo("Finite", Library.Range(100, splits: 2) with { Unbounded = true });
-        var sum = numbers.Map(number => (0L, number)).WindowInto(Windowing.Global).SumPerKey().Collect();
+        var sum = numbers.Map(number => (0L, number)).WindowInto(WindowingSpec.Global).SumPerKey().Collect();
 
         await RunAsync();
 
@@ -209,7 +209,7 @@ public abstract class StreamingTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task Draining_stops_sources_fires_timers_and_closes_windows()
     {
-        var alarm = new TimerFamily("alarm");
+        var alarm = new TimerSpec("alarm");
         var setAlarm = new DoFn<(string, long), long>((_, context) => context.Set(alarm, 1000))
         {
             Timers = [alarm],
@@ -217,7 +217,7 @@ public abstract class StreamingTests(SharedServer server) : EngineTests(server)
         };
         var ticks = Pipeline.Ticks(tick => tick < 25).Map(tick => ("k", tick));
         var read = ticks.Collect();
-        var sums = ticks.WindowInto(Windowing.Fixed(10)).SumPerKey().Collect();
+        var sums = ticks.WindowInto(WindowingSpec.Fixed(10)).SumPerKey().Collect();
         var alarms = ticks.ParDo("Alarm", setAlarm).Collect();
         var job = await SubmitAsync();
         await job.UntilAsync(() => read.Values.Count == 25 && sums.Values.Count == 2);
@@ -258,7 +258,7 @@ public abstract class StreamingTests(SharedServer server) : EngineTests(server)
     [SkippableFact]
     public async Task A_processing_time_timer_fires_while_the_source_is_silent()
     {
-        var later = new TimerFamily("later", ProcessingTime: true);
+        var later = new TimerSpec("later", ProcessingTime: true);
         var emitDelayOfTimer = new DoFn<(string, long), long>((_, context) => context.Set(later, Now() + 300))
         {
             Timers = [later],
@@ -280,7 +280,7 @@ public abstract class StreamingTests(SharedServer server) : EngineTests(server)
     {
         long versionCount = 0;
         long requestCount = 1;
-        var onEachElement = Windowing.Global with { Trigger = Triggers.Repeat(Triggers.Count(1)), Accumulating = true };
+        var onEachElement = WindowingSpec.Global with { Trigger = TriggerSpecs.Repeat(TriggerSpecs.Count(1)), Accumulating = true };
         var latestVersion = Pipeline.Ticks(tick => tick < Volatile.Read(ref versionCount), "Versions")
             .Map(_ => ("version", 1L))
             .WindowInto(onEachElement)

@@ -12,7 +12,7 @@ public sealed class TriggersOnSpark(SparkServer server) : TestStreamTriggerTests
 public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(server)
 {
     private static readonly BagCell<long> Bag = new("bag");
-    private static readonly TimerFamily Alarm = new("alarm");
+    private static readonly TimerSpec Alarm = new("alarm");
 
     [SkippableTheory]
     [InlineData(true, "k: 1 2 (0 Early)", "k: 1 2 3 (1 OnTime)", "k: 1 2 3 4 (2 Late)")]
@@ -27,9 +27,9 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
             .Watermark(100)
             .Add(At(5), At(6))
             .End());
-        var windowing = Windowing.Fixed(10) with
+        var windowing = WindowingSpec.Fixed(10) with
         {
-            Trigger = Triggers.Watermark(early: Triggers.Count(2), late: Triggers.Count(1)),
+            Trigger = TriggerSpecs.Watermark(early: TriggerSpecs.Count(2), late: TriggerSpecs.Count(1)),
             AllowedLateness = 20,
             Accumulating = accumulating,
         };
@@ -48,7 +48,7 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
     public async Task A_processing_time_trigger_waits_for_the_clock()
     {
         var events = TestStream(stream => stream.Add(At(1)).Wait(500).Add(At(2)).Wait(600).Add(At(3)).Wait(2000).End());
-        var windowing = Windowing.Global with { Trigger = Triggers.Repeat(Triggers.Delay(1000)), EmitEmptyOnTimePane = false };
+        var windowing = WindowingSpec.Global with { Trigger = TriggerSpecs.Repeat(TriggerSpecs.Delay(1000)), EmitEmptyOnTimePane = false };
         var panes = events.WindowInto(windowing).CollectGroups();
 
         await RunAsync();
@@ -60,7 +60,7 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
     public async Task A_window_that_closes_emits_what_its_trigger_held_back()
     {
         var events = TestStream(stream => stream.Add(At(1)).Watermark(12).Add(At(2)).End());
-        var windowing = Windowing.Fixed(10) with { Trigger = Triggers.Watermark(late: Triggers.Count(5)), AllowedLateness = 20 };
+        var windowing = WindowingSpec.Fixed(10) with { Trigger = TriggerSpecs.Watermark(late: TriggerSpecs.Count(5)), AllowedLateness = 20 };
         var panes = events.WindowInto(windowing).CollectGroups();
 
         await RunAsync();
@@ -72,7 +72,7 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
     public async Task A_late_element_joins_two_sessions()
     {
         var events = TestStream(stream => stream.Add(At(0), At(15)).Watermark(12).Add(At(8)).End());
-        var windowing = Windowing.Sessions(10) with { AllowedLateness = 100, Accumulating = true };
+        var windowing = WindowingSpec.Sessions(10) with { AllowedLateness = 100, Accumulating = true };
         var panes = events.WindowInto(windowing).CollectGroups();
 
         await RunAsync();
@@ -89,7 +89,7 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
             Timers = [Alarm],
             OnTimer = context => context.Emit(("k", context.Timestamp)),
         };
-        var panes = events.ParDo("Delay", delay).WindowInto(Windowing.Fixed(10)).CollectGroups();
+        var panes = events.ParDo("Delay", delay).WindowInto(WindowingSpec.Fixed(10)).CollectGroups();
 
         await RunAsync();
 
@@ -126,7 +126,7 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
     public async Task A_timer_set_by_a_fake_clock_waits_for_the_TestStream()
     {
         // A processing time this small can come only from a test clock that starts at 0.
-        var processingAlarm = new TimerFamily("alarm", ProcessingTime: true);
+        var processingAlarm = new TimerSpec("alarm", ProcessingTime: true);
         var events = TestStream(stream => stream.Add(At(1)).Wait(4_999).Add(At(2)).Wait(1).Add(At(3)).End());
         var buffer = new DoFn<(string, long Value), string>((pair, context) =>
         {
@@ -154,7 +154,7 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
             State = [Bag],
             OnWindowExpiration = context => context.Emit(context.Read(Bag).Sum()),
         };
-        var sums = events.WindowInto(Windowing.Fixed(10) with { AllowedLateness = 5 }).ParDo("Keep", sumAtExpiration).Collect();
+        var sums = events.WindowInto(WindowingSpec.Fixed(10) with { AllowedLateness = 5 }).ParDo("Keep", sumAtExpiration).Collect();
 
         var job = await RunAsync();
 
@@ -166,7 +166,7 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
     public async Task Elements_wait_until_their_side_input_window_is_ready()
     {
         var events = TestStream(stream => stream.Add(At(1)).Add(At(2), At(11)).Watermark(10).Add(At(12)).End());
-        var windowed = events.WindowInto(Windowing.Fixed(10));
+        var windowed = events.WindowInto(WindowingSpec.Fixed(10));
         var totals = windowed.SumPerKey().AsIterable();
         var shares = windowed
             .ParDo<string>("Share", (pair, context) => context.Emit($"{pair.Value}/{context.Read(totals).Single().Value}"), totals)
@@ -180,6 +180,6 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
     /// <summary>An element with the key "k", whose value is its timestamp.</summary>
     private static ((string, long), long) At(long time) => (("k", time), time);
 
-    private PCollection<(string Key, long Value)> TestStream(Action<TestStreamScript<(string, long)>> addEvents) =>
+    private PCollection<(string Key, long Value)> TestStream(Action<TestStreamBuilder<(string, long)>> addEvents) =>
         Pipeline.TestStream(addEvents);
 }

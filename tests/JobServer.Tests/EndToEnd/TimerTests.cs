@@ -16,8 +16,8 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     private const long Hour = 60 * Minute;
 
     private static readonly BagCell<long> Bag = new("bag");
-    private static readonly TimerFamily Alarm = new("alarm");
-    private static readonly TimerFamily Tick = new("tick", ProcessingTime: true);
+    private static readonly TimerSpec Alarm = new("alarm");
+    private static readonly TimerSpec Tick = new("tick", ProcessingTime: true);
 
     [SkippableTheory]
     [InlineData(9, 10, 0)]
@@ -39,7 +39,7 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
         };
         var events = Pipeline.TestStream<(string, long)>(stream => stream.Add((("k", 3), 1), (("k", 4), 2)).Watermark(watermark).End());
         var sums = events
-            .WindowInto(Windowing.Fixed(10) with { AllowedLateness = lateness })
+            .WindowInto(WindowingSpec.Fixed(10) with { AllowedLateness = lateness })
             .ParDo("Flush", flush)
             .SumPerKey()
             .Collect();
@@ -67,7 +67,7 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
             OnWindowExpiration = context => context.Emit($"expiration sees {context.Read(Bag).Sum()}"),
         };
         var calls = Pipeline.TestStream<(string, long)>(stream => stream.Add((("k", 5), 1)).Watermark(10).End())
-            .WindowInto(Windowing.Fixed(10))
+            .WindowInto(WindowingSpec.Fixed(10))
             .ParDo("Buffer", setThreeTimers)
             .Collect();
 
@@ -95,7 +95,7 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
                 context.Set(Alarm, context.Fired.Time + 4);
             },
         };
-        var firings = input.WindowInto(Windowing.Fixed(10)).ParDo("Loop", loop).Collect();
+        var firings = input.WindowInto(WindowingSpec.Fixed(10)).ParDo("Loop", loop).Collect();
 
         var job = await RunAsync();
 
@@ -136,7 +136,7 @@ public abstract class TimerTests(SharedServer server) : EngineTests(server)
     {
         var elements = Numbers.Below(20).Select(number => (("k", number), 1L)).ToArray();
         var flushed = Pipeline.TestStream<(string, long)>(stream => stream.Add(elements).Watermark(10).End())
-            .WindowInto(Windowing.Fixed(10))
+            .WindowInto(WindowingSpec.Fixed(10))
             .ParDo("Flush", FlushEachHour(maxPerFiring: 3))
             .Collect();
 

@@ -33,11 +33,11 @@ public class ArtifactTests
     public async Task A_client_stages_at_the_host_name_that_it_dialled(string authority, string host)
     {
         await using var server = await StartAsync();
-        var channel = server.Dial(server.Host.Listeners.Job.Address, new() { HttpHandler = new HostHeaderHandler(authority) });
+        var channel = server.Dial(server.Host.Ports.Job.Address, new() { HttpHandler = new HostHeaderHandler(authority) });
 
         var prepared = await new JobService.JobServiceClient(channel).PrepareAsync(new() { Pipeline = Pipeline() });
 
-        Assert.Equal($"{host}:{server.Host.Listeners.Artifact.Port}", prepared.ArtifactStagingEndpoint.Url);
+        Assert.Equal($"{host}:{server.Host.Ports.Artifact.Port}", prepared.ArtifactStagingEndpoint.Url);
     }
 
     [Fact]
@@ -101,7 +101,7 @@ public class ArtifactTests
 
         await StagingClient.With("/a.jar", "whole").StageAsync(prepared);
 
-        var run = await server.Backend.RunOf(await server.RunAsync(prepared));
+        var run = await server.Coordinators.RunOf(await server.RunAsync(prepared));
         Assert.Equal("whole", run.ContentOf(run.Dependencies()[0]));
     }
 
@@ -141,7 +141,7 @@ public class ArtifactTests
 
         var (_, run) = await server.StartJobAsync(Pipeline(anyOf), client: client);
 
-        var staged = AnyOfEnvironmentPayload.Parser.ParseFrom(run.Definition.Spec.Plan.Environments["env0"].Payload);
+        var staged = AnyOfEnvironmentPayload.Parser.ParseFrom(run.Request.Spec.Plan.Environments["env0"].Payload);
         var contents = staged.Environments.Select(alternative => string.Concat(alternative.Dependencies.Select(run.ContentOf)));
         Assert.Equal(["A", "BA"], contents);
         Assert.Equal(["resolve", "/a", "resolve", "/b"], client.Asked);
@@ -254,7 +254,7 @@ public class ArtifactTests
         var token = prepared.StagingSessionToken;
         Assert.Equal(content, await RetrieveAsync(retrieval, artifact, token));
         await RefusedAsync(StatusCode.PermissionDenied, () => RetrieveAsync(retrieval, artifact, ""));
-        await RefusedAsync(StatusCode.NotFound, () => RetrieveAsync(retrieval, FileArtifact(server.Host.Data.History), token));
+        await RefusedAsync(StatusCode.NotFound, () => RetrieveAsync(retrieval, FileArtifact(server.Host.Data.HistoryFile), token));
 
         // Another job that declares the same hash gets what it uploads, and no more.
         var hash = Convert.ToHexStringLower(SHA256.HashData(Encoding.UTF8.GetBytes(content)));

@@ -14,10 +14,10 @@ internal sealed class FakeRun(ExecutionRequest request, Action<LogLine> writeLin
     private readonly TaskCompletionSource<RunOutcome> _outcome = new(TaskCreationOptions.RunContinuationsAsynchronously);
 
     /// <summary>What the server asked this coordinator to run.</summary>
-    public ExecutionRequest Definition => request;
+    public ExecutionRequest Request => request;
 
     /// <summary>Whether the run goes on when it is cancelled or suspended. It always goes on when it is drained.</summary>
-    public bool Stubborn { get; set; }
+    public bool IgnoresStopRequests { get; set; }
 
     public bool Draining { get; private set; }
 
@@ -49,7 +49,7 @@ internal sealed class FakeRun(ExecutionRequest request, Action<LogLine> writeLin
         Cancelled = cancel;
         await using var registration = cancel.Register(() =>
         {
-            if (!Stubborn)
+            if (!IgnoresStopRequests)
             {
                 _outcome.TrySetCanceled(cancel);
             }
@@ -63,7 +63,7 @@ internal sealed class FakeRun(ExecutionRequest request, Action<LogLine> writeLin
     public void Suspend()
     {
         Suspended = true;
-        if (!Stubborn)
+        if (!IgnoresStopRequests)
         {
             End(RunOutcome.Suspended);
         }

@@ -67,9 +67,9 @@ public class HistoryTests
         Assert.Equal("slow", (await server.MessagesAsync(failed.Id))[0].MessageText);
 
         var resumedId = Assert.Single(server.Host.Jobs.List(), job => job != failed).Id;
-        var run = await server.Backend.RunOf(resumedId);
+        var run = await server.Coordinators.RunOf(resumedId);
         Assert.Equal("code", run.ContentOf(run.Dependencies()[0]));
-        Assert.Equal(OptionsOf("checkpoint_dir=/checkpoints"), run.Definition.Spec.Options);
+        Assert.Equal(OptionsOf("checkpoint_dir=/checkpoints"), run.Request.Spec.Options);
         run.End();
         Assert.Equal(StatesOfResumedJob, await server.StatesAsync(resumedId));
         Assert.Equal("before", (await server.MessagesAsync(resumedId))[0].MessageText);
@@ -109,9 +109,9 @@ public class HistoryTests
         Assert.True(run.Suspended);
         Assert.False(run.Cancelled.IsCancellationRequested);
 
-        var resumed = await server.Backend.RunOf(id);
+        var resumed = await server.Coordinators.RunOf(id);
         Assert.Equal("code", resumed.ContentOf(resumed.Dependencies()[0]));
-        Assert.Equal(Checkpointed, resumed.Definition.Spec.Options);
+        Assert.Equal(Checkpointed, resumed.Request.Spec.Options);
 
         resumed.End();
         Assert.Equal(StatesOfResumedJob, await server.StatesAsync(id));
@@ -129,7 +129,7 @@ public class HistoryTests
 
         await server.RestartAsync();
 
-        var resumed = await server.Backend.RunOf(id);
+        var resumed = await server.Coordinators.RunOf(id);
         Assert.True(resumed.Draining);
     }
 
@@ -156,15 +156,15 @@ public class HistoryTests
         var (id, run) = await server.StartJobAsync(Unbounded(), Checkpointed);
 
         // The run ignores the request to suspend, but obeys the cancellation that follows it.
-        run.Stubborn = true;
+        run.IgnoresStopRequests = true;
         var stopping = server.Host.StopAsync(default);
         Assert.True(run.Suspended);
-        run.Stubborn = false;
+        run.IgnoresStopRequests = false;
         server.Time.Advance(TimeSpan.FromSeconds(3));
         await stopping.WaitAsync(Deadline);
 
         await server.RestartAsync();
-        await server.Backend.RunOf(id);
+        await server.Coordinators.RunOf(id);
         Assert.True(run.Cancelled.IsCancellationRequested);
         Assert.Contains($"[{id}] Took no checkpoint as the server stopped. The server did not wait", server.Log.Text);
     }
@@ -174,13 +174,13 @@ public class HistoryTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync(Unbounded(), Checkpointed);
-        run.Stubborn = true;
+        run.IgnoresStopRequests = true;
         var stopping = server.Host.StopAsync(default);
         run.Fail("The store refused real-token-value.");
         await stopping.WaitAsync(Deadline);
 
         await server.RestartAsync();
-        var resumed = await server.Backend.RunOf(id);
+        var resumed = await server.Coordinators.RunOf(id);
         resumed.End();
 
         Assert.Equal(StatesOfResumedJob, await server.StatesAsync(id));
@@ -225,7 +225,7 @@ public class HistoryTests
     public async Task A_second_server_on_the_same_folder_is_refused_and_harms_nothing()
     {
         await using var server = await StartAsync();
-        var spill = Path.Combine(server.Host.Data.Work, "spill");
+        var spill = Path.Combine(server.Host.Data.WorkFolder, "spill");
         File.WriteAllText(spill, "");
 
         var error = await Assert.ThrowsAsync<StartupException>(() => StartAsync($"--data-dir={server.Folder["data"]}"));
@@ -243,10 +243,10 @@ public class HistoryTests
         Assert.Contains("written by a newer beam-job-server (schema 2; this one reads 1)", newer.Message);
 
         var garbage = new string('?', 5000);
-        File.WriteAllText(server.Host.Data.History, garbage);
+        File.WriteAllText(server.Host.Data.HistoryFile, garbage);
         var damaged = await Assert.ThrowsAsync<StartupException>(() => server.RestartAsync());
         Assert.Contains("not a database", damaged.Message);
-        Assert.Equal(garbage, File.ReadAllText(server.Host.Data.History));
+        Assert.Equal(garbage, File.ReadAllText(server.Host.Data.HistoryFile));
     }
 
     [Fact]
@@ -274,7 +274,7 @@ public class HistoryTests
     /// <summary>Runs a statement on the server's history, over a connection of the test's own, and returns its first value.</summary>
     private static object? Sql(TestServer server, string sql)
     {
-        using var connection = new SqliteConnection($"Data Source={server.Host.Data.History};Pooling=False");
+        using var connection = new SqliteConnection($"Data Source={server.Host.Data.HistoryFile};Pooling=False");
         connection.Open();
         using var command = new SqliteCommand(sql, connection);
         return command.ExecuteScalar();

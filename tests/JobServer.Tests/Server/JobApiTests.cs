@@ -173,7 +173,7 @@ public class JobApiTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
-        using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
+        using var call = server.Jobs.GetMessageStream(new() { JobId = id }, WithDeadline);
 
         run.Results = new() { Attempted = { new MonitoringInfo { Urn = "so far" } } };
         run.Log(Severity.Info, "halfway");
@@ -190,7 +190,7 @@ public class JobApiTests
     {
         await using var server = await StartAsync("--max-log-lines=100");
         var (id, run) = await server.StartJobAsync();
-        using var unread = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
+        using var unread = server.Jobs.GetMessageStream(new() { JobId = id }, WithDeadline);
         await unread.ResponseStream.MoveNext();
 
         // This is far more than the connection's buffers hold.
@@ -267,7 +267,7 @@ public class JobApiTests
 
         var (_, run) = await server.StartJobAsync();
 
-        var request = run.Definition;
+        var request = run.Request;
         Assert.Equal(1 << 20, request.Spec.MaxElementBytes);
         Assert.Equal(90_000, request.Spec.StallWarningMillis);
         Assert.Equal(64 << 20, request.MemoryLimit);
@@ -283,13 +283,13 @@ public class JobApiTests
     public async Task Health_is_SERVING_until_the_server_begins_to_stop()
     {
         await using var server = await StartAsync();
-        var health = new Health.HealthClient(server.Dial(server.Host.Listeners.Job.Address));
+        var health = new Health.HealthClient(server.Dial(server.Host.Ports.Job.Address));
         var before = await health.CheckAsync(new() { Service = JobService.Descriptor.FullName });
         Assert.Equal(ServingStatus.Serving, before.Status);
 
         // A job that will not end keeps the server in the middle of stopping.
         var (_, run) = await server.StartJobAsync();
-        run.Stubborn = true;
+        run.IgnoresStopRequests = true;
         var stopping = server.Host.StopAsync(default);
 
         var during = await health.CheckAsync(new());
@@ -315,7 +315,7 @@ public class JobApiTests
                 return;
             }
 
-            var run = await server.Backend.RunOf(id);
+            var run = await server.Coordinators.RunOf(id);
             if (i % 10 == 1)
             {
                 run.Fail($"job {i}");

@@ -65,13 +65,13 @@ public class LimitTests
         Assert.Equal(State.Starting, await server.StateAsync(second));
 
         running.End();
-        var secondRun = await server.Backend.RunOf(second);
-        Assert.False(server.Backend.HasStarted(first));
-        Assert.False(server.Backend.HasStarted(third));
+        var secondRun = await server.Coordinators.RunOf(second);
+        Assert.False(server.Coordinators.HasStarted(first));
+        Assert.False(server.Coordinators.HasStarted(third));
 
         secondRun.End();
         Assert.Contains("--max-running-jobs", await server.OnlyMessageAsync(second));
-        await server.Backend.RunOf(third);
+        await server.Coordinators.RunOf(third);
     }
 
     [Fact]
@@ -87,7 +87,7 @@ public class LimitTests
 
         var id = await server.RunAsync(prepared);
 
-        var run = await server.Backend.RunOf(id);
+        var run = await server.Coordinators.RunOf(id);
         Assert.Equal("code", run.ContentOf(run.Dependencies()[0]));
     }
 

@@ -50,7 +50,7 @@ public class MessageBufferTests
         Assert.True(changed.IsCompleted);
         Assert.False(buffer.Read(after: 0, limit: 1).Closed);
         Assert.True(buffer.Read(after: 1, limit: 1).Closed);
-        Assert.Equal(2, buffer.Last);
+        Assert.Equal(2, buffer.LastNumber);
     }
 
     [Fact]

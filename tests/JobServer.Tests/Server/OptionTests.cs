@@ -119,7 +119,7 @@ public class OptionTests
                 print("job:", JobServiceHandle(service, PipelineOptions(each)).submit(pipeline)[0])
             """;
         await using var server = await StartAsync();
-        using var python = PythonSdk.Start("-c", Program, server.Host.Listeners.Job.Address);
+        using var python = PythonSdk.Start("-c", Program, server.Host.Ports.Job.Address);
         var status = await python.WaitAsync();
         Assert.True(status == 0, python.Output);
 
@@ -130,16 +130,16 @@ public class OptionTests
         Assert.All(inEveryVersion, option => Assert.Equal((option.Name, option.InPython), (option.Name, defined.Contains(option.Name))));
 
         var ids = Regex.Matches(python.Output, @"job: (\S+)").Select(match => match.Groups[1].Value).ToList();
-        var plain = await server.Backend.RunOf(ids[0]);
+        var plain = await server.Coordinators.RunOf(ids[0]);
         plain.End();
         Assert.Empty(await server.MessagesAsync(ids[0]));
-        Assert.Equal(new StreamingSettings(), plain.Definition.Streaming);
-        Assert.Equal(0, plain.Definition.Spec.Harness.Parallelism);
+        Assert.Equal(new StreamingSettings(), plain.Request.Streaming);
+        Assert.Equal(0, plain.Request.Spec.Harness.Parallelism);
 
-        var withFlags = await server.Backend.RunOf(ids[1]);
+        var withFlags = await server.Coordinators.RunOf(ids[1]);
         var expected = new StreamingSettings { BatchInterval = TimeSpan.FromMilliseconds(250), CheckpointDir = "/c", KeyGroups = 8 };
-        Assert.Equal(expected, withFlags.Definition.Streaming);
-        Assert.Equal(["a=1", "b=2"], new PipelineOptions(withFlags.Definition.Spec.Options).GetList("spark_conf"));
+        Assert.Equal(expected, withFlags.Request.Streaming);
+        Assert.Equal(["a=1", "b=2"], new PipelineOptions(withFlags.Request.Spec.Options).GetList("spark_conf"));
     }
 
     private static JobOptions Read(params string[] pairs) => new(OptionsOf(pairs), Settings([]));

@@ -180,7 +180,7 @@ public class OptionWarningTests
             "jar" => JobRoute.JobJar,
             _ => JobRoute.Embedded,
         };
-        var master = SparkJobOptions.Read(sent).MasterOver(new SparkSettings());
+        var master = SparkJobOptions.Read(sent).ResolveMaster(new SparkSettings());
         return new JobSituation(new JobOptions(sent, Settings([])), plan, route, master);
     }
 }

@@ -86,7 +86,7 @@ public sealed class ProcessTests : IDisposable
     public async Task With_no_jar_the_expansion_port_explains_how_to_get_one()
     {
         await using var server = await StartAsync();
-        var expansion = new ExpansionService.ExpansionServiceClient(server.Dial(server.Host.Listeners.Expansion!.Address));
+        var expansion = new ExpansionService.ExpansionServiceClient(server.Dial(server.Host.Ports.Expansion!.Address));
 
         var response = await expansion.ExpandAsync(new());
 
@@ -110,15 +110,15 @@ public sealed class ProcessTests : IDisposable
         var expansion = new ExpansionService.ExpansionServiceClient(channel);
 
         // The jar is empty, so the first start fails.
-        var failure = await RefusedAsync(StatusCode.FailedPrecondition, () => expansion.ExpandAsync(new(), InTime).ResponseAsync);
+        var failure = await RefusedAsync(StatusCode.FailedPrecondition, () => expansion.ExpandAsync(new(), WithDeadline).ResponseAsync);
         Assert.Contains("exited with status 3.\nIts last output:\n  Invalid or corrupt jarfile", failure);
 
         // The second start succeeds. A large request, its response and an error status all pass through the proxy.
         File.WriteAllText(jar, "mended");
-        var response = await expansion.ExpandAsync(new() { Namespace = new string('n', 1 << 20) }, InTime);
+        var response = await expansion.ExpandAsync(new() { Namespace = new string('n', 1 << 20) }, WithDeadline);
         Assert.Contains("has no Java expansion service", response.Error);
         var refusal = await RefusedAsync(
-            StatusCode.FailedPrecondition, () => expansion.DiscoverSchemaTransformAsync(new(), InTime).ResponseAsync);
+            StatusCode.FailedPrecondition, () => expansion.DiscoverSchemaTransformAsync(new(), WithDeadline).ResponseAsync);
         Assert.Contains("has no Java expansion service", refusal);
 
         // The inner server holds its data folder for as long as it lives.

@@ -104,11 +104,11 @@ internal static class Requests
 
     /// <summary>What a worker would read for this dependency.</summary>
     public static string ContentOf(this FakeRun run, ArtifactInformation artifact) =>
-        File.ReadAllText(run.Definition.Artifacts[FileOf(artifact).Sha256]);
+        File.ReadAllText(run.Request.Artifacts[FileOf(artifact).Sha256]);
 
     /// <summary>An environment's dependencies, as the job's plan has them after staging.</summary>
     public static IList<ArtifactInformation> Dependencies(this FakeRun run, string environment = "env0") =>
-        run.Definition.Spec.Plan.Environments[environment].Dependencies;
+        run.Request.Spec.Plan.Environments[environment].Dependencies;
 
     private static Struct ToStruct(string[] pairs, Func<string, string> keyOf)
     {

@@ -47,7 +47,7 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync();
         var (id, _) = await server.StartJobAsync(Unbounded(), OptionsOf("checkpoint_dir=/checkpoints"));
-        using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
+        using var call = server.Jobs.GetMessageStream(new() { JobId = id }, WithDeadline);
         await call.ResponseStream.MoveNext();
 
         var stopping = server.Host.StopAsync(default);
@@ -62,7 +62,7 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync();
         var (id, _) = await server.StartJobAsync();
-        using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
+        using var call = server.Jobs.GetMessageStream(new() { JobId = id }, WithDeadline);
         await call.ResponseStream.MoveNext();
 
         var stopping = server.Host.StopAsync(default);
@@ -91,7 +91,7 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
-        using var call = server.Jobs.GetMessageStream(new() { JobId = id }, InTime);
+        using var call = server.Jobs.GetMessageStream(new() { JobId = id }, WithDeadline);
         run.Log(Severity.Info, "hello");
         var response = await call.ResponseStream.ReadAllAsync().FirstAsync(each => each.MessageResponse is not null);
         var message = response.MessageResponse;
@@ -110,7 +110,7 @@ public class SdkSubmissionTests
 
         var id = await server.SubmitAsync(options: options, name: "");
 
-        var request = (await server.Backend.RunOf(id)).Definition;
+        var request = (await server.Coordinators.RunOf(id)).Request;
         Assert.Equal(TimeSpan.FromMilliseconds(250), request.Streaming.BatchInterval);
         Assert.Equal("/c", request.Streaming.CheckpointDir);
         Assert.Equal("go-job", request.Spec.JobName);
@@ -126,7 +126,7 @@ public class SdkSubmissionTests
 
         var (_, run) = await server.StartJobAsync(options: options.Clone());
 
-        var received = run.Definition.Spec.Options;
+        var received = run.Request.Spec.Options;
         Assert.Equal(options, received);
         Assert.Equal(Value.KindOneofCase.NumberValue, received.Fields["beam:option:parallelism:v1"].KindCase);
     }
@@ -181,7 +181,7 @@ public class SdkSubmissionTests
     {
         await using var server = await StartAsync();
         var (id, run) = await server.StartJobAsync();
-        run.Stubborn = true;
+        run.IgnoresStopRequests = true;
 
         // Cancel waits a little for the job to end, so the clock must move before it answers.
         var cancelling = server.CancelAsync(id);
@@ -205,7 +205,7 @@ public class SdkSubmissionTests
         run.End(RunOutcome.Drained);
         await server.EndOfAsync(id);
         var asJava = new UserAgentHandler("grpc-java-netty/1.69.0");
-        var channel = server.Dial(server.Host.Listeners.Job.Address, new() { HttpHandler = asJava });
+        var channel = server.Dial(server.Host.Ports.Job.Address, new() { HttpHandler = asJava });
 
         var answerToJava = await new JobService.JobServiceClient(channel).GetStateAsync(new() { JobId = id });
 
@@ -228,8 +228,8 @@ public class SdkSubmissionTests
         run.End();
 
         Assert.Empty(await server.MessagesAsync(id));
-        Assert.Equal(1, run.Definition.Spec.Harness.Parallelism);
-        Assert.Null(run.Definition.Streaming.CheckpointDir);
+        Assert.Equal(1, run.Request.Spec.Harness.Parallelism);
+        Assert.Null(run.Request.Streaming.CheckpointDir);
     }
 
     [Fact]
@@ -242,7 +242,7 @@ public class SdkSubmissionTests
 
         var id = await server.RunAsync(prepared);
 
-        using var call = server.Jobs.GetStateStream(new() { JobId = id }, InTime);
+        using var call = server.Jobs.GetStateStream(new() { JobId = id }, WithDeadline);
         Assert.True(await call.ResponseStream.MoveNext());
     }
 

@@ -91,7 +91,7 @@ public class SecretTests
     {
         var options = OptionsOf($"password={Awkward}", $"arguments={JsonSerializer.Serialize(new[] { Awkward })}");
 
-        var secrets = new Secrets(Pipeline(Subprocess("API_TOKEN='hush up' python")), options, []);
+        var secrets = new JobSecrets(Pipeline(Subprocess("API_TOKEN='hush up' python")), options, []);
 
         Assert.Equal("""["********"]""", secrets.Options.Fields["beam:option:arguments:v1"].StringValue);
         Assert.Equal("API_TOKEN='********' python", secrets.Pipeline.Components.Environments["env0"].Payload.ToStringUtf8());
@@ -126,5 +126,5 @@ public class SecretTests
         Assert.Contains("cannot log in with", shown);
     }
 
-    private static Secrets SecretsOf(params string[] options) => new(Pipeline(), OptionsOf(options), []);
+    private static JobSecrets SecretsOf(params string[] options) => new(Pipeline(), OptionsOf(options), []);
 }

@@ -24,7 +24,7 @@ public class SecurityTests
     public async Task By_default_every_port_is_on_loopback_and_the_log_says_so()
     {
         await using var server = await StartAsync($"--job-host={Settings([]).Get(Flags.JobHost)}");
-        Assert.Equal(4, server.Host.Listeners.All.Count(listener => listener.IsLoopback));
+        Assert.Equal(4, server.Host.Ports.All.Count(listener => listener.IsLoopback));
         Assert.Contains("Only this machine can connect", server.Log.Text);
     }
 
@@ -32,7 +32,7 @@ public class SecurityTests
     public async Task Clients_outside_the_allowed_networks_are_refused_on_every_port()
     {
         await using var server = await StartAsync("--allow-from=192.0.2.0/24, 127.0.0.9");
-        var listeners = server.Host.Listeners;
+        var listeners = server.Host.Ports;
         foreach (var listener in new[] { listeners.Job, listeners.Artifact, listeners.Expansion! })
         {
             var jobs = new JobService.JobServiceClient(server.Dial(listener.Address));
@@ -52,11 +52,11 @@ public class SecurityTests
     public async Task The_Job_API_is_only_on_the_job_port()
     {
         await using var server = await StartAsync();
-        var jobs = new JobService.JobServiceClient(server.Dial(server.Host.Listeners.Artifact.Address));
+        var jobs = new JobService.JobServiceClient(server.Dial(server.Host.Ports.Artifact.Address));
 
         var refusal = await RefusedAsync(StatusCode.Unimplemented, () => jobs.GetJobsAsync(new()).ResponseAsync);
 
-        Assert.Contains($"on port {server.Host.Listeners.Job.Port}", refusal);
+        Assert.Contains($"on port {server.Host.Ports.Job.Port}", refusal);
     }
 
     [Theory]
@@ -96,7 +96,7 @@ public class SecurityTests
     {
         await using var server = await StartAsync("--allow-environment=DOCKER,loopback");
         var (_, run) = await server.StartJobAsync(Pipeline(AnyOf(AnyOf(Process("/boot")), Subprocess("boot"), Docker())));
-        var anyOf = AnyOfEnvironmentPayload.Parser.ParseFrom(run.Definition.Spec.Plan.Environments["env0"].Payload);
+        var anyOf = AnyOfEnvironmentPayload.Parser.ParseFrom(run.Request.Spec.Plan.Environments["env0"].Payload);
         Assert.Equal([Docker()], anyOf.Environments);
 
         var withNoneAllowed = Pipeline(AnyOf(Process("/boot")));
@@ -151,8 +151,8 @@ public class SecurityTests
         options.Fields["beam:option:spark_conf:v1"] = Value.ForList(Value.ForString("spark.hadoop.fs.s3a.secret.key=hush-conf"));
         var pipeline = Pipeline(AnyOf(Process("/boot", new() { ["DB_PASSWORD"] = "hush-variable", ["LANG"] = "C" })));
         var (id, run) = await server.StartJobAsync(pipeline, options);
-        Assert.Equal(options, run.Definition.Spec.Options);
-        Assert.Equal(pipeline.Components.Environments["env0"], run.Definition.Spec.Plan.Environments["env0"]);
+        Assert.Equal(options, run.Request.Spec.Options);
+        Assert.Equal(pipeline.Components.Environments["env0"], run.Request.Spec.Plan.Environments["env0"]);
 
         run.Log(Severity.Info, $"started with {options} hush-variable hush-operator");
         run.Fail("cannot log in with hush-option");
@@ -207,8 +207,8 @@ public class SecurityTests
         Task<GetJobsResponse> CallAsync(X509Certificate2? clientCertificate)
         {
             var handler = TlsHandler(authority, clientCertificate);
-            var channel = server.Dial($"https://{server.Host.Listeners.Job.Address}", new() { HttpHandler = handler });
-            return new JobService.JobServiceClient(channel).GetJobsAsync(new(), InTime).ResponseAsync;
+            var channel = server.Dial($"https://{server.Host.Ports.Job.Address}", new() { HttpHandler = handler });
+            return new JobService.JobServiceClient(channel).GetJobsAsync(new(), WithDeadline).ResponseAsync;
         }
 
         Assert.Empty((await CallAsync(trusted)).JobInfo);
@@ -216,10 +216,10 @@ public class SecurityTests
         await Assert.ThrowsAsync<RpcException>(() => CallAsync(clientCertificate: null));
 
         // The test server's own client does not use TLS at all.
-        await Assert.ThrowsAsync<RpcException>(() => server.Jobs.GetJobsAsync(new(), InTime).ResponseAsync);
+        await Assert.ThrowsAsync<RpcException>(() => server.Jobs.GetJobsAsync(new(), WithDeadline).ResponseAsync);
 
         using var browser = new HttpClient(TlsHandler(authority, trusted));
-        using var page = await browser.GetAsync($"https://{server.Host.Listeners.Ui!.Address}/");
+        using var page = await browser.GetAsync($"https://{server.Host.Ports.Ui!.Address}/");
         Assert.Equal(HttpVersion.Version11, page.Version);
 
         string[] mismatchedKey = [$"--tls-cert={folder["ca.pem"]}", $"--tls-key={folder["key.pem"]}"];

@@ -30,7 +30,7 @@ internal sealed class StagingClient
     {
         using var channel = GrpcChannel.ForAddress($"http://{prepared.ArtifactStagingEndpoint.Url}", TestServer.WithoutProxy());
         var service = new ArtifactStagingService.ArtifactStagingServiceClient(channel);
-        using var call = service.ReverseArtifactRetrievalService(TestServer.InTime);
+        using var call = service.ReverseArtifactRetrievalService(TestServer.WithDeadline);
         await call.RequestStream.WriteAsync(new() { StagingToken = prepared.StagingSessionToken });
 
         // The next request is awaited while the present one is being answered, to catch a server that sends it too early.

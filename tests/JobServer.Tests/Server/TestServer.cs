@@ -14,7 +14,7 @@ namespace JobServer.Tests.Server;
 
 /// <summary>
 /// A server in this process, and a client for it. It has real sockets and a real history, but a fake clock, a
-/// <see cref="FakePlanner"/> and a <see cref="FakeBackend"/>. Disposing it fails the test if the server has logged an error.
+/// <see cref="FakePlanner"/> and a <see cref="FakeCoordinatorFactory"/>. Disposing it fails the test if the server has logged an error.
 /// </summary>
 internal sealed class TestServer : IAsyncDisposable
 {
@@ -28,7 +28,7 @@ internal sealed class TestServer : IAsyncDisposable
     private string[] _flags = [];
 
     /// <summary>The options for a call that must not hang its test.</summary>
-    public static CallOptions InTime => new(deadline: DateTime.UtcNow + Deadline);
+    public static CallOptions WithDeadline => new(deadline: DateTime.UtcNow + Deadline);
 
     public TempFolder Folder { get; } = new();
 
@@ -40,7 +40,7 @@ internal sealed class TestServer : IAsyncDisposable
     public bool ExpectsErrors { get; set; }
 
     // A restart replaces these three.
-    public FakeBackend Backend { get; private set; } = null!;
+    public FakeCoordinatorFactory Coordinators { get; private set; } = null!;
 
     public ServerHost Host { get; private set; } = null!;
 
@@ -76,7 +76,7 @@ internal sealed class TestServer : IAsyncDisposable
     {
         var root = new RootCommand();
         var options = new FlagOptions(root);
-        var parsed = root.Parse(FlagOptions.Normalize([.. args]), FlagOptions.Parser);
+        var parsed = root.Parse(FlagOptions.NormalizeSpellings([.. args]), FlagOptions.ParserSettings);
         Assert.Empty(parsed.Errors);
         return options.Read(parsed, name => environment?.GetValueOrDefault(name));
     }
@@ -113,13 +113,13 @@ internal sealed class TestServer : IAsyncDisposable
     public async Task<PrepareJobResponse> PrepareAsync(Pipeline? pipeline = null, Struct? options = null, string name = "job")
     {
         var request = new PrepareJobRequest { Pipeline = pipeline ?? Requests.Pipeline(), PipelineOptions = options, JobName = name };
-        return await Jobs.PrepareAsync(request, InTime);
+        return await Jobs.PrepareAsync(request, WithDeadline);
     }
 
     /// <returns>The job's id.</returns>
     public async Task<string> RunAsync(PrepareJobResponse prepared)
     {
-        var response = await Jobs.RunAsync(new() { PreparationId = prepared.PreparationId }, InTime);
+        var response = await Jobs.RunAsync(new() { PreparationId = prepared.PreparationId }, WithDeadline);
         return response.JobId;
     }
 
@@ -138,7 +138,7 @@ internal sealed class TestServer : IAsyncDisposable
         Pipeline? pipeline = null, Struct? options = null, StagingClient? client = null)
     {
         var id = await SubmitAsync(pipeline, options, client: client);
-        return (id, await Backend.RunOf(id));
+        return (id, await Coordinators.RunOf(id));
     }
 
     /// <summary>Takes a new job all the way to DONE, and returns its id.</summary>
@@ -151,21 +151,21 @@ internal sealed class TestServer : IAsyncDisposable
     }
 
     /// <returns>The state with which the server answers.</returns>
-    public async Task<State> CancelAsync(string id) => (await Jobs.CancelAsync(new() { JobId = id }, InTime)).State;
+    public async Task<State> CancelAsync(string id) => (await Jobs.CancelAsync(new() { JobId = id }, WithDeadline)).State;
 
     /// <returns>The state with which the server answers.</returns>
-    public async Task<State> DrainAsync(string id) => (await Jobs.DrainAsync(new() { JobId = id }, InTime)).State;
+    public async Task<State> DrainAsync(string id) => (await Jobs.DrainAsync(new() { JobId = id }, WithDeadline)).State;
 
-    public async Task<State> StateAsync(string id) => (await Jobs.GetStateAsync(new() { JobId = id }, InTime)).State;
+    public async Task<State> StateAsync(string id) => (await Jobs.GetStateAsync(new() { JobId = id }, WithDeadline)).State;
 
-    public async Task<MetricResults> MetricsAsync(string id) => (await Jobs.GetJobMetricsAsync(new() { JobId = id }, InTime)).Metrics;
+    public async Task<MetricResults> MetricsAsync(string id) => (await Jobs.GetJobMetricsAsync(new() { JobId = id }, WithDeadline)).Metrics;
 
-    public async Task<IList<JobInfo>> ListJobsAsync() => (await Jobs.GetJobsAsync(new(), InTime)).JobInfo;
+    public async Task<IList<JobInfo>> ListJobsAsync() => (await Jobs.GetJobsAsync(new(), WithDeadline)).JobInfo;
 
     /// <summary>Reads the state stream to its end.</summary>
     public async Task<List<State>> StatesAsync(string id)
     {
-        using var call = Jobs.GetStateStream(new() { JobId = id }, InTime);
+        using var call = Jobs.GetStateStream(new() { JobId = id }, WithDeadline);
         return await call.ResponseStream.ReadAllAsync().Select(change => change.State).ToListAsync();
     }
 
@@ -180,7 +180,7 @@ internal sealed class TestServer : IAsyncDisposable
     /// <summary>Reads the message stream to its end, with the changes of state that are in it.</summary>
     public async Task<List<JobMessagesResponse>> StreamAsync(string id)
     {
-        using var call = Jobs.GetMessageStream(new() { JobId = id }, InTime);
+        using var call = Jobs.GetMessageStream(new() { JobId = id }, WithDeadline);
         return await call.ResponseStream.ReadAllAsync().ToListAsync();
     }
 
@@ -220,10 +220,10 @@ internal sealed class TestServer : IAsyncDisposable
 
     private async Task LaunchAsync()
     {
-        Backend = new FakeBackend();
+        Coordinators = new FakeCoordinatorFactory();
         var settings = Settings([.. FreePortFlags, $"--data-dir={Folder["data"]}", .. _flags]);
-        var dependencies = new HostDependencies(Log, Time, Folder["state"], new FakePlanner(), (_, _) => Backend);
+        var dependencies = new HostDependencies(Log, Time, Folder["state"], new FakePlanner(), (_, _) => Coordinators);
         Host = await ServerHost.StartAsync(settings, dependencies);
-        Jobs = new JobService.JobServiceClient(Dial($"127.0.0.1:{Host.Listeners.Job.Port}"));
+        Jobs = new JobService.JobServiceClient(Dial($"127.0.0.1:{Host.Ports.Job.Port}"));
     }
 }

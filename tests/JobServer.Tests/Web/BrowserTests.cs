@@ -222,7 +222,7 @@ public sealed class BrowserTests(Browser browser) : IClassFixture<Browser>
     {
         var pipeline = new ScriptedPipeline { Name = "clicks", Options = { ["batch_interval_millis"] = 200 } };
         pipeline.Ticks(tick => tick < 25, resumeMillis: 200)
-            .WindowInto(Windowing.Fixed(10))
+            .WindowInto(WindowingSpec.Fixed(10))
             .Map(tick => ("all", tick), "Key")
             .SumPerKey("Count")
             .Collect();

@@ -13,7 +13,7 @@ internal static class Site
 {
     private static readonly HttpClient Http = new(new SocketsHttpHandler { UseProxy = false });
 
-    public static string Url(this TestServer server) => $"http://127.0.0.1:{server.Host.Listeners.Ui!.Port}";
+    public static string Url(this TestServer server) => $"http://127.0.0.1:{server.Host.Ports.Ui!.Port}";
 
     /// <param name="headers">Each as <c>Name: value</c>.</param>
     public static async Task<HttpResponseMessage> SendAsync(this TestServer server, string method, string path, params string[] headers)

@@ -107,7 +107,7 @@ public sealed class UiAccessTests
     {
         await using var server = await TestServer.StartAsync();
         var (_, run) = await server.StartJobAsync();
-        run.Stubborn = true;
+        run.IgnoresStopRequests = true;
         var stopped = server.Host.StopAsync(CancellationToken.None);
 
         await Eventually.TrueAsync(async () => await server.StatusAsync("GET", "/readyz") == ServiceUnavailable);

@@ -59,14 +59,14 @@ internal sealed record WindowingCase(
     /// <summary>None of them ever finishes, so only lateness drops elements.</summary>
     private static readonly Trigger[] AllTriggers =
     [
-        Triggers.Default,
-        Triggers.Always,
-        Triggers.Never,
-        Triggers.Repeat(Triggers.Count(3)),
-        Triggers.Watermark(Triggers.Count(2), Triggers.Count(2)),
-        Triggers.Watermark(Triggers.Delay(10), Triggers.Delay(25)),
-        Triggers.Repeat(Triggers.Any(Triggers.Count(4), Triggers.Delay(20))),
-        Triggers.Each(Triggers.Count(1), Triggers.Repeat(Triggers.All(Triggers.Count(2), Triggers.Delay(5)))),
+        TriggerSpecs.Default,
+        TriggerSpecs.Always,
+        TriggerSpecs.Never,
+        TriggerSpecs.Repeat(TriggerSpecs.Count(3)),
+        TriggerSpecs.Watermark(TriggerSpecs.Count(2), TriggerSpecs.Count(2)),
+        TriggerSpecs.Watermark(TriggerSpecs.Delay(10), TriggerSpecs.Delay(25)),
+        TriggerSpecs.Repeat(TriggerSpecs.Any(TriggerSpecs.Count(4), TriggerSpecs.Delay(20))),
+        TriggerSpecs.Each(TriggerSpecs.Count(1), TriggerSpecs.Repeat(TriggerSpecs.All(TriggerSpecs.Count(2), TriggerSpecs.Delay(5)))),
     ];
 
     private static readonly Gen<Arrival> AnyArrival = Gen.Select(
@@ -92,13 +92,13 @@ internal sealed record WindowingCase(
     /// <summary>The distance from one window's end to the next.</summary>
     public int Period => WindowFn == WindowFnKind.Sliding ? WindowSize / 2 : WindowSize;
 
-    public Windowing CreateWindowing()
+    public WindowingSpec CreateWindowing()
     {
         var windowing = WindowFn switch
         {
-            WindowFnKind.Fixed => Windowing.Fixed(WindowSize),
-            WindowFnKind.Sliding => Windowing.Sliding(WindowSize, Period),
-            _ => Windowing.Sessions(WindowSize),
+            WindowFnKind.Fixed => WindowingSpec.Fixed(WindowSize),
+            WindowFnKind.Sliding => WindowingSpec.Sliding(WindowSize, Period),
+            _ => WindowingSpec.Sessions(WindowSize),
         };
         return windowing with { Trigger = AllTriggers[TriggerIndex], Accumulating = Accumulating, AllowedLateness = AllowedLateness };
     }

@@ -14,7 +14,7 @@ namespace JobServer.Tests.EndToEnd.RandomPipelines;
 internal sealed class WindowingCasePipeline
 {
     private static readonly BagCell<long> Buffer = new("buffer");
-    private static readonly TimerFamily Flush = new("flush");
+    private static readonly TimerSpec Flush = new("flush");
 
     private readonly WindowingCase _case;
     private readonly bool _handOff;
@@ -98,7 +98,7 @@ internal sealed class WindowingCasePipeline
         return containing.MaxBy(session => session.End - session.Start)!;
     }
 
-    private void AddEvents(TestStreamScript<(string, long)> stream)
+    private void AddEvents(TestStreamBuilder<(string, long)> stream)
     {
         var elementsByArrival = _case.Elements().ToLookup(element => element.ArrivalIndex);
         foreach (var (index, watermark) in _case.Watermarks().Index())
@@ -137,7 +137,7 @@ internal sealed class WindowingCasePipeline
 
     private PCollection<(long Bit, long SeenBits)> ReadRunningSums(PCollection<(string, long)> input)
     {
-        var onEachElement = Windowing.Global with { Trigger = Triggers.Repeat(Triggers.Count(1)), Accumulating = true };
+        var onEachElement = WindowingSpec.Global with { Trigger = TriggerSpecs.Repeat(TriggerSpecs.Count(1)), Accumulating = true };
         var sums = input.WindowInto(onEachElement).SumPerKey("Running sum");
         if (_case.MultimapView)
         {
@@ -148,7 +148,7 @@ internal sealed class WindowingCasePipeline
         var all = sums.AsIterable();
         return Read(all, context => context.Read(all).Sum(sum => sum.Value));
 
-        PCollection<(long, long)> Read(View view, Func<Context, long> sumOfView) =>
+        PCollection<(long, long)> Read(SideInputView view, Func<Context, long> sumOfView) =>
             input.ParDo<(long, long)>("Read", (pair, context) => context.Emit((pair.Item2, sumOfView(context))), view);
     }
 }

@@ -28,7 +28,7 @@ internal sealed class RunningSum
         };
 
         Ticks = Pipeline.Ticks(tick => tick < AvailableTicks);
-        var keyed = Ticks.Map(tick => ("k", tick)).WindowInto(Windowing.Fixed(1_000_000));
+        var keyed = Ticks.Map(tick => ("k", tick)).WindowInto(WindowingSpec.Fixed(1_000_000));
         Read = Ticks.Collect();
         Committed = Ticks.Collect(onCommit: true);
         WindowTotal = keyed.SumPerKey().Collect();

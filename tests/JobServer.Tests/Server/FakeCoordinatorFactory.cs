@@ -6,7 +6,7 @@ using JobServer.Protocol;
 namespace JobServer.Tests.Server;
 
 /// <summary>Gives each job a <see cref="FakeRun"/> as its coordinator, and lets a test wait for it.</summary>
-internal sealed class FakeBackend : ICoordinatorFactory
+internal sealed class FakeCoordinatorFactory : ICoordinatorFactory
 {
     // An entry is made by whichever comes first: the job, or the test that waits for it.
     private readonly ConcurrentDictionary<string, TaskCompletionSource<FakeRun>> _startedById = [];

@@ -10,7 +10,7 @@ using Microsoft.Extensions.Time.Testing;
 namespace JobServer.Spark.Tests;
 
 /// <summary>Applications that do not start. A shell script stands in for <c>spark-submit</c>, so no master is ever contacted.</summary>
-public sealed class StartTests : IDisposable
+public sealed class SparkStartTests : IDisposable
 {
     private const string RunForEver = "while :; do sleep 1; done";
 

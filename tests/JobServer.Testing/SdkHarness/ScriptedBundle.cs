@@ -15,7 +15,7 @@ namespace JobServer.Testing.SdkHarness;
 /// Like the Java and Python harnesses, it waits for the runner to end the stream of every timer family, and ends each of its own.
 /// It fails the bundle if the runner sends bytes in or after a stream's last message.
 /// </remarks>
-internal sealed class Bundle(string id, IRunnerStreams streams, CancellationToken stopping)
+internal sealed class ScriptedBundle(string id, IRunnerStreams streams, CancellationToken stopping)
 {
     private const string SourceUrn = "beam:runner:source:v1";
     private const string SinkUrn = "beam:runner:sink:v1";
@@ -145,7 +145,7 @@ internal sealed class Bundle(string id, IRunnerStreams streams, CancellationToke
     private StateResponse RequestState(StateRequest request)
     {
         request.InstructionId = id;
-        var response = streams.Ask(_descriptor.StateApiServiceDescriptor.Url, request);
+        var response = streams.RequestState(_descriptor.StateApiServiceDescriptor.Url, request);
         if (response.Error.Length > 0)
         {
             throw new InvalidOperationException($"The runner refused a state request: {response.Error}");

@@ -9,7 +9,7 @@ namespace JobServer.Hosting;
 /// The job port, and any port that the operator chose, must be free. Another default port that is taken is replaced by a free
 /// one, so that a second server on a machine needs only another <c>--job-port</c>.
 /// </summary>
-internal sealed class Listeners : IDisposable
+internal sealed class ServerPorts : IDisposable
 {
     private const int AnyFreePort = 0;
 
@@ -21,7 +21,7 @@ internal sealed class Listeners : IDisposable
     private readonly ILogger _logger;
 
     /// <exception cref="StartupException">A port cannot be bound.</exception>
-    public Listeners(ServerSettings settings, ILogger logger)
+    public ServerPorts(ServerSettings settings, ILogger logger)
     {
         _settings = settings;
         _logger = logger;

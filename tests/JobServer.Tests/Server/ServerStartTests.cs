@@ -9,13 +9,13 @@ using static JobServer.Tests.Server.TestServer;
 namespace JobServer.Tests.Server;
 
 /// <summary>How a server chooses its ports and folders when several servers share a machine.</summary>
-public sealed class StartTests : IDisposable
+public sealed class ServerStartTests : IDisposable
 {
     private readonly TempFolder _root = new();
     private readonly RecordedLog _log = new();
     private readonly TcpListener _otherProgram = new(IPAddress.Loopback, 0);
 
-    public StartTests() => _otherProgram.Start();
+    public ServerStartTests() => _otherProgram.Start();
 
     private int TakenPort => ((IPEndPoint)_otherProgram.LocalEndpoint).Port;
 
@@ -125,7 +125,7 @@ public sealed class StartTests : IDisposable
         _root.Dispose();
     }
 
-    private Listeners BindPorts(ServerSettings settings) => new(settings, _log.CreateLogger("JobServer"));
+    private ServerPorts BindPorts(ServerSettings settings) => new(settings, _log.CreateLogger("JobServer"));
 
     private DataFolder OpenDataFolder(params string[] flags) =>
         DataFolder.Open(Settings(flags), _root.Path, _log.CreateLogger("JobServer"));

@@ -18,16 +18,16 @@ public sealed record Windowed<T>(T Value, long Timestamp, TimeWindow Window, Pan
 /// A windowing strategy. The static members give one with each kind of WindowFn, and a test sets the rest in a <c>with</c> expression.
 /// All times are in milliseconds.
 /// </summary>
-public sealed record Windowing(FunctionSpec Fn, Codec WindowCodec, bool Merges = false)
+public sealed record WindowingSpec(FunctionSpec Fn, Codec WindowCodec, bool Merges = false)
 {
     private const string GlobalUrn = "beam:window_fn:global_windows:v1";
     private const string FixedUrn = "beam:window_fn:fixed_windows:v1";
     private const string SlidingUrn = "beam:window_fn:sliding_windows:v1";
     private const string SessionsUrn = "beam:window_fn:session_windows:v1";
 
-    public static Windowing Global { get; } = new(new FunctionSpec { Urn = GlobalUrn }, Codecs.GlobalWindow);
+    public static WindowingSpec Global { get; } = new(new FunctionSpec { Urn = GlobalUrn }, Codecs.GlobalWindow);
 
-    public Trigger Trigger { get; init; } = Triggers.Default;
+    public Trigger Trigger { get; init; } = TriggerSpecs.Default;
 
     public bool Accumulating { get; init; }
 
@@ -39,18 +39,18 @@ public sealed record Windowing(FunctionSpec Fn, Codec WindowCodec, bool Merges =
 
     public bool EmitEmptyClosingPane { get; init; }
 
-    public static Windowing Fixed(long size) => Standard(FixedUrn, new FixedWindowsPayload { Size = ToDuration(size), Offset = new() });
+    public static WindowingSpec Fixed(long size) => Standard(FixedUrn, new FixedWindowsPayload { Size = ToDuration(size), Offset = new() });
 
-    public static Windowing Sliding(long size, long period) =>
+    public static WindowingSpec Sliding(long size, long period) =>
         Standard(SlidingUrn, new SlidingWindowsPayload { Size = ToDuration(size), Period = ToDuration(period), Offset = new() });
 
-    public static Windowing Sessions(long gap) =>
+    public static WindowingSpec Sessions(long gap) =>
         Standard(SessionsUrn, new SessionWindowsPayload { GapSize = ToDuration(gap) }) with { Merges = true };
 
     /// <summary>Windows that only the SDK can assign, decode and merge.</summary>
     /// <param name="assign">Gives the windows for a timestamp and an element. The element is null for a side input's window.</param>
     /// <param name="merge">Gives each set of windows to merge, with the window that it becomes.</param>
-    public static Windowing Custom(
+    public static WindowingSpec Custom(
         Func<long, object?, IEnumerable<TimeWindow>> assign,
         Func<IReadOnlyList<TimeWindow>, IEnumerable<(TimeWindow Result, IEnumerable<TimeWindow> Parts)>>? merge = null) =>
         new(Functions.Register(new WindowFn(assign, merge)), Codecs.Opaque(typeof(TimeWindow)), Merges: merge is not null);
@@ -101,7 +101,7 @@ public sealed record Windowing(FunctionSpec Fn, Codec WindowCodec, bool Merges =
         }
     }
 
-    private static Windowing Standard(string urn, IMessage payload) =>
+    private static WindowingSpec Standard(string urn, IMessage payload) =>
         new(new FunctionSpec { Urn = urn, Payload = payload.ToByteString() }, Codecs.IntervalWindow);
 
     private static Duration ToDuration(long millis) => Duration.FromTimeSpan(TimeSpan.FromMilliseconds(millis));
@@ -109,7 +109,7 @@ public sealed record Windowing(FunctionSpec Fn, Codec WindowCodec, bool Merges =
     private static long ToMillis(Duration duration) => (long)duration.ToTimeSpan().TotalMilliseconds;
 }
 
-/// <summary>The code of a WindowFn. <see cref="Windowing.Custom"/> describes its two functions.</summary>
+/// <summary>The code of a WindowFn. <see cref="WindowingSpec.Custom"/> describes its two functions.</summary>
 internal sealed record WindowFn(
     Func<long, object?, IEnumerable<TimeWindow>> Assign,
     Func<IReadOnlyList<TimeWindow>, IEnumerable<(TimeWindow Result, IEnumerable<TimeWindow> Parts)>>? Merge = null)

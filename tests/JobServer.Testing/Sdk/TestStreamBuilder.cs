@@ -4,12 +4,12 @@ using JobServer.Protocol.Pipelines;
 namespace JobServer.Testing.Sdk;
 
 /// <summary>Builds the events of a TestStream. Each method adds one, and returns this object. Times are in milliseconds.</summary>
-public sealed class TestStreamScript<T>
+public sealed class TestStreamBuilder<T>
 {
     internal TestStreamPayload Payload { get; } = new();
 
     /// <summary>Adds elements that arrive together.</summary>
-    public TestStreamScript<T> Add(params (T Value, long Timestamp)[] elements)
+    public TestStreamBuilder<T> Add(params (T Value, long Timestamp)[] elements)
     {
         var encoded = elements.Select(element => new TestStreamPayload.Types.TimestampedElement
         {
@@ -20,15 +20,15 @@ public sealed class TestStreamScript<T>
     }
 
     /// <summary>Advances the watermark to this time.</summary>
-    public TestStreamScript<T> Watermark(long time) => AddEvent(new() { WatermarkEvent = new() { NewWatermark = time } });
+    public TestStreamBuilder<T> Watermark(long time) => AddEvent(new() { WatermarkEvent = new() { NewWatermark = time } });
 
     /// <summary>Advances processing time by this much.</summary>
-    public TestStreamScript<T> Wait(long millis) => AddEvent(new() { ProcessingTimeEvent = new() { AdvanceDuration = millis } });
+    public TestStreamBuilder<T> Wait(long millis) => AddEvent(new() { ProcessingTimeEvent = new() { AdvanceDuration = millis } });
 
     /// <summary>Advances the watermark to the end of time.</summary>
-    public TestStreamScript<T> End() => Watermark(EventTime.Max);
+    public TestStreamBuilder<T> End() => Watermark(EventTime.Max);
 
-    private TestStreamScript<T> AddEvent(TestStreamPayload.Types.Event next)
+    private TestStreamBuilder<T> AddEvent(TestStreamPayload.Types.Event next)
     {
         Payload.Events.Add(next);
         return this;

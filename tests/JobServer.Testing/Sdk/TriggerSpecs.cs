@@ -3,7 +3,7 @@ using JobServer.Protocol.Pipelines;
 namespace JobServer.Testing.Sdk;
 
 /// <summary>Short ways to write every trigger of the Runner API.</summary>
-public static class Triggers
+public static class TriggerSpecs
 {
     public static Trigger Default => new() { Default = new() };
 

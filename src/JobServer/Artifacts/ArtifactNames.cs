@@ -7,7 +7,7 @@ namespace JobServer.Artifacts;
 /// Reads and checks the names that clients give their artifacts. The server never makes a path of such a name, but the SDKs' boot
 /// programs do. Each method throws <see cref="InvalidProtocolBufferException"/> if a payload that it reads is malformed.
 /// </summary>
-internal static class StagedNames
+internal static class ArtifactNames
 {
     public const string FileType = "beam:artifact:type:file:v1";
     public const string EmbeddedType = "beam:artifact:type:embedded:v1";

@@ -1,7 +1,7 @@
 namespace JobServer.Jobs;
 
 /// <summary>Bounds the length of text that comes from users, before it is stored, logged or shown.</summary>
-internal static class Texts
+internal static class LongText
 {
     /// <summary>
     /// Keeps about <paramref name="maxLength"/> characters, and says how many were left out. It cuts out the middle, because a stack

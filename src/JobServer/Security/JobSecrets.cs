@@ -14,14 +14,14 @@ namespace JobServer.Security;
 /// <c>key=value</c> or JSON member inside an option, or a variable of an environment. Harnesses still get the real values.
 /// It does not change once it is made, so any thread may call it.
 /// </summary>
-internal sealed class Secrets
+internal sealed class JobSecrets
 {
     public const string Mask = SecretMasker.Mask;
 
     private readonly SecretMasker _masker;
 
     /// <param name="settings">The operator's own settings, such as Spark's, which may show in the job's messages.</param>
-    public Secrets(Pipeline pipeline, Struct options, IEnumerable<KeyValuePair<string, string>> settings)
+    public JobSecrets(Pipeline pipeline, Struct options, IEnumerable<KeyValuePair<string, string>> settings)
     {
         // Every secret is gathered first, because one option may quote another's.
         var found = new HashSet<string>();
