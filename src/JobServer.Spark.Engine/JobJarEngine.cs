@@ -83,7 +83,7 @@ public sealed class JobJarEngine : IEngine
         _parent.Dispose();
     }
 
-    private void OnDriverConnected(FrameStream stream)
+    private void OnDriverConnected(FrameConnection stream)
     {
         // This process cannot see the driver's output, so it has nothing to add if the connection is lost.
         var driver = new DriverConnection(stream, describeLoss: () => Task.FromResult(""), _log);

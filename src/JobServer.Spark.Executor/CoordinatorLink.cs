@@ -106,7 +106,7 @@ internal sealed class CoordinatorLink(Func<Dictionary<string, int>> countRunning
     }
 
     /// <summary>Polls until the connection ends, and then throws what ended it.</summary>
-    public void Run(FrameStream control)
+    public void Run(FrameConnection control)
     {
         var lastHeartbeat = 0L;
         while (true)

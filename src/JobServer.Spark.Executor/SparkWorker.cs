@@ -117,7 +117,7 @@ public sealed class SparkWorker : IAsyncDisposable
         }
     }
 
-    private void ServeConnection(FrameStream stream)
+    private void ServeConnection(FrameConnection stream)
     {
         try
         {
@@ -132,7 +132,7 @@ public sealed class SparkWorker : IAsyncDisposable
                 ServeTask(Assignment.Parser.ParseFrom(first.Body.Span), task);
             }
         }
-        catch (Exception e) when (e is OperationCanceledException || FrameStream.IsClosure(e))
+        catch (Exception e) when (e is OperationCanceledException || FrameConnection.IsClosure(e))
         {
             // Spark has killed the task, and logs that itself.
         }
@@ -142,13 +142,13 @@ public sealed class SparkWorker : IAsyncDisposable
         }
     }
 
-    private void ServeControl(FrameStream stream)
+    private void ServeControl(FrameConnection stream)
     {
         try
         {
             _sessions.Coordinator.Run(stream);
         }
-        catch (Exception e) when (FrameStream.IsClosure(e))
+        catch (Exception e) when (FrameConnection.IsClosure(e))
         {
             _log.Info($"The worker stops, because its executor is ending or has lost its driver: {e.Message}");
         }

@@ -16,7 +16,7 @@ internal sealed class TaskConnection : IDisposable
     // The JVM fetches one batch of input while the worker processes another.
     private const int BatchesInFlight = 2;
 
-    private readonly FrameStream _stream;
+    private readonly FrameConnection _stream;
     private readonly CancellationTokenSource _killed = new();
     private readonly BlockingCollection<InputFrame> _input = [];
     private readonly BlockingCollection<byte[]> _answers = [];
@@ -26,7 +26,7 @@ internal sealed class TaskConnection : IDisposable
     private bool _inputStarted;
     private bool _inputEnded;
 
-    public TaskConnection(FrameStream stream)
+    public TaskConnection(FrameConnection stream)
     {
         _stream = stream;
         Killed = _killed.Token;
@@ -132,7 +132,7 @@ internal sealed class TaskConnection : IDisposable
         {
             _stream.Write((byte)kind, body, prefix);
         }
-        catch (Exception e) when (FrameStream.IsClosure(e))
+        catch (Exception e) when (FrameConnection.IsClosure(e))
         {
             // Callers look at Killed to tell a kill from a failure, so this waits until the reading thread has set it.
             _stream.Dispose();
@@ -150,7 +150,7 @@ internal sealed class TaskConnection : IDisposable
                 ReceiveFrame();
             }
         }
-        catch (Exception e) when (FrameStream.IsClosure(e))
+        catch (Exception e) when (FrameConnection.IsClosure(e))
         {
             _killed.Cancel();
         }

@@ -2,7 +2,7 @@ using Google.Protobuf.WellKnownTypes;
 
 namespace JobServer.Harness.Tests;
 
-/// <summary>Beam's own Python harness, if <c>$PYTHON</c> has it.</summary>
+/// <summary>Beam's own Python harness.</summary>
 public class RealPythonTests
 {
     [SkippableFact]
@@ -24,7 +24,7 @@ public class RealPythonTests
             while running(): time.sleep(0.01)
             server.stop(1).wait()
             """;
-        using var python = new TestProcess(Tools.Python, ["-c", Pool]);
+        using var python = PythonSdk.Start("-c", Pool);
         await using var fixture = await FnApiFixture.StartAsync();
         var address = await python.WaitForAsync(@"pool at (\S+)");
         fixture.Environment = Scripted.External(address);

@@ -23,11 +23,11 @@ public sealed class BridgeListenerTests
         listener.Revoke("revoked");
 
         using var client = new TcpClient("127.0.0.1", listener.Port) { ReceiveTimeout = 60_000 };
-        using var frames = new FrameStream(client.GetStream());
+        using var frames = new FrameConnection(client.GetStream());
         frames.Write((byte)SetupFrameKind.First, PayloadWriter.Encode(new Hello(secret, BridgeListener.ProtocolVersion)).Span);
 
         Assert.Equal(isAdmitted ? AnswerKind : EndOfStream, client.GetStream().ReadByte());
     }
 
-    private static void Answer(FrameStream stream, int protocolVersion) => stream.Write(AnswerKind, []);
+    private static void Answer(FrameConnection stream, int protocolVersion) => stream.Write(AnswerKind, []);
 }

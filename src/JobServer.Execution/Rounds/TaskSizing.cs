@@ -12,7 +12,8 @@ internal sealed class TaskSizing(Stage stage, TaskCountPolicy policy)
     private bool ReadsRestrictions => stage.Kind == Stage.Types.Kind.Splittable;
 
     /// <summary>Makes tasks for input that needs no key group. Input from earlier rounds and steps comes first.</summary>
-    public List<TaskSpec> Unkeyed(IReadOnlyList<BucketInput> buckets, IReadOnlyList<Residual> residuals, IReadOnlyList<PushedBack> pushedBack)
+    public List<TaskSpec> Unkeyed(
+        IReadOnlyList<BucketInput> buckets, IReadOnlyList<Residual> residuals, IReadOnlyList<PushedBack> pushedBack)
     {
         var bucketPieces = BucketPieces(buckets);
         var bytes = buckets.Sum(bucket => bucket.Bytes) + pushedBack.Sum(part => part.Blocks.Length);

@@ -1,3 +1,4 @@
+using Google.Protobuf.Collections;
 using JobServer.Planning.Graph;
 using JobServer.Protocol.Pipelines;
 
@@ -122,7 +123,7 @@ internal sealed class NodeReader(PipelineGraph graph)
             or Urns.ExtractOutputs
             or Urns.CombineGroupedValues;
 
-    private List<TaggedPCollection> ResolveCollections(IDictionary<string, string> idsByTag, string transformName)
+    private List<TaggedPCollection> ResolveCollections(MapField<string, string> idsByTag, string transformName)
     {
         var collections = new List<TaggedPCollection>(idsByTag.Count);
         foreach (var (tag, id) in idsByTag.SortedByKey())

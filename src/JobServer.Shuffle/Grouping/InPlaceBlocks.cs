@@ -1,5 +1,4 @@
 using JobServer.Model;
-using JobServer.Model.Coders;
 
 namespace JobServer.Shuffle.Grouping;
 

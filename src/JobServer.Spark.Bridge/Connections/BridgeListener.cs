@@ -11,7 +11,7 @@ namespace JobServer.Spark.Bridge.Connections;
 
 /// <summary>Takes an authenticated connection, on a thread that it may keep for as long as it likes.</summary>
 /// <param name="protocolVersion">The version that the JVM's bridge speaks.</param>
-public delegate void AcceptConnection(FrameStream stream, int protocolVersion);
+public delegate void AcceptConnection(FrameConnection stream, int protocolVersion);
 
 /// <summary>
 /// A port for the Java bridge to connect to. It accepts only a JVM whose first frame holds a secret that it has been told to
@@ -93,7 +93,7 @@ public sealed class BridgeListener : IDisposable
                 Interlocked.Increment(ref _unauthenticatedConnections);
                 Threads.Start("bridge connection", () => Handshake(connection));
             }
-            catch (Exception e) when (FrameStream.IsClosure(e))
+            catch (Exception e) when (FrameConnection.IsClosure(e))
             {
                 // Either the listener was closed, or the process has no file descriptor to spare for the time being.
                 Thread.Sleep(AcceptRetryMillis);
@@ -103,17 +103,17 @@ public sealed class BridgeListener : IDisposable
 
     private void Handshake(Socket connection)
     {
-        FrameStream stream;
+        FrameConnection stream;
         Hello hello;
         try
         {
             connection.NoDelay = true;
-            stream = new FrameStream(new NetworkStream(connection, ownsSocket: true));
+            stream = new FrameConnection(new NetworkStream(connection, ownsSocket: true));
             stream.SetReadTimeout(HelloTimeoutMillis);
             hello = PayloadReader.Decode<Hello>(stream.Read(MaxHelloBytes).Body);
             stream.SetReadTimeout(Timeout.Infinite);
         }
-        catch (Exception e) when (FrameStream.IsClosure(e))
+        catch (Exception e) when (FrameConnection.IsClosure(e))
         {
             Refuse(connection, e.Message);
             return;

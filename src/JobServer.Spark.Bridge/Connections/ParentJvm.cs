@@ -34,7 +34,7 @@ public sealed class ParentJvm : IDisposable
         }
 
         var input = Console.OpenStandardInput();
-        var frame = new FrameStream(input).Read(MaxSettingsBytes);
+        var frame = new FrameConnection(input).Read(MaxSettingsBytes);
         _settings = PayloadReader.Decode<ProgramSettings>(frame.Body);
         _listener = new BridgeListener(IPAddress.Loopback, port: 0, log);
         _sigint = PosixSignalRegistration.Create(PosixSignal.SIGINT, OnSignal);
@@ -81,7 +81,7 @@ public sealed class ParentJvm : IDisposable
 
     /// <summary>Tells the JVM that this process is ready.</summary>
     /// <param name="accept">Takes each connection of the JVM, on a thread that it may keep.</param>
-    public void Listen(Action<FrameStream> accept)
+    public void Listen(Action<FrameConnection> accept)
     {
         // The bridge and this program come from the same jar, so their versions need no check.
         _listener.Expect(_settings.Secret, (stream, _) => accept(stream));

@@ -15,7 +15,7 @@ internal sealed class DriverConnection : IDisposable
 {
     private const long NoCall = 0;
 
-    private readonly FrameStream _stream;
+    private readonly FrameConnection _stream;
     private readonly Func<Task<string>> _describeLoss;
     private readonly ILogger _log;
     private readonly BlockingCollection<OutgoingCommand> _outgoing = [];
@@ -27,7 +27,7 @@ internal sealed class DriverConnection : IDisposable
     private volatile string? _closeReason;
 
     /// <param name="describeLoss">Says what else is known once the connection has ended, such as the driver's last output.</param>
-    public DriverConnection(FrameStream stream, Func<Task<string>> describeLoss, ILogger log)
+    public DriverConnection(FrameConnection stream, Func<Task<string>> describeLoss, ILogger log)
     {
         _stream = stream;
         _describeLoss = describeLoss;
@@ -121,7 +121,7 @@ internal sealed class DriverConnection : IDisposable
                 _stream.Write((byte)command.Kind, command.Body.Span);
             }
         }
-        catch (Exception e) when (FrameStream.IsClosure(e))
+        catch (Exception e) when (FrameConnection.IsClosure(e))
         {
             // This wakes the reading thread, which reports the loss.
             _stream.Dispose();
@@ -137,7 +137,7 @@ internal sealed class DriverConnection : IDisposable
                 OnFrame(_stream.Read());
             }
         }
-        catch (Exception e) when (FrameStream.IsClosure(e))
+        catch (Exception e) when (FrameConnection.IsClosure(e))
         {
             _log.Debug($"The connection to a Spark driver has ended: {e.Message}");
             Close("The Spark driver has gone.");

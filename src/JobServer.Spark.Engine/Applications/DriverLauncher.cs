@@ -149,7 +149,7 @@ internal sealed class DriverLauncher : IAsyncDisposable
     private Task<string> DescribeSubmitAsync(TimeSpan exitWait) => _process!.DescribeAsync(exitWait);
 
     /// <summary>Runs <c>spark-submit</c>, and waits for the driver to connect.</summary>
-    private async Task<FrameStream> SubmitAsync(DriverListeners listeners, CancellationToken cancel)
+    private async Task<FrameConnection> SubmitAsync(DriverListeners listeners, CancellationToken cancel)
     {
         var program = SparkInstallation.Find(_settings.SparkHome);
         if (program is null)

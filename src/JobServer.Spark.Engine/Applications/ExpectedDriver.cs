@@ -9,7 +9,7 @@ namespace JobServer.Spark.Engine.Applications;
 internal sealed class ExpectedDriver : IDisposable
 {
     private readonly BridgeListener _listener;
-    private readonly TaskCompletionSource<(FrameStream Stream, int ProtocolVersion)> _connected =
+    private readonly TaskCompletionSource<(FrameConnection Stream, int ProtocolVersion)> _connected =
         new(TaskCreationOptions.RunContinuationsAsynchronously);
 
     private bool _taken;
@@ -28,7 +28,7 @@ internal sealed class ExpectedDriver : IDisposable
     public int ProtocolVersion => _connected.Task.Result.ProtocolVersion;
 
     /// <summary>May be called only once the driver has connected. The caller then owns the stream.</summary>
-    public FrameStream TakeStream()
+    public FrameConnection TakeStream()
     {
         _taken = true;
         return _connected.Task.Result.Stream;
@@ -46,7 +46,7 @@ internal sealed class ExpectedDriver : IDisposable
         }
     }
 
-    private void OnConnected(FrameStream stream, int protocolVersion)
+    private void OnConnected(FrameConnection stream, int protocolVersion)
     {
         if (!_connected.TrySetResult((stream, protocolVersion)))
         {

@@ -1,6 +1,5 @@
 using JobServer.Planning;
 using JobServer.Protocol;
-using JobServer.Spark.Bridge;
 using JobServer.Spark.Engine;
 
 namespace JobServer.Configuration;

@@ -2,7 +2,6 @@ using Google.Protobuf.WellKnownTypes;
 using JobServer.Configuration;
 using JobServer.Execution;
 using JobServer.Model;
-using JobServer.Model.Plans;
 using JobServer.Protocol;
 using OptionType = JobServer.Protocol.Jobs.PipelineOptionType.Types.Enum;
 

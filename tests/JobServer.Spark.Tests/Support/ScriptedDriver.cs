@@ -18,7 +18,7 @@ internal sealed class ScriptedDriver : IDisposable
 {
     private const int Parallelism = 2;
 
-    private readonly FrameStream _stream;
+    private readonly FrameConnection _stream;
 
     /// <param name="log">The log of the <see cref="Connection"/>.</param>
     public ScriptedDriver(ILogger log)
@@ -27,8 +27,8 @@ internal sealed class ScriptedDriver : IDisposable
         listener.Start();
         var driverEnd = new TcpClient("127.0.0.1", ((IPEndPoint)listener.LocalEndpoint).Port);
         var coordinatorEnd = listener.AcceptTcpClient();
-        _stream = new FrameStream(driverEnd.GetStream());
-        Connection = new DriverConnection(new FrameStream(coordinatorEnd.GetStream()), () => Task.FromResult(""), log);
+        _stream = new FrameConnection(driverEnd.GetStream());
+        Connection = new DriverConnection(new FrameConnection(coordinatorEnd.GetStream()), () => Task.FromResult(""), log);
         Threads.Start("scripted driver", Serve);
     }
 
@@ -71,7 +71,7 @@ internal sealed class ScriptedDriver : IDisposable
                 Commands.Enqueue(kind);
             }
         }
-        catch (Exception e) when (FrameStream.IsClosure(e))
+        catch (Exception e) when (FrameConnection.IsClosure(e))
         {
             // The test is over.
         }

@@ -1,7 +1,6 @@
 using Google.Protobuf;
 using Grpc.Core;
 using Grpc.Net.Client;
-using JobServer.Model;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
 using JobServer.Testing.SdkHarness;

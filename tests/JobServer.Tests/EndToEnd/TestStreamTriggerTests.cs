@@ -60,7 +60,8 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
     public async Task A_window_that_closes_emits_what_its_trigger_held_back()
     {
         var events = TestStream(stream => stream.Add(At(1)).Watermark(12).Add(At(2)).End());
-        var windowing = WindowingSpec.Fixed(10) with { Trigger = TriggerSpecs.Watermark(late: TriggerSpecs.Count(5)), AllowedLateness = 20 };
+        var trigger = TriggerSpecs.Watermark(late: TriggerSpecs.Count(5));
+        var windowing = WindowingSpec.Fixed(10) with { Trigger = trigger, AllowedLateness = 20 };
         var panes = events.WindowInto(windowing).CollectGroups();
 
         await RunAsync();

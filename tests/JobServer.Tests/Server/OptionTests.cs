@@ -3,7 +3,6 @@ using Google.Protobuf.WellKnownTypes;
 using JobServer.Configuration;
 using JobServer.Execution;
 using JobServer.Model;
-using JobServer.Model.Plans;
 using JobServer.Options;
 using JobServer.Testing;
 using static JobServer.Tests.Server.Requests;

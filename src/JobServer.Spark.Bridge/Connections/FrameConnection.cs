@@ -11,7 +11,7 @@ public readonly record struct BridgeFrame(byte Kind, ReadOnlyMemory<byte> Body);
 /// A connection to a JVM. Each frame on it is a byte for its kind, a 32-bit big-endian length, and a body of that length. One
 /// thread reads, and any may write. Calls block.
 /// </summary>
-public sealed class FrameStream(Stream stream) : IDisposable
+public sealed class FrameConnection(Stream stream) : IDisposable
 {
     private const int HeaderBytes = sizeof(byte) + sizeof(int);
     private const int ReadBufferBytes = 16 << 10;
