@@ -245,7 +245,8 @@ internal sealed class SdkHarness
 
         if (first == _process.Exit)
         {
-            return $"could not start: {await _process.Exit}";
+            var failure = $"could not start: {await _process.Exit}";
+            return Launcher.StartAdvice is { } advice ? $"{failure}\n{advice}" : failure;
         }
 
         var reason = await _endReason.Task;

@@ -70,6 +70,7 @@ public class DockerLauncherTests
         fixture.Environment = Scripted.Docker("example/absent");
         var failure = await AssertFailsAsync(Kind.Fatal, fixture.LeaseAsync());
         Assert.Matches("(?s)image 'example/absent'.*status 125.*Unable to find image", failure);
+        Assert.Matches("default environment.*harness_subprocess_python", failure);
     }
 
     [Fact]

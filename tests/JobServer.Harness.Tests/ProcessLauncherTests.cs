@@ -179,4 +179,15 @@ public class ProcessLauncherTests
         Assert.Equal(option, options.RootElement.GetProperty("text").GetString());
         Assert.Equal("[2,true,null]", options.RootElement.GetProperty("list").GetRawText());
     }
+
+    [Fact]
+    public async Task A_subprocess_command_that_starts_no_harness_is_told_what_it_must_run()
+    {
+        await using var fixture = await FnApiFixture.StartAsync();
+        fixture.Environment = new() { Urn = "beam:env:harness_subprocess_python:v1", Payload = Text("true") };
+
+        var failure = await AssertFailsAsync(Kind.Fatal, fixture.LeaseAsync());
+
+        Assert.Matches("(?s)status 0.*-m apache_beam.runners.worker.sdk_worker_main", failure);
+    }
 }

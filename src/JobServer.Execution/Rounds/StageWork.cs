@@ -38,7 +38,7 @@ internal sealed class StageWork
         SortPushedBack(before, activeIds);
 
         var storedGroups = before.KeyGroups.ToDictionary(group => group.Id);
-        ActiveKeyGroups = [.. activeIds.Order().Select(id => storedGroups.GetValueOrDefault(id) ?? KeyGroups.Empty(id))];
+        ActiveKeyGroups = [.. activeIds.Order().Select(id => storedGroups.GetValueOrDefault(id) ?? DueTimes.EmptyKeyGroup(id))];
     }
 
     /// <summary>Whether the stage's input is divided among tasks by key group.</summary>
@@ -80,7 +80,7 @@ internal sealed class StageWork
     {
         var withInput = input.Buckets.Select(bucket => bucket.IndexInChannel);
         var withReadyElements = before.PushedBack.Where(HasKeyGroup).Where(MayBeReady).Select(part => part.KeyGroup);
-        var withSomethingDue = before.KeyGroups.Where(group => KeyGroups.IsDue(group, stage, clocks)).Select(group => group.Id);
+        var withSomethingDue = before.KeyGroups.Where(group => DueTimes.IsDue(group, stage, clocks)).Select(group => group.Id);
         return [.. withInput, .. withReadyElements, .. withSomethingDue];
     }
 

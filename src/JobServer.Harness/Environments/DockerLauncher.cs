@@ -31,6 +31,12 @@ internal sealed class DockerLauncher(HarnessContext job, Environment environment
 
     public override string Description => $"image '{_image}', run by '{_docker}'";
 
+    /// <summary>A user who gave no environment options has not chosen Docker, and may not know that there are other ways.</summary>
+    public override string StartAdvice =>
+        "DOCKER is the SDKs' default environment. Install Docker where the workers run and start it, or name another command with "
+        + "--docker-command. Without Docker, set environment_type to PROCESS or EXTERNAL, to beam:env:harness_subprocess_python:v1 "
+        + "for Python, or to LOOPBACK if the workers are on the submitting machine.";
+
     public override string Address => Job.Listener.Address(fromDockerVm: UsesDockerDesktop);
 
     private bool UsesDockerDesktop =>
@@ -186,8 +192,6 @@ internal sealed class DockerLauncher(HarnessContext job, Environment environment
         Job.Log.Warn($"Still pulling image '{_image}' after {elapsed.TotalSeconds:0} s. {lastLine}");
     }
 
-    private FailureException DockerIsMissing(string reason) => FailureException.Fatal(
-        $"The SDK harness ({Description}) could not start: {reason}\n"
-        + "Install Docker where the workers run, name its command with --docker-command, "
-        + "or set environment_type to LOOPBACK, EXTERNAL or PROCESS.");
+    private FailureException DockerIsMissing(string reason) =>
+        FailureException.Fatal($"The SDK harness ({Description}) could not start: {reason}\n{StartAdvice}");
 }

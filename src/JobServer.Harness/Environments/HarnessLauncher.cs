@@ -25,6 +25,9 @@ internal abstract class HarnessLauncher(HarnessContext job, Environment environm
     /// <summary>Names the command, image or worker pool in messages.</summary>
     public abstract string Description { get; }
 
+    /// <summary>What to check if a harness exits before it has connected. Null if there is no such advice.</summary>
+    public virtual string? StartAdvice => null;
+
     /// <summary>The host and port at which its harnesses find the Fn API.</summary>
     public virtual string Address => Job.Listener.Address(fromDockerVm: false);
 

@@ -24,6 +24,10 @@ internal sealed class SubprocessLauncher(HarnessContext job, Environment environ
 
     public override string Description => $"command '{_command}'";
 
+    public override string StartAdvice =>
+        "environment_config must be a whole command that runs the SDK's harness, with a Python that has Beam on the worker's host: "
+        + "PYTHON -m apache_beam.runners.worker.sdk_worker_main";
+
     protected override ChildCommand CommandFor(string workerId, Func<string> privateFolder)
     {
         var folder = privateFolder();

@@ -12,7 +12,7 @@ namespace JobServer.Model.WorkSharing;
 /// by size before it runs, and divided again while it runs if that turns out to be too coarse.
 /// <para>
 /// 1. The coordinator chooses a number of tasks with <see cref="TaskCountPolicy"/>. Under 64 kB of input starts as one
-///    task, and more starts on every slot. Restrictions start on every slot too, unless step 3 applies to them.
+///    task, and more starts on every slot. Restrictions start on every slot too, unless item 3 applies to them.
 /// </para>
 /// <para>
 /// 2. While a bundle runs, the worker makes a <see cref="WorkObservation"/> at the times that <see cref="SplitSchedule"/>

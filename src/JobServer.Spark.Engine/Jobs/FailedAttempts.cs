@@ -25,7 +25,7 @@ namespace JobServer.Spark.Engine.Jobs;
 /// </item>
 /// <item>
 /// After the last attempt the Spark job fails, and its error quotes that attempt's exception. The driver's reply goes through the
-/// same queue as step 2's message did, so it arrives later.
+/// same queue as the first route's message did, so it arrives later.
 /// </item>
 /// <item><see cref="Explain"/> finds the mark in the error, and returns the failure that was kept under it.</item>
 /// </list>

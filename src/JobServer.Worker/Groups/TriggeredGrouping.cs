@@ -61,7 +61,7 @@ internal sealed class TriggeredGrouping(
         }
 
         ProcessBatch(group, completeKeys: _batch.Count);
-        EvaluateDueWindows(group, group.EventTimers, KeyGroups.EventTimersDueUntil(task.Clocks.Watermark));
+        EvaluateDueWindows(group, group.EventTimers, DueTimes.EventTimersDueUntil(task.Clocks.Watermark));
         EvaluateDueWindows(group, group.ProcessingTimers, task.Clocks.TriggerTime);
     }
 

@@ -73,7 +73,7 @@ internal sealed class KeyedState : IDisposable
             {
                 if (isFinished(group))
                 {
-                    _report.KeyGroups.Add(KeyGroups.Empty(group.Stored.Id));
+                    _report.KeyGroups.Add(DueTimes.EmptyKeyGroup(group.Stored.Id));
                 }
                 else if (group.Table.IsChanged)
                 {

@@ -16,11 +16,11 @@ namespace JobServer.Worker.State;
 /// 1. Each key group's elements go to the harness: first those that earlier rounds pushed back, then the new ones. An element
 ///    is dropped if its window had expired by the previous watermark. Timers that the DoFn sets are only stored.
 /// 2. The watermark for timers is fixed. It is the new watermark, held back to the earliest element that this task pushed back.
-/// 3. If the DoFn requires time-sorted input, step 1 stored its elements. Those before that watermark are sent, in order.
+/// 3. If the DoFn requires time-sorted input, item 1 stored its elements. Those before that watermark are sent, in order.
 /// 4. The bundle ends, so that the harness has written all its state and timers.
 /// 5. <see cref="TimerRunner"/> fires the timers that are due, and expires windows.
 /// 6. The state is saved, and reported with each key group's earliest timers. The coordinator runs the key group again in the
-///    first round in which one is due (<see cref="KeyGroups.IsDue"/>), even if it has no input.
+///    first round in which one is due (<see cref="DueTimes.IsDue"/>), even if it has no input.
 /// </para>
 /// <para>
 /// For example, the watermark moves from 10 s to 70 s. An element at 15 s sets timers for 20 s and 50 s, and an element at 40 s
@@ -156,7 +156,7 @@ internal sealed class StatefulTask(
 
     private void ReleaseSortedInput(long watermark)
     {
-        var until = KeyGroups.SortedInputDueUntil(task.Stage, watermark);
+        var until = DueTimes.SortedInputDueUntil(task.Stage, watermark);
         foreach (var group in state.Groups)
         {
             do

@@ -14,8 +14,9 @@ namespace JobServer.Worker.State;
 /// It does the first of these that has any work, as one bundle, and then starts again from the top until none has.
 /// <para>
 /// 1. Fire event-time timers. One is due once the watermark is past its time.
-/// 2. Fire processing-time timers. One is due once the round's clock has reached its time. In a batch job, in a drain and after
-///    a TestStream's last event, all are due once the watermark is at its maximum (<see cref="KeyGroups.ProcessingTimersDueUntil"/>).
+/// 2. Fire processing-time timers. One is due if the clock had reached its time when the round started. If the coordinator's
+///    RoundSchedule has set <c>FastForward</c>, as in a batch job or a drain, all are due once the watermark is at its maximum
+///    (<see cref="DueTimes.ProcessingTimersDueUntil"/>).
 /// 3. Expire the windows whose end plus allowed lateness the watermark has passed.
 ///    a. If such a window still has a timer, that fires, whatever time it is set for. The DoFn may rely on it to emit a buffer.
 ///       Python's GroupIntoBatches does, with a timer for 1 ms after the window's last instant. See _pardo_group_into_batches in
@@ -30,10 +31,10 @@ namespace JobServer.Worker.State;
 /// For example, the watermark moves to 70 s. A key has the window [0 s, 60 s) with no allowed lateness. In it are the event-time
 /// timers A at 20 s and B at 30 s, and the processing-time timer P, which is set for an hour from now.
 /// <code>
-/// Bundle 1, step 1:   A fires, and moves B to 40 s. B was due too, but had to wait for A.
-/// Bundle 2, step 1:   B fires, with the time 40 s.
-/// Bundle 3, step 3a:  P is not due, but its window has expired, so it fires.
-/// Bundle 4, step 3b:  The expiration callback runs, and the state is cleared.
+/// Bundle 1, item 1:   A fires, and moves B to 40 s. B was due too, but had to wait for A.
+/// Bundle 2, item 1:   B fires, with the time 40 s.
+/// Bundle 3, item 3a:  P is not due, but its window has expired, so it fires.
+/// Bundle 4, item 3b:  The expiration callback runs, and the state is cleared.
 /// </code>
 /// Had the watermark moved only to 40 s, A alone would have fired, since the watermark would not be past B's new time.
 /// </para>
@@ -116,12 +117,12 @@ internal sealed class TimerRunner(
     }
 
     private (TimeIndex Index, long Until) DueEventTimers(KeyGroupState group) =>
-        (group.EventTimers, KeyGroups.EventTimersDueUntil(_watermark));
+        (group.EventTimers, DueTimes.EventTimersDueUntil(_watermark));
 
     private (TimeIndex Index, long Until) DueProcessingTimers(KeyGroupState group) =>
-        (group.ProcessingTimers, KeyGroups.ProcessingTimersDueUntil(task.Clocks, _watermark, group.ProcessingTimers.First));
+        (group.ProcessingTimers, DueTimes.ProcessingTimersDueUntil(task.Clocks, _watermark, group.ProcessingTimers.First));
 
-    /// <summary>Step 1 or 2.</summary>
+    /// <summary>Item 1 or 2 of the list above.</summary>
     /// <returns>Whether any timer was due.</returns>
     private bool FireDueTimers(Func<KeyGroupState, (TimeIndex Index, long Until)> dueIn)
     {
@@ -145,7 +146,7 @@ internal sealed class TimerRunner(
         return keysAndWindows.Count > 0;
     }
 
-    /// <summary>Step 3.</summary>
+    /// <summary>Item 3 of the list above.</summary>
     /// <returns>Whether any window had expired.</returns>
     private bool ExpireWindows()
     {
@@ -187,7 +188,7 @@ internal sealed class TimerRunner(
                 break;
             }
 
-            var until = KeyGroups.ExpiriesDueUntil(_watermark, group.ProcessingTimers.First);
+            var until = DueTimes.ExpiriesDueUntil(_watermark, group.ProcessingTimers.First);
             foreach (var (expiry, keyAndWindow) in group.Expiries.Due(until, MaxTimersPerBundle - expired.Count))
             {
                 expired.Add(new ExpiredWindow(group, expiry, keyAndWindow));

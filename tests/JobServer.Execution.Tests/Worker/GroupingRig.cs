@@ -61,7 +61,7 @@ internal sealed class GroupingRig : ITaskHost, IArtifactSource, IAsyncDisposable
     public IFileStore Store { get; }
 
     /// <summary>The state of the only key group, after the last round.</summary>
-    public KeyGroup Group { get; private set; } = KeyGroups.Empty(0);
+    public KeyGroup Group { get; private set; } = DueTimes.EmptyKeyGroup(0);
 
     /// <summary>Runs a round that has these values, and in which no clock moves.</summary>
     public List<EmittedPane> Add(params long[] values) => Run(values, _clocks.Watermark);

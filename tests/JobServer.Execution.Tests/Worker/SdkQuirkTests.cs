@@ -145,7 +145,7 @@ public sealed class SdkQuirkTests : IDisposable
         Assert.Equal((50, expected), (group.ProcessingTimers.First, group.Holds.First));
 
         timers.Apply(0, [.. timer, Cleared]);
-        Assert.Equal(KeyGroups.Empty(0), group.Summarize());
+        Assert.Equal(DueTimes.EmptyKeyGroup(0), group.Summarize());
     }
 
     [Fact]
@@ -182,7 +182,7 @@ public sealed class SdkQuirkTests : IDisposable
             Stateful = new Stateful { States = { ["set"] = new StateShape { OneValuePerKey = true }, ["opaque"] = new StateShape() } },
             BundleDescriptor = new BundleDescriptor { EnvironmentId = "java", TimerFamilies = { family } },
         };
-        var spec = new TaskSpec { KeyGroupCount = 1, KeyGroups = { KeyGroups.Empty(0) }, Clocks = new Clocks() };
+        var spec = new TaskSpec { KeyGroupCount = 1, KeyGroups = { DueTimes.EmptyKeyGroup(0) }, Clocks = new Clocks() };
         var task = TaskParts.Define(stage, spec, new Channel { Shape = shape, Multimap = true });
         task.Plan.Environments["java"] = new();
         return task;

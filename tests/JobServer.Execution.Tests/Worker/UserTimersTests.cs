@@ -30,7 +30,7 @@ public sealed class UserTimersTests : IDisposable
             },
         };
         var stage = new Stage { Kind = Stage.Types.Kind.Stateful, InputShape = Shapes.Pairs, BundleDescriptor = descriptor };
-        var spec = new TaskSpec { KeyGroupCount = 1, KeyGroups = { KeyGroups.Empty(0) }, Clocks = new Clocks() };
+        var spec = new TaskSpec { KeyGroupCount = 1, KeyGroups = { DueTimes.EmptyKeyGroup(0) }, Clocks = new Clocks() };
         var task = TaskParts.Define(stage, spec, new Channel { Shape = Shapes.Pairs });
         _state = _parts.CreateState(task);
         _timers = new UserTimers(task, _state);
@@ -59,7 +59,7 @@ public sealed class UserTimersTests : IDisposable
 
         Assert.Equal(timer, firings.ToArray());
         Assert.Null(_timers.FirstOf(Group, Scope));
-        Assert.Equal(KeyGroups.Empty(0), Group.Summarize());
+        Assert.Equal(DueTimes.EmptyKeyGroup(0), Group.Summarize());
     }
 
     [Fact]

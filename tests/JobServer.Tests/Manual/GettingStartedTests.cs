@@ -65,7 +65,7 @@ public sealed class GettingStartedTests : IDisposable
         return commands;
     }
 
-    /// <summary>The pattern is that of Beam's example.</summary>
+    /// <summary>The pattern is that of the page's pipeline.</summary>
     private static IEnumerable<string> WordCountsOfTheReadme()
     {
         var words = Regex.Matches(File.ReadAllText(Path.Combine(Repository.Root, "README.md")), @"[\w']+");

@@ -9,10 +9,10 @@ namespace JobServer.Model.Plans;
 /// task that finds nothing to do would run in every round.
 /// </summary>
 /// <remarks>Each method whose name ends in Until returns the latest time that is due, inclusive.</remarks>
-public static class KeyGroups
+public static class DueTimes
 {
     /// <summary>The summary of a key group that has no state.</summary>
-    public static KeyGroup Empty(int id) => new()
+    public static KeyGroup EmptyKeyGroup(int id) => new()
     {
         Id = id,
         NextEventTimer = EventTime.Never,
