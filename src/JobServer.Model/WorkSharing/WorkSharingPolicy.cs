@@ -37,6 +37,7 @@ namespace JobServer.Model.WorkSharing;
 /// <para>
 /// 6. A bundle's only restriction is not split until half a second after the DoFn's first claim. Before that a split could
 ///    take all of it. The next task would be split in the same way, and a DoFn that is slow to start would never get going.
+///    The worker learns of a claim from the DoFn's output or its tracker's progress, so one that shows neither is not split.
 /// </para>
 /// <para>
 /// 7. What the harness gives up is a hand-off. The coordinator runs it as a further step, on every slot. If the harness
@@ -129,7 +130,7 @@ public sealed class WorkSharingPolicy
         return HasLasted(workingSince, elapsed, SteadyProgressInterval) ? SteadyProgressInterval : EarlyProgressInterval;
     }
 
-    /// <summary>Steps 2 and 3. Only if this is true does the worker try to borrow a slot, and call <see cref="Decide"/>.</summary>
+    /// <summary>Items 2 and 3 of the policy. Only if this is true does the worker try to borrow a slot, and call <see cref="Decide"/>.</summary>
     public bool IsWorthSharing(WorkObservation bundle)
     {
         if (_awaitsFinalization)
@@ -145,7 +146,7 @@ public sealed class WorkSharingPolicy
         return HasLasted(bundle.WorkingSince, bundle.Elapsed, _handOffDeadline ?? MinWorkToShare);
     }
 
-    /// <summary>Steps 4 to 6, for a bundle that is worth sharing.</summary>
+    /// <summary>Items 4 to 6 of the policy, for a bundle that is worth sharing.</summary>
     public SharingDecision Decide(WorkObservation bundle, bool hasIdleSlot)
     {
         if (!hasIdleSlot && _handOffDeadline is null)

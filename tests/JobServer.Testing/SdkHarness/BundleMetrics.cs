@@ -18,6 +18,14 @@ internal sealed class BundleMetrics
     /// <summary>Each metric's value, as the fields of its payload in order. A field is a <c>long</c> or a list of strings.</summary>
     private readonly Dictionary<MetricKey, object[]> _values = [];
 
+    /// <summary>What an SDK's progress reports say of a running restriction.</summary>
+    public static MonitoringInfo WorkCompleted(double work) => new()
+    {
+        Urn = "beam:metric:ptransform_progress:completed:v1",
+        Type = "beam:metrics:progress:v1",
+        Payload = Codecs.For<IEnumerable<double>>().Encode(new[] { work }),
+    };
+
     public void CountElement(string collection) => AddToCounter(new MetricKey(ElementCountKind, collection, Name: ""), 1);
 
     public void Count(string transform, string name, long by) => AddToCounter(new MetricKey("sum_int64", transform, name), by);

@@ -123,8 +123,17 @@ public sealed class ScriptedHarness
     private ProcessBundleDescriptor FetchDescriptor(string id) =>
         _control.GetProcessBundleDescriptor(new() { ProcessBundleDescriptorId = id }, _connection.Options);
 
-    private ProcessBundleProgressResponse ReportProgress(ProcessBundleProgressRequest request) =>
-        new() { MonitoringInfos = { RunningBundle(request.InstructionId).Metrics.ToInfos() } };
+    private ProcessBundleProgressResponse ReportProgress(ProcessBundleProgressRequest request)
+    {
+        var bundle = RunningBundle(request.InstructionId);
+        var response = new ProcessBundleProgressResponse { MonitoringInfos = { bundle.Metrics.ToInfos() } };
+        if (bundle.Splitter.ClaimedFraction is { } claimed)
+        {
+            response.MonitoringInfos.Add(BundleMetrics.WorkCompleted(claimed));
+        }
+
+        return response;
+    }
 
     private ProcessBundleSplitResponse Split(ProcessBundleSplitRequest request)
     {

@@ -26,6 +26,18 @@ internal sealed class Splitter
     /// <summary>Completes at the first successful split.</summary>
     public Task WasSplit => _wasSplit.Task;
 
+    /// <summary>The fraction of the running restriction that has been claimed, or null if no splittable DoFn is running.</summary>
+    public double? ClaimedFraction
+    {
+        get
+        {
+            lock (_lock)
+            {
+                return _runningCall?.Tracker!.Progress;
+            }
+        }
+    }
+
     /// <returns>False if the next element has been given back to the runner.</returns>
     public bool TryStartElement()
     {
