@@ -34,6 +34,34 @@ public sealed class StreamingOnEmbedded(EmbeddedServer server) : StreamingTests(
         Assert.True(calls > 1);
         Assert.Equal(Numbers.Below(3000), offsets.Sorted);
     }
+
+    [Fact]
+    public async Task A_restriction_that_emits_nothing_is_split_once_its_tracker_shows_progress()
+    {
+        var calls = 0;
+        var silent = new DoFn<byte[], long>((_, context) =>
+        {
+            var isFirstCall = Interlocked.Increment(ref calls) == 1;
+            foreach (var offset in context.Claims())
+            {
+                if (isFirstCall && offset == 0)
+                {
+                    context.WaitForSplit();
+                }
+
+                context.Count("claimed");
+            }
+        })
+        {
+            Restriction = _ => new(0, 100),
+        };
+        Pipeline.Impulse().ParDo("Search", silent);
+
+        var job = await RunAsync();
+
+        Assert.True(calls > 1);
+        Assert.Equal(100, await job.CounterAsync("claimed"));
+    }
 }
 
 [Collection(nameof(OnSpark))]
