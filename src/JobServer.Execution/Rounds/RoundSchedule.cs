@@ -49,7 +49,8 @@ internal sealed class RoundSchedule(RoundContext context)
             return EventTime.Min;
         }
 
-        // Event-time timers need no entry here. A watermark moves only in a round, and they fire in that same round.
+        // Event-time timers need no entry here. They become due only in a round, when the watermark moves or
+        // pushed-back elements are released, and they fire in that same round.
         var due = EventTime.Never;
         foreach (var stage in state.Stages)
         {

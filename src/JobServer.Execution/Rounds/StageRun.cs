@@ -74,6 +74,10 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
         var clocks = round.Clocks.Clone();
         clocks.PreviousWatermark = _before.InputWatermark;
         clocks.Watermark = Math.Max(_before.InputWatermark, input.Watermark);
+        if (_before.HasUpstreamWatermark)
+        {
+            clocks.PreviousUpstreamWatermark = _before.UpstreamWatermark;
+        }
 
         return new TaskSpec
         {

@@ -33,6 +33,10 @@ internal static class Watermarks
         }
 
         after.InputWatermark = Math.Max(before.InputWatermark, seenUntil);
+        if (after.InputWatermark < inputWatermark)
+        {
+            after.UpstreamWatermark = inputWatermark;
+        }
 
         var earliestHold = Earliest(HoldsOf(after).Select(hold => hold.Time));
         after.OutputWatermark = Math.Max(before.OutputWatermark, Math.Min(inputWatermark, earliestHold));

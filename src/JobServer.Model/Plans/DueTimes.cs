@@ -68,8 +68,8 @@ public static class DueTimes
     }
 
     /// <summary>
-    /// A window expires once the watermark is past its expiry. The global window is the exception: it stays open while a
-    /// processing-time timer is set, because such timers may be all that drives a pipeline.
+    /// A window expires once the watermark is past its expiry. The global window is the exception: it stays open while any key of
+    /// the group has a processing-time timer, because such timers may be all that drives a pipeline.
     /// </summary>
     public static long ExpiriesDueUntil(long watermark, long nextProcessingTimer)
     {

@@ -130,7 +130,9 @@ public sealed class WorkSharingPolicy
         return HasLasted(workingSince, elapsed, SteadyProgressInterval) ? SteadyProgressInterval : EarlyProgressInterval;
     }
 
-    /// <summary>Items 2 and 3 of the policy. Only if this is true does the worker try to borrow a slot, and call <see cref="Decide"/>.</summary>
+    /// <summary>
+    /// Items 2 and 3 of the policy. Only if this is true does the worker try to borrow a slot, and call <see cref="Decide"/>.
+    /// </summary>
     public bool IsWorthSharing(WorkObservation bundle)
     {
         if (_awaitsFinalization)

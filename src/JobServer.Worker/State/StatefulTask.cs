@@ -14,7 +14,7 @@ namespace JobServer.Worker.State;
 /// before the watermark moves from the one to the other. So no timer fires until they have all been processed.
 /// <para>
 /// 1. Each key group's elements go to the harness: first those that earlier rounds pushed back, then the new ones. An element
-///    is dropped if its window had expired by the previous watermark. Timers that the DoFn sets are only stored.
+///    is dropped if its window had expired when it arrived (<see cref="DropLateArrivals"/>). Timers are only stored.
 /// 2. The watermark for timers is fixed. It is the new watermark, held back to the earliest element that this task pushed back.
 /// 3. If the DoFn requires time-sorted input, item 1 stored its elements. Those before that watermark are sent, in order.
 /// 4. The bundle ends, so that the harness has written all its state and timers.
@@ -46,6 +46,9 @@ internal sealed class StatefulTask(
     /// <summary>Elements are gathered here under the state's lock, and sent to the harness after it is released.</summary>
     private readonly ByteBuffer _toSend = new();
 
+    /// <summary>Holds the result of <see cref="DropLateArrivals"/>.</summary>
+    private readonly ByteBuffer _onTime = new();
+
     public void Run()
     {
         var tracksWindows = MustTrackWindows();
@@ -68,7 +71,11 @@ internal sealed class StatefulTask(
         state.Save(isFinished: group => watermark >= EventTime.Max && group.ProcessingTimers.First == EventTime.Never);
     }
 
-    public void Dispose() => _toSend.Dispose();
+    public void Dispose()
+    {
+        _toSend.Dispose();
+        _onTime.Dispose();
+    }
 
     /// <summary>
     /// Whether each key and window must be noted, so that it can expire. State in the global window, and all state in the job's
@@ -92,8 +99,40 @@ internal sealed class StatefulTask(
         filter.RetryPushedBack(id, elements => Process(group, elements, tracksWindows));
         while (input.MoveNext(id))
         {
-            Process(group, filter.FilterNew(input.Elements, id), tracksWindows);
+            var onTime = DropLateArrivals(input.Elements);
+            Process(group, filter.FilterNew(onTime, id), tracksWindows);
         }
+    }
+
+    /// <summary>
+    /// Pushed-back elements hold the stage's previous watermark back, so that they are not late when they are tried again. But a task
+    /// that had none of them has expired windows up to the watermark of the stage's input. New elements are therefore checked against
+    /// that one. Otherwise they would open such a window again, with empty state, and its timers would fire a second time.
+    /// </summary>
+    /// <returns>The elements that are not late, which are valid until the next call.</returns>
+    private ReadOnlySpan<byte> DropLateArrivals(ReadOnlySpan<byte> elements)
+    {
+        if (!task.Clocks.HasPreviousUpstreamWatermark)
+        {
+            // The two watermarks are the same, so the check in Accept is enough.
+            return elements;
+        }
+
+        _onTime.Clear();
+        foreach (var element in task.Coder.In(elements))
+        {
+            var windowEnd = task.Coder.Window.MaxTimestamp(element.Window);
+            if (IsLate(element, windowEnd, task.Clocks.PreviousUpstreamWatermark))
+            {
+                drops.LateElements++;
+            }
+            else
+            {
+                _onTime.Write(element.Bytes);
+            }
+        }
+
+        return _onTime.Span;
     }
 
     private void Process(KeyGroupState group, ReadOnlySpan<byte> elements, bool tracksWindows)
@@ -121,7 +160,7 @@ internal sealed class StatefulTask(
     private void Accept(KeyGroupState group, Element element, bool tracksWindows)
     {
         var windowEnd = task.Coder.Window.MaxTimestamp(element.Window);
-        if (IsLate(element, windowEnd))
+        if (IsLate(element, windowEnd, task.Clocks.PreviousWatermark))
         {
             drops.LateElements++;
             return;
@@ -142,9 +181,8 @@ internal sealed class StatefulTask(
         }
     }
 
-    private bool IsLate(Element element, long windowEnd)
+    private bool IsLate(Element element, long windowEnd, long previousWatermark)
     {
-        var previousWatermark = task.Clocks.PreviousWatermark;
         if (EventTime.Expiry(windowEnd, _allowedLateness) < previousWatermark)
         {
             return true;

@@ -255,7 +255,7 @@ internal sealed class UserTimers : IDisposable
         var fire = EventTime.Clamp(reader.ReadTimestamp());
         var hold = EventTime.Clamp(reader.ReadTimestamp());
 
-        // An event-time timer fires in the round whose watermark passes it, so only a hold before its fire time has any effect.
+        // An event-time timer fires before the output watermark can pass it, so only a hold before its fire time has any effect.
         // For "no hold", Go sends the maximum timestamp, and Java one more than that.
         var noEffectFrom = IsEventTime(family) ? fire : EventTime.Max;
         return (fire, hold < noEffectFrom ? hold : EventTime.Never);

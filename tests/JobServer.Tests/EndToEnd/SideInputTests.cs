@@ -54,6 +54,45 @@ public abstract class SideInputTests(SharedServer server) : EngineTests(server)
         void ReadSum(long number, Context<string> context) => context.Emit($"{number} reads {context.Read(sums).Sum(sum => sum.Value)}");
     }
 
+    /// <summary>With one key group, one task has every key. With many, some keys are in a task that pushes nothing back.</summary>
+    [SkippableTheory]
+    [InlineData(1)]
+    [InlineData(16)]
+    public async Task A_window_does_not_open_again_while_another_key_waits_for_its_side_input(int keyGroups)
+    {
+        Pipeline.Options["key_groups"] = keyGroups;
+        var keys = Numbers.Below(20).Select(number => $"key {number}").ToList();
+
+        // Only the window [10, 20) of the side input has a pane before the end, so the element at 5 is pushed back until then.
+        var side = Pipeline.TestStream<long>(stream => stream.Add((1, 15)).Watermark(1).Watermark(2).Watermark(3).Watermark(4).End())
+            .WindowInto(WindowingSpec.Fixed(10) with { Trigger = TriggerSpecs.Repeat(TriggerSpecs.Count(1)) })
+            .AsIterable();
+        var main = Pipeline.TestStream<(string, long)>(stream => stream
+            .Add([(("waiting", 5), 5), .. keys.Select(key => ((key, 15L), 15L))])
+            .Watermark(30)
+            .Add([.. keys.Select(key => ((key, 16L), 16L))])
+            .End());
+        var buffer = new BagCell<long>("buffer");
+        var windowEnd = new TimerSpec("end");
+        var bufferUntilEnd = new DoFn<(string Key, long Value), string>((pair, context) =>
+        {
+            context.Add(buffer, pair.Value);
+            context.Set(windowEnd, context.Window.End - 1);
+        })
+        {
+            State = [buffer],
+            Timers = [windowEnd],
+            Sides = [side],
+            OnTimer = context => context.Emit($"{context.Key<string>()}: {string.Join(' ', context.Read(buffer))}"),
+        };
+        var flushes = main.WindowInto(WindowingSpec.Fixed(10)).ParDo("Buffer", bufferUntilEnd).Collect();
+
+        var job = await RunAsync();
+
+        Assert.Equal(keys.Select(key => $"{key}: 15").Append("waiting: 5").Order(), flushes.Values.Order());
+        Assert.Equal(keys.Count, await job.CounterAsync("droppedDueToLateness"));
+    }
+
     [SkippableFact]
     public async Task A_pane_of_one_key_leaves_the_other_keys_in_an_accumulating_side_input()
     {
