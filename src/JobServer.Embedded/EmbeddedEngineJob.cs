@@ -19,7 +19,7 @@ namespace JobServer.Embedded;
 /// </summary>
 internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
 {
-    /// <summary>The same as Spark's default for <c>spark.task.maxFailures</c>. Only a lost harness leads to a retry.</summary>
+    /// <summary>The same as Spark's default for <c>spark.task.maxFailures</c>.</summary>
     private const int MaxAttempts = 4;
 
     private const int MinKeyGroups = 32;
@@ -154,7 +154,7 @@ internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
             {
                 return await RunAttemptAsync(spec, cancel);
             }
-            catch (FailureException e) when (e.Failure.Kind == Failure.Types.Kind.Lost && attempt < MaxAttempts)
+            catch (FailureException e) when (e.Failure.Kind != Failure.Types.Kind.Fatal && attempt < MaxAttempts)
             {
                 _log.Warn($"Task {spec.Index} is tried again, for attempt {attempt + 1} of {MaxAttempts}. {e.Message}");
             }

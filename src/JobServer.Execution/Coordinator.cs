@@ -1,4 +1,3 @@
-using System.Threading.Channels;
 using JobServer.Execution.Checkpoints;
 using JobServer.Execution.Rounds;
 using JobServer.Execution.Tracking;
@@ -15,17 +14,12 @@ namespace JobServer.Execution;
 /// one round. The server makes a coordinator for each job. Any thread may call it.
 /// </summary>
 /// <remarks>
-/// The work is divided into four levels. This class decides when a round runs. A <see cref="Round"/> runs the stages in
-/// dependency order. A <see cref="StageRun"/> works out what one stage has to do, and a <see cref="StepRunner"/> gives
-/// those tasks to the engine.
+/// The work is divided into five levels. This class opens the job on the engine and finds the state to start from. A
+/// <see cref="RoundLoop"/> decides when a round runs, and a <see cref="Round"/> runs the stages in dependency order. A
+/// <see cref="StageRun"/> works out what one stage has to do, and a <see cref="StepRunner"/> gives those tasks to the engine.
 /// </remarks>
 public sealed class Coordinator : ICoordinator
 {
-    private const int MaxStagesExplained = 20;
-
-    /// <summary>A timer cannot be set arbitrarily far ahead. Waking early costs only one more turn of the loop.</summary>
-    private static readonly TimeSpan MaxSleep = TimeSpan.FromHours(1);
-
     private readonly ExecutionRequest _request;
     private readonly IEngine _engine;
     private readonly Action<LogLine> _writeLog;
@@ -35,11 +29,11 @@ public sealed class Coordinator : ICoordinator
     private readonly PlanGraph _graph;
     private readonly ProgressTracker _tracker;
     private readonly HandOffRouter _handOffs = new();
+    private readonly JobControl _control;
+    private readonly StreamRetries _retries;
 
-    /// <summary>Holds one signal, so that a request which comes just before the loop sleeps is not missed.</summary>
-    private readonly Channel<bool> _wakeUps = System.Threading.Channels.Channel.CreateBounded<bool>(1);
-    private volatile bool _drainRequested;
-    private volatile bool _suspendRequested;
+    /// <summary>When the job's timeout ends it. It is null until the first round can start.</summary>
+    private long? _deadline;
 
     /// <param name="log">Takes each line of the job's messages, from any thread.</param>
     public Coordinator(ExecutionRequest job, IEngine engine, Action<LogLine> log, TimeProvider time)
@@ -52,15 +46,19 @@ public sealed class Coordinator : ICoordinator
         _cleanup = new Cleanup(_log);
         _graph = new PlanGraph(job.Spec.Plan);
         _tracker = new ProgressTracker(_graph);
+        _control = new JobControl(time);
+        _retries = new StreamRetries(_request, _control, _tracker, _log, time);
     }
 
     public async Task<RunOutcome> RunAsync(CancellationToken cancel)
     {
-        IEngineJob? engineJob = null;
         try
         {
-            engineJob = await _engine.OpenAsync(_request, OnEvent, cancel);
-            return await RunOnEngineAsync(engineJob, cancel);
+            return await RunOnEnginesAsync(cancel);
+        }
+        catch (EngineLostException e)
+        {
+            throw e.Failure;
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException or InvalidDataException)
         {
@@ -68,26 +66,13 @@ public sealed class Coordinator : ICoordinator
         }
         finally
         {
-            if (engineJob is not null)
-            {
-                await _cleanup.RunAsync("The temporary files of the job's tasks", engineJob.DisposeAsync);
-            }
-
             RemoveWorkFolder();
         }
     }
 
-    public void Drain()
-    {
-        _drainRequested = true;
-        WakeUp();
-    }
+    public void Drain() => _control.RequestDrain();
 
-    public void Suspend()
-    {
-        _suspendRequested = true;
-        WakeUp();
-    }
+    public void Suspend() => _control.RequestSuspend();
 
     public JobProgress Progress() => _tracker.Progress();
 
@@ -107,20 +92,80 @@ public sealed class Coordinator : ICoordinator
         return request with { Streaming = request.Streaming with { CheckpointDir = null, Timeout = null } };
     }
 
+    /// <summary>Runs the job, and resumes it from its checkpoint each time that the engine is lost.</summary>
+    private async Task<RunOutcome> RunOnEnginesAsync(CancellationToken cancel)
+    {
+        while (true)
+        {
+            try
+            {
+                return await OpenAndRunAsync(cancel);
+            }
+            catch (EngineLostException e) when (_request.Streaming.CheckpointDir is not null)
+            {
+                if (!_retries.HasRetriesLeft)
+                {
+                    _retries.LogGivingUp();
+                    throw;
+                }
+
+                await _retries.BackOffAsync(e, "The job resumes from its checkpoint", cancel);
+            }
+
+            // The newest checkpoint is all that there is to save.
+            if (_control.SuspendRequested)
+            {
+                return RunOutcome.Suspended;
+            }
+        }
+    }
+
+    private async Task<RunOutcome> OpenAndRunAsync(CancellationToken cancel)
+    {
+        var hasRunBefore = _deadline is not null;
+        IEngineJob? engine = null;
+        try
+        {
+            engine = await _engine.OpenAsync(_request, OnEvent, cancel);
+            return await RunOnEngineAsync(engine, cancel);
+        }
+        catch (FailureException e) when (hasRunBefore && engine is null)
+        {
+            // These settings have worked before, so the fault is the cluster's. Its master may be restarting too.
+            throw new EngineLostException(e);
+        }
+        finally
+        {
+            if (engine is not null)
+            {
+                await _cleanup.RunAsync("The temporary files of the job's tasks", engine.DisposeAsync);
+            }
+        }
+    }
+
     private async Task<RunOutcome> RunOnEngineAsync(IEngineJob engine, CancellationToken cancel)
     {
         _tracker.EngineOpened(engine.Traits);
         engine.PublishMetrics(() => _tracker.Metrics().Committed);
         var sideInputs = new SideInputFiles(_request, engine);
+        var hasRunBefore = _deadline is not null;
+        RoundLoop? loop = null;
         try
         {
             var context = new RoundContext(_request, _graph, engine, sideInputs, _tracker, _handOffs, _log, _time);
             await using var checkpoints = await CheckpointFolder.OpenIfConfiguredAsync(context, _cleanup, cancel);
             var state = await ResumeAsync(checkpoints, sideInputs, cancel);
             state ??= RoundSchedule.InitialState(_graph, context.Settings.KeyGroups ?? engine.Traits.KeyGroups);
-
+            _tracker.StartsFrom(state);
+            _deadline ??= DeadlineOf(context);
             var committer = new Committer(context, checkpoints, _cleanup, state);
-            return await RunRoundsAsync(context, state, committer, cancel);
+            loop = new RoundLoop(context, state, committer, _control, _retries, _deadline.Value);
+            return await loop.RunAsync(cancel);
+        }
+        catch (Exception e) when (hasRunBefore && loop is null && StreamRetries.MayPass(e))
+        {
+            // The store is failing, or the engine has been lost once more, while the job resumes.
+            throw new EngineLostException(new FailureException(Failure.Types.Kind.Runner, e.Message, e));
         }
         finally
         {
@@ -142,7 +187,6 @@ public sealed class Coordinator : ICoordinator
             return null;
         }
 
-        _tracker.Resumed(state);
         await sideInputs.RestoreAsync(state.Views.Values, cancel);
 
         // A checkpoint need not cover the stateless stages, so only the others show how far the job had got.
@@ -157,121 +201,14 @@ public sealed class Coordinator : ICoordinator
         return state;
     }
 
-    /// <summary>The job's main loop.</summary>
-    /// <remarks>
-    /// Each turn does this:
-    /// <code>
-    /// 1. Run a round, if one is due.
-    /// 2. Decide whether the job ends here.
-    /// 3. Commit. This comes after 2, because the last commit takes a checkpoint whether or not one is due. It also
-    ///    happens in a turn without a round, because a checkpoint can fall due while the job is idle.
-    /// 4. Fail the job if it has not ended and no round will ever be due.
-    /// 5. Sleep until a round, a checkpoint or the timeout is due, or until a drain or suspension is requested.
-    /// </code>
-    /// A round is never interrupted, except by cancellation. Drains, suspensions and timeouts act between rounds.
-    /// </remarks>
-    private async Task<RunOutcome> RunRoundsAsync(RoundContext context, RoundState state, Committer committer, CancellationToken cancel)
+    private static long DeadlineOf(RoundContext context)
     {
-        var schedule = new RoundSchedule(context);
-        var deadline = EventTime.Never;
-        if (context.Settings.Timeout is { } timeout)
+        if (context.Settings.Timeout is not { } timeout)
         {
-            deadline = context.Now + (long)timeout.TotalMilliseconds;
+            return EventTime.Never;
         }
 
-        var nextRound = EventTime.Min;
-        while (true)
-        {
-            // 1. Run a round.
-            if (ShouldRunRound(state, isDue: context.Now >= nextRound))
-            {
-                var round = new Round(context, schedule.Begin(state, _drainRequested));
-                var result = await round.RunAsync(cancel);
-                state = result.State;
-                state.Metrics.Add(_tracker.RoundEnded());
-                committer.AddRound(result.Reports);
-                nextRound = schedule.NextDue(state);
-            }
-
-            // 2 and 3. Decide whether the job ends, and commit.
-            var outcome = OutcomeOf(state, timedOut: context.Now >= deadline);
-            await committer.CommitAsync(state, isLast: outcome is not null, cancel);
-            if (outcome is not null)
-            {
-                return outcome.Value;
-            }
-
-            // 4. Fail rather than sleep for ever.
-            if (nextRound == EventTime.Never)
-            {
-                throw NoProgressFailure();
-            }
-
-            // 5. Sleep. A drain runs to its end, however long that takes.
-            var wakeAt = Math.Min(nextRound, committer.NextCheckpointDue);
-            if (!_drainRequested)
-            {
-                wakeAt = Math.Min(wakeAt, deadline);
-            }
-
-            await SleepAsync(wakeAt - context.Now, cancel);
-        }
-    }
-
-    private bool ShouldRunRound(RoundState state, bool isDue)
-    {
-        if (_suspendRequested)
-        {
-            return false;
-        }
-
-        var mustStartDrain = _drainRequested && !state.Draining;
-        return isDue || mustStartDrain;
-    }
-
-    /// <returns>Null if the job goes on.</returns>
-    private RunOutcome? OutcomeOf(RoundState state, bool timedOut)
-    {
-        if (RoundSchedule.IsFinished(state))
-        {
-            return state.Draining || _drainRequested ? RunOutcome.Drained : RunOutcome.Done;
-        }
-
-        if (_suspendRequested)
-        {
-            return RunOutcome.Suspended;
-        }
-
-        if (timedOut && !_drainRequested)
-        {
-            return RunOutcome.Done;
-        }
-
-        return null;
-    }
-
-    private async Task SleepAsync(long millis, CancellationToken cancel)
-    {
-        cancel.ThrowIfCancellationRequested();
-        if (millis <= 0)
-        {
-            return;
-        }
-
-        var delay = TimeSpan.FromMilliseconds(Math.Min(millis, MaxSleep.TotalMilliseconds));
-        await using var timer = _time.CreateTimer(_ => WakeUp(), state: null, delay, Timeout.InfiniteTimeSpan);
-        await _wakeUps.Reader.ReadAsync(cancel);
-    }
-
-    private void WakeUp() => _wakeUps.Writer.TryWrite(true);
-
-    private FailureException NoProgressFailure()
-    {
-        var heldStages = Progress().Stages.Where(stage => stage.HeldBy.Length > 0).Take(MaxStagesExplained);
-        var lines = heldStages.Select(
-            stage => $"\n- '{stage.Name}' is held at {EventTime.Describe(stage.OutputWatermark)} by {stage.HeldBy}.");
-        return FailureException.Fatal(
-            $"The job can make no progress: no source has more to give, and no timer is due.{string.Concat(lines)}");
+        return context.Now + (long)timeout.TotalMilliseconds;
     }
 
     /// <summary>The engine calls this from any of its threads.</summary>

@@ -16,6 +16,9 @@ public sealed record ExecutionRequest(JobSpec Spec, IReadOnlyDictionary<string, 
     /// <summary>The coordinator's memory limit in bytes. It uses a share of this to index a side input.</summary>
     public long MemoryLimit { get; init; } = DefaultMemoryLimit;
 
+    /// <summary>The caller already holds the file lock of a local <see cref="StreamingSettings.CheckpointDir"/>.</summary>
+    public bool FolderIsLocked { get; init; }
+
     /// <summary>Where state files go when there is no <see cref="StreamingSettings.CheckpointDir"/>.</summary>
     public string StoreFolder => Path.Combine(WorkFolder, "store");
 }

@@ -51,6 +51,9 @@ public interface IEngineJob : IAsyncDisposable
     /// </summary>
     Task CommitAsync(Commit commit, CancellationToken cancel);
 
+    /// <summary>Finds out, after a failure, whether the engine can still run the job's tasks.</summary>
+    Task<bool> CheckAliveAsync(CancellationToken cancel) => Task.FromResult(true);
+
     /// <summary>Shows the job's committed metrics in the engine's own monitoring, if it has any.</summary>
     void PublishMetrics(Func<IReadOnlyList<MonitoringInfo>> metrics);
 }

@@ -25,6 +25,12 @@ public sealed record StreamingSettings
     /// <summary>The minimum time between checkpoints. Zero takes one after every round.</summary>
     public TimeSpan CheckpointInterval { get; init; }
 
+    /// <summary>How many times in a row a stream tries again after a failure. If it is null, <see cref="StreamRetries"/> chooses.</summary>
+    public int? MaxRetries { get; init; }
+
+    /// <summary>The wait before the first of those retries. It doubles for each further one.</summary>
+    public TimeSpan RetryDelay { get; init; } = TimeSpan.FromSeconds(1);
+
     /// <summary>Overrides the engine's number of key groups. A job that resumes keeps the number in its checkpoint.</summary>
     public int? KeyGroups { get; init; }
 }

@@ -12,7 +12,7 @@ namespace JobServer.Execution.Rounds;
 /// <remarks>
 /// <code>
 /// 1. Start every stage and side input that has no result yet. Each first waits for the stages that write its inputs.
-/// 2. Wait until all have ended. A failure cancels the rest and fails the job, unless it is a ChangedInputException.
+/// 2. Wait until all have ended. A failure cancels the rest and fails the round, unless it is a ChangedInputException.
 /// 3. If any found that its input had changed, forget the results that are out of date (see Recover), and go to 1.
 /// 4. Put the stages' states together into the job's next state, and release all the round's output.
 /// </code>
@@ -40,18 +40,25 @@ internal sealed class Round(RoundContext context, RoundStart start)
     private readonly int[] _unreadChannels = [.. context.Graph.Outputs.Select(channels => channels.Count)];
     private int _recoveries;
 
+    /// <returns>The round's result. If this throws, it has released all the round's output.</returns>
     public async Task<RoundResult> RunAsync(CancellationToken cancel)
     {
-        while (true)
+        try
         {
             var changedSteps = await RunUnfinishedAsync(cancel);
-            if (changedSteps.Count == 0)
+            while (changedSteps.Count > 0)
             {
-                return Finish();
+                Recover(changedSteps);
+                _recoveries++;
+                changedSteps = await RunUnfinishedAsync(cancel);
             }
 
-            Recover(changedSteps);
-            _recoveries++;
+            return Finish();
+        }
+        catch
+        {
+            ReleaseAfterFailure();
+            throw;
         }
     }
 
@@ -182,6 +189,23 @@ internal sealed class Round(RoundContext context, RoundStart start)
         }
 
         context.Log.Warn($"{text} The stages that depend on it run again.");
+    }
+
+    /// <summary>A stream goes on after a failure. A stage that failed has released its own steps.</summary>
+    private void ReleaseAfterFailure()
+    {
+        foreach (var run in _stageRuns)
+        {
+            if (run is { IsCompletedSuccessfully: true })
+            {
+                context.Engine.ReleaseAll(run.Result.Steps);
+            }
+        }
+
+        foreach (var step in _stepsToAdopt.Values)
+        {
+            context.Engine.Release(step);
+        }
     }
 
     /// <summary>Item 4 of the round's flow.</summary>

@@ -44,5 +44,10 @@ internal sealed class RoundContext(
     /// <summary>The real time, in milliseconds since the epoch. A TestStream does not move it.</summary>
     public long Now => time.GetUtcNow().ToUnixTimeMilliseconds();
 
+    /// <summary>Whether a round that fails is run again. Its stages may then make other output, even on the embedded engine.</summary>
+    public bool RetriesRounds { get; } = StreamRetries.LimitOf(request) > 0;
+
+    public long LastStepId => Interlocked.Read(ref _lastStepId);
+
     public long NextStepId() => Interlocked.Increment(ref _lastStepId);
 }

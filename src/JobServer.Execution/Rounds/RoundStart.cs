@@ -8,7 +8,11 @@ namespace JobServer.Execution.Rounds;
 /// <param name="StartedAt">The real time.</param>
 /// <param name="Clocks">Processing time. Each stage adds its own watermarks to a copy.</param>
 /// <param name="RootInputs">By stage: the input of each Impulse and TestStream stage.</param>
-internal sealed record RoundStart(RoundState State, long StartedAt, Clocks Clocks, IReadOnlyDictionary<int, RootInput> RootInputs);
+internal sealed record RoundStart(RoundState State, long StartedAt, Clocks Clocks, IReadOnlyDictionary<int, RootInput> RootInputs)
+{
+    /// <summary>The job is about to stop. Its sources give what they have read, and read no more.</summary>
+    public bool StopsSources { get; init; }
+}
 
 /// <summary>What the coordinator gives an Impulse or TestStream stage in one round.</summary>
 /// <param name="Elements">Encoded windowed values, end to end.</param>

@@ -68,8 +68,8 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
     {
         var distributed = context.Engine.Traits.Distributed;
 
-        // The embedded engine never computes a block twice, so without checkpoints to resume from, input is stable as it is.
-        var inputMayBeRecomputed = distributed || context.Settings.CheckpointDir is not null;
+        // The embedded engine never computes a block twice, so input is stable as it is unless a whole round may run again.
+        var inputMayBeRecomputed = distributed || context.Settings.CheckpointDir is not null || context.RetriesRounds;
 
         var clocks = round.Clocks.Clone();
         clocks.PreviousWatermark = _before.InputWatermark;

@@ -11,7 +11,7 @@ namespace JobServer.Execution.Tracking;
 internal sealed class MetricLedger(Plan plan)
 {
     /// <summary>The totals of the rounds that have ended.</summary>
-    private readonly MetricSet _committed = new();
+    private MetricSet _committed = new();
 
     /// <summary>The totals of the attempts that have ended.</summary>
     private readonly MetricSet _attempted = new();
@@ -22,12 +22,24 @@ internal sealed class MetricLedger(Plan plan)
     /// <summary>The latest progress of each attempt that is not yet in <see cref="_attempted"/>.</summary>
     private readonly Dictionary<string, TaskProgress> _runningAttempts = [];
 
-    /// <summary>Starts from a checkpoint's metrics. It holds only committed ones, so they stand for both kinds.</summary>
+    private bool _hasStarted;
+
+    /// <summary>
+    /// Goes to a checkpoint's metrics. It holds only committed ones, so at the job's start they stand for both kinds.
+    /// </summary>
     public void Restore(IEnumerable<MonitoringInfo> committed)
     {
+        _committed = new MetricSet();
         _committed.Add(committed);
-        _attempted.Add(committed);
+        if (!_hasStarted)
+        {
+            _attempted.Add(committed);
+        }
+
+        _hasStarted = true;
     }
+
+    public void DiscardRound() => _currentRound.Clear();
 
     public void OnTaskProgress(TaskProgress progress, bool stepIsRunning)
     {

@@ -47,12 +47,46 @@ internal sealed class ProgressTracker
         }
     }
 
-    public void Resumed(RoundState state)
+    /// <summary>The job starts, resumes from a checkpoint, or goes back to one.</summary>
+    public void StartsFrom(RoundState state)
     {
         lock (_lock)
         {
             state.Stages.CopyTo(_states, 0);
             _metrics.Restore(state.Metrics);
+        }
+    }
+
+    /// <summary>Forgets what the stages of the current round have done, since none of it counts.</summary>
+    /// <param name="before">The state that the round started from.</param>
+    public void RoundFailed(RoundState before)
+    {
+        lock (_lock)
+        {
+            before.Stages.CopyTo(_states, 0);
+            _waitReasons.Clear();
+            _metrics.DiscardRound();
+        }
+    }
+
+    public void Retrying(string cause)
+    {
+        lock (_lock)
+        {
+            _progress.Retries++;
+            _progress.RetryCause = cause;
+        }
+    }
+
+    public void Recovered()
+    {
+        lock (_lock)
+        {
+            _progress.RetryCause = "";
+            foreach (var stage in _progress.Stages)
+            {
+                stage.State = State.Waiting;
+            }
         }
     }
 

@@ -18,14 +18,17 @@ internal sealed class BucketCollector(SparkApplication application, DriverNames 
 {
     // The same as the default of spark.task.maxFailures.
     private const int MaxAttemptsWithoutSparkRetries = 4;
-    private const int MaxRetryWarnings = 100;
+    private const int MaxRetryWarningsPerPeriod = 100;
 
+    private static readonly TimeSpan WarningPeriod = TimeSpan.FromMinutes(10);
     private static readonly TimeSpan CancelTimeout = TimeSpan.FromSeconds(10);
 
     private readonly ConcurrentDictionary<long, RunningCollect> _runningByCall = [];
     private readonly ConcurrentDictionary<long, bool> _abandonedSteps = [];
     private readonly FailedAttempts _failedAttempts = new();
     private readonly ExecutorWaitWarner _waitWarner = new(application, jobLog);
+    private readonly Lock _warningLock = new();
+    private long _warningPeriodStart = application.Time.GetTimestamp();
     private int _retryWarnings;
 
     /// <param name="newStep">The step that this runs for the first time, or null if it reads output that has been made before.</param>
@@ -43,10 +46,10 @@ internal sealed class BucketCollector(SparkApplication application, DriverNames 
             }
             catch (SparkException e)
             {
-                // Where Spark does not retry, a harness that dies should still not fail the job. Collecting again runs only the
+                // Where Spark does not retry, one failed attempt should still not fail the job. Collecting again runs only the
                 // tasks whose output is missing.
                 var failure = _failedAttempts.Explain(name, e.Message);
-                var shouldRetry = application.Shape.NeverRetries && failure.Kind == FailureKind.Lost;
+                var shouldRetry = application.Shape.NeverRetries && failure.Kind != FailureKind.Fatal;
                 if (!shouldRetry || attempt == MaxAttemptsWithoutSparkRetries)
                 {
                     throw new FailureException(failure, e);
@@ -100,14 +103,29 @@ internal sealed class BucketCollector(SparkApplication application, DriverNames 
 
     private void WarnOfRetry(FailedAttempt attempt, RunningCollect? owner)
     {
-        var mayBeRetried = attempt.Failure.Kind == FailureKind.Lost || !application.Shape.NeverRetries;
-        if (!mayBeRetried || Interlocked.Increment(ref _retryWarnings) > MaxRetryWarnings)
+        if (!TryCountRetryWarning())
         {
             return;
         }
 
         var task = owner is null ? "a task that was being computed again" : $"task {attempt.Index} of '{owner.Name}'";
         jobLog.Warn($"An attempt at {task} failed, and is retried if it has attempts left: {attempt.Failure.Message}");
+    }
+
+    /// <summary>Thousands of tasks may fail at once, and a stream must still be able to warn months later.</summary>
+    private bool TryCountRetryWarning()
+    {
+        lock (_warningLock)
+        {
+            if (application.Time.GetElapsedTime(_warningPeriodStart) >= WarningPeriod)
+            {
+                _warningPeriodStart = application.Time.GetTimestamp();
+                _retryWarnings = 0;
+            }
+
+            _retryWarnings++;
+            return _retryWarnings <= MaxRetryWarningsPerPeriod;
+        }
     }
 
     private async Task RunSparkJobAsync(

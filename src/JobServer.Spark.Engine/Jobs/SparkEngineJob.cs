@@ -128,6 +128,8 @@ internal sealed class SparkEngineJob : IEngineJob, IWorkerMessageHandler
         await _workers.CommitAsync(commit, cancel);
     }
 
+    public Task<bool> CheckAliveAsync(CancellationToken cancel) => _application.CheckRunningAsync().WaitAsync(cancel);
+
     public void PublishMetrics(Func<IReadOnlyList<MonitoringInfo>> metrics) => _metrics.SetSource(metrics);
 
     public void OnTasksRunning() => _collector.OnTasksRunning();

@@ -41,6 +41,8 @@ internal sealed record Submission(
             Options = Options.Sent,
             Harness = Options.Harness,
             MaxElementBytes = (int)settings.Get(Flags.MaxElementSize),
+            MaxBundleSize = Options.MaxBundleSize,
+            MaxBundleTimeMillis = Options.MaxBundleTimeMillis,
             StallWarningMillis = (long)settings.Get(Flags.StallWarning).TotalMilliseconds,
         };
         return new ExecutionRequest(spec, artifacts, workFolder) { Streaming = Options.Streaming, MemoryLimit = settings.MemoryLimit };

@@ -47,11 +47,8 @@ internal static class ForeignOptions
             "retain_externalized_checkpoints_on_cancellation=false", "state_backend", "state_backend_storage_path", "savepoint_path",
             "allow_non_restored_state=false"),
         .. Group(
-            "It belongs to Flink. On Spark, set spark.task.maxFailures with spark_conf.",
-            "number_of_execution_retries=-1", "execution_retry_delay=-1"),
-        .. Group(
             "It belongs to Flink. A stream is paced by batch_interval_millis and max_records_per_batch.",
-            "max_bundle_size", "max_bundle_time_mills", "auto_watermark_interval"),
+            "auto_watermark_interval"),
         .. Group(
             "It belongs to the direct runner. Use environment_type and harnesses_per_worker.",
             "direct_num_workers=1", "direct_running_mode=in_memory", "direct_embed_docker_python=false"),

@@ -19,6 +19,7 @@ internal sealed class JobOptions
     // About 139 years, which can be added to any present date.
     private const long MaxStreamingTimeoutMillis = 1L << 42;
     private const long DefaultBatchIntervalMillis = 1000;
+    private const long DefaultRetryDelayMillis = 1000;
     private const int MaxKeyGroups = 32768;
     private const int MaxHarnessesPerWorker = 4096;
 
@@ -44,6 +45,8 @@ internal sealed class JobOptions
         LogLevel = ReadLevel();
         Streaming = ReadStreamingSettings();
         Harness = ReadHarnessSettings(server);
+        MaxBundleSize = Math.Max(0, ReadNumber("max_bundle_size") ?? 0);
+        MaxBundleTimeMillis = ReadMaxBundleTimeMillis();
     }
 
     /// <summary>The options as the SDK sent them, which is how harnesses must get them.</summary>
@@ -63,6 +66,12 @@ internal sealed class JobOptions
     public StreamingSettings Streaming { get; }
 
     public HarnessSettings Harness { get; }
+
+    /// <summary>0 is no limit.</summary>
+    public long MaxBundleSize { get; }
+
+    /// <summary>0 is no limit.</summary>
+    public long MaxBundleTimeMillis { get; }
 
     /// <summary>0 if it is not set.</summary>
     public long SdkWorkerParallelism { get; }
@@ -154,6 +163,8 @@ internal sealed class JobOptions
         var maxRecordsPerBatch = ReadNumber("max_records_per_batch") ?? 0;
         var timeoutMillis = ReadNumber("streaming_timeout_ms", max: MaxStreamingTimeoutMillis) ?? -1;
         var checkpointIntervalMillis = ReadNumber("checkpoint_duration_millis", max: MaxTimerMillis) ?? 0;
+        var maxRetries = ReadNumber("number_of_execution_retries", max: int.MaxValue) ?? -1;
+        var retryDelayMillis = ReadNumber("execution_retry_delay", max: MaxTimerMillis) ?? -1;
         return new StreamingSettings
         {
             RealTime = ReadSwitch("streaming"),
@@ -162,8 +173,16 @@ internal sealed class JobOptions
             Timeout = timeoutMillis >= 0 ? TimeSpan.FromMilliseconds(timeoutMillis) : null,
             CheckpointDir = Values.GetString("checkpoint_dir"),
             CheckpointInterval = TimeSpan.FromMilliseconds(Math.Max(0, checkpointIntervalMillis)),
+            MaxRetries = maxRetries >= 0 ? (int)maxRetries : null,
+            RetryDelay = TimeSpan.FromMilliseconds(retryDelayMillis >= 0 ? retryDelayMillis : DefaultRetryDelayMillis),
             KeyGroups = (int?)ReadNumber("key_groups", min: 1, max: MaxKeyGroups),
         };
+    }
+
+    private long ReadMaxBundleTimeMillis()
+    {
+        var name = IsChosen("max_bundle_time_millis") ? "max_bundle_time_millis" : "max_bundle_time_mills";
+        return Math.Max(0, ReadNumber(name, max: MaxTimerMillis) ?? 0);
     }
 
     /// <summary>Adds the job's part to the operator's part.</summary>

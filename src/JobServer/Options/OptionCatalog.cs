@@ -16,6 +16,7 @@ internal static class OptionCatalog
     [
         ["spark_master", "spark_master_url"],
         ["sdk_worker_parallelism", "harnesses_per_worker"],
+        ["max_bundle_time_millis", "max_bundle_time_mills"],
     ];
 
     public static IReadOnlyList<PipelineOption> All { get; } =
@@ -65,8 +66,24 @@ internal static class OptionCatalog
             Name: "key_groups", Type: OptionType.Integer, Default: null, Effect: OptionEffect.Always,
             Description: "Into how many parts keyed state is split, which caps the tasks of a keyed stage. A checkpoint "
                 + "keeps its own number."),
+        new(
+            Name: "number_of_execution_retries", Type: OptionType.Integer, Default: "-1", Effect: OptionEffect.Always,
+            Description: "How many times in a row a stream tries again after a failure. -1 is no limit with a checkpoint_dir, "
+                + "and 10 without."),
+        new(
+            Name: "execution_retry_delay", Type: OptionType.Integer, Default: "-1", Effect: OptionEffect.Always,
+            Description: "Milliseconds before a stream's first retry. The wait doubles up to a minute. -1 is one second."),
 
         // SDK harnesses.
+        new(
+            Name: "max_bundle_size", Type: OptionType.Integer, Default: "0", Effect: OptionEffect.Always,
+            Description: "The most input elements in one bundle. 0 is no limit."),
+        new(
+            Name: "max_bundle_time_millis", Type: OptionType.Integer, Default: "0", Effect: OptionEffect.Always,
+            Description: "About how long one bundle may last. 0 is no limit."),
+        new(
+            Name: "max_bundle_time_mills", Type: OptionType.Integer, Default: "0", Effect: OptionEffect.Always,
+            Description: "Flink's spelling of max_bundle_time_millis."),
         new(
             Name: "sdk_worker_parallelism", Type: OptionType.Integer, Default: "0", Effect: OptionEffect.Always,
             Description: "Harnesses for each environment in one worker. 0, and the 1 that Python always sends, give one "

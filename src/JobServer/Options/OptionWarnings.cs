@@ -76,6 +76,8 @@ internal sealed partial class OptionWarnings(JobSituation job)
                 "this is a batch job, which takes no checkpoints. Only an unbounded job does, or one with the option streaming.",
             "checkpoint_duration_millis" when _options.Streaming.CheckpointDir is null =>
                 "this job takes no checkpoints. Give it a checkpoint_dir.",
+            "number_of_execution_retries" or "execution_retry_delay" when !IsStreaming =>
+                "this is a batch job, whose tasks are tried four times. On Spark, spark.task.maxFailures sets that number.",
             "streaming_timeout_ms" when !IsStreaming =>
                 "this is a batch job, which runs to its end unless it is cancelled.",
             "key_groups" when !job.Plan.Channels.Any(channel => channel.Kind == Channel.Types.Kind.Keyed) =>
