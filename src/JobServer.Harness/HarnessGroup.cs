@@ -292,6 +292,8 @@ internal sealed class HarnessGroup(
 
         public long MaxBundleBytes => member.Harness.Launcher.Sdk == Sdk.TypeScript ? DataSender.MaxTypeScriptBundleBytes : long.MaxValue;
 
+        public bool IsAlive => member.Harness.IsAlive;
+
         public IRemoteBundle StartBundle(
             BundleDescriptor descriptor,
             IReadOnlyList<ProcessBundleRequest.Types.CacheToken> cacheTokens,

@@ -20,6 +20,9 @@ public interface IHarnessLease : IDisposable
     /// <summary>A bundle should end once it has been given this much input. Only the TypeScript SDK has a limit.</summary>
     long MaxBundleBytes { get; }
 
+    /// <summary>False once the harness has died or been stopped. Every later bundle of this lease would fail, so take a new one.</summary>
+    bool IsAlive => true;
+
     /// <summary>Starts a bundle. Several may be open on one lease.</summary>
     /// <param name="cacheTokens">Name the state and side inputs that the harness may serve from its cache.</param>
     IRemoteBundle StartBundle(

@@ -44,7 +44,12 @@ public interface IRemoteBundle : IDisposable
 /// <param name="Metrics">Whole monitoring infos, with short ids resolved.</param>
 /// <param name="Residuals">The work that its splittable DoFns have put off.</param>
 /// <param name="Finalize">Null unless the bundle asked to be finalized. Works after the bundle and its lease are disposed.</param>
+/// <param name="Abandon">
+/// Null unless the bundle asked to be finalized. It says that the bundle never will be, so that its harness need not stay for it. It does
+/// not block, and may be called more than once, or after <paramref name="Finalize"/>.
+/// </param>
 public sealed record BundleResult(
     IReadOnlyList<MonitoringInfo> Metrics,
     IReadOnlyList<DelayedBundleApplication> Residuals,
-    Func<CancellationToken, Task>? Finalize);
+    Func<CancellationToken, Task>? Finalize,
+    Action? Abandon = null);

@@ -119,8 +119,9 @@ internal sealed class RemoteBundle : IRemoteBundle
         var response = _response!.ProcessBundle;
         var metrics = _harness.ShortIds.ResolveAsync(response.MonitoringInfos, response.MonitoringData, _failed.Token);
         BlockOn(metrics);
-        var finalize = response.RequiresFinalization ? _instructions.CreateFinalizer(_addFinalizationHold()) : null;
-        return new BundleResult(metrics.Result, response.ResidualRoots, finalize);
+        var release = response.RequiresFinalization ? _addFinalizationHold() : null;
+        var finalize = release is null ? null : _instructions.CreateFinalizer(release);
+        return new BundleResult(metrics.Result, response.ResidualRoots, finalize, release);
     }
 
     public async Task<IReadOnlyList<MonitoringInfo>?> ProgressAsync()
