@@ -70,6 +70,6 @@ public sealed record EngineTraits(string Name, int KeyGroups, bool Distributed, 
 /// <param name="Name">The stage's name, which lists the user's transforms.</param>
 /// <param name="Buckets">How many buckets the tasks write, numbered from 0. An engine may add its own after them.</param>
 /// <param name="Tasks">
-/// Task i has index i. A task with key groups runs best on the worker that last ran its first key group.
+/// Task i has index i. A task with a lane runs best on the worker that last ran that lane of the stage.
 /// </param>
 public sealed record Step(long Id, string Name, int Buckets, IReadOnlyList<TaskSpec> Tasks);

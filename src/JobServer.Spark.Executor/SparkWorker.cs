@@ -30,6 +30,7 @@ public sealed class SparkWorker : IAsyncDisposable
     private readonly ParentJvm _parent;
     private readonly WorkerSettings _settings;
     private readonly ILogger _log;
+    private readonly int _cores;
     private readonly WorkerRuntime _runtime;
     private readonly JobSessionRegistry _sessions;
 
@@ -40,7 +41,8 @@ public sealed class SparkWorker : IAsyncDisposable
         _settings = PayloadReader.Decode<WorkerSettings>(parent.CommandSettings);
 
         var setup = WorkerSetup.Parser.ParseFrom(_settings.WorkerSetup.Span);
-        var slots = Math.Max(1, CountCores(_settings, setup) / Math.Max(1, setup.CoresPerTask));
+        _cores = CountCores(_settings, setup);
+        var slots = Math.Max(1, _cores / Math.Max(1, setup.CoresPerTask));
         var memoryLimit = ChooseMemoryLimit(setup, slots);
         var options = new WorkerOptions(memoryLimit, slots, [.. _settings.ScratchFolders], setup.FnApi ?? new FnApiSettings());
         _runtime = new WorkerRuntime(options, TimeProvider.System);
@@ -163,7 +165,7 @@ public sealed class SparkWorker : IAsyncDisposable
             var report = _sessions.RunTask(assignment, task);
 
             // The report is shuffled like any other output, so it always belongs to the attempt whose output Spark keeps.
-            var placed = new PlacedReport { Report = report, Worker = _settings.WorkerId, Location = _settings.Location };
+            var placed = new PlacedReport { Report = report, Worker = _settings.WorkerId, Location = _settings.Location, Cores = _cores };
             task.WriteOutput(assignment.ReportBucket, placed.ToByteArray());
             task.Succeed();
         }

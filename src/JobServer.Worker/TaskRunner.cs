@@ -1,10 +1,11 @@
-using System.Collections.Concurrent;
 using JobServer.Harness;
 using JobServer.Model;
 using JobServer.Model.Logging;
 using JobServer.Protocol;
 using JobServer.Shuffle;
+using JobServer.Worker.Bundles;
 using JobServer.Worker.Files;
+using JobServer.Worker.Sources;
 using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker;
@@ -15,23 +16,27 @@ namespace JobServer.Worker;
 /// </summary>
 public sealed class TaskRunner : IAsyncDisposable
 {
+    /// <summary>How many restrictions of unbounded sources are read at once. Each has a thread here and one in the harness.</summary>
+    private const int MaxReadersPerSlot = 128;
+
     private static readonly TimeSpan FinalizeTimeout = TimeSpan.FromMinutes(5);
 
     private readonly WorkerRuntime _runtime;
     private readonly JobSpec _job;
     private readonly IArtifactSource _artifacts;
     private readonly SharedResources _shared;
-
-    /// <summary>By attempt: the calls that finalize its bundles, which wait here until the attempt is committed.</summary>
-    private readonly ConcurrentDictionary<string, IReadOnlyList<Func<CancellationToken, Task>>> _finalizers = new();
+    private readonly ReaderRegistry _readers;
+    private readonly UnsettledAttempts _unsettled;
 
     /// <param name="harnesses">For tests: takes the place of the harnesses that the worker would start.</param>
+    /// <param name="readerThreads">For tests: takes the place of the threads that read unbounded sources.</param>
     internal TaskRunner(
         WorkerRuntime runtime,
         JobSpec job,
         IArtifactSource artifacts,
         Action<WorkerEvent> events,
-        IHarnessPool? harnesses = null)
+        IHarnessPool? harnesses = null,
+        IReaderThreads? readerThreads = null)
     {
         _runtime = runtime;
         _job = job;
@@ -51,6 +56,10 @@ public sealed class TaskRunner : IAsyncDisposable
             Harnesses = harnesses ?? new LazyHarnessPool(CreateHarnessPool),
             RestrictionChannels = splittableStages.Select(stage => stage.InputChannel).ToHashSet(),
         };
+
+        var maxReaders = MaxReadersPerSlot * runtime.Options.Slots;
+        _readers = new ReaderRegistry(_shared, readerThreads ?? new ReaderThreads(maxReaders, runtime.Time), maxReaders);
+        _unsettled = new UnsettledAttempts(_shared.Files);
     }
 
     /// <summary>Makes one attempt at a task. It blocks, so it needs a thread of its own.</summary>
@@ -60,14 +69,8 @@ public sealed class TaskRunner : IAsyncDisposable
         var memory = _runtime.TaskStarted();
         try
         {
-            using var attempt = new Attempt(new TaskDefinition(_job, spec), host, _shared, memory, cancel);
-            var report = attempt.Run();
-            if (report.NeedsFinalization)
-            {
-                _finalizers[report.Attempt] = attempt.Finalizers;
-            }
-
-            return report;
+            using var attempt = new Attempt(new TaskDefinition(_job, spec), host, _shared, _readers, memory, cancel);
+            return RunAndKeepLeftovers(attempt, spec.Step);
         }
         finally
         {
@@ -75,33 +78,55 @@ public sealed class TaskRunner : IAsyncDisposable
         }
     }
 
-    /// <summary>Drops dead files, and finalizes the bundles of those committed attempts that ran here.</summary>
+    /// <summary>
+    /// Drops dead files and what attempts that did not count have left, and finalizes the bundles of those committed attempts
+    /// that ran here.
+    /// </summary>
     public async Task CommitAsync(Commit commit, CancellationToken cancel)
     {
         _shared.Files.Drop(commit.DeadFiles);
+        if (commit.Settlement is not null)
+        {
+            _unsettled.Settle(commit.Settlement);
+            _readers.CloseOverdue();
+        }
+
         foreach (var attempt in commit.Attempts)
         {
-            if (_finalizers.TryRemove(attempt, out var finalizers))
-            {
-                await FinalizeAsync(finalizers, cancel);
-            }
+            await FinalizeAsync(_unsettled.TakeFinalizers(attempt), cancel);
         }
     }
 
     public async ValueTask DisposeAsync()
     {
+        _readers.Dispose();
         await _shared.Harnesses.DisposeAsync();
         _shared.Files.Dispose();
         _shared.Scratch.Dispose();
     }
 
-    private async Task FinalizeAsync(IReadOnlyList<Func<CancellationToken, Task>> finalizers, CancellationToken cancel)
+    private TaskReport RunAndKeepLeftovers(Attempt attempt, long step)
     {
-        foreach (var finalize in finalizers)
+        TaskReport? report = null;
+        try
+        {
+            report = attempt.Run();
+            return report;
+        }
+        finally
+        {
+            var mayCount = report is { ChangedSteps.Count: 0 };
+            _unsettled.Add(attempt.Id, step, mayCount, attempt.Finalizers, attempt.UploadedFiles);
+        }
+    }
+
+    private async Task FinalizeAsync(IReadOnlyList<BundleFinalizer> finalizers, CancellationToken cancel)
+    {
+        foreach (var finalizer in finalizers)
         {
             try
             {
-                await finalize(cancel).WaitAsync(FinalizeTimeout, _runtime.Time, cancel);
+                await finalizer.FinalizeAsync(cancel).WaitAsync(FinalizeTimeout, _runtime.Time, cancel);
             }
             catch (Exception e) when (e is FailureException or TimeoutException)
             {

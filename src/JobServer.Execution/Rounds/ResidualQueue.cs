@@ -1,5 +1,4 @@
 using JobServer.Model;
-using JobServer.Model.Metrics;
 using JobServer.Protocol;
 
 namespace JobServer.Execution.Rounds;
@@ -12,7 +11,7 @@ namespace JobServer.Execution.Rounds;
 /// Bounded work resumes within the round, each residual after its own delay, so that a batch job stays one round.
 /// Residuals are left for a later round in three cases:
 /// <code>
-/// - They are an unbounded source's, which would otherwise never let the round end.
+/// - They are an unbounded source's. Its readers go on in the workers, and a task comes for their output once in each batch interval.
 /// - The DoFn may be waiting for its bundle to be finalized, which happens only between rounds.
 /// - The job is a stream, and a delay would hold up all its other stages.
 /// </code>
@@ -32,22 +31,35 @@ internal sealed class ResidualQueue(RoundContext context, RoundStart round, Stag
     public void Add(IReadOnlyList<TaskReport> reports)
     {
         var now = context.Now;
-        var notBefore = 0L;
-        if (isSource && MustWaitForNextBatch(reports))
-        {
-            notBefore = round.StartedAt + context.BatchIntervalMillis;
-        }
-
+        var notBefore = isSource ? round.StartedAt + context.BatchIntervalMillis : 0;
         foreach (var reported in reports.SelectMany(report => report.Residuals))
         {
             var residual = reported.Clone();
-            residual.ResumeAt = Math.Max(notBefore, now + reported.ResumeDelayMillis);
+
+            // A source that was stopped gives back its residuals as they were, with their times.
+            var resumeAt = Math.Max(reported.ResumeAt, now + reported.ResumeDelayMillis);
+            residual.ResumeAt = Math.Max(notBefore, resumeAt);
             residual.ResumeDelayMillis = 0;
             _waiting.Add(residual);
             _anyDelayed |= reported.ResumeDelayMillis > 0;
         }
 
         _awaitsFinalization |= reports.Any(report => report.NeedsFinalization);
+    }
+
+    /// <summary>
+    /// Takes the residuals that were not due in this round. Those of a source that ran wait for its next batch as well, so that
+    /// many restrictions with different delays do not each start a round.
+    /// </summary>
+    public IEnumerable<Residual> Postpone(IEnumerable<Residual> notDue, bool anyWasDue)
+    {
+        var notBefore = isSource && anyWasDue ? round.StartedAt + context.BatchIntervalMillis : 0;
+        foreach (var residual in notDue)
+        {
+            var postponed = residual.Clone();
+            postponed.ResumeAt = Math.Max(notBefore, residual.ResumeAt);
+            yield return postponed;
+        }
     }
 
     /// <summary>Waits until some residuals are due in this round, and removes them from the queue.</summary>
@@ -87,19 +99,5 @@ internal sealed class ResidualQueue(RoundContext context, RoundStart round, Stag
         }
 
         return _awaitsFinalization || (context.Plan.Unbounded && _anyDelayed);
-    }
-
-    /// <summary>
-    /// A source runs at most once in a batch interval if its records are limited, so that the limit is a rate, or if it
-    /// found nothing, so that an idle job does not spin.
-    /// </summary>
-    private bool MustWaitForNextBatch(IReadOnlyList<TaskReport> reports)
-    {
-        if (context.Settings.MaxRecordsPerBatch > 0)
-        {
-            return true;
-        }
-
-        return SourceMetrics.CountElements(stage, reports.SelectMany(report => report.Metrics)) == 0;
     }
 }

@@ -92,6 +92,7 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
             PushBackInput = stage.StableInput && inputMayBeRecomputed,
             Draining = round.State.Draining && stage.Kind == Stage.Types.Kind.Stateful,
             CheckpointAfterMillis = IsSource ? Math.Max(1, context.BatchIntervalMillis) : 0,
+            StopReading = IsSource && round.StopsSources,
         };
     }
 
@@ -123,6 +124,12 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
 
             // What a GroupByKey handed back or pushed back is already grouped, so it needs no key group.
             tasks.AddRange(sizing.Unkeyed(buckets: [], work.DueResiduals, work.UnkeyedPushedBack));
+        }
+        else if (IsUnboundedSplittable)
+        {
+            var inputTasks = sizing.Unkeyed(input.Buckets, residuals: [], work.UnkeyedPushedBack);
+            var lanes = new SourceLanes(Math.Max(inputTasks.Count, Math.Max(1, context.Engine.Slots)));
+            tasks.AddRange(lanes.Assign(inputTasks, work.DueResiduals, work.WaitingResiduals, mayMove: IsSource && !round.StopsSources));
         }
         else
         {
@@ -163,7 +170,7 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
     private StageState NextState(StageWork work, ResidualQueue residuals, List<TaskReport> reports)
     {
         var after = new StageState();
-        after.Residuals.Add(work.WaitingResiduals);
+        after.Residuals.Add(residuals.Postpone(work.WaitingResiduals, anyWasDue: work.DueResiduals.Count > 0));
         after.Residuals.Add(residuals.Remaining);
         after.PushedBack.Add(work.WaitingPushedBack);
         after.PushedBack.Add(reports.SelectMany(report => report.PushedBack));

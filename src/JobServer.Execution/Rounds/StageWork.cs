@@ -9,7 +9,7 @@ namespace JobServer.Execution.Rounds;
 /// </summary>
 /// <remarks>
 /// <code>
-/// 1. A residual is due if its time had come when the round began, or if the job is draining.
+/// 1. A residual is due if its time had come when the round began, or if the job is draining or stopping its reader.
 /// 2. A key group is active if it has new input, if its pushed-back elements may be ready, or if a timer, a trigger
 ///    or the expiry of a window is due in it.
 /// 3. Pushed-back elements without a key group are taken if they may be ready. Those of a key group are taken exactly
@@ -65,7 +65,8 @@ internal sealed class StageWork
     {
         foreach (var residual in before.Residuals)
         {
-            if (_round.State.Draining || residual.ResumeAt <= _round.StartedAt)
+            var hasReaderToStop = _round.StopsSources && residual.Reader.Length > 0;
+            if (_round.State.Draining || hasReaderToStop || residual.ResumeAt <= _round.StartedAt)
             {
                 DueResiduals.Add(residual);
             }

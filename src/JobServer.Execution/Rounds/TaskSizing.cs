@@ -132,7 +132,9 @@ internal sealed class TaskSizing(Stage stage, TaskCountPolicy policy)
         foreach (var piece in pieces)
         {
             var range = (int)((long)piece.KeyGroup!.Id * ranges / keyGroupCount);
-            piece.AddTo(GetOrAddTask(tasks, range));
+            var task = GetOrAddTask(tasks, range);
+            task.Lane = range;
+            piece.AddTo(task);
         }
 
         return [.. tasks.Values];

@@ -5,7 +5,7 @@ using JobServer.Protocol.Monitoring;
 namespace JobServer.Model.Metrics;
 
 /// <summary>
-/// Reads from a bundle's metrics how far a splittable DoFn has got. The worker and the coordinator use it to tell a source that is
+/// Reads from a bundle's metrics how far a splittable DoFn has got. The worker uses it to tell a source that is
 /// making progress from one that is idle.
 /// </summary>
 public static class SourceMetrics

@@ -42,7 +42,7 @@ public sealed class TaskCountPolicy(int slots, bool onCluster, bool singlePython
     /// <param name="buckets">How many buckets hold restrictions.</param>
     public int ForRestrictions(Splittable doFn, int buckets, long bytes, bool hasResiduals)
     {
-        // Each task of an unbounded source takes a whole batch interval, so they must all run at once.
+        // The restrictions of an unbounded source stay where they start, so they are spread over all the workers.
         if (doFn.Unbounded)
         {
             return slots;

@@ -28,8 +28,9 @@ internal sealed class ClusterShape
         ["spark.serializer"] = "org.apache.spark.serializer.KryoSerializer",
         ["spark.shuffle.compress"] = "false",
 
-        // A task prefers the executor that has its state, but to fetch the state is quicker than to wait for that executor.
+        // A stream's task waits briefly for the executor that has its state or its source's connections. No other place is worth a wait.
         ["spark.locality.wait"] = "0",
+        ["spark.locality.wait.process"] = "1s",
 
         // Jobs that share the application each get a pool, so that a large one does not starve the rest.
         ["spark.scheduler.mode"] = "FAIR",
@@ -122,6 +123,12 @@ internal sealed class ClusterShape
     private static Dictionary<string, string> ChooseAdditions(IReadOnlyDictionary<string, string> conf)
     {
         var additions = Defaults.Where(setting => !conf.ContainsKey(setting.Key)).ToDictionary();
+        if (conf.ContainsKey("spark.locality.wait"))
+        {
+            // The user's setting stands for every level of locality.
+            additions.Remove("spark.locality.wait.process");
+        }
+
         additions["spark.kryo.registrationRequired"] = "false";
 
         var plugins = conf.GetValueOrDefault("spark.plugins", "")

@@ -1,4 +1,3 @@
-using System.Collections.Concurrent;
 using Google.Protobuf;
 using JobServer.Execution;
 using JobServer.Protocol;
@@ -45,10 +44,8 @@ internal sealed class ShuffleSteps(
     SparkApplication application, DriverNames names, DriverResources resources, BroadcastPublisher broadcasts, BucketCollector collector)
 {
     private const int MaxCollectTasks = 16;
-    private const string AnyLocation = "";
 
-    // Where a keyed task ran last, by its stage and its first key group. That executor still has the task's state files.
-    private readonly ConcurrentDictionary<(int Stage, int KeyGroup), string> _lastLocations = [];
+    private readonly TaskLocations _locations = new(application.Time);
 
     public async Task<List<PlacedReport>> RunAsync(Step step, CancellationToken cancel)
     {
@@ -66,7 +63,11 @@ internal sealed class ShuffleSteps(
         {
             await application.Driver.ExecuteAsync(Define(step, defined.ReportBucket, sideInputs), $"define '{step.Name}'");
             var reports = await CollectReportsAsync(step.Id, defined, isFirstRun: true, cancel);
-            RememberLocations(step, reports);
+            if (!application.Shape.IsLocal)
+            {
+                _locations.Remember(step, reports);
+            }
+
             return reports;
         }
         catch
@@ -98,7 +99,7 @@ internal sealed class ShuffleSteps(
 
         var taskCount = Math.Min(application.Slots, MaxCollectTasks);
         var bucketsPerTask = (buckets.Count + taskCount - 1) / taskCount;
-        var tasks = buckets.Chunk(bucketsPerTask).Select(share => new PlannedReads(AnyLocation, share));
+        var tasks = buckets.Chunk(bucketsPerTask).Select(share => new PlannedReads(TaskLocations.Any, share));
         var stepName = resources.Steps.GetValueOrDefault(buckets[0].Step)?.Name;
         await collector.CollectAsync(newStep: null, $"Collect {stepName}", ToShuffleReads(tasks), consume, cancel);
     }
@@ -118,19 +119,20 @@ internal sealed class ShuffleSteps(
             assignments.Add(assignment.ToByteArray());
         }
 
+        var locations = _locations.Choose(step, application.Driver.Parallelism);
         return new DefineCommand(
             Key: names.StepKey(step.Id),
             Name: DriverNames.DisplayName(step.Name),
             Buckets: reportBucket + 1,
             Broadcasts: [.. broadcasts.CommonBroadcasts, .. sideInputs],
             Assignments: assignments,
-            Reads: ToShuffleReads(step.Tasks.Select(task => new PlannedReads(PreferredLocationOf(task), task.Reads))));
+            Reads: ToShuffleReads(step.Tasks.Zip(locations, (task, location) => new PlannedReads(location, task.Reads))));
     }
 
     private async Task<List<PlacedReport>> CollectReportsAsync(long step, DefinedStep defined, bool isFirstRun, CancellationToken cancel)
     {
         var reportBucket = new BucketRead { Step = step, Bucket = defined.ReportBucket };
-        var reads = ToShuffleReads([new PlannedReads(AnyLocation, [reportBucket])]);
+        var reads = ToShuffleReads([new PlannedReads(TaskLocations.Any, [reportBucket])]);
         var reports = new List<PlacedReport>();
         void AddReport(ReadOnlySpan<byte> block) => reports.Add(PlacedReport.Parser.ParseFrom(block));
 
@@ -161,33 +163,6 @@ internal sealed class ShuffleSteps(
         }
 
         return new ShuffleReads(stepKeys, taskReads);
-    }
-
-    private string PreferredLocationOf(TaskSpec task)
-    {
-        if (task.KeyGroups.Count == 0)
-        {
-            return AnyLocation;
-        }
-
-        return _lastLocations.GetValueOrDefault((task.Stage, task.KeyGroups[0].Id), AnyLocation);
-    }
-
-    private void RememberLocations(Step step, List<PlacedReport> reports)
-    {
-        if (application.Shape.IsLocal)
-        {
-            return;
-        }
-
-        foreach (var placed in reports)
-        {
-            var task = step.Tasks[placed.Report.Index];
-            if (task.KeyGroups.Count > 0)
-            {
-                _lastLocations[(task.Stage, task.KeyGroups[0].Id)] = placed.Location;
-            }
-        }
     }
 
     private sealed record PlannedReads(string PreferredLocation, IReadOnlyList<BucketRead> Buckets);

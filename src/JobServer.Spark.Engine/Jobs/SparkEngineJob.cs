@@ -102,13 +102,13 @@ internal sealed class SparkEngineJob : IEngineJob, IWorkerMessageHandler
     public async Task<IReadOnlyList<TaskReport>> RunAsync(Step step, CancellationToken cancel)
     {
         using var cancelOrEnd = CancellationTokenSource.CreateLinkedTokenSource(cancel, _ending.Token);
-        return Accept(await _steps.RunAsync(step, cancelOrEnd.Token));
+        return Accept(step.Id, await _steps.RunAsync(step, cancelOrEnd.Token));
     }
 
     public async Task<IReadOnlyList<TaskReport>> RereadReportsAsync(long step, CancellationToken cancel)
     {
         using var cancelOrEnd = CancellationTokenSource.CreateLinkedTokenSource(cancel, _ending.Token);
-        return Accept(await _steps.RereadReportsAsync(step, cancelOrEnd.Token));
+        return Accept(step, await _steps.RereadReportsAsync(step, cancelOrEnd.Token));
     }
 
     public async Task CollectAsync(IReadOnlyList<BucketRead> buckets, Action<ReadOnlySpan<byte>> consume, CancellationToken cancel)
@@ -172,9 +172,9 @@ internal sealed class SparkEngineJob : IEngineJob, IWorkerMessageHandler
         _onDisposed?.Invoke();
     }
 
-    private List<TaskReport> Accept(List<PlacedReport> reports)
+    private List<TaskReport> Accept(long step, List<PlacedReport> reports)
     {
-        _workers.NoteReports(reports);
+        _workers.NoteReports(step, reports);
         return reports.ConvertAll(placed => placed.Report);
     }
 

@@ -20,16 +20,16 @@ internal sealed class WorkerControl(SparkApplication application, string jobKey,
 
     private static readonly TimeSpan EndTimeout = TimeSpan.FromSeconds(45);
 
-    // The worker of each attempt whose bundles wait to be finalized.
-    private readonly ConcurrentDictionary<string, string> _workersByAttempt = [];
+    // The attempts whose bundles wait to be finalized, by id.
+    private readonly ConcurrentDictionary<string, WaitingAttempt> _waitingAttempts = [];
 
-    public void NoteReports(IEnumerable<PlacedReport> reports)
+    public void NoteReports(long step, IEnumerable<PlacedReport> reports)
     {
         foreach (var placed in reports)
         {
             if (placed.Report.NeedsFinalization)
             {
-                _workersByAttempt[placed.Report.Attempt] = placed.Worker;
+                _waitingAttempts[placed.Report.Attempt] = new WaitingAttempt(placed.Worker, step);
             }
         }
     }
@@ -38,6 +38,11 @@ internal sealed class WorkerControl(SparkApplication application, string jobKey,
     /// <exception cref="FailureException">A worker could not carry out the commit.</exception>
     public async Task CommitAsync(Commit commit, CancellationToken cancel)
     {
+        if (commit.Settlement is not null)
+        {
+            ForgetUncountedAttempts(commit.Settlement);
+        }
+
         var finalizingWorkers = TakeWorkersOf(commit.Attempts);
         var requests = new List<Task<Outcome?>>();
         foreach (var worker in application.Workers.WorkersOf(jobKey))
@@ -75,14 +80,26 @@ internal sealed class WorkerControl(SparkApplication application, string jobKey,
         await Task.WhenAll(requests);
     }
 
+    private void ForgetUncountedAttempts(Settlement settlement)
+    {
+        var counted = settlement.CountedAttempts.ToHashSet();
+        foreach (var (attempt, waiting) in _waitingAttempts)
+        {
+            if (waiting.Step >= settlement.FirstStep && waiting.Step <= settlement.LastStep && !counted.Contains(attempt))
+            {
+                _waitingAttempts.TryRemove(attempt, out _);
+            }
+        }
+    }
+
     private HashSet<string> TakeWorkersOf(IEnumerable<string> attempts)
     {
         var workers = new HashSet<string>();
         foreach (var attempt in attempts)
         {
-            if (_workersByAttempt.TryRemove(attempt, out var worker))
+            if (_waitingAttempts.TryRemove(attempt, out var waiting))
             {
-                workers.Add(worker);
+                workers.Add(waiting.Worker);
             }
         }
 
@@ -105,4 +122,6 @@ internal sealed class WorkerControl(SparkApplication application, string jobKey,
             jobLog.Warn($"Worker {worker} has not ended the job after {EndTimeout.TotalSeconds:0} s, and is no longer waited for.");
         }
     }
+
+    private sealed record WaitingAttempt(string Worker, long Step);
 }

@@ -32,9 +32,9 @@ internal sealed class OpenBundle(
         monitor.StopAndWait(cancel);
         reporter.AddMetrics(result.Metrics);
         reporter.AddResiduals(result.Residuals.Select(input.ToResidual));
-        if (result.Finalize is not null)
+        if (BundleFinalizer.Of(result) is { } finalizer)
         {
-            reporter.AddFinalizer(result.Finalize);
+            reporter.AddFinalizer(finalizer);
         }
     }
 

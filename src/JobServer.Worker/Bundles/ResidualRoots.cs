@@ -3,6 +3,7 @@ using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
 using JobServer.Protocol.Fn;
+using JobServer.Worker.Sources;
 using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.Bundles;
@@ -37,6 +38,9 @@ internal static class ResidualRoots
             Element = element,
             Watermark = watermarks.DefaultIfEmpty(EventTime.Min).Min(),
             ResumeDelayMillis = ResumeDelayMillis(root),
+
+            // The bundle has started this restriction and not finished it, so it may never end.
+            Reader = task.Stage.Splittable is { Unbounded: true } ? ReaderRegistry.NewReaderId() : "",
         };
     }
 

@@ -1,3 +1,4 @@
+using System.Collections.Concurrent;
 using JobServer.Protocol;
 using JobServer.Shuffle;
 using JobServer.Storage.Tables;
@@ -10,7 +11,12 @@ namespace JobServer.Worker.Files;
 /// </summary>
 internal sealed class TaskFiles(FileCache cache, ScratchSpace scratch, ITaskHost host)
 {
+    private readonly ConcurrentQueue<string> _uploaded = new();
+
     public ScratchSpace Scratch => scratch;
+
+    /// <summary>The names of the files that <see cref="Upload"/> has given to the cache.</summary>
+    public IReadOnlyList<string> Uploaded => [.. _uploaded];
 
     /// <summary>Creates a local file. The caller owns it, until it passes it to <see cref="Upload"/> and that succeeds.</summary>
     public DataFile Create() => DataFile.Create(scratch);
@@ -28,5 +34,6 @@ internal sealed class TaskFiles(FileCache cache, ScratchSpace scratch, ITaskHost
     {
         host.Store.Upload(file.Path, name);
         cache.Add(name, file, runs);
+        _uploaded.Enqueue(name);
     }
 }

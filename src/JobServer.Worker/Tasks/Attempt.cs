@@ -6,6 +6,7 @@ using JobServer.Worker.Bundles;
 using JobServer.Worker.Files;
 using JobServer.Worker.Groups;
 using JobServer.Worker.SideInputs;
+using JobServer.Worker.Sources;
 using JobServer.Worker.State;
 using Kind = JobServer.Protocol.Stage.Types.Kind;
 
@@ -22,12 +23,14 @@ namespace JobServer.Worker.Tasks;
 /// </code>
 /// <see cref="ElementsTask"/>, <see cref="SplittableTask"/>, <see cref="StatefulTask"/> or <see cref="GroupsTask"/> moves it
 /// from the input to the bundler. The last of these first groups the input, and filters the panes that it makes.
+/// A <see cref="SourceTask"/> gets most of its output from readers, whose bundles run outside any task.
 /// </remarks>
 internal sealed class Attempt : IDisposable
 {
     private readonly TaskDefinition _task;
     private readonly ITaskHost _host;
     private readonly SharedResources _shared;
+    private readonly ReaderRegistry _readers;
     private readonly TaskMemory _memory;
     private readonly CancellationToken _cancel;
     private readonly TaskReport _report;
@@ -40,11 +43,13 @@ internal sealed class Attempt : IDisposable
     private readonly TaskInput _input;
     private readonly TaskOutput _output;
 
-    public Attempt(TaskDefinition task, ITaskHost host, SharedResources shared, TaskMemory memory, CancellationToken cancel)
+    public Attempt(
+        TaskDefinition task, ITaskHost host, SharedResources shared, ReaderRegistry readers, TaskMemory memory, CancellationToken cancel)
     {
         _task = task;
         _host = host;
         _shared = shared;
+        _readers = readers;
         _memory = memory;
         _cancel = cancel;
         _report = new TaskReport { Index = task.Spec.Index, Attempt = Guid.NewGuid().ToString("N") };
@@ -58,7 +63,12 @@ internal sealed class Attempt : IDisposable
     }
 
     /// <inheritdoc cref="AttemptReporter.Finalizers"/>
-    public IReadOnlyList<Func<CancellationToken, Task>> Finalizers => _reporter.Finalizers;
+    public IReadOnlyList<BundleFinalizer> Finalizers => _reporter.Finalizers;
+
+    public string Id => _report.Attempt;
+
+    /// <inheritdoc cref="TaskFiles.Uploaded"/>
+    public IReadOnlyList<string> UploadedFiles => _files.Uploaded;
 
     /// <exception cref="FailureException">The attempt failed.</exception>
     public TaskReport Run()
@@ -143,8 +153,28 @@ internal sealed class Attempt : IDisposable
     {
         var router = new HarnessRequestRouter(_output, sideInputs, _storedGroups);
         using var bundler = CreateBundler(router);
-        using var splittable = new SplittableTask(_task, _policy, _input, filter, bundler, _harnesses, router);
-        splittable.Run();
+        if (_policy.Checkpoint is not null)
+        {
+            new SourceTask(_task, _input, filter, bundler, _reporter, ReadSideBySide).Run();
+            return;
+        }
+
+        // A drain truncates what is left of each restriction once its reader has stopped.
+        IReadOnlyList<Residual> residuals = _task.Spec.Residuals;
+        if (_task.Spec.Draining)
+        {
+            residuals = ReadSideBySide(residuals);
+        }
+
+        using var splittable = new SplittableTask(_task, _input, filter, bundler, _harnesses, router);
+        splittable.Run(residuals);
+    }
+
+    /// <returns>What is left of the restrictions.</returns>
+    private List<Residual> ReadSideBySide(IReadOnlyList<Residual> restrictions)
+    {
+        var request = ReadRequest.For(_task, _policy, _files, restrictions.Count);
+        return new ReaderRound(_readers, _output, _reporter, _cancel).Run(restrictions, request);
     }
 
     private void RunGroups(SideInputReader sideInputs, PushbackFilter filter)

@@ -1,6 +1,7 @@
 using JobServer.Model.Metrics;
 using JobServer.Protocol;
 using JobServer.Protocol.Monitoring;
+using JobServer.Worker.Bundles;
 
 namespace JobServer.Worker.Tasks;
 
@@ -18,12 +19,17 @@ internal sealed class AttemptReporter(TaskDefinition task, TaskReport report, Dr
     /// <summary>The metrics of the bundles that have ended.</summary>
     private readonly MetricSet _metrics = new();
 
-    private readonly List<Func<CancellationToken, Task>> _finalizers = [];
+    private readonly List<BundleFinalizer> _finalizers = [];
 
-    /// <summary>The calls that finalize the attempt's bundles, to be made once it is committed.</summary>
-    public IReadOnlyList<Func<CancellationToken, Task>> Finalizers => _finalizers;
+    /// <summary>The attempt's bundles that are to be finalized once it is committed.</summary>
+    public IReadOnlyList<BundleFinalizer> Finalizers => _finalizers;
 
-    public void AddFinalizer(Func<CancellationToken, Task> finalize) => _finalizers.Add(finalize);
+    /// <summary>The metrics of the bundles that have ended.</summary>
+    public IReadOnlyList<MonitoringInfo> Metrics => AllMetrics([]);
+
+    public IReadOnlyList<Residual> Residuals => report.Residuals;
+
+    public void AddFinalizer(BundleFinalizer finalizer) => _finalizers.Add(finalizer);
 
     /// <summary>Adds work that the coordinator is to resume later.</summary>
     public void AddResiduals(IEnumerable<Residual> residuals) => report.Residuals.Add(residuals);

@@ -1,17 +1,18 @@
 using JobServer.Harness;
 using JobServer.Model;
-using JobServer.Model.WorkSharing;
 using JobServer.Protocol;
 using JobServer.Worker.Bundles;
 using JobServer.Worker.SideInputs;
 
 namespace JobServer.Worker.Tasks;
 
-/// <summary>Feeds restrictions to a splittable DoFn: first the residuals of earlier bundles, and then new ones.</summary>
+/// <summary>
+/// Feeds restrictions to a bounded splittable DoFn, or to an unbounded one that is draining: first the residuals of earlier
+/// bundles, and then new ones.
+/// </summary>
 /// <param name="sideInputs">Serves the side inputs that the DoFn reads while it truncates a restriction.</param>
 internal sealed class SplittableTask(
     TaskDefinition task,
-    WorkSharingPolicy policy,
     TaskInput input,
     PushbackFilter filter,
     ElementBundler bundler,
@@ -23,17 +24,12 @@ internal sealed class SplittableTask(
 
     private readonly ByteBuffer _truncated = new();
 
-    public void Run()
+    public void Run(IEnumerable<Residual> residuals)
     {
-        foreach (var residual in task.Spec.Residuals)
+        foreach (var residual in residuals)
         {
             bundler.InputWatermark = residual.Watermark;
             Process(residual.Element.Span);
-            if (policy.Checkpoint is not null)
-            {
-                // An unbounded restriction runs until it is checkpointed, so each needs a bundle of its own to get a turn.
-                bundler.EndBundle();
-            }
         }
 
         bundler.InputWatermark = null;

@@ -17,6 +17,7 @@ internal sealed class SimulatedExecutor : IArtifactSource, IAsyncDisposable
     private readonly SimulationContext _simulation;
     private readonly IFileStore _store;
     private readonly IReadOnlyDictionary<string, string> _broadcasts;
+    private readonly SimulatedReaderThreads _readerThreads;
     private readonly TaskRunner _taskRunner;
 
     /// <summary>The events of the current attempt. The cluster decides when, and whether, the coordinator gets them.</summary>
@@ -32,9 +33,11 @@ internal sealed class SimulatedExecutor : IArtifactSource, IAsyncDisposable
         _simulation = simulation;
         _store = store;
         _broadcasts = broadcasts;
+        _readerThreads = new SimulatedReaderThreads(simulation);
         var options = new WorkerOptions(MemoryLimit: 64 << 20, Slots: 1, [job.WorkFolder], new FnApiSettings());
         var runtime = new WorkerRuntime(options, simulation.WorkerClock);
-        _taskRunner = new TaskRunner(runtime, job.Spec, this, workerEvent => _events.Add(workerEvent), new InMemoryHarness());
+        _taskRunner = new TaskRunner(
+            runtime, job.Spec, this, workerEvent => _events.Add(workerEvent), new InMemoryHarness(), _readerThreads);
     }
 
     public bool IsDead { get; private set; }
@@ -49,6 +52,7 @@ internal sealed class SimulatedExecutor : IArtifactSource, IAsyncDisposable
 
         // The worker gets a copy, as it would over a network, so that it shares no message with the coordinator.
         var report = _simulation.Loop.RunBlocking(() => _taskRunner.Run(spec.Clone(), host, CancellationToken.None));
+        _readerThreads.RunSome();
         return new AttemptOutput(this, report, host.Output.ToLookup(block => block.Bucket, block => block.Bytes), _events);
     }
 

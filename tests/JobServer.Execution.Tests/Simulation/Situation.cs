@@ -28,6 +28,9 @@ internal enum Situation
     CrashBeforeFinalization,
     MessageAcknowledged,
 
+    /// <summary>A source's bundle ran when no task was waiting for it.</summary>
+    SourceReadAhead,
+
     /// <summary>A stateful DoFn ran with its watermark exactly 1 ms after the expiry of a window.</summary>
     WatermarkOnWindowEnd,
     LateDataDropped,
