@@ -75,6 +75,7 @@ internal sealed class RoundLoop(
         var timedOut = IsTimedOut;
 
         // 1. Run a round.
+        var startedAt = context.Now;
         if (ShouldRunRound(stopping: suspending || timedOut, suspending))
         {
             await RunRoundAsync(stopsSources: suspending || timedOut, cancel);
@@ -86,6 +87,7 @@ internal sealed class RoundLoop(
         if (_hasUncommittedRound)
         {
             _hasUncommittedRound = false;
+            context.Tracker.RoundCommitted(millis: context.Now - startedAt);
             retries.Succeeded();
         }
 

@@ -65,6 +65,43 @@ public sealed class ApplicationTests
         Assert.Equal(2, cluster.Submissions.Length);
     }
 
+    [SkippableFact]
+    public async Task A_stream_with_checkpoints_resumes_by_itself_when_its_driver_is_killed()
+    {
+        await using var cluster = await Cluster.StartAsync(Tools.Spark, "local[2]");
+        var available = 10L;
+        var total = new BagCell<long>("total");
+        var read = new DoFn<byte[], (string, long)>((_, context) =>
+        {
+            foreach (var number in context.Claims(number => number < Interlocked.Read(ref available)))
+            {
+                context.Emit(("key", number));
+            }
+        });
+        var add = new DoFn<(string, long Number), long>((pair, context) =>
+        {
+            context.Add(total, pair.Number);
+            context.Count("added");
+            context.Emit(context.Read(total).Sum());
+        });
+        var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = cluster.Folder["saved"], ["batch_interval_millis"] = 20 } };
+        var totals = pipeline.Impulse()
+            .ParDo("Read", read with { Restriction = _ => new(0, Offsets.Endless), Unbounded = true })
+            .ParDo("Add", add with { State = [total] })
+            .Collect(onCommit: true);
+        var job = await cluster.Client.SubmitAsync(pipeline);
+        await job.UntilAsync(() => totals.Values.Contains(45));
+
+        Process.GetProcessById(cluster.Drivers.Single()).Kill();
+        await job.UntilAsync(() => job.Log.Contains("The job resumes from its checkpoint"));
+        Interlocked.Exchange(ref available, 20);
+
+        await job.UntilAsync(() => totals.Values.Count == 20);
+        Assert.Equal(190, totals.Values.Max());
+        Assert.Equal(20, await job.CounterAsync("added"));
+        Assert.Equal(2, cluster.Submissions.Length);
+    }
+
     private static ScriptedPipeline CountRows(string jobName, bool metricsToSinks)
     {
         var pipeline = new ScriptedPipeline { Name = jobName, Options = { ["enable_spark_metric_sinks"] = metricsToSinks } };

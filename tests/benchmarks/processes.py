@@ -37,17 +37,27 @@ class Server:
 
 
 def read_process_tree(pid: int) -> Iterator[list[str]]:
-    process = Path("/proc", str(pid))
+    """Gives the fields of /proc/PID/stat for the process itself, and then for each of its descendants."""
+    for each in [pid, *descendants_of(pid)]:
+        try:
+            stat = Path("/proc", str(each), "stat").read_text()
+        except OSError:
+            # The process has just ended.
+            continue
+        yield stat.rpartition(")")[2].split()
+
+
+def descendants_of(pid: int) -> Iterator[int]:
     try:
-        stat = (process / "stat").read_text()
-        children = [int(child) for thread in process.glob("task/*/children") for child in read_words(thread)]
+        threads = list(Path("/proc", str(pid)).glob("task/*/children"))
     except OSError:
         # The process has just ended.
         return
 
-    yield stat.rpartition(")")[2].split()
-    for child in children:
-        yield from read_process_tree(child)
+    for thread in threads:
+        for child in map(int, read_words(thread)):
+            yield child
+            yield from descendants_of(child)
 
 
 def read_words(path: Path) -> list[str]:
@@ -97,12 +107,12 @@ def is_listening(port: int) -> bool:
 
 
 @contextlib.contextmanager
-def start_server(runner: str, folder: Path) -> Iterator[Server]:
+def start_server(runner: str, folder: Path, *flags: str) -> Iterator[Server]:
     port = free_port()
     log = folder / "server.log"
     started = time.perf_counter()
     with log.open("w") as output:
-        process = subprocess.Popen(command_for(runner, port, folder), stdout=output, stderr=output)
+        process = subprocess.Popen([*command_for(runner, port, folder), *flags], stdout=output, stderr=output)
 
     try:
         while not is_listening(port):

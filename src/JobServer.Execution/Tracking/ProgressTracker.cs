@@ -137,6 +137,15 @@ internal sealed class ProgressTracker
         }
     }
 
+    /// <param name="millis">How long the round and its commit took.</param>
+    public void RoundCommitted(long millis)
+    {
+        lock (_lock)
+        {
+            _progress.LastRoundMillis = millis;
+        }
+    }
+
     public void StepStarted(int stage, Step step)
     {
         lock (_lock)

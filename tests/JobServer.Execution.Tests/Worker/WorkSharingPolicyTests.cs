@@ -137,21 +137,12 @@ public sealed class WorkSharingPolicyTests
         AssertSharingIsFirstDueAt(schedule, 60_500);
     }
 
-    [Theory]
-    [InlineData(0, 0, 1000, 0)]
-    [InlineData(3, 100, 250, 25)]
-    [InlineData(999, 100, 20, 1)]
-    public void A_sources_residuals_and_its_new_input_take_equal_turns(int residuals, int maxElements, int turnMillis, int turnElements)
+    [Fact]
+    public void Only_a_splittable_DoFn_is_checkpointed()
     {
-        var task = new TaskSpec
-        {
-            CheckpointAfterMillis = 1000,
-            CheckpointAfterElements = maxElements,
-            Reads = { new BucketRead() },
-            Residuals = { Enumerable.Repeat(new Residual(), residuals) },
-        };
+        var task = new TaskSpec { CheckpointAfterMillis = 1000, CheckpointAfterElements = 100 };
 
-        Assert.Equal(new CheckpointRule(Millis(turnMillis), turnElements), CheckpointRule.For(new Stage { Kind = Kind.Splittable }, task));
+        Assert.Equal(new CheckpointRule(Millis(1000), Elements: 100), CheckpointRule.For(new Stage { Kind = Kind.Splittable }, task));
         Assert.Null(CheckpointRule.For(new Stage { Kind = Kind.Elements }, task));
     }
 

@@ -11,7 +11,7 @@ namespace JobServer.Tests.EndToEnd;
 public sealed class FailuresOnEmbedded(EmbeddedServer server) : FailureTests(server)
 {
     [Fact]
-    public async Task User_code_is_not_retried()
+    public async Task User_code_is_tried_four_times_and_its_first_failure_is_a_warning()
     {
         var calls = 0;
         Pipeline.Impulse().ParDo<long>("Map", (_, _) =>
@@ -22,8 +22,9 @@ public sealed class FailuresOnEmbedded(EmbeddedServer server) : FailureTests(ser
 
         var job = await SubmitAsync();
 
-        Assert.Contains("call 1", await job.FailsAsync());
-        Assert.Equal(1, calls);
+        Assert.Contains("call 4", await job.FailsAsync());
+        Assert.Contains("call 1", job.Log);
+        Assert.Equal(4, calls);
     }
 }
 
@@ -68,6 +69,23 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
         Assert.All(["Parse <b>rows</b>", "FormatException: no good", nameof(FailToParse)], part => Assert.Contains(part, error));
         Assert.Equal(0, await job.CounterAsync("tried"));
         await Eventually.TrueAsync(() => Client.Pool.LiveWorkers == 0);
+    }
+
+    [SkippableFact]
+    public async Task A_batch_job_outlives_one_exception_and_counts_its_elements_once()
+    {
+        var calls = 0;
+        var sums = Pipeline.Range(10, splits: 1)
+            .ParDo("Count", Library.Count<long>("read"))
+            .Map(number => Interlocked.Increment(ref calls) == 5 ? FailToParse(number) : number)
+            .Map(number => (0L, number))
+            .SumPerKey()
+            .Collect();
+
+        var job = await RunAsync();
+
+        Assert.Equal([(0, 45)], sums.Values);
+        Assert.Equal(10, await job.CounterAsync("read"));
     }
 
     [SkippableFact]
@@ -232,7 +250,7 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
             {
                 StableInput = stableInput,
             };
-            var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpoints.Path } };
+            var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpoints.Path, ["number_of_execution_retries"] = 0 } };
             pipeline.Ticks(tick => tick < 1).Map(_ => Guid.NewGuid().ToString()).Reshuffle().ParDo("Write", write);
             return pipeline;
         }
