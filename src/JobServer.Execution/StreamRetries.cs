@@ -59,7 +59,7 @@ internal sealed class StreamRetries(ExecutionRequest request, JobControl control
         _failuresInARow++;
         var ofLimit = _limit == int.MaxValue ? "" : $" of {_limit}";
         log.Warn($"{remedy} in {delayMillis / 1000.0:0.###} s, for retry {_failuresInARow}{ofLimit}. {failure.Message}");
-        tracker.Retrying(failure.Message);
+        tracker.Retrying();
 
         var wasSuspending = control.SuspendRequested;
         var retryAt = Now() + delayMillis;

@@ -69,12 +69,12 @@ internal sealed class ProgressTracker
         }
     }
 
-    public void Retrying(string cause)
+    public void Retrying()
     {
         lock (_lock)
         {
             _progress.Retries++;
-            _progress.RetryCause = cause;
+            _progress.RetriesInARow++;
         }
     }
 
@@ -82,7 +82,7 @@ internal sealed class ProgressTracker
     {
         lock (_lock)
         {
-            _progress.RetryCause = "";
+            _progress.RetriesInARow = 0;
             foreach (var stage in _progress.Stages)
             {
                 stage.State = State.Waiting;

@@ -115,6 +115,11 @@ internal static class JobText
             yield return ["Spark UI", detail.EngineUi];
         }
 
+        if (job.Ended is null && detail.RetriesInARow > 0)
+        {
+            yield return ["Retrying", $"{detail.RetriesInARow} in a row. The job's logs say why."];
+        }
+
         if (detail.Checkpoint is { } checkpoint)
         {
             yield return ["Checkpoint", $"{checkpoint.Number}, at {Time(checkpoint.Time)}, {Bytes(checkpoint.Bytes)}"];

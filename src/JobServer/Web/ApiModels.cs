@@ -46,6 +46,9 @@ internal sealed record JobDetail(
     string? EngineUi,
     long Rounds,
     long Steps,
+    long LastRoundMillis,
+    long Retries,
+    long RetriesInARow,
     CheckpointView? Checkpoint,
     IReadOnlyList<StageView> Stages);
 

@@ -52,6 +52,9 @@ internal static class JobViews
             EngineUi: WebLink(progress.EngineUi),
             Rounds: progress.Rounds,
             Steps: progress.Steps,
+            LastRoundMillis: progress.LastRoundMillis,
+            Retries: progress.Retries,
+            RetriesInARow: progress.RetriesInARow,
             Checkpoint: checkpoint,
             Stages: [.. progress.Stages.Select(stage => ViewOfStage(stage, summary.State.IsFinal()))]);
     }

@@ -74,6 +74,9 @@ internal static class PrometheusPage
         text.Add("beam_job_state", "1 for the state that the job is in.", 1, [.. labels, ("state", summary.State.Name())]);
         text.Add("beam_job_submitted_timestamp_seconds", "When the job was submitted.", summary.Submitted.ToUnixTimeSeconds(), labels);
         text.Add("beam_job_rounds_total", "Rounds that the job has finished.", progress.Rounds, labels);
+        text.Add("beam_job_last_round_seconds", "How long the latest round took.", Seconds(progress.LastRoundMillis), labels);
+        text.Add("beam_job_retries_total", "Times that the stream has backed off after a failure.", progress.Retries, labels);
+        text.Add("beam_job_retries_in_a_row", "Such retries since a round was last committed.", progress.RetriesInARow, labels);
         if (progress.CheckpointTime > 0)
         {
             var checkpointTime = Seconds(progress.CheckpointTime);

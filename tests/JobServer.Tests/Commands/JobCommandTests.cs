@@ -19,6 +19,16 @@ public sealed class JobCommandTests
     private const string ControlText = "a\e[2J\u009b\r\u202e\ab";
 
     [Fact]
+    public async Task Status_says_that_a_running_stream_is_retrying()
+    {
+        await using var server = await TestServer.StartAsync();
+        var (_, run) = await server.StartJobAsync();
+        run.Stages = new JobProgress { Retries = 7, RetriesInARow = 3 };
+
+        Assert.Matches("Retrying +3 in a row", await RunAsync(server, 0, "status"));
+    }
+
+    [Fact]
     public async Task Jobs_status_and_logs_print_tables_or_json_and_no_control_characters()
     {
         await using var server = await TestServer.StartAsync();

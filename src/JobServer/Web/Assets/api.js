@@ -15,7 +15,7 @@ import { stored } from "./storage.js";
  *   spilledBytes: number, stateBytes: number, taskMillis: number, slowestTaskMillis: number, medianTaskMillis: number,
  *   skew: ?number, inputWatermark: Watermark, outputWatermark: Watermark, heldBy: ?string}} Stage
  * @typedef {{now: number, job: Job, streaming: boolean, engine: ?string, engineUi: ?string, rounds: number,
- *   checkpoint: ?{number: number, time: number, bytes: number}, stages: Stage[]}} Detail
+ *   retriesInARow: number, checkpoint: ?{number: number, time: number, bytes: number}, stages: Stage[]}} Detail
  * @typedef {{id: string, name: string, urn: string, parent: ?string, inputs: string[], sideInputs: string[],
  *   outputs: string[]}} Transform
  * @typedef {{id: string, name: string, unbounded: boolean, windowFn: ?string}} Collection

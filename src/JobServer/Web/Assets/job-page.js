@@ -148,6 +148,7 @@ export class JobPage {
       jobProgress(job, now),
       ["Tasks", describeTasks(job)],
       ["Rounds", detail.streaming && format.number(detail.rounds)],
+      ["Retrying", job.ended === null && detail.retriesInARow > 0 && `${detail.retriesInARow} in a row. The logs say why.`],
       ["Checkpoint", describeCheckpoint(detail)],
       ["Id", h("code", {}, job.id)],
     ]);
