@@ -10,7 +10,7 @@ public sealed record StreamingSettings
     /// </summary>
     public bool RealTime { get; init; }
 
-    /// <summary>How long an unbounded source reads in one round.</summary>
+    /// <summary>How often a round takes what the unbounded sources have read.</summary>
     public TimeSpan BatchInterval { get; init; } = TimeSpan.FromSeconds(1);
 
     /// <summary>How many records each unbounded source may read in one round. Zero means no limit.</summary>

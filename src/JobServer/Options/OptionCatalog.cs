@@ -49,7 +49,7 @@ internal static class OptionCatalog
             InPython: true),
         new(
             Name: "batch_interval_millis", Type: OptionType.Integer, Default: "1000", Effect: OptionEffect.Always,
-            Description: "How long unbounded sources are read in each round."),
+            Description: "How often a round takes what the unbounded sources have read."),
         new(
             Name: "max_records_per_batch", Type: OptionType.Integer, Default: "-1", Effect: OptionEffect.Always,
             Description: "The most elements from each unbounded source in a round. -1 is no limit."),
