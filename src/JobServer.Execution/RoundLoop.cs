@@ -40,6 +40,9 @@ internal sealed class RoundLoop(
     private long _nextRound = EventTime.Min;
     private bool _hasUncommittedRound;
 
+    /// <summary>What failed in this turn was its round, and not its commit.</summary>
+    private bool _roundFailed;
+
     /// <summary>Workers may have read from the sources beyond what <see cref="_state"/> holds.</summary>
     private bool _sourcesReadAhead;
 
@@ -70,6 +73,9 @@ internal sealed class RoundLoop(
     /// <returns>Null if the job goes on.</returns>
     private async Task<RunOutcome?> TakeTurnAsync(CancellationToken cancel)
     {
+        _roundFailed = false;
+        await _settler.SettleIfDueAsync(cancel);
+
         // A request may come at any moment, so what this turn acts on is read once.
         var suspending = control.SuspendRequested;
         var timedOut = IsTimedOut;
@@ -95,8 +101,6 @@ internal sealed class RoundLoop(
         {
             return outcome;
         }
-
-        await _settler.SettleIfDueAsync(cancel);
 
         // 4. Fail rather than sleep for ever.
         if (_nextRound == EventTime.Never && !control.SuspendRequested && !IsTimedOut)
@@ -134,9 +138,6 @@ internal sealed class RoundLoop(
     private async Task RunRoundAsync(bool stopsSources, CancellationToken cancel)
     {
         var start = _schedule.Begin(_state, control.DrainRequested) with { StopsSources = stopsSources };
-
-        // If a round that stops the sources fails, the job stops without it.
-        _sourcesReadAhead &= !stopsSources;
         RoundResult result;
         try
         {
@@ -145,6 +146,10 @@ internal sealed class RoundLoop(
         catch when (context.RetriesRounds)
         {
             context.Tracker.RoundFailed(_state);
+            _roundFailed = true;
+
+            // If a round that stops the sources fails, the job stops without it.
+            _sourcesReadAhead &= !stopsSources;
             throw;
         }
 
@@ -215,15 +220,22 @@ internal sealed class RoundLoop(
             return false;
         }
 
+        // A job that is being suspended has no use for the round, and an update that mends the failure must not wait for it.
+        if (control.SuspendRequested && _roundFailed)
+        {
+            context.Log.Warn($"The job stops without its last round, which failed. {failure.Message}");
+            _sourcesReadAhead = false;
+            return true;
+        }
+
         if (!retries.HasRetriesLeft)
         {
             retries.LogGivingUp();
             return false;
         }
 
-        var remedy = _hasUncommittedRound ? "The commit is tried again" : "The round is tried again";
+        var remedy = _roundFailed ? "The round is tried again" : "The commit is tried again";
         await retries.BackOffAsync(failure, remedy, cancel);
-        await _settler.SettleIfDueAsync(cancel);
         return true;
     }
 
