@@ -25,6 +25,11 @@ internal static class TransformExpander
             }
         }
 
+        if (graph.IsUnbounded)
+        {
+            expanded = new StreamingCombineExpansion(graph).Expand(expanded);
+        }
+
         // The new PCollections have no producer yet, and the outputs of a replaced node still point to it.
         foreach (var node in expanded)
         {

@@ -73,15 +73,8 @@ internal sealed class AuxiliaryDescriptors(PipelineGraph graph, Plan plan)
         return Build(descriptorId, node);
     }
 
-    /// <summary>A PCollection of KV(nonce, value) in the global window. The nonce matches an answer to its question.</summary>
-    private TaggedPCollection CollectionWithNonces(string name, ResolvedCoder valueCoder)
-    {
-        var id = graph.Ids.Create(name);
-        var coder = _coders.Kv(_coders.Standard(Urns.Coders.Bytes), valueCoder);
-        return TaggedPCollection.Only(new PCollectionNode(id, name, coder, graph.GlobalWindowing, isUnbounded: false));
-    }
-
-    private BundleDescriptor Build(string descriptorId, PTransformNode node)
+    /// <summary>A descriptor that has only this transform, between a source and a sink.</summary>
+    public BundleDescriptor Build(string descriptorId, PTransformNode node)
     {
         var input = node.Input;
         var inputId = graph.Ids.Create($"{descriptorId}.source");
@@ -91,5 +84,13 @@ internal sealed class AuxiliaryDescriptors(PipelineGraph graph, Plan plan)
         builder.AddNode(node);
         builder.AddSink(node.Output, node.Origin);
         return builder.Descriptor;
+    }
+
+    /// <summary>A PCollection of KV(nonce, value) in the global window. The nonce matches an answer to its question.</summary>
+    private TaggedPCollection CollectionWithNonces(string name, ResolvedCoder valueCoder)
+    {
+        var id = graph.Ids.Create(name);
+        var coder = _coders.Kv(_coders.Standard(Urns.Coders.Bytes), valueCoder);
+        return TaggedPCollection.Only(new PCollectionNode(id, name, coder, graph.GlobalWindowing, isUnbounded: false));
     }
 }

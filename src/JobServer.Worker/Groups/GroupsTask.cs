@@ -26,33 +26,40 @@ internal sealed class GroupsTask(
         var isLastRound = clocks.Watermark >= EventTime.Max;
         var isOnlyRound = isLastRound && clocks.PreviousWatermark <= EventTime.Min;
 
-        // Only the SDK can merge custom windows, and the single pass cannot stop to ask it.
-        var fitsSinglePass = isOnlyRound && merging != Merging.Custom;
+        // Only the SDK can merge custom windows or make accumulators, and the single pass cannot stop to ask it.
+        var needsSdk = merging == Merging.Custom || task.Stage.Grouping?.Combining?.Precombine is not null;
+        var fitsSinglePass = isOnlyRound && !needsSdk;
         var sortBytes = memory.ForSorting(storesWindows: !fitsSinglePass);
         using var grouper = new Grouper(task.ChannelCoder, merging != Merging.None, clocks.PreviousWatermark, sortBytes, scratch);
         foreach (var group in state.Groups)
         {
-            while (input.MoveNext(group.Stored.Id))
-            {
-                grouper.Add(input.Elements, input.OnDisk);
-            }
-
             // An earlier round may have stored windows without moving the watermark.
-            using var fragments = grouper.Drain();
-            if (fitsSinglePass && group.Stored.Runs.Count == 0)
-            {
-                singlePane.Run(fragments);
-            }
-            else
-            {
-                triggered.Run(fragments, group);
-            }
+            GroupTogether(grouper, group, inSinglePass: fitsSinglePass && group.Stored.Runs.Count == 0);
         }
 
+        triggered.Finish(state.Groups);
+
         // The harness may page through the grouper's files until its bundle ends, so the grouper must outlive that.
-        panes.Flush();
         bundler.EndBundle();
         state.Save(isFinished: _ => isLastRound);
         return grouper.SpilledBytes + panes.SpilledBytes;
+    }
+
+    private void GroupTogether(Grouper grouper, KeyGroupState group, bool inSinglePass)
+    {
+        while (input.MoveNext(group.Stored.Id))
+        {
+            grouper.Add(input.Elements, input.OnDisk);
+        }
+
+        using var fragments = grouper.Drain();
+        if (inSinglePass)
+        {
+            singlePane.Run(fragments);
+        }
+        else
+        {
+            triggered.Add(fragments, group);
+        }
     }
 }

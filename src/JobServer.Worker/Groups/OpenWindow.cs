@@ -1,7 +1,5 @@
-using System.Buffers.Binary;
 using JobServer.Model;
 using JobServer.Model.Triggers;
-using JobServer.Storage.Tables;
 using JobServer.Worker.State;
 
 namespace JobServer.Worker.Groups;
@@ -12,17 +10,13 @@ namespace JobServer.Worker.Groups;
 /// </summary>
 /// <remarks>
 /// The window's entry has the table key <c>W, length-prefixed key, window</c>. It holds the trigger's state, the id, size and
-/// count of the bag of values, and the times under which the key group's three indexes list the window.
-/// The bag has the address <c>V, length-prefixed key, id</c>.
+/// count of the bag of values, and the times under which the key group's three indexes list the window. Once the SDK has combined
+/// anything for the window, <see cref="MergedBytes"/> and the figures of the second bag follow.
 /// </remarks>
 internal sealed class OpenWindow
 {
-    /// <summary>About how many bytes of values are read at a time.</summary>
-    private const int ReadBytes = 256 << 10;
-
     private readonly KeyGroupState _group;
     private readonly byte[] _tableKey;
-    private ValueBag _bag;
     private IndexedTimes _indexed = IndexedTimes.None;
 
     /// <param name="stored">The window's entry, or nothing for a new window.</param>
@@ -30,28 +24,39 @@ internal sealed class OpenWindow
     {
         _group = group;
         _tableKey = tableKey;
+        var encodedKey = tableKey.AsMemory(KeyPrefix.Length..^Window.Length);
+        Values = new WindowBag(group.Table, encodedKey);
+        Precombined = new WindowBag(group.Table, encodedKey);
         if (stored.IsEmpty)
         {
             State = new WindowState(triggerSlots);
-            _bag.Id = Random.Shared.NextInt64();
             return;
         }
 
         var reader = new ByteReader(stored);
         State = WindowState.Read(ref reader, triggerSlots);
-        _bag.Id = reader.ReadTimestamp();
-        _bag.Bytes = reader.ReadVarint();
-        _bag.Count = reader.ReadVarint();
+        Values.Load(ref reader);
         var eventTimer = ReadTime(ref reader);
         var processingTimer = ReadTime(ref reader);
         var hold = ReadTime(ref reader);
         _indexed = new IndexedTimes(eventTimer, processingTimer, hold);
+        if (!reader.AtEnd)
+        {
+            MergedBytes = reader.ReadVarint();
+            Precombined.Load(ref reader);
+        }
     }
 
     public WindowState State { get; }
 
-    /// <summary>How many values the window holds.</summary>
-    public long Count => _bag.Count;
+    /// <summary>The values, in the encoding of the GroupByKey's input.</summary>
+    public WindowBag Values { get; }
+
+    /// <summary>In a combine that is not lifted, the accumulators that earlier values have become. Otherwise it is empty.</summary>
+    public WindowBag Precombined { get; }
+
+    /// <summary>The size of the window's accumulators just after they were last merged.</summary>
+    public long MergedBytes { get; set; }
 
     public ReadOnlySpan<byte> Key => new ByteReader(_tableKey.AsSpan(KeyPrefix.Length)).ReadLengthPrefixed();
 
@@ -86,53 +91,19 @@ internal sealed class OpenWindow
         return windows;
     }
 
-    public void Append(ReadOnlySpan<byte> values, long count)
+    public void Clear()
     {
-        AppendBytes(values);
-        _bag.Count += count;
-    }
-
-    /// <summary>Passes on the values, some whole ones at a time.</summary>
-    public void ReadValues(Action<ReadOnlySpan<byte>> consume)
-    {
-        if (Count == 0)
-        {
-            return;
-        }
-
-        using var values = new ByteBuffer();
-        int? nextChunk = 0;
-        while (nextChunk is not null)
-        {
-            values.Clear();
-            nextChunk = Bags.Read(_group.Table, BagAddress(), nextChunk.Value, values, ReadBytes);
-            consume(values.Span);
-        }
-    }
-
-    public void ClearValues()
-    {
-        if (Count > 0)
-        {
-            Bags.Clear(_group.Table, BagAddress());
-            _bag.Bytes = 0;
-            _bag.Count = 0;
-        }
+        Values.Clear();
+        Precombined.Clear();
+        MergedBytes = 0;
     }
 
     /// <summary>Takes the values of another window of the same key, and deletes that window.</summary>
     public void Absorb(OpenWindow other)
     {
-        // Only the smaller bag is copied. Otherwise a long session would be copied whole each time that it grew.
-        if (other._bag.Bytes > _bag.Bytes)
-        {
-            var larger = other._bag;
-            other._bag = _bag;
-            _bag = larger;
-        }
-
-        other.ReadValues(AppendBytes);
-        _bag.Count += other.Count;
+        Values.Absorb(other.Values);
+        Precombined.Absorb(other.Precombined);
+        MergedBytes = Math.Max(MergedBytes, other.MergedBytes);
         other.Delete();
     }
 
@@ -142,18 +113,22 @@ internal sealed class OpenWindow
         UpdateIndexes(new IndexedTimes(eventTimer, processingTimer, hold));
         using var stored = new ByteBuffer();
         State.Write(stored);
-        stored.WriteTimestamp(_bag.Id);
-        stored.WriteVarint(_bag.Bytes);
-        stored.WriteVarint(_bag.Count);
+        Values.Save(stored);
         WriteTime(stored, eventTimer);
         WriteTime(stored, processingTimer);
         WriteTime(stored, hold);
+        if (MergedBytes > 0 || Precombined.Count > 0)
+        {
+            stored.WriteVarint(MergedBytes);
+            Precombined.Save(stored);
+        }
+
         _group.Table.Put(_tableKey, stored.Span);
     }
 
     public void Delete()
     {
-        ClearValues();
+        Clear();
 
         // A saved window always has an event timer, if only for its expiry. One that was never saved needs no tombstone.
         if (_indexed.EventTimer != EventTime.Never)
@@ -178,22 +153,6 @@ internal sealed class OpenWindow
         return tableKey.ToArray();
     }
 
-    private void AppendBytes(ReadOnlySpan<byte> values)
-    {
-        Bags.Append(_group.Table, BagAddress(), values);
-        _bag.Bytes += values.Length;
-    }
-
-    private byte[] BagAddress()
-    {
-        var idOffset = _tableKey.Length - Window.Length;
-        var address = new byte[idOffset + sizeof(long)];
-        _tableKey.AsSpan(0, idOffset).CopyTo(address);
-        address[0] = KeyPrefix.PaneValues;
-        BinaryPrimitives.WriteInt64BigEndian(address.AsSpan(idOffset), _bag.Id);
-        return address;
-    }
-
     private void UpdateIndexes(IndexedTimes times)
     {
         _group.EventTimers.Move(_tableKey, _indexed.EventTimer, times.EventTimer);
@@ -201,9 +160,6 @@ internal sealed class OpenWindow
         _group.Holds.Move(_tableKey, _indexed.Hold, times.Hold);
         _indexed = times;
     }
-
-    /// <param name="Id">The address has this in place of the window, so that a merged window can take the bag over.</param>
-    private record struct ValueBag(long Id, long Bytes, long Count);
 
     private readonly record struct IndexedTimes(long EventTimer, long ProcessingTimer, long Hold)
     {

@@ -10,11 +10,12 @@ using Merging = JobServer.Protocol.Grouping.Types.Merging;
 namespace JobServer.Worker.Groups;
 
 /// <summary>
-/// The GroupByKey of a streaming job: adds a round's elements to the windows in a key group's state, and emits the panes that
-/// fire. Only the task's thread calls it, and the harness never uses this state, so it takes no lock.
+/// The GroupByKey of a streaming job: adds a round's elements to the windows in the task's state, and emits the panes that
+/// fire. Only the task's thread calls it, and the stage's bundles never use this state, so it takes no lock.
 /// </summary>
 /// <remarks>
-/// Elements are taken in batches of many keys, so that the SDK is asked to merge windows only once for each batch.
+/// Elements are taken in batches of many keys, of any key groups, so that the SDK is asked to merge windows or to combine only once
+/// for each batch.
 /// 1. Elements are dropped if their window had expired when the round began. The rest join the batch.
 /// 2. If the WindowFn merges, each key's new windows are merged with each other and with its stored ones.
 /// 3. The values are added to their windows, or dropped if the window's trigger has finished.
@@ -25,7 +26,7 @@ internal sealed class TriggeredGrouping(
     TaskDefinition task,
     PaneRules rules,
     WindowMerger merger,
-    PaneWriter panes,
+    WindowEvaluator evaluator,
     DropCounters drops,
     CancellationToken cancel) : IDisposable
 {
@@ -42,7 +43,8 @@ internal sealed class TriggeredGrouping(
 
     private int _batchFragments;
 
-    public void Run(FragmentCursor fragments, KeyGroupState group)
+    /// <summary>Takes a key group's elements. Some may stay in the batch until a later call.</summary>
+    public void Add(FragmentCursor fragments, KeyGroupState group)
     {
         while (fragments.MoveNext())
         {
@@ -52,26 +54,38 @@ internal sealed class TriggeredGrouping(
                 continue;
             }
 
-            AddToBatch(fragments);
+            AddToBatch(fragments, group);
             if (_batchFragments >= MaxBatchFragments || _batchValues.Length >= MaxBatchBytes)
             {
                 // More of the last key may follow, so its triggers are not evaluated yet.
-                ProcessBatch(group, completeKeys: _batch.Count - 1);
+                ProcessBatch(completeKeys: _batch.Count - 1);
             }
         }
+    }
 
-        ProcessBatch(group, completeKeys: _batch.Count);
-        EvaluateDueWindows(group, group.EventTimers, DueTimes.EventTimersDueUntil(task.Clocks.Watermark));
-        EvaluateDueWindows(group, group.ProcessingTimers, task.Clocks.TriggerTime);
+    /// <summary>Evaluates the triggers of the windows that have changed. Their keys must have had all that is to arrive together.</summary>
+    public void EvaluateAdded() => ProcessBatch(completeKeys: _batch.Count);
+
+    /// <summary>Ends the round: evaluates every trigger that is left, and sends on the panes.</summary>
+    public void Finish(IReadOnlyList<KeyGroupState> groups)
+    {
+        EvaluateAdded();
+        foreach (var group in groups)
+        {
+            EvaluateDueWindows(group, group.EventTimers, DueTimes.EventTimersDueUntil(task.Clocks.Watermark));
+            EvaluateDueWindows(group, group.ProcessingTimers, task.Clocks.TriggerTime);
+        }
+
+        evaluator.Flush();
     }
 
     public void Dispose() => _batchValues.Dispose();
 
-    private void AddToBatch(FragmentCursor fragment)
+    private void AddToBatch(FragmentCursor fragment, KeyGroupState group)
     {
         if (_batch.Count == 0 || !fragment.Key.SequenceEqual(_batch[^1].Key))
         {
-            _batch.Add(new BatchedKey(fragment.Key.ToArray()));
+            _batch.Add(new BatchedKey(group, fragment.Key.ToArray()));
         }
 
         var start = _batchValues.Length;
@@ -83,44 +97,37 @@ internal sealed class TriggeredGrouping(
     }
 
     /// <param name="completeKeys">How many keys at the start of the batch have had all their elements. Only they leave it.</param>
-    private void ProcessBatch(KeyGroupState group, int completeKeys)
+    private void ProcessBatch(int completeKeys)
     {
         cancel.ThrowIfCancellationRequested();
         if (_mergesWindows && _batchFragments > 0)
         {
-            MergeWindows(group);
+            MergeWindows();
         }
 
         foreach (var key in _batch)
         {
             foreach (var fragment in key.Fragments)
             {
-                AddToWindow(group, key, fragment);
+                AddToWindow(key, fragment);
             }
 
             key.Fragments.Clear();
             key.MergedInto.Clear();
         }
 
-        foreach (var key in _batch.Take(completeKeys))
-        {
-            foreach (var window in key.ChangedWindows)
-            {
-                EvaluateTrigger(window);
-            }
-        }
-
+        evaluator.Evaluate([.. _batch.Take(completeKeys).SelectMany(key => key.ChangedWindows)]);
         _batch.RemoveRange(0, completeKeys);
         _batchValues.Clear();
         _batchFragments = 0;
     }
 
-    private void MergeWindows(KeyGroupState group)
+    private void MergeWindows()
     {
         var candidates = new List<List<byte[]>>(_batch.Count);
         foreach (var key in _batch)
         {
-            LoadAllWindows(group, key);
+            LoadAllWindows(key);
             candidates.Add(key.MergeCandidates());
         }
 
@@ -128,19 +135,19 @@ internal sealed class TriggeredGrouping(
         {
             foreach (var merge in merges)
             {
-                ApplyMerge(group, key, merge);
+                ApplyMerge(key, merge);
             }
         }
     }
 
-    private void LoadAllWindows(KeyGroupState group, BatchedKey key)
+    private void LoadAllWindows(BatchedKey key)
     {
         if (key.HasAllWindows)
         {
             return;
         }
 
-        foreach (var window in OpenWindow.OpenAll(group, key.Key, rules.TriggerSlots))
+        foreach (var window in OpenWindow.OpenAll(key.Group, key.Key, rules.TriggerSlots))
         {
             key.Windows[window.Window.ToArray()] = window;
         }
@@ -148,9 +155,9 @@ internal sealed class TriggeredGrouping(
         key.HasAllWindows = true;
     }
 
-    private void ApplyMerge(KeyGroupState group, BatchedKey key, WindowMerge merge)
+    private void ApplyMerge(BatchedKey key, WindowMerge merge)
     {
-        var result = OpenForChange(group, key, merge.Result);
+        var result = OpenForChange(key, merge.Result);
         if (result.State.Closed)
         {
             return;
@@ -174,26 +181,26 @@ internal sealed class TriggeredGrouping(
         }
     }
 
-    private void AddToWindow(KeyGroupState group, BatchedKey key, BatchedFragment fragment)
+    private void AddToWindow(BatchedKey key, BatchedFragment fragment)
     {
         var target = key.MergedInto.GetValueOrDefault(fragment.Window, fragment.Window);
-        var window = OpenForChange(group, key, target);
+        var window = OpenForChange(key, target);
         if (window.State.Closed)
         {
             drops.ClosedWindowElements += fragment.Count;
             return;
         }
 
-        window.Append(_batchValues.Span[fragment.Values], fragment.Count);
+        window.Values.Append(_batchValues.Span[fragment.Values], fragment.Count);
         var end = _windowCoder.MaxTimestamp(window.Window);
         rules.Add(window.State, end, fragment.Count, fragment.Earliest, fragment.Latest, task.Clocks);
     }
 
-    private OpenWindow OpenForChange(KeyGroupState group, BatchedKey key, byte[] window)
+    private OpenWindow OpenForChange(BatchedKey key, byte[] window)
     {
         if (!key.Windows.TryGetValue(window, out var open))
         {
-            open = OpenWindow.Open(group, key.Key, window, rules.TriggerSlots);
+            open = OpenWindow.Open(key.Group, key.Key, window, rules.TriggerSlots);
             key.Windows[window] = open;
         }
 
@@ -208,47 +215,19 @@ internal sealed class TriggeredGrouping(
         while (due.Count > 0)
         {
             cancel.ThrowIfCancellationRequested();
-            foreach (var timer in due)
-            {
-                EvaluateTrigger(OpenWindow.Open(group, timer.Name, rules.TriggerSlots));
-            }
-
+            evaluator.Evaluate([.. due.Select(timer => OpenWindow.Open(group, timer.Name, rules.TriggerSlots))]);
             due = timers.Due(until, MaxTimersPerScan);
         }
-    }
-
-    /// <summary>Emits a pane if one is due, and then stores the window, or deletes it if it has expired.</summary>
-    private void EvaluateTrigger(OpenWindow window)
-    {
-        var state = window.State;
-        var end = _windowCoder.MaxTimestamp(window.Window);
-        var clocks = task.Clocks;
-        if (rules.Advance(state, end, clocks, out var fired) is { } firing)
-        {
-            window.ReadValues(panes.Add);
-            panes.Emit(window.Key, window.Window, firing, window.Count);
-        }
-
-        if (clocks.Watermark > rules.Expiry(end))
-        {
-            window.Delete();
-            return;
-        }
-
-        if (state.Closed || (fired && !rules.Accumulates))
-        {
-            window.ClearValues();
-        }
-
-        window.Save(rules.NextEventTime(state, end), rules.NextProcessingTime(state, clocks), PaneRules.Hold(state, end));
     }
 
     /// <param name="Values">Where its values lie among the batch's.</param>
     private readonly record struct BatchedFragment(byte[] Window, Range Values, int Count, long Earliest, long Latest);
 
     /// <summary>One key's part of the batch. The last key of a full batch stays for the next, with its windows still open.</summary>
-    private sealed class BatchedKey(byte[] key)
+    private sealed class BatchedKey(KeyGroupState group, byte[] key)
     {
+        public KeyGroupState Group { get; } = group;
+
         public byte[] Key { get; } = key;
 
         public List<BatchedFragment> Fragments { get; } = [];

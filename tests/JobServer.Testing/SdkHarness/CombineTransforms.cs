@@ -17,13 +17,16 @@ internal static class CombineTransforms
         {
             "combine_per_key_precombine" => Precombine(runner, fn),
             "combine_per_key_convert_to_accumulators" => MapValue(value => fn.AddInput(fn.CreateAccumulator(), value)),
-            "combine_per_key_merge_accumulators" => MapValue(accumulators => Fold(accumulators, fn.MergeAccumulators)),
+            "combine_per_key_merge_accumulators" => MapValue(Merge),
             "combine_per_key_extract_outputs" => MapValue(fn.ExtractOutput),
-            "combine_grouped_values" => MapValue(values => fn.ExtractOutput(Fold(values, fn.AddInput))),
+            "combine_grouped_values" => MapValue(values => fn.ExtractOutput(AddAll(values))),
             _ => throw new NotSupportedException($"The scripted SDK cannot run {kind}."),
         };
 
-        object Fold(object iterable, Func<object, object, object> combine) => iterable.Items().Aggregate(fn.CreateAccumulator(), combine);
+        object AddAll(object values) => values.Items().Aggregate(fn.CreateAccumulator(), fn.AddInput);
+
+        // Like many real CombineFns, this starts from the first accumulator, and so throws if there is none.
+        object Merge(object accumulators) => accumulators.Items().Aggregate(fn.MergeAccumulators);
 
         Action<WindowedValue> MapValue(Func<object, object> map) => element =>
         {
