@@ -17,6 +17,8 @@ internal sealed class DefaultTrigger(int slot) : TriggerNode(slot)
 /// <summary>Fires whenever there are new elements. It never finishes.</summary>
 internal sealed class AlwaysTrigger(int slot) : TriggerNode(slot)
 {
+    public override bool CountsElements => true;
+
     public override void OnFire(Span<TriggerSlot> state, TriggerClock clock) => Own(state).Count = 0;
 
     protected override bool ShouldFire(Span<TriggerSlot> state, TriggerClock clock) => Own(state).Count > 0;
@@ -34,6 +36,8 @@ internal sealed class NeverTrigger(int slot) : TriggerNode(slot)
 internal sealed class ElementCountTrigger(int slot, Spec.ElementCount spec) : TriggerNode(slot)
 {
     private readonly int _minCount = Math.Max(1, spec.ElementCount_);
+
+    public override bool CountsElements => true;
 
     protected override bool ShouldFire(Span<TriggerSlot> state, TriggerClock clock) => Own(state).Count >= _minCount;
 }

@@ -17,6 +17,9 @@ public sealed class TriggerMachine(Trigger? spec)
     /// <summary>Whether any part of it waits for the end of the window.</summary>
     public bool WatchesWatermark => Root.WatchesWatermark;
 
+    /// <summary>Whether any part of it fires because of how many elements have arrived.</summary>
+    public bool CountsElements => Root.CountsElements;
+
     internal TriggerNode Root { get; } = IsSet(spec) ? Build(spec, slot: 0) : new DefaultTrigger(slot: 0);
 
     internal static bool IsSet(Trigger? trigger) => trigger is { TriggerCase: not Case.None };

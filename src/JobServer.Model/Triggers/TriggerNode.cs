@@ -58,6 +58,9 @@ internal abstract class TriggerNode
     /// <inheritdoc cref="TriggerMachine.WatchesWatermark"/>
     public virtual bool WatchesWatermark => Children.Any(child => child.WatchesWatermark);
 
+    /// <inheritdoc cref="TriggerMachine.CountsElements"/>
+    public virtual bool CountsElements => Children.Any(child => child.CountsElements);
+
     protected TriggerNode[] Children { get; }
 
     public bool IsFinished(Span<TriggerSlot> state) => Own(state).Finished;

@@ -29,12 +29,20 @@ internal sealed class GroupsTask(
         // Only the SDK can merge custom windows or make accumulators, and the single pass cannot stop to ask it.
         var needsSdk = merging == Merging.Custom || task.Stage.Grouping?.Combining?.Precombine is not null;
         var fitsSinglePass = isOnlyRound && !needsSdk;
+        var isElementwise = ElementwiseTriggering.AppliesTo(task);
         var sortBytes = memory.ForSorting(storesWindows: !fitsSinglePass);
         using var grouper = new Grouper(task.ChannelCoder, merging != Merging.None, clocks.PreviousWatermark, sortBytes, scratch);
         foreach (var group in state.Groups)
         {
-            // An earlier round may have stored windows without moving the watermark.
-            GroupTogether(grouper, group, inSinglePass: fitsSinglePass && group.Stored.Runs.Count == 0);
+            if (isElementwise)
+            {
+                GroupOneAtATime(grouper, group);
+            }
+            else
+            {
+                // An earlier round may have stored windows without moving the watermark.
+                GroupTogether(grouper, group, inSinglePass: fitsSinglePass && group.Stored.Runs.Count == 0);
+            }
         }
 
         triggered.Finish(state.Groups);
@@ -60,6 +68,20 @@ internal sealed class GroupsTask(
         else
         {
             triggered.Add(fragments, group);
+        }
+    }
+
+    private void GroupOneAtATime(Grouper grouper, KeyGroupState group)
+    {
+        while (input.MoveNext(group.Stored.Id))
+        {
+            foreach (var element in task.ChannelCoder.In(input.Elements))
+            {
+                grouper.Add(element.Bytes);
+                using var fragment = grouper.Drain();
+                triggered.Add(fragment, group);
+                triggered.EvaluateAdded();
+            }
         }
     }
 }

@@ -29,10 +29,16 @@ internal sealed class GroupingRig : ITaskHost, IArtifactSource, IAsyncDisposable
     private readonly TaskRunner _worker;
     private readonly Clocks _clocks = new() { Watermark = EventTime.Min };
     private readonly List<EmittedPane> _emitted = [];
+    private readonly int _stage;
     private byte[]? _input;
 
     /// <param name="assignWindow">Gives the window of a timestamp.</param>
-    public GroupingRig(WindowingStrategy strategy, Func<long, (long Start, long End)> assignWindow, bool sessions = false)
+    /// <param name="changePlan">Adds to the plan, whose only stage is the GroupByKey. That reads channel 0 and writes channel 1.</param>
+    public GroupingRig(
+        WindowingStrategy strategy,
+        Func<long, (long Start, long End)> assignWindow,
+        bool sessions = false,
+        Action<Plan>? changePlan = null)
     {
         _assignWindow = assignWindow;
         var stage = new Stage
@@ -52,6 +58,8 @@ internal sealed class GroupingRig : ITaskHost, IArtifactSource, IAsyncDisposable
                 new Channel { Id = OutputChannel, Shape = Shapes.Groups },
             },
         };
+        changePlan?.Invoke(plan);
+        _stage = plan.Stages.IndexOf(stage);
         Store = new LocalFileStore(_folder["store"], durable: false);
         var options = new WorkerOptions(MemoryLimit: 64 << 20, Slots: 1, [_folder.Path], new FnApiSettings());
         _runtime = new WorkerRuntime(options, TimeProvider.System);
@@ -66,8 +74,8 @@ internal sealed class GroupingRig : ITaskHost, IArtifactSource, IAsyncDisposable
     /// <summary>Runs a round that has these values, and in which no clock moves.</summary>
     public List<EmittedPane> Add(params long[] values) => Run(values, _clocks.Watermark);
 
-    /// <summary>Runs a round in which only the watermark moves.</summary>
-    public List<EmittedPane> Advance(long watermark) => Run([], watermark);
+    /// <summary>Runs a round in which the watermark moves, and which has these values.</summary>
+    public List<EmittedPane> Advance(long watermark, params long[] values) => Run(values, watermark);
 
     /// <summary>Runs a round in which only processing time moves.</summary>
     public List<EmittedPane> Wait(long millis)
@@ -117,6 +125,7 @@ internal sealed class GroupingRig : ITaskHost, IArtifactSource, IAsyncDisposable
         _clocks.Watermark = watermark;
         var spec = new TaskSpec
         {
+            Stage = _stage,
             Clocks = _clocks,
             KeyGroupCount = 1,
             KeyGroups = { Group },

@@ -1,5 +1,6 @@
 using System.Globalization;
 using JobServer.Model;
+using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
 using static JobServer.Testing.Sdk.TriggerSpecs;
 
@@ -86,6 +87,71 @@ public sealed class TriggerTests
         List<EmittedPane> panes = [.. rig.Add(1), .. rig.Advance(10), .. rig.Advance(30)];
 
         Assert.Equal(timings, string.Join(' ', panes.Select(pane => pane.Pane.Timing)));
+    }
+
+    [Theory]
+    [InlineData("always", "1 Early|2 Early|3 Early|4 Early|5 Early")]
+    [InlineData("count", "1,2 Early!")]
+    [InlineData("repeat", "1,2 Early|3,4 Early")]
+    [InlineData("each", "1,2 Early|3,4,5 Early!")]
+    [InlineData("finally", "1,2 Early|3,4 Early|5 Early!")]
+    [InlineData("synchronized", "1,2,3,4,5 Early!")]
+    public async Task After_a_TestStream_a_trigger_that_counts_is_asked_after_each_element(string name, string expectedPanes)
+    {
+        var strategy = new WindowingStrategy { Trigger = TriggerNamed(name) };
+        await using var rig = new GroupingRig(strategy, _ => (0, 10), changePlan: plan => AddTestStream(plan, channel: 0));
+
+        var panes = rig.Add(1, 2, 3, 4, 5);
+
+        Assert.Equal(expectedPanes, string.Join('|', panes.Select(Describe)));
+    }
+
+    [Fact]
+    public async Task After_a_TestStream_a_pane_has_the_session_and_the_timestamp_of_its_own_elements()
+    {
+        var strategy = new WindowingStrategy { Trigger = Repeat(Count(2)), OutputTime = OutputTime.Types.Enum.LatestInPane };
+        await using var rig = new GroupingRig(strategy, time => (time, time + 10), sessions: true, plan => AddTestStream(plan, channel: 0));
+
+        var panes = rig.Add(3, 1, 7, 5);
+
+        Assert.Equal([(1, 13, 3), (1, 17, 7)], panes.Select(pane => (pane.Start, pane.End, pane.Timestamp)));
+    }
+
+    [Theory]
+    [InlineData("no TestStream")]
+    [InlineData("another branch has the TestStream")]
+    [InlineData("the watermark moves")]
+    [InlineData("a side input takes the latest pane")]
+    public async Task Otherwise_a_trigger_that_counts_is_asked_once_in_a_round(string variant)
+    {
+        var strategy = new WindowingStrategy { Trigger = Repeat(Count(2)) };
+        await using var rig = new GroupingRig(strategy, _ => (0, 10), changePlan: ChangePlan);
+
+        var panes = variant == "the watermark moves" ? rig.Advance(1, 1, 2, 3, 4) : rig.Add(1, 2, 3, 4);
+
+        Assert.Equal("1,2,3,4 Early", Describe(Assert.Single(panes)));
+
+        void ChangePlan(Plan plan)
+        {
+            const int OtherChannel = 2;
+            plan.Channels.Add(new Channel { Id = OtherChannel, Kind = Channel.Types.Kind.View, Windowing = strategy });
+            if (variant == "a side input takes the latest pane")
+            {
+                plan.Stages.Add(new Stage { InputChannel = 1, Outputs = { new StageOutput { Channels = { OtherChannel } } } });
+            }
+
+            if (variant != "no TestStream")
+            {
+                AddTestStream(plan, variant == "another branch has the TestStream" ? OtherChannel : 0);
+            }
+        }
+    }
+
+    private static void AddTestStream(Plan plan, int channel)
+    {
+        var output = new StageOutput { Channels = { channel } };
+        plan.Stages.Insert(0, new Stage { Kind = Stage.Types.Kind.TestStream, InputChannel = -1, Outputs = { output } });
+        plan.TestStreams.Add(new TestStreamEvents { Stages = { 0 } });
     }
 
     private static Trigger TriggerNamed(string name) => name switch

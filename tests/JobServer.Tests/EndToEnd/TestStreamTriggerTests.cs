@@ -45,6 +45,20 @@ public abstract class TestStreamTriggerTests(SharedServer server) : EngineTests(
     }
 
     [SkippableFact]
+    public async Task A_count_trigger_fires_within_an_event_at_the_element_that_reaches_its_count()
+    {
+        var events = TestStream(stream => stream.Add(At(1), At(2), At(3)).Add(At(4), At(5)).End());
+        var windowed = events.WindowInto(WindowingSpec.Fixed(10) with { Trigger = TriggerSpecs.Repeat(TriggerSpecs.Count(2)) });
+        var panes = windowed.CollectGroups();
+        var sums = windowed.SumPerKey().Map(sum => sum.Value).Collect();
+
+        await RunAsync();
+
+        Assert.Equal(["k: 1 2 (0 Early)", "k: 3 4 (1 Early)", "k: 5 (2 OnTime last)"], panes.InPanes());
+        Assert.Equal(["3 (0 Early)", "7 (1 Early)", "5 (2 OnTime last)"], sums.InPanes());
+    }
+
+    [SkippableFact]
     public async Task A_processing_time_trigger_waits_for_the_clock()
     {
         var events = TestStream(stream => stream.Add(At(1)).Wait(500).Add(At(2)).Wait(600).Add(At(3)).Wait(2000).End());
