@@ -41,6 +41,7 @@ internal static class Urns
     public const string MultimapSideInput = "beam:side_input:multimap:v1";
 
     public const string GlobalWindows = "beam:window_fn:global_windows:v1";
+    public const string FixedWindows = "beam:window_fn:fixed_windows:v1";
     public const string PickledWindows = "beam:window_fn:pickled_python:v1";
     public const string SessionWindows = "beam:window_fn:session_windows:v1";
 

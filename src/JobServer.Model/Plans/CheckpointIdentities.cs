@@ -46,6 +46,7 @@ public static class CheckpointIdentities
                 AddPaneTraits(identity, stage.Windowing);
                 identity.Traits["timestamp combiner"] = stage.Windowing.OutputTime.ToString();
                 identity.Traits["way of merging windows"] = stage.Grouping.Merging.ToString();
+                AddCombineTraits(identity, plan, stage);
                 break;
             case Kind.Stateful:
                 AddWindowTraits(identity, stage.Windowing);
@@ -107,6 +108,20 @@ public static class CheckpointIdentities
     {
         identity.Traits["trigger"] = Encode(strategy.Trigger);
         identity.Traits["accumulation mode"] = strategy.AccumulationMode.ToString();
+    }
+
+    private static void AddCombineTraits(Identity identity, Plan plan, Stage stage)
+    {
+        if (stage.Grouping.Combining is not { Precombine: not null } combining)
+        {
+            return;
+        }
+
+        // The coder is that of the grouped input values, as for a plain GroupByKey, whose windows a combine can take over.
+        var groups = stage.InputShape.Clone();
+        groups.Value.Parts[1].Parts[0] = plan.Channels[stage.InputChannel].Shape.Value.Parts[1];
+        identity.Traits[Coder] = Encode(groups);
+        identity.Traits["accumulator coder"] = combining.AccumulatorSignature;
     }
 
     private static void AddStateTraits(Identity identity, Stage stage)

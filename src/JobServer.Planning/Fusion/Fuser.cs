@@ -126,7 +126,8 @@ internal sealed class Fuser
     {
         var coders = _graph.Coders;
         var pairCoder = coders.WireCoderOf(groupByKey.Input.Coder);
-        var groupCoder = coders.Kv(pairCoder.KeyCoder, coders.Iterable(pairCoder.ValueCoder));
+        var valueCoder = groupByKey.Combine is { Replaced: not null } combine ? combine.AccumulatorCoder : pairCoder.ValueCoder;
+        var groupCoder = coders.Kv(pairCoder.KeyCoder, coders.Iterable(coders.WireCoderOf(valueCoder)));
 
         var stage = _stages.AddRunnerStage(StageKind.Groups, groupByKey, groupByKey.Output, groupCoder);
         stage.Input = _stages.Connect(groupByKey.Input, stage);

@@ -1,4 +1,5 @@
 using Google.Protobuf;
+using JobServer.Planning.Expansion;
 using JobServer.Protocol.Pipelines;
 
 namespace JobServer.Planning.Graph;
@@ -45,6 +46,9 @@ internal sealed class PTransformNode(NodeKind kind, string id, string name, Node
 
     /// <summary>Whether it is inside a composite that applies a CombineFn to grouped values.</summary>
     public bool IsInCombineValues { get; set; }
+
+    /// <summary>Set on a GroupByKey that emits groups of accumulators in a stream.</summary>
+    public StreamingCombine? Combine { get; set; }
 
     /// <summary>Whether it hands each group that it reads to a CombineFn.</summary>
     public bool CombinesGroups => IsInCombineValues || Spec.Urn is Urns.MergeAccumulators or Urns.CombineGroupedValues;

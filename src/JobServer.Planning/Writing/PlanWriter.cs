@@ -27,6 +27,7 @@ internal sealed class PlanWriter
     private readonly Plan _plan;
     private readonly ChannelPlanner _channels;
     private readonly AuxiliaryDescriptors _auxiliaryDescriptors;
+    private readonly CombiningDescriptors _combiningDescriptors;
     private readonly UniqueIds _stageKeys = new();
 
     /// <summary>The PCollections that are in some descriptor under their own id.</summary>
@@ -38,6 +39,7 @@ internal sealed class PlanWriter
         _plan = new Plan { Unbounded = graph.IsUnbounded };
         _channels = new ChannelPlanner(graph, _plan);
         _auxiliaryDescriptors = new AuxiliaryDescriptors(graph, _plan);
+        _combiningDescriptors = new CombiningDescriptors(graph, _auxiliaryDescriptors);
     }
 
     /// <param name="drafts">In dependency order. A stage's id is its index here.</param>
@@ -266,6 +268,7 @@ internal sealed class PlanWriter
 
         stage.BundleDescriptor = builder.Descriptor;
         stage.BareWindowKeys = environment.WritesBareWindowKeys;
+        stage.Grouping?.Combining = _combiningDescriptors.Build(draft, builder.Descriptor);
     }
 
     private ResolvedCoder WithStateBackedValues(ResolvedCoder groupCoder)

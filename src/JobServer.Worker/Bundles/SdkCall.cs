@@ -8,7 +8,7 @@ namespace JobServer.Worker.Bundles;
 
 /// <summary>
 /// Calls a function that only the SDK can run, such as a WindowFn or a restriction's truncation. The call is a short bundle
-/// whose output comes back to the caller. It is never split, and its metrics are not kept.
+/// whose output comes back to the caller. It is never split, and its metrics are left to the caller.
 /// </summary>
 internal static class SdkCall
 {
@@ -19,16 +19,25 @@ internal static class SdkCall
         BundleDescriptor function,
         ReadOnlySpan<byte> input,
         ByteBuffer output,
+        IHarnessRequestHandler? sideInputs = null) =>
+        Run(harnesses, function, input, output.Write, sideInputs);
+
+    /// <param name="output">Takes whole elements. The Fn API's threads call it, one at a time, while the caller waits.</param>
+    public static BundleResult Run(
+        HarnessLeases harnesses,
+        BundleDescriptor function,
+        ReadOnlySpan<byte> input,
+        Action<ReadOnlySpan<byte>> output,
         IHarnessRequestHandler? sideInputs = null)
     {
         using var bundle = harnesses.StartBundle(function, [], new OutputCollector(output, sideInputs));
         bundle.Write(input);
-        bundle.Finish();
+        return bundle.Finish();
     }
 
-    private sealed class OutputCollector(ByteBuffer output, IHarnessRequestHandler? sideInputs) : IHarnessRequestHandler
+    private sealed class OutputCollector(Action<ReadOnlySpan<byte>> output, IHarnessRequestHandler? sideInputs) : IHarnessRequestHandler
     {
-        public void OnElements(int sink, ReadOnlySpan<byte> elements) => output.Write(elements);
+        public void OnElements(int sink, ReadOnlySpan<byte> elements) => output(elements);
 
         public void OnTimers(int family, ReadOnlySpan<byte> timers) => throw Unexpected();
 

@@ -150,7 +150,9 @@ internal sealed class Attempt : IDisposable
     private void RunGroups(SideInputReader sideInputs, PushbackFilter filter)
     {
         var pagedGroups = new PagedGroups();
-        using var bundler = CreateBundler(new HarnessRequestRouter(_output, sideInputs, _storedGroups, pagedGroups));
+        var router = new HarnessRequestRouter(_output, sideInputs, _storedGroups, pagedGroups);
+        using var bundler = CreateBundler(router);
+        using var emptyPaneBundler = CreateBundler(router, _task.Stage.Grouping?.Combining?.EmptyPanes);
 
         // Panes that were pushed back or handed off are already grouped.
         new ElementsTask(_task.Spec, _input, filter, bundler).WriteElementsOfSpec();
@@ -159,7 +161,9 @@ internal sealed class Attempt : IDisposable
         var merger = new WindowMerger(_task, _harnesses);
         using var panes = new PaneWriter(_task, filter, bundler, pagedGroups, _storedGroups, _shared.Scratch, _cancel);
         using var state = new KeyedState(_task.Spec, _files, _memory.ForWindowState, _report);
-        using var triggered = new TriggeredGrouping(_task, rules, merger, panes, _drops, _cancel);
+        using var emptyPanes = new EmptyPaneWriter(_task, panes, bundler, emptyPaneBundler);
+        var evaluator = new WindowEvaluator(_task, rules, new WindowCombiner(_task, _harnesses, _reporter), panes, emptyPanes);
+        using var triggered = new TriggeredGrouping(_task, rules, merger, evaluator, _drops, _cancel);
         var singlePane = new SinglePaneGrouping(_task, rules, panes);
         var groups = new GroupsTask(_task, _input, state, singlePane, triggered, panes, bundler);
         var spilledBytes = groups.Run(_memory, _shared.Scratch);
@@ -183,12 +187,13 @@ internal sealed class Attempt : IDisposable
         stateful.Run();
     }
 
-    private ElementBundler CreateBundler(HarnessRequestRouter router) =>
-        new(_task, _policy, _harnesses, _output, inputWatermark => StartBundle(router, inputWatermark));
+    /// <param name="descriptor">What its bundles run, if that is not the stage's own descriptor.</param>
+    private ElementBundler CreateBundler(HarnessRequestRouter router, BundleDescriptor? descriptor = null) =>
+        new(_task, _policy, _harnesses, _output, inputWatermark => StartBundle(router, descriptor, inputWatermark));
 
-    private OpenBundle StartBundle(HarnessRequestRouter router, long? inputWatermark)
+    private OpenBundle StartBundle(HarnessRequestRouter router, BundleDescriptor? descriptor, long? inputWatermark)
     {
-        var remote = _harnesses.StartBundle(_task.Stage.BundleDescriptor, router.CacheTokens(), router);
+        var remote = _harnesses.StartBundle(descriptor ?? _task.Stage.BundleDescriptor, router.CacheTokens(), router);
         var input = new RetainedInput(_task, _policy, inputWatermark);
         var progress = new ProgressPoller(remote, _task.Stage, _policy, _reporter, _shared.Time);
         var stalls = new StallDetector(_task, progress, _output, _shared.Log);

@@ -91,7 +91,8 @@ public static class PlanChecker
         }
 
         var isPaged = ExpectedShapes.IsPaged(stage.InputShape);
-        Assert.Equal(stage.Kind == StageKind.Groups ? Grouped(channel.Shape, isPaged) : channel.Shape, stage.InputShape);
+        var pairs = CombiningChecker.CheckAndGetGroupedPairs(plan, stage);
+        Assert.Equal(stage.Kind == StageKind.Groups ? Grouped(pairs, isPaged) : channel.Shape, stage.InputShape);
         if (isPaged && stage.BundleDescriptor is { } descriptor)
         {
             var environment = descriptor.ProcessBundle.Environments[descriptor.EnvironmentId];

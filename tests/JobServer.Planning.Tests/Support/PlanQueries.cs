@@ -49,6 +49,8 @@ public static class PlanQueries
         [
             stage.BundleDescriptor,
             stage.Grouping?.MergeWindows,
+            stage.Grouping?.Combining?.MergeAccumulators,
+            stage.Grouping?.Combining?.Precombine,
             stage.Splittable?.Truncate,
             .. stage.SideInputs.Select(use => use.MapWindows),
         ];
