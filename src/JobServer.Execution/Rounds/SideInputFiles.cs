@@ -1,6 +1,7 @@
 using System.Collections.Concurrent;
 using Google.Protobuf;
 using JobServer.Model;
+using JobServer.Model.Plans;
 using JobServer.Protocol;
 using JobServer.Shuffle;
 using JobServer.Shuffle.Blocks;
@@ -19,6 +20,9 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
     /// <summary>Larger updates run one at a time, so that together they stay within one memory budget.</summary>
     private const long MaxSmallUpdateBytes = 64 << 10;
 
+    /// <summary>A second download tells a file that is damaged in the store from a copy that was damaged on its way.</summary>
+    private const int MaxDownloads = 2;
+
     private const long MinIndexMemory = 1 << 20;
     private const long MaxIndexMemory = 256 << 20;
 
@@ -34,6 +38,31 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
     /// <summary>A quarter of the memory limit. An index that needs more spills to disk.</summary>
     private long IndexMemory => Math.Clamp(request.MemoryLimit / 4, MinIndexMemory, MaxIndexMemory);
 
+    /// <summary>No reader of the side input will ask for a window that ends before the time that this returns.</summary>
+    public static long ExpiredBefore(PlanGraph graph, RoundState state, Channel channel)
+    {
+        if (!PlanWindowing.MapsWindowsForward(channel))
+        {
+            return EventTime.Min;
+        }
+
+        return graph.Readers[channel.Id]
+            .Select(reader => state.Stages[reader.Id].OutputWatermark - PlanWindowing.AllowedLateness(reader))
+            .DefaultIfEmpty(EventTime.Min)
+            .Min();
+    }
+
+    /// <summary>
+    /// Whether an update would free windows even without input. Late elements can read a window until it is freed, so a side input
+    /// that is small waits for its next input, and one that is complete, and so cannot grow, is kept whole.
+    /// </summary>
+    public static bool HasWindowsToFree(View view, long expiredBefore)
+    {
+        var firstWindowEnd = view.HasFirstWindowEnd ? view.FirstWindowEnd : EventTime.Min;
+        var isLarge = view.Runs.Sum(run => run.Length) >= StateFileCompaction.MinBytesToFree;
+        return isLarge && view.Watermark < EventTime.Max && firstWindowEnd < expiredBefore;
+    }
+
     /// <returns>Null if the name is not that of a side input's file.</returns>
     public string? PathOf(string name) => _files.GetValueOrDefault(name)?.Path;
 
@@ -44,7 +73,7 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
     {
         var view = before.Clone();
         view.Watermark = Math.Max(before.Watermark, input.Watermark);
-        if (input.Buckets.Count == 0)
+        if (input.Buckets.Count == 0 && !HasWindowsToFree(view, expiredBefore))
         {
             return view;
         }
@@ -60,6 +89,13 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
             await AddInputAsync(channel, view, input, expiredBefore, cancel);
             return view;
         }
+        catch (DamagedFileException e) when (NameOf(e.File) is { } name)
+        {
+            throw FailureException.Fatal(
+                $"The file {name} of the side input '{channel.Name}' is damaged in the server's folder {request.WorkFolder}. " +
+                $"Check that disk, and submit the job again. Its store is {engine.Store.Location}.",
+                e);
+        }
         finally
         {
             if (isLarge)
@@ -72,13 +108,11 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
     /// <summary>Downloads the files of a checkpoint's side inputs, and broadcasts them.</summary>
     public async Task RestoreAsync(IEnumerable<View> views, CancellationToken cancel)
     {
-        var names = views.SelectMany(view => view.Runs).Select(run => run.File).Distinct();
-        foreach (var name in names)
+        foreach (var runs in views.SelectMany(view => view.Runs).GroupBy(run => run.File))
         {
-            var path = _scratch.NewPath();
-            engine.Store.Download(name, path);
-            _files[name] = DataFile.Adopt(path);
-            await engine.BroadcastAsync(name, path, cancel);
+            var file = DownloadAndCheck(runs.Key, [.. runs]);
+            _files[runs.Key] = file;
+            await engine.BroadcastAsync(runs.Key, file.Path, cancel);
         }
     }
 
@@ -99,6 +133,32 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
         Drop(_files.Keys);
         _scratch.Dispose();
         _largeUpdateLock.Dispose();
+    }
+
+    private string? NameOf(DataFile file) => _files.FirstOrDefault(entry => entry.Value == file).Key;
+
+    /// <summary>Workers get their copies from this one, so it is checked whole before any of them can.</summary>
+    private DataFile DownloadAndCheck(string name, List<FileRange> runs)
+    {
+        for (var attempt = 1; ; attempt++)
+        {
+            var path = _scratch.NewPath();
+            engine.Store.Download(name, path);
+            var file = DataFile.Adopt(path);
+            try
+            {
+                runs.ForEach(run => SortedRun.Open(file, run.Offset, run.Length).Check());
+                return file;
+            }
+            catch (DamagedFileException e)
+            {
+                file.Dispose();
+                if (attempt == MaxDownloads)
+                {
+                    throw e.InStore(name, engine.Store);
+                }
+            }
+        }
     }
 
     /// <summary>Indexes the input into a new file, changes the view to include that file, and broadcasts it.</summary>
@@ -122,7 +182,12 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
             view.Runs.Add(new FileRange { File = namesByFile[run.File], Offset = run.Offset, Length = run.Length });
         }
 
-        view.CacheToken = ByteString.CopyFromUtf8(name);
+        // No harness asks for a window that has been freed, so only new input makes its cache stale.
+        if (input.Buckets.Count > 0)
+        {
+            view.CacheToken = ByteString.CopyFromUtf8(name);
+        }
+
         if (file.Length > 0)
         {
             await engine.BroadcastAsync(name, file.Path, cancel);
@@ -147,7 +212,12 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
             FreeExpiredWindows(indexer, view, expiredBefore);
         }
 
-        await ReadInputAsync(input, indexer, cancel);
+        if (input.Buckets.Count > 0)
+        {
+            await ReadInputAsync(input, indexer, cancel);
+        }
+
+        view.FirstWindowEnd = indexer.FirstWindowEnd();
         return table.Save(file);
     }
 

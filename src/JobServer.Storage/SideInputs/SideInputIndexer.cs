@@ -86,6 +86,18 @@ public sealed class SideInputIndexer(Channel channel, Table table, bool hasEarli
         return markers.Count == 0 ? null : SideInputKeys.MaxTimestampOf(markers[^1]);
     }
 
+    /// <summary>The max timestamp of the earliest window, or <see cref="EventTime.Never"/> if there is none.</summary>
+    public long FirstWindowEnd()
+    {
+        var first = EventTime.Never;
+        table.Scan([SideInputKeys.MarkerTag], prefixLength: 1, (marker, _) =>
+        {
+            first = SideInputKeys.MaxTimestampOf(marker);
+            return false;
+        });
+        return first;
+    }
+
     public void Dispose()
     {
         _key.Dispose();

@@ -19,7 +19,10 @@ namespace JobServer.Storage.Tables;
 internal sealed class Memtable : IDisposable, IComparer<int>, IEqualityComparer<int>, IAlternateEqualityComparer<ReadOnlySpan<byte>, int>
 {
     /// <summary>The value length of an entry that records a deletion.</summary>
-    private const int Tombstone = -1;
+    public const int Tombstone = -1;
+
+    /// <summary>The value length of a key for which the memtable has no entry.</summary>
+    public const int NoEntry = -2;
 
     /// <summary>A stand-in entry whose key is <see cref="_seekKey"/>, since a sorted set can be searched only for an entry.</summary>
     private const int SeekEntry = -1;
@@ -77,12 +80,14 @@ internal sealed class Memtable : IDisposable, IComparer<int>, IEqualityComparer<
     }
 
     /// <summary>Overwrites the old value if the new one fits, so a counter that is set again and again takes no more memory.</summary>
-    public void Put(ReadOnlySpan<byte> key, ReadOnlySpan<byte> value)
+    /// <returns>The length of the old value, <see cref="Tombstone"/> or <see cref="NoEntry"/>.</returns>
+    public int Put(ReadOnlySpan<byte> key, ReadOnlySpan<byte> value)
     {
         var entry = FindOrAdd(key);
 
         // The header is copied, because extending the buffer may move it.
         var header = HeaderOf(entry);
+        var oldLength = header.ValueLength;
         if (value.Length > header.ValueCapacity)
         {
             // A value that has grown once, as a bag's tail does, is likely to grow again, so it gets room to spare.
@@ -94,23 +99,31 @@ internal sealed class Memtable : IDisposable, IComparer<int>, IEqualityComparer<
         header.ValueLength = value.Length;
         HeaderOf(entry) = header;
         value.CopyTo(ValueOf(entry));
+        return oldLength;
     }
 
     /// <summary>Records a deletion, which hides the key's entries in the table's runs.</summary>
-    public void PutTombstone(ReadOnlySpan<byte> key)
+    /// <returns>The same as <see cref="Put"/>.</returns>
+    public int PutTombstone(ReadOnlySpan<byte> key)
     {
         var entry = FindOrAdd(key);
+        var oldLength = HeaderOf(entry).ValueLength;
         HeaderOf(entry).ValueLength = Tombstone;
+        return oldLength;
     }
 
     /// <summary>Forgets a key, and leaves no tombstone.</summary>
-    public void Remove(ReadOnlySpan<byte> key)
+    /// <returns>The same as <see cref="Put"/>.</returns>
+    public int Remove(ReadOnlySpan<byte> key)
     {
-        if (ByKey.TryGetValue(key, out var entry))
+        if (!ByKey.TryGetValue(key, out var entry))
         {
-            _entries.Remove(entry);
-            _sorted?.Remove(entry);
+            return NoEntry;
         }
+
+        _entries.Remove(entry);
+        _sorted?.Remove(entry);
+        return HeaderOf(entry).ValueLength;
     }
 
     /// <summary>The entries whose keys are not less than this one, in order.</summary>
@@ -161,13 +174,13 @@ internal sealed class Memtable : IDisposable, IComparer<int>, IEqualityComparer<
 
     int IAlternateEqualityComparer<ReadOnlySpan<byte>, int>.GetHashCode(ReadOnlySpan<byte> alternate) => (int)KeyHash.Of(alternate);
 
-    /// <summary>The hash set calls this when it adds a new key. It appends an entry with an empty value to the buffer.</summary>
+    /// <summary>The hash set calls this when it adds a new key. It appends an entry to the buffer, whose value the caller sets.</summary>
     int IAlternateEqualityComparer<ReadOnlySpan<byte>, int>.Create(ReadOnlySpan<byte> alternate)
     {
         var entry = _bytes.Length;
         var added = _bytes.Extend(HeaderBytes + alternate.Length);
         alternate.CopyTo(added[HeaderBytes..]);
-        HeaderOf(entry) = new Header { KeyLength = alternate.Length };
+        HeaderOf(entry) = new Header { KeyLength = alternate.Length, ValueLength = NoEntry };
         return entry;
     }
 

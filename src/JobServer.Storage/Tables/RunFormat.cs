@@ -1,3 +1,4 @@
+using JobServer.Model;
 using JobServer.Shuffle;
 
 namespace JobServer.Storage.Tables;
@@ -13,7 +14,8 @@ namespace JobServer.Storage.Tables;
 /// run         = page ... | summary | footer
 /// page        = entry ...                       in the order of their keys, and about 4 kB in all
 /// entry       = LP key | varint length of the value plus one, or zero for a tombstone | value
-/// summary     = version (1) | varint count of entries | LP Bloom filter | index entry for each page
+/// summary     = version (1) | varint count of entries | table size | LP Bloom filter | index entry for each page
+/// table size  = varint count of entries | varint bytes      of all that is live in this run and those beneath it; not in version 1
 /// index entry = LP first key | varint length of the page | checksum of the page (4)
 /// footer      = length of the summary (4) | checksum of the summary (4)
 /// </code>
@@ -21,7 +23,8 @@ namespace JobServer.Storage.Tables;
 /// </remarks>
 internal static class RunFormat
 {
-    public const byte Version = 1;
+    public const byte Version = 2;
+    public const byte VersionWithoutTableSize = 1;
     public const int FooterBytes = 2 * sizeof(int);
 
     /// <summary>What a tombstone has in place of its value's length plus one.</summary>
@@ -30,5 +33,9 @@ internal static class RunFormat
     /// <summary>The lower half of the bytes' hash.</summary>
     public static int Checksum(ReadOnlySpan<byte> bytes) => (int)KeyHash.Of(bytes);
 
-    public static InvalidDataException Damaged() => new("A state file is damaged.");
+    public static void WriteFooter(ByteBuffer output, byte[] summary)
+    {
+        output.WriteInt32(summary.Length);
+        output.WriteInt32(Checksum(summary));
+    }
 }

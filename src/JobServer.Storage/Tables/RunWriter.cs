@@ -32,21 +32,22 @@ internal sealed class RunWriter : IDisposable
     private int PageLength => _unwritten.Length - _pageStart;
 
     /// <summary>Appends a run to a file that nothing else is writing.</summary>
-    /// <param name="maxEntries">At least as many as the cursor has. It decides the size of the Bloom filter.</param>
-    /// <param name="keepTombstones">False if there is no older run in which they could hide anything.</param>
+    /// <param name="maxEntries">At least as many as will be written. It decides the size of the Bloom filter.</param>
+    /// <param name="beneath">The table's older runs. A tombstone is left out if they have nothing that it could hide.</param>
+    /// <param name="tableSize">The size of the table that those runs and this one make.</param>
     /// <returns>Null if there was nothing to write.</returns>
-    public static SortedRun? Write(EntryCursor entries, long maxEntries, bool keepTombstones, DataFile file)
+    public static SortedRun? Write(EntryCursor entries, long maxEntries, List<SortedRun> beneath, TableSize tableSize, DataFile file)
     {
         using var writer = new RunWriter(file, maxEntries);
         while (entries.MoveNext())
         {
-            if (keepTombstones || !entries.IsTombstone)
+            if (!entries.IsTombstone || RunStack.MayHold(beneath, KeyHash.Of(entries.Key)))
             {
                 writer.Add(entries.Key, entries.Value, entries.IsTombstone);
             }
         }
 
-        return writer.Finish();
+        return writer.Finish(tableSize);
     }
 
     public void Dispose()
@@ -97,7 +98,7 @@ internal sealed class RunWriter : IDisposable
         _pageStart = _unwritten.Length;
     }
 
-    private SortedRun? Finish()
+    private SortedRun? Finish(TableSize tableSize)
     {
         if (_entryCount == 0)
         {
@@ -108,12 +109,13 @@ internal sealed class RunWriter : IDisposable
         var summaryStart = _unwritten.Length;
         _unwritten.WriteByte(RunFormat.Version);
         _unwritten.WriteVarint(_entryCount);
+        _unwritten.WriteVarint(tableSize.Entries);
+        _unwritten.WriteVarint(tableSize.Bytes);
         _unwritten.WriteLengthPrefixed(_filter);
         _unwritten.Write(_pageIndex.Span);
         var summary = _unwritten.Span[summaryStart..].ToArray();
 
-        _unwritten.WriteInt32(summary.Length);
-        _unwritten.WriteInt32(RunFormat.Checksum(summary));
+        RunFormat.WriteFooter(_unwritten, summary);
         _file.Append(_unwritten.Span);
         return new SortedRun(_file, _runStart, _file.Length - _runStart, summary);
     }

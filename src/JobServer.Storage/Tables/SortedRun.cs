@@ -13,6 +13,9 @@ public sealed class SortedRun
     private const int OverheadBytes = 200;
     private const long BytesPerPage = 32;
 
+    /// <summary>A copy is written in parts of about this size.</summary>
+    private const int CopyBytes = 256 << 10;
+
     /// <summary>The summary as it is stored. The filter and the pages' first keys are ranges of it, and are not copied.</summary>
     private readonly byte[] _summary;
     private readonly Range _filter;
@@ -27,17 +30,26 @@ public sealed class SortedRun
 
         var reader = new ByteReader(summary);
         var version = reader.ReadByte();
-        if (version != RunFormat.Version)
+        if (version is not (RunFormat.Version or RunFormat.VersionWithoutTableSize))
         {
-            throw new InvalidDataException($"A state file has format {version}, and this release reads format {RunFormat.Version}.");
+            throw FailureException.Fatal(
+                $"A state file has format {version}, and this release reads formats up to {RunFormat.Version}. " +
+                "Resume with the release that wrote it.");
         }
 
         EntryCount = reader.ReadVarint();
+        if (version != RunFormat.VersionWithoutTableSize)
+        {
+            var liveEntries = reader.ReadVarint();
+            var liveBytes = reader.ReadVarint();
+            TableSize = new TableSize(liveEntries, liveBytes);
+        }
+
         _filter = ReadRangeOfSummary(ref reader);
         ReadPageIndex(ref reader);
         if (Filter.Length < BloomFilter.WordBytes || EntryCount <= 0 || EntryCount > length)
         {
-            throw RunFormat.Damaged();
+            throw new DamagedFileException(File);
         }
     }
 
@@ -53,57 +65,97 @@ public sealed class SortedRun
     /// <summary>The number of entries, including tombstones.</summary>
     internal long EntryCount { get; }
 
+    /// <summary>What the entries take, without the summary and the footer.</summary>
+    internal long PageBytes => Length - RunFormat.FooterBytes - _summary.Length;
+
+    /// <summary>The size of the table whose newest run this is. Null in a run of version 1.</summary>
+    internal TableSize? TableSize { get; }
+
     private ReadOnlySpan<byte> Filter => _summary.AsSpan(_filter);
 
     /// <summary>Reads and checks a run's summary. Each page is checked when it is read.</summary>
-    /// <exception cref="InvalidDataException">These bytes are not a run.</exception>
+    /// <exception cref="DamagedFileException">These bytes are not a run.</exception>
     public static SortedRun Open(DataFile file, long offset, long length)
     {
         if (length < RunFormat.FooterBytes || offset < 0 || length > file.Length - offset)
         {
-            throw RunFormat.Damaged();
+            throw new DamagedFileException(file);
         }
 
         var bytesBeforeFooter = length - RunFormat.FooterBytes;
         Span<byte> footer = stackalloc byte[RunFormat.FooterBytes];
-        file.Read(offset + bytesBeforeFooter, footer);
+        DamagedFileException.ReadOrThrow(file, offset + bytesBeforeFooter, footer);
         var reader = new ByteReader(footer);
         var summaryLength = reader.ReadInt32();
         var checksum = reader.ReadInt32();
         if (summaryLength < 0 || summaryLength > Math.Min(Array.MaxLength, bytesBeforeFooter))
         {
-            throw RunFormat.Damaged();
+            throw new DamagedFileException(file);
         }
 
         var summary = new byte[summaryLength];
-        file.Read(offset + bytesBeforeFooter - summaryLength, summary);
+        DamagedFileException.ReadOrThrow(file, offset + bytesBeforeFooter - summaryLength, summary);
         if (RunFormat.Checksum(summary) != checksum)
         {
-            throw RunFormat.Damaged();
+            throw new DamagedFileException(file);
         }
 
         return new SortedRun(file, offset, length, summary);
     }
 
-    /// <param name="hash">The <see cref="KeyHash"/> of the key, which the caller computes once for all runs.</param>
-    /// <param name="value">A copy of the value, or null if the entry is a tombstone.</param>
-    /// <returns>Whether the run has an entry for the key.</returns>
-    internal bool TryGet(ReadOnlySpan<byte> key, ulong hash, out byte[]? value)
+    /// <summary>Reads every page.</summary>
+    /// <exception cref="DamagedFileException">One of them is damaged.</exception>
+    public void Check()
     {
-        value = null;
-        if (!BloomFilter.MayHold(Filter, hash))
+        using var bytes = new ByteBuffer();
+        foreach (var page in _pages)
         {
-            return false;
+            bytes.Clear();
+            ReadPage(page, bytes);
+        }
+    }
+
+    /// <summary>Appends the run to a file that nothing else is writing. Pages are checked, so damage never gets a new name.</summary>
+    public SortedRun CopyTo(DataFile file)
+    {
+        var start = file.Length;
+        using var bytes = new ByteBuffer();
+        foreach (var page in _pages)
+        {
+            ReadPage(page, bytes);
+            if (bytes.Length >= CopyBytes)
+            {
+                file.Append(bytes.Span);
+                bytes.Clear();
+            }
         }
 
-        using var cursor = From(key);
-        if (!cursor.MoveNext() || !cursor.Key.SequenceEqual(key))
+        bytes.Write(_summary);
+        RunFormat.WriteFooter(bytes, _summary);
+        file.Append(bytes.Span);
+        return new SortedRun(file, start, Length, _summary);
+    }
+
+    /// <param name="hash">The <see cref="KeyHash"/> of a key, which the caller computes once for all runs.</param>
+    internal bool MayHold(ulong hash) => BloomFilter.MayHold(Filter, hash);
+
+    /// <param name="hash">As for <see cref="MayHold"/>.</param>
+    /// <returns>A cursor at the key's entry, which the caller disposes, or null if the run has none.</returns>
+    internal EntryCursor? Find(ReadOnlySpan<byte> key, ulong hash)
+    {
+        if (!MayHold(hash))
         {
-            return false;
+            return null;
         }
 
-        value = cursor.IsTombstone ? null : cursor.Value.ToArray();
-        return true;
+        var cursor = From(key);
+        if (cursor.MoveNext() && cursor.Key.SequenceEqual(key))
+        {
+            return cursor;
+        }
+
+        cursor.Dispose();
+        return null;
     }
 
     /// <summary>The entries whose keys are not less than this one, in order.</summary>
@@ -136,18 +188,29 @@ public sealed class SortedRun
         return low;
     }
 
+    /// <summary>Appends a page to a buffer, and checks it.</summary>
+    private void ReadPage(Page page, ByteBuffer output)
+    {
+        var bytes = output.Extend(page.Length);
+        DamagedFileException.ReadOrThrow(File, page.Offset, bytes);
+        if (RunFormat.Checksum(bytes) != page.Checksum)
+        {
+            throw new DamagedFileException(File);
+        }
+    }
+
     /// <summary>Reads the rest of the summary. The pages that it lists must fill the run exactly, up to the summary.</summary>
     private void ReadPageIndex(ref ByteReader reader)
     {
         var pageOffset = Offset;
-        var pagesEnd = Offset + Length - RunFormat.FooterBytes - _summary.Length;
+        var pagesEnd = Offset + PageBytes;
         while (!reader.AtEnd)
         {
             var firstKey = ReadRangeOfSummary(ref reader);
             var pageLength = reader.ReadVarint();
             if (pageLength <= 0 || pageLength > Math.Min(int.MaxValue, pagesEnd - pageOffset))
             {
-                throw RunFormat.Damaged();
+                throw new DamagedFileException(File);
             }
 
             var checksum = reader.ReadInt32();
@@ -157,7 +220,7 @@ public sealed class SortedRun
 
         if (pageOffset != pagesEnd)
         {
-            throw RunFormat.Damaged();
+            throw new DamagedFileException(File);
         }
     }
 
@@ -246,11 +309,7 @@ public sealed class SortedRun
             _nextPage++;
             _entryEnd = 0;
             _page.Clear();
-            run.File.Read(page.Offset, _page.Extend(page.Length));
-            if (RunFormat.Checksum(_page.Span) != page.Checksum)
-            {
-                throw RunFormat.Damaged();
-            }
+            run.ReadPage(page, _page);
         }
     }
 }

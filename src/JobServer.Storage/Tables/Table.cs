@@ -17,21 +17,14 @@ namespace JobServer.Storage.Tables;
 /// ranges, in any kind of store. That, with no native library needed on executors, is why this is not RocksDB or SQLite.
 /// </para>
 /// <para>
-/// Compaction is by size. A save writes one run, into which it merges each earlier run that is at most twice as large as all that has
-/// been merged so far. For example, saving 1 MB of changes over runs of 100, 5 and 2 MB takes in the 2, then the 5, and leaves runs of
-/// 100 and 8 MB. Sizes therefore fall geometrically, so there are few runs and an entry is rewritten few times. Tombstones, and the
-/// entries that they hide in the oldest run, are dropped only by a merge that reaches that run.
+/// A save writes one run, into which it merges the earlier runs that <see cref="CompactionRules"/> picks. Those rules need to know how
+/// much of the table is live. So each change counts the entry that it replaces, and each run records the total.
 /// </para>
 /// </remarks>
 public sealed class Table
 {
     /// <summary>Each run makes reads slower, so a spill that would exceed this many is merged with earlier ones, by size.</summary>
     private const int MaxUnmergedSpills = 12;
-    private const int MergeSizeRatio = 2;
-
-    /// <summary>An allowance for the summary and footer of a new run, without which the smallest runs would never be merged.</summary>
-    private const int RunOverheadBytes = 64;
-
     private const int DeleteBatchSize = 1024;
 
     private readonly TableSet? _owner;
@@ -43,6 +36,13 @@ public sealed class Table
 
     /// <summary>The size of the memtable as it was last reported to the owner.</summary>
     private long _reportedBytes;
+
+    /// <summary>Null until it is first needed, if the newest run does not record it.</summary>
+    private TableSize? _size;
+
+    /// <summary>The key that was last looked up in the runs. A change that follows a read need not read the page again.</summary>
+    private byte[]? _lastReadKey;
+    private int _lastReadValueLength;
 
     /// <summary>Makes a table that is only read, which threads may share. <see cref="TableSet.Open"/> makes one to change.</summary>
     public Table(IEnumerable<SortedRun> runs)
@@ -56,11 +56,14 @@ public sealed class Table
         _storedRunCount = _runs.Count;
         _memtable = memtable;
         _owner = owner;
+        _size = _runs.Count == 0 ? default(TableSize) : _runs[^1].TableSize;
     }
 
     public bool IsChanged => _memtable.Count > 0 || SpilledRunCount > 0;
 
     private int SpilledRunCount => _runs.Count - _storedRunCount;
+
+    private TableSize Size => _size ??= Measure();
 
     /// <returns>A copy of the value, or null if the table has none for this key.</returns>
     public byte[]? Get(ReadOnlySpan<byte> key)
@@ -70,40 +73,30 @@ public sealed class Table
             return value;
         }
 
-        if (_runs.Count == 0)
+        using var entry = RunStack.Find(_runs, key);
+        value = entry is { IsTombstone: false } ? entry.Value.ToArray() : null;
+        if (_owner is not null && _runs.Count > 0)
         {
-            return null;
+            _lastReadKey = key.ToArray();
+            _lastReadValueLength = value?.Length ?? Memtable.NoEntry;
         }
 
-        var hash = KeyHash.Of(key);
-        for (var i = _runs.Count - 1; i >= 0; i--)
-        {
-            if (_runs[i].TryGet(key, hash, out value))
-            {
-                return value;
-            }
-        }
-
-        return null;
+        return value;
     }
 
     public void Put(ReadOnlySpan<byte> key, ReadOnlySpan<byte> value)
     {
-        _memtable.Put(key, value);
+        var sizeBefore = Size;
+        var oldLength = _memtable.Put(key, value);
+        _size = WithoutOldValue(sizeBefore, key, oldLength).With(key.Length, value.Length);
         ReportMemory();
     }
 
     public void Delete(ReadOnlySpan<byte> key)
     {
-        if (_runs.Count > 0)
-        {
-            _memtable.PutTombstone(key);
-        }
-        else
-        {
-            _memtable.Remove(key);
-        }
-
+        var sizeBefore = Size;
+        var oldLength = RecordDeletion(key);
+        _size = WithoutOldValue(sizeBefore, key, oldLength);
         ReportMemory();
     }
 
@@ -154,17 +147,19 @@ public sealed class Table
     {
         // Nothing can be deleted during a scan, and all the keys might not fit in memory, so the two alternate.
         var from = prefix;
-        var batch = new List<byte[]>();
+        var batch = new List<(byte[] Key, int ValueLength)>();
         while (true)
         {
-            Scan(from, prefix.Length, (key, _) =>
+            Scan(from, prefix.Length, (key, value) =>
             {
-                batch.Add(key.ToArray());
+                batch.Add((key.ToArray(), value.Length));
                 return batch.Count < DeleteBatchSize;
             });
-            foreach (var key in batch)
+            foreach (var (key, valueLength) in batch)
             {
-                Delete(key);
+                _size = Size.Without(key.Length, valueLength);
+                RecordDeletion(key);
+                ReportMemory();
             }
 
             if (batch.Count < DeleteBatchSize)
@@ -172,7 +167,7 @@ public sealed class Table
                 return;
             }
 
-            from = batch[^1];
+            from = batch[^1].Key;
             batch.Clear();
         }
     }
@@ -181,10 +176,21 @@ public sealed class Table
     /// <returns>The table's new version. Each run in it is either in <paramref name="file"/>, or one that it was opened with.</returns>
     public IReadOnlyList<SortedRun> Save(DataFile file)
     {
-        if (IsChanged)
+        var changedBytes = _memtable.StoredBytes;
+        if (Size.Entries == 0)
+        {
+            // A merge would read all the garbage, only to write nothing.
+            _runs.Clear();
+            _memtable.Dispose();
+        }
+        else if (CompactionRules.IsMostlyGarbage(_runs, changedBytes, Size))
+        {
+            Compact(first: 0, file);
+        }
+        else if (IsChanged)
         {
             // Spilled runs are in a temporary file, so they are all merged, whatever their size.
-            var firstToMerge = ExtendMergeBySize(first: _storedRunCount, minFirst: 0);
+            var firstToMerge = CompactionRules.ExtendMergeBySize(_runs, changedBytes, first: _storedRunCount, minFirst: 0);
             Compact(firstToMerge, file);
         }
 
@@ -199,7 +205,7 @@ public sealed class Table
             var firstToMerge = _runs.Count;
             if (SpilledRunCount >= MaxUnmergedSpills)
             {
-                firstToMerge = ExtendMergeBySize(firstToMerge, minFirst: _storedRunCount);
+                firstToMerge = CompactionRules.ExtendMergeBySize(_runs, _memtable.StoredBytes, firstToMerge, minFirst: _storedRunCount);
             }
 
             Compact(firstToMerge, file);
@@ -217,33 +223,57 @@ public sealed class Table
         _owner!.AddUsedMemory(growth);
     }
 
-    /// <summary>Given the first run that must be merged, returns the first that should be, by the rule of compaction.</summary>
-    /// <param name="minFirst">Runs before this one are never merged.</param>
-    private int ExtendMergeBySize(int first, int minFirst)
+    /// <returns>What the memtable had for the key, as <see cref="Memtable.Put"/> gives it.</returns>
+    private int RecordDeletion(ReadOnlySpan<byte> key) => _runs.Count > 0 ? _memtable.PutTombstone(key) : _memtable.Remove(key);
+
+    /// <param name="lengthInMemtable">What the memtable had for the key, as <see cref="Memtable.Put"/> gives it.</param>
+    private TableSize WithoutOldValue(TableSize size, ReadOnlySpan<byte> key, int lengthInMemtable)
     {
-        var mergedBytes = RunOverheadBytes + _memtable.StoredBytes + _runs.Skip(first).Sum(run => run.Length);
-        while (first > minFirst && _runs[first - 1].Length <= MergeSizeRatio * mergedBytes)
+        var length = lengthInMemtable == Memtable.NoEntry ? LengthInRuns(key) : lengthInMemtable;
+        return length < 0 ? size : size.Without(key.Length, length);
+    }
+
+    /// <returns>A negative number if the runs have no value for the key.</returns>
+    private int LengthInRuns(ReadOnlySpan<byte> key)
+    {
+        if (_lastReadKey is not null && key.SequenceEqual(_lastReadKey))
         {
-            first--;
-            mergedBytes += _runs[first].Length;
+            return _lastReadValueLength;
         }
 
-        return first;
+        using var entry = RunStack.Find(_runs, key);
+        return entry is { IsTombstone: false } ? entry.Value.Length : Memtable.NoEntry;
+    }
+
+    private TableSize Measure()
+    {
+        var size = default(TableSize);
+        Scan([], prefixLength: 0, (key, value) =>
+        {
+            size = size.With(key.Length, value.Length);
+            return true;
+        });
+        return size;
     }
 
     /// <summary>Replaces the memtable, and the runs from <paramref name="first"/> onward, with one run at the end of a file.</summary>
     private void Compact(int first, DataFile file)
     {
         var merged = _runs[first..];
-        var maxEntries = _memtable.Count + merged.Sum(run => run.EntryCount);
+        var beneath = _runs[..first];
+
+        // Each entry that is written either is live or hides one beneath, which after many deletions is far fewer than are merged.
+        var mergedEntries = _memtable.Count + merged.Sum(run => run.EntryCount);
+        var maxEntries = Math.Min(mergedEntries, Size.Entries + beneath.Sum(run => run.EntryCount));
         using var entries = MergeWithMemtable(merged);
-        var written = RunWriter.Write(entries, maxEntries, keepTombstones: first > 0, file);
+        var written = RunWriter.Write(entries, maxEntries, beneath, Size, file);
         _runs.RemoveRange(first, merged.Count);
         if (written is not null)
         {
             _runs.Add(written);
         }
 
+        _lastReadKey = null;
         _memtable.Dispose();
     }
 

@@ -22,28 +22,43 @@ internal sealed class FileCache(ScratchSpace scratch, RunCache runCache) : IDisp
         {
             if (cached.File is null)
             {
-                var path = scratch.NewPath();
-                fetch(name, path);
-                cached.File = DataFile.Adopt(path);
+                cached.File = Fetch(name, fetch);
+                cached.Copies.Enqueue(cached.File);
             }
 
             return cached.File;
         }
     }
 
-    public SortedRun OpenRun(FileRange range, Action<string, string> fetch)
-    {
-        var file = Get(range.File, fetch);
-        return runCache.Open(file, range.Offset, range.Length);
-    }
+    /// <param name="file">What <see cref="Get"/> returned for the range's file.</param>
+    public SortedRun OpenRun(DataFile file, FileRange range) => runCache.Open(file, range.Offset, range.Length);
 
     /// <summary>Takes over a file that a task wrote here, with the sorted runs in it.</summary>
     public void Add(string name, DataFile file, IEnumerable<SortedRun> runs)
     {
-        _byName[name] = new CachedFile { File = file };
+        var cached = new CachedFile { File = file };
+        cached.Copies.Enqueue(file);
+        _byName[name] = cached;
         foreach (var run in runs)
         {
             runCache.Add(run);
+        }
+    }
+
+    /// <summary>Has the next <see cref="Get"/> fetch the file again, unless this copy has been replaced already.</summary>
+    public void Distrust(string name, DataFile copy)
+    {
+        if (!_byName.TryGetValue(name, out var cached))
+        {
+            return;
+        }
+
+        lock (cached)
+        {
+            if (cached.File == copy)
+            {
+                cached.File = null;
+            }
         }
     }
 
@@ -52,7 +67,12 @@ internal sealed class FileCache(ScratchSpace scratch, RunCache runCache) : IDisp
     {
         foreach (var name in names)
         {
-            if (_byName.TryRemove(name, out var cached) && cached.File is { } file)
+            if (!_byName.TryRemove(name, out var cached))
+            {
+                continue;
+            }
+
+            foreach (var file in cached.Copies)
             {
                 runCache.Drop(file);
                 file.Dispose();
@@ -62,9 +82,28 @@ internal sealed class FileCache(ScratchSpace scratch, RunCache runCache) : IDisp
 
     public void Dispose() => Drop(_byName.Keys);
 
+    private DataFile Fetch(string name, Action<string, string> fetch)
+    {
+        var path = scratch.NewPath();
+        try
+        {
+            fetch(name, path);
+            return DataFile.Adopt(path);
+        }
+        catch
+        {
+            // A stream outlives many failed fetches, and their parts would fill the disk.
+            File.Delete(path);
+            throw;
+        }
+    }
+
     private sealed class CachedFile
     {
         /// <summary>Null until a fetch has succeeded.</summary>
         public DataFile? File { get; set; }
+
+        /// <summary>That copy and any that it replaced, which running tasks may still be reading.</summary>
+        public ConcurrentQueue<DataFile> Copies { get; } = new();
     }
 }

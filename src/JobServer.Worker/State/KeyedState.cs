@@ -60,7 +60,10 @@ internal sealed class KeyedState : IDisposable
         return group;
     }
 
-    /// <summary>Stores the changes of all groups as one file, and reports their new versions.</summary>
+    /// <summary>
+    /// Stores the changes of all groups as one file, and reports their new versions. The runs that lie in a group's
+    /// <see cref="KeyGroup.FilesToLeave"/> are copied to that file too.
+    /// </summary>
     /// <param name="isFinished">Whether a group will never run again, so that nothing of it need be kept.</param>
     public void Save(Func<KeyGroupState, bool> isFinished)
     {
@@ -75,7 +78,7 @@ internal sealed class KeyedState : IDisposable
                 {
                     _report.KeyGroups.Add(DueTimes.EmptyKeyGroup(group.Stored.Id));
                 }
-                else if (group.Table.IsChanged)
+                else if (group.Table.IsChanged || group.Stored.FilesToLeave.Count > 0)
                 {
                     file ??= _files.Create();
                     _storeNames[file] = name;
@@ -86,6 +89,7 @@ internal sealed class KeyedState : IDisposable
             // If the changes only deleted entries, there may be no new run, and so nothing to upload.
             if (file is not null && newRuns.Count > 0)
             {
+                RecordLength(name, file.Length);
                 _files.Upload(file, name, newRuns);
                 file = null;
             }
@@ -118,9 +122,17 @@ internal sealed class KeyedState : IDisposable
     private KeyGroup SaveGroup(KeyGroupState group, DataFile file, List<SortedRun> newRuns)
     {
         var version = group.Summarize();
-        foreach (var run in group.Table.Save(file))
+        foreach (var saved in group.Table.Save(file))
         {
-            version.Runs.Add(new FileRange { File = _storeNames[run.File], Offset = run.Offset, Length = run.Length });
+            var mustMove = group.Stored.FilesToLeave.Contains(_storeNames[saved.File]);
+            var run = mustMove ? saved.CopyTo(file) : saved;
+            version.Runs.Add(new FileRange
+            {
+                File = _storeNames[run.File],
+                Offset = run.Offset,
+                Length = run.Length,
+                FileLength = run.File.Length,
+            });
             if (run.File == file)
             {
                 newRuns.Add(run);
@@ -128,5 +140,14 @@ internal sealed class KeyedState : IDisposable
         }
 
         return version;
+    }
+
+    /// <summary>The new file's length is known only once the last group has been appended to it.</summary>
+    private void RecordLength(string name, long length)
+    {
+        foreach (var range in _report.KeyGroups.SelectMany(version => version.Runs).Where(range => range.File == name))
+        {
+            range.FileLength = length;
+        }
     }
 }

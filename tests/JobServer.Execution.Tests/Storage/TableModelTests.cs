@@ -5,7 +5,7 @@ using JobServer.Testing;
 
 namespace JobServer.Execution.Tests.Storage;
 
-/// <summary>Applies random operations to a table and to a sorted dictionary, which must always agree.</summary>
+/// <summary>Applies random operations to a table and to a sorted dictionary, which must always agree, in bounded space.</summary>
 public sealed class TableModelTests : IDisposable
 {
     private readonly TableRig _rig = new();
@@ -29,7 +29,7 @@ public sealed class TableModelTests : IDisposable
         var keys = Gen.Int[0, 5].Select(digit => (byte)(digit * 51)).Array[2, 4];
         var valueLengths = Gen.Frequency<int>((19, Gen.Int[0, 8]), (1, Gen.Const(5_000)));
         var verbs = Gen.Frequency(
-            (110, Verb.Put), (40, Verb.Get), (40, Verb.Delete), (2, Verb.DeleteAll), (8, Verb.Scan), (2, Verb.SaveAndReopen));
+            (110, Verb.Put), (40, Verb.Get), (40, Verb.Delete), (2, Verb.DeleteAll), (8, Verb.Scan), (4, Verb.SaveAndReopen));
         var operations = Gen.Select(
             verbs, keys, Gen.Byte, valueLengths, (verb, key, fill, length) => new Operation(verb, key, fill, length));
 
@@ -75,6 +75,16 @@ public sealed class TableModelTests : IDisposable
         }
     }
 
+    private static void AssertSpaceIsBounded(IReadOnlyList<SortedRun> runs, SortedDictionary<byte[], byte[]> model)
+    {
+        // A key's length takes one byte here, and a value's takes two if the value is long.
+        var liveBytes = model.Sum(entry => 1L + entry.Key.Length + (entry.Value.Length < 127 ? 1 : 2) + entry.Value.Length);
+        var recorded = runs.Count == 0 ? default(TableSize) : runs[^1].TableSize;
+        Assert.Equal(new TableSize(model.Count, liveBytes), recorded);
+        Assert.InRange(runs.Sum(run => run.PageBytes), liveBytes, 2 * liveBytes);
+        Assert.InRange(runs.Sum(run => run.Length), liveBytes, (3 * liveBytes) + (64 * runs.Count));
+    }
+
     private void CompareWithSortedMap(Operation[] operations, int memory)
     {
         var model = new SortedDictionary<byte[], byte[]>(BytesComparer.Instance);
@@ -88,6 +98,7 @@ public sealed class TableModelTests : IDisposable
 
             runs = table.Save(_rig.File);
             Assert.All(runs, run => Assert.Same(_rig.File, run.File));
+            AssertSpaceIsBounded(runs, model);
         }
 
         Assert.Equal(model.Keys, TableRig.Keys(new Table(runs)));

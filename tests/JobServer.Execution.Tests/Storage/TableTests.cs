@@ -1,5 +1,6 @@
 using CsCheck;
 using JobServer.Model;
+using JobServer.Storage;
 using JobServer.Storage.Tables;
 using JobServer.Testing;
 
@@ -111,10 +112,10 @@ public sealed class TableTests : IDisposable
         table.Save(_rig.File);
 
         const string Page = "01A1" + "03C3D4" + "01B2" + "01";
-        const string VersionCountAndFilter = "01" + "02" + "08" + "0142008009080400";
+        const string VersionCountsAndFilter = "02" + "02" + "0208" + "08" + "0142008009080400";
         const string PageIndex = "01A1" + "08" + "09BB94D1";
-        const string Footer = "00000012" + "007236A5";
-        Assert.Equal(Page + VersionCountAndFilter + PageIndex + Footer, Convert.ToHexString(File.ReadAllBytes(_rig.File.Path)));
+        const string Footer = "00000014" + "581B05DA";
+        Assert.Equal(Page + VersionCountsAndFilter + PageIndex + Footer, Convert.ToHexString(File.ReadAllBytes(_rig.File.Path)));
     }
 
     [Fact]
@@ -138,7 +139,7 @@ public sealed class TableTests : IDisposable
                 var run = SortedRun.Open(_rig.File, damaged.Offset, damaged.Length);
                 Assert.Equal(expected, TableRig.Keys(new Table([run])));
             }
-            catch (InvalidDataException)
+            catch (DamagedFileException)
             {
                 refused++;
             }
