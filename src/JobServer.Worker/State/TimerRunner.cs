@@ -25,6 +25,7 @@ namespace JobServer.Worker.State;
 /// </para>
 /// <para>
 /// A bundle has at most one timer for each key and window, the earliest, because its callback may move or clear the others.
+/// So if the job caps its bundles, the <see cref="ElementBundler"/> may divide these timers among several at any point.
 /// A timer that a callback sets fires in the same round if it is due. <see cref="TimerLoopLimit"/> stops endless chains of them.
 /// </para>
 /// <para>
@@ -55,6 +56,9 @@ internal sealed class TimerRunner(
 
     /// <summary>The encoded timers of the next bundle, by the index of their family.</summary>
     private readonly ByteBuffer[] _firings = [.. task.Stage.BundleDescriptor.TimerFamilies.Select(_ => new ByteBuffer())];
+
+    /// <summary>Where each timer ends in <see cref="_firings"/>. It is kept only if the job caps its bundles.</summary>
+    private readonly List<int>[] _firingEnds = [.. task.Stage.BundleDescriptor.TimerFamilies.Select(_ => new List<int>())];
 
     /// <summary>The watermark of the current <see cref="Run"/>.</summary>
     private long _watermark;
@@ -163,6 +167,7 @@ internal sealed class TimerRunner(
             else
             {
                 expiration.FireCallback(window, _firings);
+                NoteEndOfFiring();
                 toClear.Add(window);
             }
         }
@@ -204,6 +209,23 @@ internal sealed class TimerRunner(
         AssertNoOpenBundle();
         loopLimit.BeforeFiring(group, name, _watermark);
         timers.Fire(group, name, _firings);
+        NoteEndOfFiring();
+    }
+
+    private void NoteEndOfFiring()
+    {
+        if (!bundler.IsCapped)
+        {
+            return;
+        }
+
+        for (var family = 0; family < _firings.Length; family++)
+        {
+            if (_firings[family].Length > _firingEnds[family].LastOrDefault())
+            {
+                _firingEnds[family].Add(_firings[family].Length);
+            }
+        }
     }
 
     /// <summary>Sends the firings, if there are any, and waits until the harness has run them. Only here is a bundle open.</summary>
@@ -213,8 +235,9 @@ internal sealed class TimerRunner(
         {
             if (_firings[family].Length > 0)
             {
-                bundler.WriteTimers(family, _firings[family].Span);
+                bundler.WriteTimers(family, _firings[family].Span, _firingEnds[family]);
                 _firings[family].Clear();
+                _firingEnds[family].Clear();
             }
         }
 
