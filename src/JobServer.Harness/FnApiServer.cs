@@ -90,11 +90,19 @@ public sealed class FnApiServer : IAsyncDisposable
     /// <summary>Makes the pool of one job. It starts no harness before the first lease.</summary>
     /// <param name="slots">How many of the job's tasks the worker may run at once.</param>
     /// <param name="scratchFolder">Where its harnesses keep their files.</param>
+    /// <param name="history">Is shared with the job's other workers. Without it, the pool knows only of its own harnesses.</param>
     public IHarnessPool CreatePool(
-        JobSpec job, IArtifactSource artifacts, int slots, string scratchFolder, Action<LogLine> log, TimeProvider time)
+        JobSpec job,
+        IArtifactSource artifacts,
+        int slots,
+        string scratchFolder,
+        Action<LogLine> log,
+        TimeProvider time,
+        EnvironmentHistory? history = null)
     {
         ObjectDisposedException.ThrowIf(_disposed, this);
-        return new HarnessPool(new HarnessContext(job, artifacts, slots, scratchFolder, log, time, _registry, _listener, _variable));
+        var context = new HarnessContext(job, artifacts, slots, scratchFolder, log, time, _registry, _listener, _variable);
+        return new HarnessPool(context, history ?? new EnvironmentHistory(onConnected: null));
     }
 
     public async ValueTask DisposeAsync()

@@ -3,37 +3,41 @@ using JobServer.Harness.Environments;
 using JobServer.Model;
 using JobServer.Model.Logging;
 using JobServer.Protocol;
-using JobServer.Protocol.Fn;
 
 namespace JobServer.Harness;
 
 /// <summary>
 /// The harnesses of one environment. It decides when to start one, which to lease, and when an idle one stops. Any thread may call it.
 /// </summary>
+/// <remarks>
+/// A harness that fails to start fails no lease while another is alive or still starting. <see cref="StartRetries"/> says when the next
+/// is started, and when the leases that wait for it give up.
+/// </remarks>
 /// <param name="launchers">The alternatives of the environment, best first. The first whose harness connects is kept.</param>
 /// <param name="initialHarnesses">How many harnesses to start for the first lease.</param>
 internal sealed class HarnessGroup(
-    HarnessContext job, DescriptorCatalog descriptors, IReadOnlyList<HarnessLauncher> launchers, int initialHarnesses)
+    HarnessContext job,
+    string environmentId,
+    EnvironmentHistory history,
+    DescriptorCatalog descriptors,
+    IReadOnlyList<HarnessLauncher> launchers,
+    int initialHarnesses)
 {
     /// <summary>Guards every field here and in the members. It is pulsed whenever a waiting lease may be able to go on.</summary>
     private readonly object _lock = new();
-    private readonly List<Member> _members = [];
+    private readonly List<GroupMember> _members = [];
     private readonly List<string> _failuresOfEarlierLaunchers = [];
+    private readonly StartRetries _retries = new(job.Time);
     private int _launcherIndex;
     private int _waitingLeases;
     private bool _anyHasConnected;
     private bool _stopped;
     private FailureException? _lastStartFailure;
-
-    private enum MemberState
-    {
-        Starting,
-        FailedToStart,
-        Ready,
-        Expired,
-    }
+    private ITimer? _wakeTimer;
 
     private HarnessLauncher Launcher => launchers[_launcherIndex];
+
+    private bool HasEverWorked => _anyHasConnected || history.HasConnectedElsewhere(environmentId);
 
     /// <inheritdoc cref="IHarnessPool.Lease"/>
     public IHarnessLease Lease(CancellationToken cancel)
@@ -57,10 +61,11 @@ internal sealed class HarnessGroup(
 
     public async Task StopAsync()
     {
-        Member[] members;
+        GroupMember[] members;
         lock (_lock)
         {
             _stopped = true;
+            _wakeTimer?.Dispose();
             members = [.. _members];
             Monitor.PulseAll(_lock);
         }
@@ -74,8 +79,31 @@ internal sealed class HarnessGroup(
         await Task.WhenAll(launchers.Select(launcher => launcher.DisposeAsync().AsTask()));
     }
 
+    public void EndLease(GroupMember member)
+    {
+        lock (_lock)
+        {
+            member.Leases--;
+            OnUseChanged(member);
+        }
+    }
+
+    /// <summary>Keeps the harness from expiring while one of its bundles waits to be finalized.</summary>
+    /// <returns>The action that releases the hold. Only its first call counts.</returns>
+    public Action AddFinalizationHold(GroupMember member)
+    {
+        var hold = new object();
+        lock (_lock)
+        {
+            member.FinalizationHolds.Add(hold);
+            OnUseChanged(member);
+        }
+
+        return () => ReleaseFinalizationHold(member, hold);
+    }
+
     /// <summary>The caller holds the lock. It gets whichever harness is free first, even one started for another caller.</summary>
-    private Member WaitForMember(CancellationToken cancel)
+    private GroupMember WaitForMember(CancellationToken cancel)
     {
         // A start that failed before this lease was asked for does not fail it.
         var earlierFailure = _lastStartFailure;
@@ -101,37 +129,59 @@ internal sealed class HarnessGroup(
         }
     }
 
-    /// <summary>Prefers a free harness, then a new one, and shares a busy one only when no more may be started.</summary>
-    /// <returns>Null if the caller must wait for a harness that is starting.</returns>
-    private Member? PickOrStart()
+    /// <summary>Prefers a free harness, then a new one, and shares a busy one only when no new one is to be expected soon.</summary>
+    /// <returns>Null if the caller must wait.</returns>
+    private GroupMember? PickOrStart()
     {
-        var ready = _members.FindAll(member => member.State == MemberState.Ready && member.Harness.IsAlive);
+        var ready = _members.FindAll(member => member.IsUsable);
         var leastBusy = ready.MinBy(member => (member.Leases, member.Harness.OpenBundles));
         if (leastBusy is { Leases: 0 })
         {
             return leastBusy;
         }
 
-        var starting = _members.Count(member => member.State == MemberState.Starting);
-        var maxStarting = Launcher.MaxHarnesses - ready.Count;
-        if (starting >= maxStarting)
+        StartMore(ready.Count);
+        if (leastBusy is null)
         {
-            return starting == 0 ? leastBusy : null;
+            return null;
         }
 
-        var demand = _anyHasConnected ? _waitingLeases : Math.Max(_waitingLeases, initialHarnesses);
-        var toStart = Math.Min(demand, maxStarting) - starting;
-        for (var i = 0; i < toStart; i++)
+        var newest = _members.FindLast(member => member is { State: MemberState.Starting, FollowsFailure: false });
+        var patience = newest is null ? TimeSpan.Zero : _retries.TimeUntilOverdue(newest.StartedAt);
+        if (patience <= TimeSpan.Zero)
         {
-            var member = new Member(new SdkHarness(job, Launcher));
-            _members.Add(member);
-            member.Lifetime = Task.Run(() => RunMemberAsync(member));
+            return leastBusy;
         }
 
+        WakeAfter(patience);
         return null;
     }
 
-    private async Task RunMemberAsync(Member member)
+    private void StartMore(int ready)
+    {
+        var starting = _members.Count(member => member.State == MemberState.Starting);
+        var demand = _anyHasConnected ? _waitingLeases : Math.Max(_waitingLeases, initialHarnesses);
+        var wanted = Math.Min(demand, Launcher.MaxHarnesses - ready);
+        if (_retries.LastStartFailed)
+        {
+            // One harness at a time is enough to learn whether the launcher works again.
+            var delay = _retries.TimeUntilNextStart(HasEverWorked, canShare: ready > 0);
+            wanted = Math.Min(wanted, delay > TimeSpan.Zero ? 0 : 1);
+            if (delay > TimeSpan.Zero && ready == 0)
+            {
+                WakeAfter(delay);
+            }
+        }
+
+        for (var i = starting; i < wanted; i++)
+        {
+            var member = new GroupMember(new SdkHarness(job, Launcher), job.Time.GetTimestamp(), _retries.LastStartFailed);
+            _members.Add(member);
+            member.Lifetime = Task.Run(() => RunMemberAsync(member));
+        }
+    }
+
+    private async Task RunMemberAsync(GroupMember member)
     {
         var harness = member.Harness;
         try
@@ -158,42 +208,75 @@ internal sealed class HarnessGroup(
         }
     }
 
-    private void OnConnected(Member member)
+    private void OnConnected(GroupMember member)
     {
+        // The coordinator is told first, so that it knows before any task that has used the harness can end.
+        history.OnConnected(environmentId);
         lock (_lock)
         {
             member.State = MemberState.Ready;
             _anyHasConnected = true;
+            _retries.OnConnected(member.StartedAt);
             OnUseChanged(member);
         }
     }
 
-    /// <summary>Moves on to the next launcher if there is one and this one has never worked. Otherwise fails the waiting leases.</summary>
-    private void OnFailedToStart(Member member, FailureException failure)
+    private void OnFailedToStart(GroupMember member, FailureException failure)
     {
+        string? nextStep;
         lock (_lock)
         {
             member.State = MemberState.FailedToStart;
             Monitor.PulseAll(_lock);
-
-            // Another harness of the same launcher may have failed first, and moved the group on.
-            if (_stopped || member.Harness.Launcher != Launcher)
-            {
-                return;
-            }
-
-            if (_anyHasConnected || _launcherIndex == launchers.Count - 1)
-            {
-                var message = string.Join("\n\n", [.. _failuresOfEarlierLaunchers, failure.Message]);
-                _lastStartFailure = FailureException.Fatal(message, failure);
-                return;
-            }
-
-            _failuresOfEarlierLaunchers.Add(failure.Message);
-            _launcherIndex++;
+            nextStep = _stopped ? null : DecideAfterFailure(member, failure);
         }
 
-        job.Log.Warn($"{failure.Message}\nTrying the environment's next alternative.");
+        if (nextStep is not null)
+        {
+            job.Log.Warn($"{failure.Message}\n{nextStep}");
+        }
+    }
+
+    /// <returns>A sentence that tells the user what happens next, or null if the failure ends the job.</returns>
+    private string? DecideAfterFailure(GroupMember failed, FailureException failure)
+    {
+        _retries.OnFailed();
+        if (_members.Exists(member => member.IsUsable || member.State == MemberState.Starting))
+        {
+            return "The worker's other harnesses take its work.";
+        }
+
+        if (!_anyHasConnected && _launcherIndex < launchers.Count - 1)
+        {
+            _failuresOfEarlierLaunchers.Add(failure.Message);
+            _launcherIndex++;
+            _retries.ForgetFailures();
+            return "Trying the environment's next alternative.";
+        }
+
+        if (_retries.TryTakeRetry(failed.StartedAt))
+        {
+            return "Another is started when a task needs it.";
+        }
+
+        var kind = HasEverWorked ? Failure.Types.Kind.Lost : Failure.Types.Kind.Fatal;
+        _lastStartFailure = new FailureException(kind, string.Join("\n\n", [.. _failuresOfEarlierLaunchers, failure.Message]), failure);
+        if (!_anyHasConnected)
+        {
+            // A better alternative may work again by the time of the next lease.
+            _launcherIndex = 0;
+            _failuresOfEarlierLaunchers.Clear();
+        }
+
+        var endsJob = kind == Failure.Types.Kind.Fatal && _waitingLeases > 0;
+        return endsJob ? null : "Any task that waited for it fails, and may be tried again.";
+    }
+
+    /// <summary>All the leases that wait do so for the same moment, so one timer serves them. The caller holds the lock.</summary>
+    private void WakeAfter(TimeSpan delay)
+    {
+        _wakeTimer?.Dispose();
+        _wakeTimer = job.Time.CreateTimer(_ => WakeWaitingLeases(), null, delay, Timeout.InfiniteTimeSpan);
     }
 
     private void WakeWaitingLeases()
@@ -204,30 +287,7 @@ internal sealed class HarnessGroup(
         }
     }
 
-    private void EndLease(Member member)
-    {
-        lock (_lock)
-        {
-            member.Leases--;
-            OnUseChanged(member);
-        }
-    }
-
-    /// <summary>Keeps the harness from expiring while one of its bundles waits to be finalized.</summary>
-    /// <returns>The action that releases the hold. Only its first call counts.</returns>
-    private Action AddFinalizationHold(Member member)
-    {
-        var hold = new object();
-        lock (_lock)
-        {
-            member.FinalizationHolds.Add(hold);
-            OnUseChanged(member);
-        }
-
-        return () => ReleaseFinalizationHold(member, hold);
-    }
-
-    private void ReleaseFinalizationHold(Member member, object hold)
+    private void ReleaseFinalizationHold(GroupMember member, object hold)
     {
         lock (_lock)
         {
@@ -237,7 +297,7 @@ internal sealed class HarnessGroup(
     }
 
     /// <summary>Wakes the waiting leases, and starts the idle timeout afresh. The caller holds the lock.</summary>
-    private void OnUseChanged(Member member)
+    private void OnUseChanged(GroupMember member)
     {
         Monitor.PulseAll(_lock);
         member.IdleTimer?.Dispose();
@@ -249,7 +309,7 @@ internal sealed class HarnessGroup(
         }
     }
 
-    private void Expire(Member member, long useVersion)
+    private void Expire(GroupMember member, long useVersion)
     {
         lock (_lock)
         {
@@ -262,59 +322,5 @@ internal sealed class HarnessGroup(
         }
 
         member.Harness.Stop();
-    }
-
-    /// <summary>A harness, and what the group knows about its use.</summary>
-    private sealed class Member(SdkHarness harness)
-    {
-        public SdkHarness Harness { get; } = harness;
-
-        /// <summary>Completes when the harness has ended and been cleaned up.</summary>
-        public Task Lifetime { get; set; } = Task.CompletedTask;
-
-        public MemberState State { get; set; } = MemberState.Starting;
-
-        public int Leases { get; set; }
-
-        public HashSet<object> FinalizationHolds { get; } = [];
-
-        /// <summary>Lets an idle timer that fires although it has just been disposed see that it is out of date.</summary>
-        public long UseVersion { get; set; }
-
-        public ITimer? IdleTimer { get; set; }
-
-        public bool IsIdle => Leases == 0 && FinalizationHolds.Count == 0;
-    }
-
-    private sealed class HarnessLease(HarnessGroup group, Member member, DescriptorCatalog descriptors) : IHarnessLease
-    {
-        private bool _disposed;
-
-        public long MaxBundleBytes => member.Harness.Launcher.Sdk == Sdk.TypeScript ? DataSender.MaxTypeScriptBundleBytes : long.MaxValue;
-
-        public bool IsAlive => member.Harness.IsAlive;
-
-        public IRemoteBundle StartBundle(
-            BundleDescriptor descriptor,
-            IReadOnlyList<ProcessBundleRequest.Types.CacheToken> cacheTokens,
-            IHarnessRequestHandler handler,
-            CancellationToken cancel)
-        {
-            ObjectDisposedException.ThrowIf(_disposed, this);
-            cancel.ThrowIfCancellationRequested();
-            var published = descriptors.Publish(descriptor, member.Harness.Launcher.Address);
-            var bundle = new RemoteBundle(member.Harness, published, handler, () => group.AddFinalizationHold(member));
-            bundle.Start(cacheTokens, cancel);
-            return bundle;
-        }
-
-        public void Dispose()
-        {
-            var wasDisposed = Interlocked.Exchange(ref _disposed, true);
-            if (!wasDisposed)
-            {
-                group.EndLease(member);
-            }
-        }
     }
 }

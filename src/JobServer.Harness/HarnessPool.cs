@@ -13,11 +13,13 @@ internal sealed class HarnessPool : IHarnessPool
     private readonly Dictionary<string, HarnessGroup> _groups = [];
     private readonly HarnessContext _job;
     private readonly DescriptorCatalog _descriptors;
+    private readonly EnvironmentHistory _history;
     private Task? _disposal;
 
-    public HarnessPool(HarnessContext job)
+    public HarnessPool(HarnessContext job, EnvironmentHistory history)
     {
         _job = job;
+        _history = history;
         _descriptors = new DescriptorCatalog(job);
         job.Registry.AddPool(this);
     }
@@ -61,7 +63,7 @@ internal sealed class HarnessPool : IHarnessPool
         }
 
         var launchers = HarnessLauncher.ForAlternatives(_job, environmentId, environment);
-        return new HarnessGroup(_job, _descriptors, launchers, InitialHarnesses(environmentId));
+        return new HarnessGroup(_job, environmentId, _history, _descriptors, launchers, InitialHarnesses(environmentId));
     }
 
     /// <summary>A harness takes seconds to start. A splittable DoFn will soon keep several busy, so they are started together.</summary>

@@ -10,7 +10,10 @@ namespace JobServer.Harness;
 public interface IHarnessPool : IAsyncDisposable
 {
     /// <summary>Leases a live harness, starting one if need be. Blocks until it has connected.</summary>
-    /// <exception cref="Model.FailureException">FATAL: it cannot start, or did not connect in time.</exception>
+    /// <exception cref="Model.FailureException">
+    /// None is alive, and a new one cannot start or did not connect in time. The failure is LOST if a harness of this environment has
+    /// ever connected, to any worker of the job, and otherwise FATAL.
+    /// </exception>
     IHarnessLease Lease(string environmentId, CancellationToken cancel);
 }
 

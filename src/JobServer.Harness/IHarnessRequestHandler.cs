@@ -7,6 +7,7 @@ namespace JobServer.Harness;
 /// Takes what a harness sends for one bundle, on the Fn API's threads. Data and timer calls come one at a time, in order,
 /// and so do state calls, but the two kinds may overlap. A call may block briefly. If one throws, the bundle fails.
 /// A state call holds up its harness's whole connection, so it must not wait for that harness, or for a thread that does.
+/// All the bundles of a harness share one data stream, so a data call must not wait for another bundle or a later round either.
 /// </summary>
 public interface IHarnessRequestHandler
 {

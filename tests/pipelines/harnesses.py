@@ -1,5 +1,6 @@
 """How harnesses start and connect."""
 import json
+import os
 import shlex
 import sys
 from pathlib import Path
@@ -8,6 +9,8 @@ import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.runners.worker import sdk_worker
 from apache_beam.transforms import userstate
+
+from rig import IN_SUBPROCESS, STREAMING, Seconds, wait_for
 
 
 class _SumSoFar(beam.DoFn):
@@ -67,3 +70,45 @@ def test_process_jobs_that_start_together_each_get_their_own_options(rig):
     for name, seen, job in runs:
         assert job.wait() == "DONE", job.messages()
         assert seen.values() == [name], seen.values()
+
+
+def _subprocess_environment(rig, before_start):
+    """Options that start each harness by a shell script, which runs `before_start` in the test's folder first."""
+    environment_type, config = IN_SUBPROCESS
+    command = rig.folder / "start"
+    command.write_text(f"#!/bin/sh\ncd {shlex.quote(str(rig.folder))}\n{before_start}\nexec {config.split('=', 1)[1]}\n")
+    command.chmod(0o755)
+    return environment_type, f"--environment_config={command}"
+
+
+def test_a_stream_goes_on_though_the_replacements_of_its_harness_fail_to_start(rig):
+    # After the crash, four starts fail, which is more than one attempt at a task waits for.
+    fail_four_times = "[ -e crashed ] && for n in 1 2 3 4; do mkdir failed-$n 2> /dev/null && exit 7; done"
+    crashed = rig.folder / "crashed"
+    seen = rig.recorder()
+
+    def crash_once(second):
+        if second == 1 and not crashed.exists():
+            crashed.touch()
+            os._exit(1)
+        seen.add(second)
+
+    pipeline = rig.pipeline(*STREAMING, *_subprocess_environment(rig, fail_four_times), "--harnesses_per_worker=1")
+    pipeline | Seconds(lambda second: [second], last_second=2) | beam.Map(crash_once)
+    job = rig.submit(pipeline)
+
+    wait_for(lambda: 2 in seen.values() or job.details()["job"]["ended"], "the last second has been processed")
+    assert job.cancel() == "CANCELLED", job.messages()
+    assert (rig.folder / "failed-4").exists()
+    assert job.messages().count("could not start: it exited with status 7") >= 4, job.messages()
+
+
+def test_a_job_whose_harness_never_starts_fails_without_retrying_its_task(rig):
+    pipeline = rig.pipeline(*STREAMING, *_subprocess_environment(rig, "echo >> starts; echo 'No such module'; exit 7"))
+    pipeline | beam.Impulse() | beam.Map(len)
+    job = rig.submit(pipeline)
+
+    assert job.wait() == "FAILED"
+    error = job.details()["job"]["error"]["message"]
+    assert "could not start: it exited with status 7" in error and "No such module" in error, error
+    assert len((rig.folder / "starts").read_text()) <= 3

@@ -42,7 +42,7 @@ internal sealed class DockerLauncher(HarnessContext job, Environment environment
     private bool UsesDockerDesktop =>
         OperatingSystem.IsMacOS() || OperatingSystem.IsWindows() || Job.Variable(BeamVariables.DockerMacContainer) == "1";
 
-    /// <summary>Pulls the image, once for all the harnesses of this environment.</summary>
+    /// <summary>Pulls the image, once for all the harnesses of this environment, or again if Docker could not be run.</summary>
     public override Task PrepareAsync()
     {
         // Docker would take a name that starts with a hyphen for an option.
@@ -53,7 +53,11 @@ internal sealed class DockerLauncher(HarnessContext job, Environment environment
 
         lock (_lock)
         {
-            _preparation ??= PrepareImageAsync();
+            if (_preparation is null or { IsFaulted: true })
+            {
+                _preparation = PrepareImageAsync();
+            }
+
             return _preparation;
         }
     }

@@ -24,7 +24,8 @@ internal sealed class FnApiFixture : IArtifactSource, IAsyncDisposable
         var payload = new ExternalPayload { Endpoint = new() { Url = workerPool.Address }, Params = { ["colour"] = "blue" } };
         Job.Plan.Environments["env"] = new BeamEnvironment { Urn = "beam:env:external:v1", Payload = payload.ToByteString() };
         Sdk = sdk;
-        _pool = new(() => server.CreatePool(Job, this, slots: 2, Scratch, Logs.Enqueue, Time));
+        History = new EnvironmentHistory(ConnectedEnvironments.Enqueue);
+        _pool = new(() => server.CreatePool(Job, this, slots: 2, Scratch, Logs.Enqueue, Time, History));
     }
 
     public FnApiServer Server { get; }
@@ -56,6 +57,11 @@ internal sealed class FnApiFixture : IArtifactSource, IAsyncDisposable
     public FakeTimeProvider Time { get; } = new();
 
     public ConcurrentQueue<LogLine> Logs { get; } = new();
+
+    public EnvironmentHistory History { get; }
+
+    /// <summary>What the worker would tell the coordinator.</summary>
+    public ConcurrentQueue<string> ConnectedEnvironments { get; } = new();
 
     public TempFolder Folder { get; } = new();
 
