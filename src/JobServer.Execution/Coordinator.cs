@@ -29,6 +29,7 @@ public sealed class Coordinator : ICoordinator
     private readonly PlanGraph _graph;
     private readonly ProgressTracker _tracker;
     private readonly HandOffRouter _handOffs = new();
+    private readonly ConnectedEnvironments _connectedEnvironments = new();
     private readonly JobControl _control;
     private readonly StreamRetries _retries;
 
@@ -152,7 +153,10 @@ public sealed class Coordinator : ICoordinator
         RoundLoop? loop = null;
         try
         {
-            var context = new RoundContext(_request, _graph, engine, sideInputs, _tracker, _handOffs, _log, _time);
+            var context = new RoundContext(_request, _graph, engine, sideInputs, _tracker, _handOffs, _log, _time)
+            {
+                ConnectedEnvironments = _connectedEnvironments,
+            };
             await using var checkpoints = await CheckpointFolder.OpenIfConfiguredAsync(context, _cleanup, cancel);
             var state = await ResumeAsync(checkpoints, sideInputs, cancel);
             state ??= RoundSchedule.InitialState(_graph, context.Settings.KeyGroups ?? engine.Traits.KeyGroups);
@@ -221,6 +225,9 @@ public sealed class Coordinator : ICoordinator
                 break;
             case WorkerEvent.EventOneofCase.HandOff:
                 _handOffs.Deliver(workerEvent.HandOff);
+                break;
+            case WorkerEvent.EventOneofCase.ConnectedEnvironment:
+                _connectedEnvironments.Add(workerEvent.ConnectedEnvironment);
                 break;
             case WorkerEvent.EventOneofCase.Log:
                 OnLogLine(workerEvent.Log);

@@ -1,6 +1,7 @@
 using JobServer.Execution.Checkpoints;
 using JobServer.Execution.Rounds;
 using JobServer.Model;
+using JobServer.Model.Logging;
 using JobServer.Protocol;
 
 namespace JobServer.Execution;
@@ -35,6 +36,7 @@ internal sealed class RoundLoop(
 
     private readonly RoundSchedule _schedule = new(context);
     private readonly AttemptSettler _settler = new(context);
+    private readonly ReclamationSchedule _reclamation = new(context, initialState);
 
     private RoundState _state = initialState;
     private long _nextRound = EventTime.Min;
@@ -159,7 +161,7 @@ internal sealed class RoundLoop(
         _sourcesReadAhead = !stopsSources && _state.Stages.Any(stage => stage.Residuals.Any(residual => residual.Reader.Length > 0));
         committer.AddRound(result.Reports);
         _settler.AddRound(result.Reports);
-        _nextRound = _schedule.NextDue(_state);
+        _nextRound = Math.Min(_schedule.NextDue(_state), _reclamation.NextDue(_state));
     }
 
     /// <returns>Null if the job goes on.</returns>

@@ -27,6 +27,7 @@ public sealed class TaskRunner : IAsyncDisposable
     private readonly SharedResources _shared;
     private readonly ReaderRegistry _readers;
     private readonly UnsettledAttempts _unsettled;
+    private readonly EnvironmentHistory _environments;
 
     /// <param name="harnesses">For tests: takes the place of the harnesses that the worker would start.</param>
     /// <param name="readerThreads">For tests: takes the place of the threads that read unbounded sources.</param>
@@ -41,6 +42,7 @@ public sealed class TaskRunner : IAsyncDisposable
         _runtime = runtime;
         _job = job;
         _artifacts = artifacts;
+        _environments = new EnvironmentHistory(id => events(new WorkerEvent { ConnectedEnvironment = id }));
 
         var log = JobLogger.ForEvents(LogSources.Worker, events, runtime.Time);
         var scratch = new ScratchSpace(runtime.Options.ScratchFolders);
@@ -66,6 +68,7 @@ public sealed class TaskRunner : IAsyncDisposable
     /// <exception cref="FailureException">The attempt failed.</exception>
     public TaskReport Run(TaskSpec spec, ITaskHost host, CancellationToken cancel)
     {
+        _environments.AddConnectedElsewhere(spec.ConnectedEnvironments);
         var memory = _runtime.TaskStarted();
         try
         {
@@ -139,7 +142,8 @@ public sealed class TaskRunner : IAsyncDisposable
     private IHarnessPool CreateHarnessPool(CancellationToken cancel)
     {
         var fnApi = _runtime.GetOrStartFnApi(cancel);
-        return fnApi.CreatePool(_job, _artifacts, _runtime.Options.Slots, _shared.Scratch.NewPath(), SendLogLine, _runtime.Time);
+        var folder = _shared.Scratch.NewPath();
+        return fnApi.CreatePool(_job, _artifacts, _runtime.Options.Slots, folder, SendLogLine, _runtime.Time, _environments);
     }
 
     private void SendLogLine(LogLine line) => _shared.Events(new WorkerEvent { Log = line });

@@ -1,6 +1,5 @@
 using JobServer.Model;
 using JobServer.Model.Logging;
-using JobServer.Model.Plans;
 using JobServer.Protocol;
 
 namespace JobServer.Execution.Rounds;
@@ -290,7 +289,8 @@ internal sealed class Round(RoundContext context, RoundStart start)
     {
         var input = await WaitForInputAsync(channel.Id, writers);
         var before = start.State.Views[channel.Id];
-        var view = await context.SideInputs.UpdateAsync(channel, before, input, ExpiredBefore(channel), cancel);
+        var expiredBefore = SideInputFiles.ExpiredBefore(context.Graph, start.State, channel);
+        var view = await context.SideInputs.UpdateAsync(channel, before, input, expiredBefore, cancel);
         ReleaseIfFullyRead(writers);
         return view;
     }
@@ -300,20 +300,6 @@ internal sealed class Round(RoundContext context, RoundStart start)
         // Without the yield, a long chain of stages with nothing to do would run on one stack, and could overflow it.
         var outcomes = await Scheduling.YieldUntilAllAsync(writers.Select(writer => writer.Outcome));
         return ChannelInput.From(channel, outcomes);
-    }
-
-    /// <summary>No reader of the side input will ask for a window that ends before the time that this returns.</summary>
-    private long ExpiredBefore(Channel view)
-    {
-        if (!PlanWindowing.MapsWindowsForward(view))
-        {
-            return EventTime.Min;
-        }
-
-        return context.Graph.Readers[view.Id]
-            .Select(reader => start.State.Stages[reader.Id].OutputWatermark - PlanWindowing.AllowedLateness(reader))
-            .DefaultIfEmpty(EventTime.Min)
-            .Min();
     }
 
     /// <summary>Notes that one channel has been read, and frees the output of each writer that has no other reader left.</summary>

@@ -37,6 +37,8 @@ internal sealed class RoundContext(
 
     public HandOffRouter HandOffs => handOffs;
 
+    public ConnectedEnvironments ConnectedEnvironments { get; init; } = new();
+
     public ILogger Log => log;
 
     public TimeProvider Time => time;

@@ -35,9 +35,11 @@ internal sealed class StageWork
         var before = round.State.Stages[stage.Id];
         SortResiduals(before);
         var activeIds = IsKeyed ? FindActiveKeyGroups(stage, before, input, clocks) : [];
+        var toCompact = StateFileCompaction.SelectKeyGroups(before, round.State.KeyGroupCount, hasInput: input.Buckets.Count > 0);
+        activeIds.UnionWith(toCompact.Select(group => group.Id));
         SortPushedBack(before, activeIds);
 
-        var storedGroups = before.KeyGroups.ToDictionary(group => group.Id);
+        var storedGroups = toCompact.UnionBy(before.KeyGroups, group => group.Id).ToDictionary(group => group.Id);
         ActiveKeyGroups = [.. activeIds.Order().Select(id => storedGroups.GetValueOrDefault(id) ?? DueTimes.EmptyKeyGroup(id))];
     }
 

@@ -100,6 +100,7 @@ internal sealed class StepRunner(RoundContext context, Stage stage, TaskSpec com
             task.MergeFrom(commonSpec);
             task.Step = id;
             task.Index = index;
+            task.ConnectedEnvironments.Add(context.ConnectedEnvironments.Ids);
         }
 
         var step = new Step(id, stage.Name, Buckets: commonSpec.Writes.Sum(write => write.Count), tasks);

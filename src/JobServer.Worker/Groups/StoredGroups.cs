@@ -66,20 +66,20 @@ internal sealed class StoredGroups(TaskFiles files, TaskReport report)
         var file = files.Open(group.File);
         var offset = continuation.IsEmpty ? 0 : new ByteReader(continuation).ReadVarint();
         Span<byte> header = stackalloc byte[PageHeaderBytes];
-        file.Read(offset, header);
+        DamagedFileException.ReadOrThrow(file, offset, header);
         var length = BinaryPrimitives.ReadInt32BigEndian(header);
         var checksum = BinaryPrimitives.ReadUInt64BigEndian(header[sizeof(int)..]);
         var end = offset + PageHeaderBytes + length;
         if (length < 0 || end > group.Length)
         {
-            throw Damaged(group);
+            throw new DamagedFileException(file);
         }
 
         var values = page.Extend(length);
-        file.Read(offset + PageHeaderBytes, values);
+        DamagedFileException.ReadOrThrow(file, offset + PageHeaderBytes, values);
         if (KeyHash.Of(values) != checksum)
         {
-            throw Damaged(group);
+            throw new DamagedFileException(file);
         }
 
         if (end == group.Length)
@@ -121,6 +121,4 @@ internal sealed class StoredGroups(TaskFiles files, TaskReport report)
         file.Append(page.Span);
         page.Clear();
     }
-
-    private static InvalidDataException Damaged(FileRange group) => new($"The file {group.File} is damaged.");
 }

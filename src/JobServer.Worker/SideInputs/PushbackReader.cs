@@ -3,6 +3,7 @@ using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Shuffle;
 using JobServer.Shuffle.Blocks;
+using JobServer.Storage;
 using JobServer.Worker.Files;
 
 namespace JobServer.Worker.SideInputs;
@@ -36,6 +37,25 @@ internal sealed class PushbackReader(TaskSpec spec, TaskFiles files)
         }
     }
 
+    private static ReadOnlySpan<byte> ReadElements(DataFile file, long offset, ByteBuffer block, ByteBuffer decompressed)
+    {
+        try
+        {
+            ReadBlock(file, offset, block);
+            var elements = BlockFormat.Open(block.Span, decompressed, out var header);
+            if (KeyHash.Of(elements) != header.Checksum)
+            {
+                throw new DamagedFileException(file);
+            }
+
+            return elements;
+        }
+        catch (InvalidDataException e)
+        {
+            throw new DamagedFileException(file, e);
+        }
+    }
+
     private void ReadBlocks(FileRange range, Action<ReadOnlySpan<byte>> consume)
     {
         using var block = new ByteBuffer();
@@ -44,14 +64,7 @@ internal sealed class PushbackReader(TaskSpec spec, TaskFiles files)
         var offset = range.Offset;
         while (offset < range.Offset + range.Length)
         {
-            ReadBlock(file, offset, block);
-            var elements = BlockFormat.Open(block.Span, decompressed, out var header);
-            if (KeyHash.Of(elements) != header.Checksum)
-            {
-                throw new InvalidDataException($"The file {range.File} is damaged.");
-            }
-
-            consume(elements);
+            consume(ReadElements(file, offset, block, decompressed));
             offset += PushbackWriter.LengthPrefixBytes + block.Length;
         }
     }

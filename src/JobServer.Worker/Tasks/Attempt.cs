@@ -3,6 +3,7 @@ using JobServer.Model.Triggers;
 using JobServer.Model.WorkSharing;
 using JobServer.Protocol;
 using JobServer.Worker.Bundles;
+using JobServer.Worker.Bundles.Caps;
 using JobServer.Worker.Files;
 using JobServer.Worker.Groups;
 using JobServer.Worker.SideInputs;
@@ -90,7 +91,7 @@ internal sealed class Attempt : IDisposable
                 return changedInput;
             }
 
-            throw FailureWording.Explain(e, _task.Stage, _task.Plan);
+            throw FailureWording.Explain(_files.Diagnose(e), _task.Stage, _task.Plan);
         }
 
         _reporter.Complete(_shared.Time.GetElapsedTime(started));
@@ -213,8 +214,11 @@ internal sealed class Attempt : IDisposable
         stateful.Run();
     }
 
-    private ElementBundler CreateBundler(HarnessRequestRouter router) =>
-        new(_task, _policy, _harnesses, _output, inputWatermark => StartBundle(router, inputWatermark));
+    private ElementBundler CreateBundler(HarnessRequestRouter router)
+    {
+        var forCaps = new CapResources(_host, _reporter, _shared.Scratch, _memory.ForSorting(storesWindows: false), _shared.Time, _cancel);
+        return new(_task, _policy, _harnesses, _output, forCaps, inputWatermark => StartBundle(router, inputWatermark));
+    }
 
     private OpenBundle StartBundle(HarnessRequestRouter router, long? inputWatermark)
     {
