@@ -15,6 +15,10 @@ internal static class StateFiles
             {
                 ranges.Add(pushedBack.Blocks);
                 ranges.AddRange(pushedBack.Groups);
+                if (pushedBack.Index is not null)
+                {
+                    ranges.Add(pushedBack.Index);
+                }
             }
         }
 

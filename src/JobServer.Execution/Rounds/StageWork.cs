@@ -14,6 +14,7 @@ namespace JobServer.Execution.Rounds;
 ///    or the expiry of a window is due in it.
 /// 3. Pushed-back elements without a key group are taken if they may be ready. Those of a key group are taken exactly
 ///    when the group is active, ready or not: they keep its timers from firing, so its task must know of them.
+///    A task reads only those that are ready, and lists the others in its report again.
 /// </code>
 /// Nothing here reads the clock, so a stage that runs twice in a round, on the same input, selects the same work.
 /// </remarks>
@@ -105,12 +106,13 @@ internal sealed class StageWork
     }
 
     /// <summary>
-    /// Whether a task should look at these elements again. Only the task can tell which are ready, and it pushes the
-    /// others back once more.
+    /// Whether a task should look at these elements again. Only the task can tell which are ready, and it leaves the
+    /// others where they are.
     /// </summary>
     private bool MayBeReady(PushedBack pushedBack)
     {
-        if (pushedBack.WaitsOnlyToBeStable())
+        // A part from a checkpoint of an earlier release has no index, and gets one when a task pushes its elements back again.
+        if (pushedBack.WaitsOnlyToBeStable() || pushedBack.Index is null)
         {
             return true;
         }
@@ -122,7 +124,8 @@ internal sealed class StageWork
                 continue;
             }
 
-            if (view.Watermark > waitsUntil || MayHaveNewEarlyPane(view))
+            var isFreed = view.HasFreedUntil && waitsUntil <= view.FreedUntil;
+            if (view.Watermark > waitsUntil || isFreed || MayHaveNewEarlyPane(view))
             {
                 return true;
             }

@@ -1,4 +1,5 @@
 using JobServer.Model;
+using JobServer.Protocol;
 using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.SideInputs;
@@ -23,15 +24,37 @@ internal sealed class PushbackFilter(
     private readonly ByteBuffer _exploded = new();
     private readonly ByteBuffer _ready = new();
 
-    /// <summary>Whether every side input is complete, so that nothing will wait for one.</summary>
-    public bool SideInputsAreComplete => readiness.AllAreComplete;
+    /// <summary>Whether any new element may have to wait for a later round.</summary>
+    public bool MayPushBack => task.Spec.PushBackInput || !readiness.AllAreComplete;
 
     /// <inheritdoc cref="PushbackWriter.Hold"/>
     public long Hold => pushback.Hold;
 
-    /// <summary>Filters again what earlier rounds pushed back, and passes on the elements that have become ready.</summary>
-    public void RetryPushedBack(int keyGroup, Action<ReadOnlySpan<byte>> process) =>
-        earlierRounds.Read(keyGroup, elements => process(Filter(elements, keyGroup)));
+    /// <summary>
+    /// Passes on the elements that earlier rounds pushed back and that have become ready. Those of one window keep their order.
+    /// The others are neither read nor written again, unless they go on to wait for another side input.
+    /// </summary>
+    public void RetryPushedBack(int keyGroup, Action<ReadOnlySpan<byte>> process)
+    {
+        void Retry(FileRange blocks) => earlierRounds.ReadBlocks(blocks, elements => process(Filter(elements, keyGroup)));
+
+        foreach (var part in earlierRounds.PartsOf(keyGroup))
+        {
+            // A part has no waits if it is stable input, or if the job has just resumed. Only its elements can then tell.
+            if (part.Index is null || part.Waits.Count == 0)
+            {
+                Retry(part.Blocks);
+            }
+            else if (part.Waits.Any(wait => readiness.MayHaveEndedAtOrAfter(new SideInputWait(wait.Key, wait.Value))))
+            {
+                RetryReadySections(earlierRounds.ReadIndex(part), Retry);
+            }
+            else
+            {
+                pushback.Keep(part);
+            }
+        }
+    }
 
     /// <summary>Like <see cref="Filter"/>, for input that is new in this round, and so is not stable yet.</summary>
     public ReadOnlySpan<byte> FilterNew(ReadOnlySpan<byte> elements, int keyGroup = NoKeyGroup)
@@ -41,9 +64,10 @@ internal sealed class PushbackFilter(
             return Filter(elements, keyGroup);
         }
 
+        var earliestHold = EarliestHoldOfStableInput();
         foreach (var element in task.Coder.In(elements))
         {
-            pushback.Add(element, keyGroup, wait: null);
+            pushback.AddToMakeStable(element, keyGroup, Math.Max(element.Timestamp, earliestHold));
         }
 
         return [];
@@ -69,7 +93,7 @@ internal sealed class PushbackFilter(
             }
             else if (window.Wait is { } wait)
             {
-                pushback.Add(element, keyGroup, wait);
+                pushback.AddWaiting(element, keyGroup, wait);
             }
             else
             {
@@ -84,6 +108,47 @@ internal sealed class PushbackFilter(
     {
         _exploded.Dispose();
         _ready.Dispose();
+    }
+
+    /// <summary>Retries each section that may be ready, and keeps each row of sections between those as a part.</summary>
+    private void RetryReadySections(PushbackIndex index, Action<FileRange> retry)
+    {
+        var firstWaiting = 0;
+        for (var section = 0; section < index.Sections.Count; section++)
+        {
+            if (readiness.MayHaveEnded(index.WaitOf(section)))
+            {
+                KeepSections(index, firstWaiting, section);
+                retry(index.BlocksOf(section));
+                firstWaiting = section + 1;
+            }
+        }
+
+        KeepSections(index, firstWaiting, index.Sections.Count);
+    }
+
+    private void KeepSections(PushbackIndex index, int first, int end)
+    {
+        if (first < end)
+        {
+            pushback.Keep(index.Slice(first, end));
+        }
+    }
+
+    /// <summary>
+    /// An element that is already late holds the watermark only where it was when the element came. It is then exactly as late in the
+    /// next round. If it held the watermark at its own timestamp, one late element in each round would stop the watermark for ever.
+    /// </summary>
+    private long EarliestHoldOfStableInput()
+    {
+        var clocks = task.Clocks;
+        if (task.Stage.Kind == Stage.Types.Kind.Groups)
+        {
+            // A pane may be behind the input's watermark and yet on time, because its key group held the output's.
+            return task.Spec.KeyGroups.Select(group => group.Hold).Append(clocks.PreviousWatermark).Min();
+        }
+
+        return clocks.HasPreviousUpstreamWatermark ? clocks.PreviousUpstreamWatermark : clocks.PreviousWatermark;
     }
 
     /// <summary>Copies each element once for each of its windows, since some of them may be ready and others not.</summary>

@@ -7,36 +7,39 @@ using JobServer.Worker.Files;
 
 namespace JobServer.Worker.SideInputs;
 
-/// <summary>Reads the elements that a <see cref="PushbackWriter"/> stored in an earlier round, and that this task was given.</summary>
+/// <summary>
+/// Reads what a <see cref="PushbackFile"/> stored in an earlier round, and this task was given. Only the task's thread calls it.
+/// </summary>
 internal sealed class PushbackReader(TaskSpec spec, TaskFiles files)
 {
-    /// <summary>Passes on the elements of one key group, a block at a time.</summary>
-    public void Read(int keyGroup, Action<ReadOnlySpan<byte>> consume)
+    private readonly ILookup<int, PushedBack> _partsByKeyGroup = spec.PushedBack.ToLookup(part => part.KeyGroup);
+
+    /// <summary>The parts of one key group, oldest first.</summary>
+    public IEnumerable<PushedBack> PartsOf(int keyGroup) => _partsByKeyGroup[keyGroup];
+
+    /// <param name="part">It must have an index.</param>
+    public PushbackIndex ReadIndex(PushedBack part)
     {
-        foreach (var pushedBack in spec.PushedBack)
+        using var entries = new ByteBuffer();
+        files.Open(part.Index.File).Read(part.Index.Offset, entries.Extend(checked((int)part.Index.Length)));
+
+        var sections = new List<PushbackSection>();
+        var reader = new ByteReader(entries.Span);
+        while (!reader.AtEnd)
         {
-            if (pushedBack.KeyGroup == keyGroup)
+            if (PushbackSection.Read(reader.Read(PushbackSection.EntryBytes)) is not { } section)
             {
-                ReadBlocks(pushedBack.Blocks, consume);
+                throw Damaged(part.Index);
             }
+
+            sections.Add(section);
         }
+
+        return new PushbackIndex(part, sections);
     }
 
-    private static void ReadBlock(DataFile file, long offset, ByteBuffer block)
-    {
-        Span<byte> prefix = stackalloc byte[PushbackWriter.LengthPrefixBytes];
-        file.Read(offset, prefix);
-        var length = BinaryPrimitives.ReadInt32BigEndian(prefix);
-
-        // A damaged length must not be allocated. The block is left empty, and opening it fails.
-        block.Clear();
-        if (length >= 0 && length <= file.Length)
-        {
-            file.Read(offset + prefix.Length, block.Extend(length));
-        }
-    }
-
-    private void ReadBlocks(FileRange range, Action<ReadOnlySpan<byte>> consume)
+    /// <summary>Passes on the elements, a block at a time.</summary>
+    public void ReadBlocks(FileRange range, Action<ReadOnlySpan<byte>> consume)
     {
         using var block = new ByteBuffer();
         using var decompressed = new ByteBuffer();
@@ -48,11 +51,27 @@ internal sealed class PushbackReader(TaskSpec spec, TaskFiles files)
             var elements = BlockFormat.Open(block.Span, decompressed, out var header);
             if (KeyHash.Of(elements) != header.Checksum)
             {
-                throw new InvalidDataException($"The file {range.File} is damaged.");
+                throw Damaged(range);
             }
 
             consume(elements);
-            offset += PushbackWriter.LengthPrefixBytes + block.Length;
+            offset += PushbackFile.LengthPrefixBytes + block.Length;
+        }
+    }
+
+    private static InvalidDataException Damaged(FileRange range) => new($"The file {range.File} is damaged.");
+
+    private static void ReadBlock(DataFile file, long offset, ByteBuffer block)
+    {
+        Span<byte> prefix = stackalloc byte[PushbackFile.LengthPrefixBytes];
+        file.Read(offset, prefix);
+        var length = BinaryPrimitives.ReadInt32BigEndian(prefix);
+
+        // A damaged length must not be allocated. The block is left empty, and opening it fails.
+        block.Clear();
+        if (length >= 0 && length <= file.Length)
+        {
+            file.Read(offset + prefix.Length, block.Extend(length));
         }
     }
 }

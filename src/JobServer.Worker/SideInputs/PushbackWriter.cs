@@ -1,132 +1,101 @@
-using System.Buffers.Binary;
 using JobServer.Model;
 using JobServer.Model.Coders;
 using JobServer.Protocol;
-using JobServer.Shuffle;
-using JobServer.Shuffle.Blocks;
-using JobServer.Storage;
 using JobServer.Worker.Files;
-using JobServer.Worker.Groups;
 
 namespace JobServer.Worker.SideInputs;
 
 /// <summary>
-/// Stores the elements that a task pushes back, for a later round. They go into one file in the job's store, which is a series
-/// of blocks, each after its length. The report gets a range of that file for each key group. Only the task's thread calls it.
+/// Takes what a task leaves for a later round: the elements that it pushes back, and the earlier parts that go on waiting. It sorts
+/// the elements by what they wait for, and gives them to a <see cref="PushbackFile"/>. Only the task's thread calls it.
 /// </summary>
 internal sealed class PushbackWriter(ElementCoder coder, TaskFiles files, TaskReport report) : IDisposable
 {
-    public const int LengthPrefixBytes = sizeof(int);
+    /// <summary>More than this is sorted in several batches, each of which may become a part of its own.</summary>
+    private const int MaxUnsortedBytes = 4 << 20;
 
-    private const int BlockBytes = 128 << 10;
+    private readonly PushbackFile _file = new(coder, files, report);
 
-    /// <summary>This is part of the checkpoint format.</summary>
-    private const string FileKind = "parked";
+    /// <summary>Elements of one key group that wait for side inputs, in the order in which they came.</summary>
+    private readonly ByteBuffer _unsorted = new();
+    private readonly List<Stretch> _stretches = [];
+    private int _unsortedKeyGroup;
 
-    private readonly string _fileName = StoreNames.New(FileKind);
-    private readonly bool _mayHaveGroupTokens = GroupToken.IsAllowedBy(coder);
+    /// <summary>The earliest hold of all that the task leaves, which the stage's watermark must not pass.</summary>
+    public long Hold { get; private set; } = EventTime.Never;
 
-    /// <summary>The open block, after room for its length and header.</summary>
-    private readonly ByteBuffer _block = new();
-
-    private int _elementsInBlock;
-    private DataFile? _file;
-
-    /// <summary>The report's entry for the key group that is being written.</summary>
-    private PushedBack? _range;
-
-    /// <summary>The earliest timestamp pushed back so far, which the stage's watermark must not pass.</summary>
-    public long Hold => report.PushedBack.Select(range => range.MinTimestamp).DefaultIfEmpty(EventTime.Never).Min();
-
-    /// <param name="wait">The side input that the element waits for, or null if it waits only to become stable.</param>
-    public void Add(Element element, int keyGroup, SideInputWait? wait)
+    public void AddWaiting(Element element, int keyGroup, SideInputWait wait)
     {
-        var range = RangeFor(keyGroup);
-        if (_elementsInBlock == 0)
+        if (keyGroup != _unsortedKeyGroup || _unsorted.Length >= MaxUnsortedBytes)
         {
-            _block.Extend(LengthPrefixBytes + BlockFormat.HeaderSize);
+            WriteSorted();
+            _unsortedKeyGroup = keyGroup;
         }
 
-        _block.Write(element.Bytes);
-        _elementsInBlock++;
-        Summarize(range, element, wait);
-        if (_block.Length >= BlockBytes)
+        var start = _unsorted.Length;
+        _unsorted.Write(element.Bytes);
+        if (_stretches.Count > 0 && _stretches[^1].Wait == wait)
         {
-            FlushBlock();
+            _stretches[^1] = _stretches[^1] with { End = _unsorted.Length };
         }
+        else
+        {
+            _stretches.Add(new Stretch(wait, start, _unsorted.Length));
+        }
+
+        Hold = Math.Min(Hold, element.Timestamp);
+    }
+
+    /// <summary>Adds an element that waits only to become stable.</summary>
+    /// <param name="hold">The time at which it holds the stage's watermark.</param>
+    public void AddToMakeStable(Element element, int keyGroup, long hold)
+    {
+        // The elements that wait for a side input came earlier, and must stay before this one.
+        WriteSorted();
+        _file.Add(element, keyGroup, wait: null, hold);
+        Hold = Math.Min(Hold, hold);
+    }
+
+    /// <summary>Lets a part of an earlier round's file go on waiting where it is.</summary>
+    public void Keep(PushedBack part)
+    {
+        report.PushedBack.Add(part);
+        Hold = Math.Min(Hold, part.MinTimestamp);
     }
 
     /// <summary>Uploads the file, if anything was pushed back.</summary>
     public void Save()
     {
-        if (_file is null)
-        {
-            return;
-        }
-
-        FlushBlock();
-        files.Upload(_file, _fileName, runs: []);
-        _file = null;
+        WriteSorted();
+        _file.Save();
     }
 
     public void Dispose()
     {
-        _block.Dispose();
-        _file?.Dispose();
+        _unsorted.Dispose();
+        _file.Dispose();
     }
 
-    private PushedBack RangeFor(int keyGroup)
+    private void WriteSorted()
     {
-        if (_range is not null && _range.KeyGroup == keyGroup)
-        {
-            return _range;
-        }
-
-        _file ??= files.Create();
-        FlushBlock();
-        _range = new PushedBack
-        {
-            Blocks = new FileRange { File = _fileName, Offset = _file.Length },
-            KeyGroup = keyGroup,
-            MinTimestamp = EventTime.Never,
-        };
-        report.PushedBack.Add(_range);
-        return _range;
-    }
-
-    /// <summary>Records what the coordinator must know about an element, since it never reads the file.</summary>
-    private void Summarize(PushedBack range, Element element, SideInputWait? wait)
-    {
-        range.Elements++;
-        range.MinTimestamp = Math.Min(range.MinTimestamp, element.Timestamp);
-        if (wait is { Channel: var channel, Until: var until })
-        {
-            range.Waits[channel] = Math.Min(until, range.Waits.GetValueOrDefault(channel, until));
-        }
-
-        // A large group's own file must be kept for as long as its token waits here.
-        if (_mayHaveGroupTokens && StoredGroups.FileOf(GroupToken.Read(element.Value)) is { } groupFile)
-        {
-            range.Groups.Add(groupFile);
-        }
-    }
-
-    private void FlushBlock()
-    {
-        if (_elementsInBlock == 0)
+        if (_stretches.Count == 0)
         {
             return;
         }
 
-        var block = _block.Span[LengthPrefixBytes..];
-        var checksum = KeyHash.Of(block[BlockFormat.HeaderSize..]);
-        BinaryPrimitives.WriteInt32BigEndian(_block.Span, block.Length);
+        // LINQ's sort is stable, so the elements of a window keep their order.
+        foreach (var stretch in _stretches.OrderBy(stretch => (stretch.Wait.Channel, stretch.Wait.Until)))
+        {
+            foreach (var element in coder.In(_unsorted.Span[stretch.Start..stretch.End]))
+            {
+                _file.Add(element, _unsortedKeyGroup, stretch.Wait, element.Timestamp);
+            }
+        }
 
-        // The block belongs to no step and no bucket.
-        BlockFormat.Seal(block, new BlockHeader(0, 0, _elementsInBlock, checksum));
-        var written = _file!.Append(_block.Span);
-        _range!.Blocks.Length += written.Length;
-        _block.Clear();
-        _elementsInBlock = 0;
+        _stretches.Clear();
+        _unsorted.Clear();
     }
+
+    /// <summary>Consecutive elements of <see cref="_unsorted"/> that have the same wait.</summary>
+    private readonly record struct Stretch(SideInputWait Wait, int Start, int End);
 }

@@ -32,6 +32,10 @@ internal sealed class SideInputReadiness(TaskDefinition task, IReadOnlyList<Open
 
     private readonly Dictionary<byte[], WindowReadiness> _byMainWindow = new(BytesComparer.Instance);
 
+    /// <summary>By channel: the side inputs for which a pane can end a wait.</summary>
+    private readonly Dictionary<int, OpenSideInput> _readyAtFirstPane =
+        sideInputs.Where(IsReadyAtFirstPane).DistinctBy(side => side.Channel.Id).ToDictionary(side => side.Channel.Id);
+
     /// <summary>Whether every main window is ready, as in a stage that has no side inputs.</summary>
     public bool IsAlwaysReady => _partial.Count == 0;
 
@@ -69,6 +73,18 @@ internal sealed class SideInputReadiness(TaskDefinition task, IReadOnlyList<Open
         return lookup;
     }
 
+    /// <summary>Returns false if the elements that had this wait certainly still have it. It does not call the SDK.</summary>
+    public bool MayHaveEnded(SideInputWait wait) => HasEndedByTime(wait) || HasPaneFrom(wait, onlyAtThatTime: true);
+
+    /// <summary>Returns false if neither this wait nor any later one for the same side input has ended.</summary>
+    public bool MayHaveEndedAtOrAfter(SideInputWait wait) => HasEndedByTime(wait) || HasPaneFrom(wait, onlyAtThatTime: false);
+
+    private static bool IsReadyAtFirstPane(OpenSideInput side)
+    {
+        var canMapWindows = side.Coder.Window.IsGlobal || side.Use.MapWindows is not null;
+        return canMapWindows && PlanWindowing.FiresEarly(side.Channel);
+    }
+
     private static bool IsComplete(OpenSideInput side) => side.View.Watermark > EventTime.EndOfGlobalWindow;
 
     private static bool HasPane(OpenSideInput side, long maxTimestamp, ReadOnlySpan<byte> window)
@@ -76,6 +92,33 @@ internal sealed class SideInputReadiness(TaskDefinition task, IReadOnlyList<Open
         using var marker = new ByteBuffer();
         SideInputKeys.WriteMarker(marker, maxTimestamp, side.Coder.Window.WithoutRunnerPrefix(window));
         return side.Table.Get(marker.Span) is not null;
+    }
+
+    private bool HasEndedByTime(SideInputWait wait)
+    {
+        var view = task.Spec.Views.First(view => view.Channel == wait.Channel);
+        return view.Watermark > wait.Until || (view.HasFreedUntil && wait.Until <= view.FreedUntil);
+    }
+
+    /// <summary>Whether a window that ends at the wait's time, or else later, has a pane that makes it ready.</summary>
+    private bool HasPaneFrom(SideInputWait wait, bool onlyAtThatTime)
+    {
+        if (!_readyAtFirstPane.TryGetValue(wait.Channel, out var side))
+        {
+            return false;
+        }
+
+        // A marker is a tag of one byte, the end of its window, and the window.
+        using var firstMarker = new ByteBuffer();
+        SideInputKeys.WriteMarker(firstMarker, wait.Until, window: []);
+        var prefixLength = onlyAtThatTime ? firstMarker.Length : sizeof(byte);
+        var found = false;
+        side.Table.Scan(firstMarker.Span, prefixLength, (_, _) =>
+        {
+            found = true;
+            return false;
+        });
+        return found;
     }
 
     /// <summary>Marks those of the main windows for which this side input is not ready.</summary>

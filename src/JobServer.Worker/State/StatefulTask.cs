@@ -13,9 +13,10 @@ namespace JobServer.Worker.State;
 /// A round has two watermarks: that of the stage's previous round, and the new one. Its elements count as arriving together,
 /// before the watermark moves from the one to the other. So no timer fires until they have all been processed.
 /// <para>
-/// 1. Each key group's elements go to the harness: first those that earlier rounds pushed back, then the new ones. An element
+/// 1. Each key group's elements go to the harness: first those that were pushed back and are ready, then the new ones. An element
 ///    is dropped if its window had expired when it arrived (<see cref="DropLateArrivals"/>). Timers are only stored.
-/// 2. The watermark for timers is fixed. It is the new watermark, held back to the earliest element that this task pushed back.
+/// 2. The watermark for timers is fixed. It is the new watermark, held back to the earliest element that the task's
+///    key groups have pushed back, in this round or before.
 /// 3. If the DoFn requires time-sorted input, item 1 stored its elements. Those before that watermark are sent, in order.
 /// 4. The bundle ends, so that the harness has written all its state and timers.
 /// 5. <see cref="TimerRunner"/> fires the timers that are due, and expires windows.
@@ -88,8 +89,7 @@ internal sealed class StatefulTask(
             return true;
         }
 
-        var mayPushBack = task.Spec.PushBackInput || !filter.SideInputsAreComplete;
-        var isLastRound = task.Clocks is { Watermark: >= EventTime.Max, FastForward: true } && !mayPushBack;
+        var isLastRound = task.Clocks is { Watermark: >= EventTime.Max, FastForward: true } && !filter.MayPushBack;
         return !isLastRound && !task.Coder.Window.IsGlobal;
     }
 

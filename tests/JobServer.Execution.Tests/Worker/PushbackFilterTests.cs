@@ -57,6 +57,27 @@ public sealed class PushbackFilterTests : IDisposable
         Assert.Equal([1, 2], Retry(pushedBack, new View { Watermark = EventTime.Max }));
     }
 
+    /// <summary>The elements are at 3 and 14. The output's watermark is behind the input's only for a GroupByKey that held it.</summary>
+    [Theory]
+    [InlineData(Stage.Types.Kind.Elements, 2, 3)]
+    [InlineData(Stage.Types.Kind.Elements, 12, 12)]
+    [InlineData(Stage.Types.Kind.Stateful, 12, 12)]
+    [InlineData(Stage.Types.Kind.Groups, 12, 5)]
+    public void Stable_input_that_is_late_holds_the_watermark_only_where_it_was(Stage.Types.Kind kind, long watermark, long hold)
+    {
+        var task = Define(new View { Watermark = EventTime.Max });
+        task.Stage.Kind = kind;
+        task.Spec.PushBackInput = true;
+        task.Spec.KeyGroups.Add(new KeyGroup { Hold = 5 });
+        task.Clocks.PreviousWatermark = watermark;
+        using var filter = _parts.CreateFilter(task);
+
+        filter.FilterNew(Shapes.Encode([InFirstWindow, InSecondWindow]));
+
+        Assert.Equal(hold, filter.Hold);
+        Assert.Equal(hold, Assert.Single(_parts.Report.PushedBack).MinTimestamp);
+    }
+
     public void Dispose() => _parts.Dispose();
 
     private static TaskDefinition Define(View view)
@@ -65,7 +86,7 @@ public sealed class PushbackFilterTests : IDisposable
         var stage = new Stage { InputShape = Shapes.Pairs, SideInputs = { new SideInputUse { Channel = SideChannel } } };
         var main = new Channel { Shape = Shapes.Pairs };
         var side = new Channel { Id = SideChannel, Shape = Shapes.Pairs };
-        return TaskParts.Define(stage, new TaskSpec { Views = { view } }, main, side);
+        return TaskParts.Define(stage, new TaskSpec { Views = { view }, Clocks = new Clocks() }, main, side);
     }
 
     private static List<long> ValuesOf(ReadOnlySpan<byte> elements)

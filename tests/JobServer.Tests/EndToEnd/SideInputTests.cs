@@ -1,3 +1,4 @@
+using System.Collections.Concurrent;
 using JobServer.Testing.Sdk;
 
 namespace JobServer.Tests.EndToEnd;
@@ -91,6 +92,43 @@ public abstract class SideInputTests(SharedServer server) : EngineTests(server)
 
         Assert.Equal(keys.Select(key => $"{key}: 15").Append("waiting: 5").Order(), flushes.Values.Order());
         Assert.Equal(keys.Count, await job.CounterAsync("droppedDueToLateness"));
+    }
+
+    /// <summary>There are enough rounds for the files of the waiting elements to be merged twice.</summary>
+    [SkippableFact]
+    public async Task A_stateful_DoFn_gets_elements_that_waited_for_many_rounds_in_order_and_before_its_timers()
+    {
+        const int Rounds = 20;
+        const int KeyCount = 3;
+        var input = Pipeline.TestStream<(long, long)>(stream =>
+        {
+            foreach (var round in Numbers.Below(Rounds))
+            {
+                stream.Add([.. Numbers.Below(KeyCount).Select(key => ((key, round), round))]);
+            }
+
+            stream.End();
+        });
+        var events = input.WindowInto(WindowingSpec.Fixed(Minute));
+        var calls = new ConcurrentQueue<(long Key, string Call)>();
+        var early = new TimerSpec("early");
+        var record = new DoFn<(long Key, long Value), bool>((pair, context) =>
+        {
+            calls.Enqueue((pair.Key, $"{pair.Value}"));
+            context.Set(early, Rounds);
+        })
+        {
+            Timers = [early],
+            Sides = [events.AsIterable()],
+            OnTimer = context => calls.Enqueue((context.Key<long>(), "timer")),
+        };
+        events.ParDo("Record", record);
+
+        await RunAsync();
+
+        var expected = Numbers.Below(Rounds).Select(round => $"{round}").Append("timer");
+        var callsByKey = calls.ToLookup(call => call.Key, call => call.Call);
+        Assert.All(Numbers.Below(KeyCount), key => Assert.Equal(expected, callsByKey[key]));
     }
 
     [SkippableFact]
