@@ -62,6 +62,12 @@ internal sealed class Fuser
             _stages.DetachGrouping(stage);
         }
 
+        var stability = new ImpliedStability(_graph, nodes);
+        foreach (var stage in _stages.Stages)
+        {
+            stability.Apply(stage);
+        }
+
         return _stages.InDependencyOrder();
     }
 

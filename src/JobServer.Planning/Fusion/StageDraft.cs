@@ -42,6 +42,9 @@ internal sealed class StageDraft(StageKind kind, PTransformNode firstNode, PColl
 
     public bool RequiresStableInput { get; set; }
 
+    /// <summary>Whether the root is made stable although no DoFn requires that. <see cref="ImpliedStability"/> decides.</summary>
+    public bool ImpliesStableInput { get; set; }
+
     /// <summary>The SDK transforms, with producers before consumers.</summary>
     public List<PTransformNode> Nodes { get; } = [];
 

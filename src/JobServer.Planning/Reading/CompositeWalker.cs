@@ -32,6 +32,8 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
 
     private bool IsInCombineValues => _ancestors.TryPeek(out var parent) && parent.IsInCombineValues;
 
+    private bool IsInGroupIntoBatches => _ancestors.TryPeek(out var parent) && parent.IsInGroupIntoBatches;
+
     public List<PTransformNode> Read(IEnumerable<string> rootIds)
     {
         foreach (var rootId in rootIds)
@@ -144,6 +146,7 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
         var composite = new OpenComposite(id, transform, topLevelName)
         {
             IsInCombineValues = IsInCombineValues || IsCombineValues(transform),
+            IsInGroupIntoBatches = IsInGroupIntoBatches || transform.Spec?.Urn is Urns.GroupIntoBatches or Urns.GroupIntoShardedBatches,
         };
         _ancestors.Push(composite);
         _ancestorIds.Add(id);
@@ -268,6 +271,7 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
         if (node is not null)
         {
             node.IsInCombineValues = IsInCombineValues;
+            node.IsInGroupIntoBatches = IsInGroupIntoBatches;
             _nodes.Add(node);
         }
     }
@@ -285,6 +289,9 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
 
         /// <summary>Whether this composite or one of its ancestors applies a CombineFn to grouped values.</summary>
         public bool IsInCombineValues { get; init; }
+
+        /// <summary>Whether this composite or one of its ancestors is a GroupIntoBatches.</summary>
+        public bool IsInGroupIntoBatches { get; init; }
 
         public Queue<string> UnvisitedChildIds { get; } = new(transform.Subtransforms);
 

@@ -1,5 +1,7 @@
 using System.Collections.Concurrent;
+using JobServer.Testing;
 using JobServer.Testing.Sdk;
+using State = JobServer.Protocol.Jobs.JobState.Types.Enum;
 
 namespace JobServer.Tests.EndToEnd;
 
@@ -58,6 +60,81 @@ public abstract class ReshuffleTests(SharedServer server) : EngineTests(server)
         Assert.Equal(200, seen.Count);
         Assert.Equal(20, seen.Distinct().Count());
         Assert.True(seen.DistinctBy(element => element.BundleId).Count() > 1, "Nothing was handed off.");
+    }
+
+    /// <summary>The DoFn fails often enough to use up Spark's attempts at its task, so that the whole round runs again.</summary>
+    [SkippableTheory]
+    [InlineData("reshuffle")]
+    [InlineData("group")]
+    public async Task A_DoFn_after_a_streams_shuffle_sees_the_same_elements_when_its_round_is_tried_again(string shuffle)
+    {
+        const int Failures = 2;
+        Pipeline.Options["execution_retry_delay"] = 1;
+        var seenIds = new ConcurrentQueue<string>();
+        var ids = Pipeline.Ticks(tick => tick < 1).Map(_ => ("k", Guid.NewGuid().ToString()));
+        var onEachElement = WindowingSpec.Global with { Trigger = TriggerSpecs.Repeat(TriggerSpecs.Count(1)) };
+        var shuffled = shuffle == "group"
+            ? ids.WindowInto(onEachElement).GroupByKey().FlatMap(group => group.Values)
+            : ids.Reshuffle().Map(pair => pair.Item2);
+        shuffled.ParDo<bool>("Write", (id, _) =>
+        {
+            seenIds.Enqueue(id);
+            if (seenIds.Count <= Failures)
+            {
+                throw new IOException("the sink is down");
+            }
+        });
+
+        var job = await SubmitAsync();
+        await job.UntilAsync(() => seenIds.Count > Failures);
+        await job.DrainAsync();
+        await job.EndsAsync(State.Drained);
+
+        Assert.Equal(Failures + 1, seenIds.Count);
+        Assert.Single(seenIds.Distinct());
+    }
+
+    [SkippableFact]
+    public async Task A_streams_keyed_Reshuffle_gives_all_of_a_key_to_one_bundle_and_still_uses_several()
+    {
+        const int KeyCount = 20;
+        const int RecordCount = 3000;
+        var seen = new ConcurrentQueue<(long Key, string BundleId)>();
+        Pipeline.Ticks(tick => tick < 1)
+            .FlatMap(_ => Numbers.Below(RecordCount).Select(number => (Key: number % KeyCount, Value: new byte[1000])))
+            .Reshuffle()
+            .ParDo<bool>("Gather", (pair, context) => seen.Enqueue((pair.Key, context.BundleId)));
+
+        var job = await SubmitAsync();
+        await job.UntilAsync(() => seen.Count == RecordCount);
+
+        Assert.Equal(KeyCount, seen.Distinct().Count());
+        Assert.True(seen.DistinctBy(element => element.BundleId).Count() > 1, "One bundle had every key.");
+    }
+
+    /// <summary>With checkpoints, each Reshuffle and the GroupByKey delay the elements by a round.</summary>
+    [SkippableTheory]
+    [InlineData(false)]
+    [InlineData(true)]
+    public async Task A_chain_of_Reshuffles_changes_neither_panes_nor_what_is_late(bool checkpoints)
+    {
+        using var folder = new TempFolder();
+        if (checkpoints)
+        {
+            Pipeline.Options["checkpoint_dir"] = folder.Path;
+        }
+
+        var input = Pipeline.TestStream<long>(stream => stream.Add((1, 1)).Add((2, 2)).Watermark(10).Add((3, 3), (14, 14)).End());
+        var panes = input.Reshuffle().Map(number => ("k", number)).Reshuffle().Map(pair => pair)
+            .WindowInto(WindowingSpec.Fixed(10) with { Trigger = TriggerSpecs.Watermark(early: TriggerSpecs.Count(1)) })
+            .GroupByKey()
+            .Map(group => string.Join(' ', group.Values))
+            .Collect();
+
+        var job = await RunAsync();
+
+        Assert.Equal(["", "", "1", "14", "2"], panes.Sorted);
+        Assert.Equal(1, await job.CounterAsync("droppedDueToLateness"));
     }
 
     /// <summary>BigQuery's loads name their jobs by the pane's index, after a Reshuffle.</summary>
