@@ -78,15 +78,18 @@ public class ImpliedStabilityTests
         Assert.Equal(["Count", "Join"], StableStages());
     }
 
-    /// <summary>This is the end of Python's WriteToText in a stream.</summary>
-    [Fact]
-    public void Panes_are_made_stable_and_so_is_a_DoFn_that_waits_for_its_own_input()
+    [Theory]
+    [InlineData("apache_beam.io.fileio.WriteToFiles", new[] { "Sink/Group files", "Sink/Group lines" })]
+    [InlineData("apache_beam.io.iobase.WriteImpl", new[] { "Sink/Group lines" })]
+    public void Panes_are_made_stable_except_between_the_write_and_the_rename_of_Pythons_Write(string pythonClass, string[] expected)
     {
-        var files = _builder.GroupByKey("Group", Source());
-        var cleared = _builder.ParDo("Delete old files", files, sideInputs: [_builder.Create("Folder")]);
-        _builder.ParDo("Rename", cleared, sideInputs: [cleared]);
+        var source = Source();
+        var files = _builder.ParDo("Sink/Write", _builder.GroupByKey("Sink/Group lines", source), PipelineProtoBuilder.PairCoder);
+        var names = _builder.ParDo("Sink/Rename", _builder.GroupByKey("Sink/Group files", files));
+        _builder.Composite("Sink", subtransformCount: 4, "generic_composite", payload: null, source, names);
+        _builder.Components.Transforms["Sink"].Annotations["python_type"] = ByteString.CopyFromUtf8(pythonClass);
 
-        Assert.Equal(["Group", "Rename"], StableStages());
+        Assert.Equal(expected, StableStages());
     }
 
     [Theory]

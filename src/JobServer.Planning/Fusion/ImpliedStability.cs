@@ -16,14 +16,8 @@ namespace JobServer.Planning.Fusion;
 /// 1. A Reshuffle, or a Redistribute that does not allow duplicates.    Java's WriteFiles, and BigQuery's loads and inserts.
 /// 2. A GroupByKey that is not part of a combine.                       Python's WriteToFiles, WriteToText and ReshufflePerKey.
 /// 3. The shuffle into a GroupIntoBatches.                              Python's BigQuery inserts with automatic sharding.
-/// 4. A wait for the DoFn's own main input as a side input.             Python's WriteToText.
 /// </code>
-/// In the last case, the DoFn before the wait deletes a window's final files, and the one after it renames the temporary files. If both
-/// ran again after the rename, the window's data would be gone. See WriteImpl in
-/// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/io/iobase.py
-/// <para>
 /// Nothing is made stable for the runner's own transforms, a WindowFn or a CombineFn, since they have no effects outside the pipeline.
-/// </para>
 /// </remarks>
 internal sealed class ImpliedStability
 {
@@ -35,6 +29,9 @@ internal sealed class ImpliedStability
 
     /// <summary>The PCollections for one of whose consumers <see cref="LeadsToDoFn"/> holds.</summary>
     private readonly HashSet<PCollectionNode> _readByDoFn = [];
+
+    /// <summary>The PCollections inside Python's Write that come from one of its GroupByKeys.</summary>
+    private readonly HashSet<PCollectionNode> _groupedInPythonWrite = [];
 
     /// <param name="nodes">With producers before consumers.</param>
     public ImpliedStability(PipelineGraph graph, List<PTransformNode> nodes)
@@ -65,15 +62,11 @@ internal sealed class ImpliedStability
         if (stage.Kind == StageKind.Groups)
         {
             // It is the panes that are kept, because what a pane holds depends on the round in which it fires.
-            stage.ImpliesStableInput = _readByDoFn.Contains(stage.Root);
+            stage.ImpliesStableInput = _readByDoFn.Contains(stage.Root) && !GathersFilesOfPythonWrite(stage.FirstNode);
             return;
         }
 
-        var firstNode = stage.FirstNode;
-        var startsBatches = stage.Kind == StageKind.Stateful && firstNode.IsInGroupIntoBatches;
-        var waitsForOwnInput = firstNode.SideInputs.Exists(sideInput => sideInput.Collection == stage.Root);
-        stage.ImpliesStableInput = startsBatches || waitsForOwnInput;
-
+        stage.ImpliesStableInput = stage is { Kind: StageKind.Stateful, FirstNode.IsInGroupIntoBatches: true };
         if (stage.Input is { Producer: ChannelUnion union } && _reshuffled.Contains(stage.Root) && HasDoFnToProtect(stage))
         {
             stage.ImpliesStableInput = true;
@@ -93,6 +86,17 @@ internal sealed class ImpliedStability
         }
     }
 
+    /// <summary>
+    /// Recognizes the GroupByKey that gathers a window's temporary files in Python's Write, which WriteToText uses. The steps after it
+    /// cannot run twice for the same files: the first may delete the final files, and the second fails if a file has been renamed. So
+    /// no checkpoint may fall here. The window's lines are stable from the GroupByKey before, and are written and renamed in one round.
+    /// If that round runs again, it writes new temporary files, and renames them over the same final files.
+    /// See WriteImpl in https://github.com/apache/beam/blob/master/sdks/python/apache_beam/io/iobase.py, and finalize_windowed_write in
+    /// https://github.com/apache/beam/blob/master/sdks/python/apache_beam/io/filebasedsink.py
+    /// </summary>
+    private bool GathersFilesOfPythonWrite(PTransformNode groupByKey) =>
+        groupByKey.IsInPythonWrite && _groupedInPythonWrite.Contains(groupByKey.Input);
+
     /// <summary>A stage that passes a union on as it is stands for all the union's consumers.</summary>
     private bool HasDoFnToProtect(StageDraft stage)
     {
@@ -108,8 +112,14 @@ internal sealed class ImpliedStability
     {
         // An SDK may mark a PCollection as bounded although it is made from an unbounded one.
         var isUnbounded = node.Kind == NodeKind.TestStream || node.MainInputs.Any(_unbounded.Contains);
+        var isGrouped = node.Kind == NodeKind.GroupByKey || node.MainInputs.Any(_groupedInPythonWrite.Contains);
         foreach (var (_, output) in node.Outputs)
         {
+            if (node.IsInPythonWrite && isGrouped)
+            {
+                _groupedInPythonWrite.Add(output);
+            }
+
             if (isUnbounded || output.IsUnbounded)
             {
                 _unbounded.Add(output);

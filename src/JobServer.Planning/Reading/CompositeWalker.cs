@@ -34,6 +34,8 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
 
     private bool IsInGroupIntoBatches => _ancestors.TryPeek(out var parent) && parent.IsInGroupIntoBatches;
 
+    private bool IsInPythonWrite => _ancestors.TryPeek(out var parent) && parent.IsInPythonWrite;
+
     public List<PTransformNode> Read(IEnumerable<string> rootIds)
     {
         foreach (var rootId in rootIds)
@@ -66,6 +68,8 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
 
     private static string FirstSegmentOf(string name) => name.Split('/', 2)[0];
 
+    private static string? PythonClassOf(PTransform composite) => composite.Annotations.GetValueOrDefault("python_type")?.ToStringUtf8();
+
     private static NodeOrigin CreateOrigin(string id, string name, string topLevelName, IReadOnlyList<string> leafIds)
     {
         var proto = new TransformOrigin { TransformId = id, UniqueName = name };
@@ -85,7 +89,7 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
             return true;
         }
 
-        var pythonClass = composite.Annotations.GetValueOrDefault("python_type")?.ToStringUtf8();
+        var pythonClass = PythonClassOf(composite);
         return pythonClass is "apache_beam.transforms.core.CombineValues" or "apache_beam.transforms.combiners.LiftedCombinePerKey";
     }
 
@@ -147,6 +151,7 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
         {
             IsInCombineValues = IsInCombineValues || IsCombineValues(transform),
             IsInGroupIntoBatches = IsInGroupIntoBatches || transform.Spec?.Urn is Urns.GroupIntoBatches or Urns.GroupIntoShardedBatches,
+            IsInPythonWrite = IsInPythonWrite || PythonClassOf(transform) == "apache_beam.io.iobase.WriteImpl",
         };
         _ancestors.Push(composite);
         _ancestorIds.Add(id);
@@ -272,6 +277,7 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
         {
             node.IsInCombineValues = IsInCombineValues;
             node.IsInGroupIntoBatches = IsInGroupIntoBatches;
+            node.IsInPythonWrite = IsInPythonWrite;
             _nodes.Add(node);
         }
     }
@@ -292,6 +298,9 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
 
         /// <summary>Whether this composite or one of its ancestors is a GroupIntoBatches.</summary>
         public bool IsInGroupIntoBatches { get; init; }
+
+        /// <summary>Whether this composite or one of its ancestors is the expansion of Python's Write.</summary>
+        public bool IsInPythonWrite { get; init; }
 
         public Queue<string> UnvisitedChildIds { get; } = new(transform.Subtransforms);
 
