@@ -16,6 +16,9 @@ internal static class Urns
     public const string RedistributeByKey = "beam:transform:redistribute_by_key:v1";
     public const string RedistributeArbitrarily = "beam:transform:redistribute_arbitrarily:v1";
     public const string ParDo = "beam:transform:pardo:v1";
+    public const string WindowInto = "beam:transform:window_into:v1";
+    public const string GroupIntoBatches = "beam:transform:group_into_batches:v1";
+    public const string GroupIntoShardedBatches = "beam:transform:group_into_batches_with_sharded_key:v1";
     public const string MapWindows = "beam:transform:map_windows:v1";
     public const string MergeWindows = "beam:transform:merge_windows:v1";
     public const string PythonComposite = "beam:transform:generic_composite:v1";

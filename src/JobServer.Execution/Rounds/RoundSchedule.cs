@@ -82,7 +82,12 @@ internal sealed class RoundSchedule(RoundContext context)
             Draining = before.Draining || drainRequested,
         };
         var rootInputs = Roots().ToDictionary(stage => stage.Id, stage => DefaultInput(stage, state.Stages[stage.Id]));
-        TestStreamPlayer.PlayNextEvents(context.Plan, state, rootInputs);
+
+        // All the effects of an event are complete before the next, and stable input takes further rounds.
+        if (state.Draining || !before.HasInputToMakeStable())
+        {
+            TestStreamPlayer.PlayNextEvents(context.Plan, state, rootInputs);
+        }
 
         var now = context.Now;
         return new RoundStart(state, now, ClocksAt(now, state), rootInputs);

@@ -10,7 +10,8 @@ namespace JobServer.Execution.Rounds;
 /// 2. Divide it into the tasks of the first step. If there is no work, no step runs.
 /// 3. Run the step, with whatever its tasks hand off (StepRunner).
 /// 4. While the tasks return residuals that may resume in this round (ResidualQueue), run those as a further step.
-/// 5. Build the stage's next state from the reports and from the work that was not selected, and move its watermarks.
+/// 5. If enough files of pushed-back elements have built up, merge them in a last step (PushbackMerge).
+/// 6. Build the stage's next state from the reports and from the work that was not selected, and move its watermarks.
 /// </code>
 /// The state that the round started from is never changed, so the round can discard the outcome and run the stage again.
 /// </remarks>
@@ -39,6 +40,7 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
 
         var residuals = new ResidualQueue(context, round, stage, IsSource);
         var steps = new List<StepResult>();
+        List<PushedBack> pushedBack;
         try
         {
             while (tasks.Count > 0)
@@ -51,6 +53,8 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
                 var dueResiduals = await residuals.TakeDueAsync(cancel);
                 tasks = runner.CurrentSizing().ForResiduals(dueResiduals);
             }
+
+            pushedBack = await MergePushedBackAsync(runner, work, steps, cancel);
         }
         catch
         {
@@ -58,19 +62,32 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
             throw;
         }
 
-        var after = NextState(work, residuals, [.. steps.SelectMany(step => step.Reports)]);
+        var after = NextState(work, residuals, pushedBack, [.. steps.SelectMany(step => step.Reports)]);
         Watermarks.Advance(stage, _before, after, commonSpec.Clocks.Watermark);
         return new StageOutcome(after, steps);
+    }
+
+    /// <param name="steps">The stage's steps so far. The step that merges is added, if there is one.</param>
+    /// <returns>All that the stage has pushed back after this run.</returns>
+    private async Task<List<PushedBack>> MergePushedBackAsync(
+        StepRunner runner, StageWork work, List<StepResult> steps, CancellationToken cancel)
+    {
+        var reported = steps.SelectMany(step => step.Reports).SelectMany(report => report.PushedBack);
+        var merge = new PushbackMerge(_before.PushedBack, work.WaitingPushedBack.Concat(reported));
+        var tasks = merge.CreateTasks();
+        if (tasks.Count == 0)
+        {
+            return merge.Result(reports: []);
+        }
+
+        steps.AddRange(await runner.RunAsync(tasks, stepToAdopt: null, cancel));
+        return merge.Result(steps[^1].Reports);
     }
 
     /// <summary>The fields that are the same for all the stage's tasks in this round.</summary>
     private TaskSpec CommonSpec()
     {
         var distributed = context.Engine.Traits.Distributed;
-
-        // The embedded engine never computes a block twice, so input is stable as it is unless a whole round may run again.
-        var inputMayBeRecomputed = distributed || context.Settings.CheckpointDir is not null || context.RetriesRounds;
-
         var clocks = round.Clocks.Clone();
         clocks.PreviousWatermark = _before.InputWatermark;
         clocks.Watermark = Math.Max(_before.InputWatermark, input.Watermark);
@@ -89,7 +106,7 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
             Writes = { OutputBuckets() },
             Checksums = distributed,
             Compress = distributed,
-            PushBackInput = stage.StableInput && inputMayBeRecomputed,
+            PushBackInput = StableInput.MustBePushedBack(context, stage),
             Draining = round.State.Draining && stage.Kind == Stage.Types.Kind.Stateful,
             CheckpointAfterMillis = IsSource ? Math.Max(1, context.BatchIntervalMillis) : 0,
             StopReading = IsSource && round.StopsSources,
@@ -131,6 +148,12 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
             var lanes = new SourceLanes(Math.Max(inputTasks.Count, Math.Max(1, context.Engine.Slots)));
             tasks.AddRange(lanes.Assign(inputTasks, work.DueResiduals, work.WaitingResiduals, mayMove: IsSource && !round.StopsSources));
         }
+        else if (stage.Kind == Stage.Types.Kind.Elements && StableInput.MustBePushedBack(context, stage))
+        {
+            // New input is only stored. If it were weighed with the input that is processed, all of that could go to one task.
+            tasks.AddRange(sizing.Unkeyed(buckets: [], work.DueResiduals, work.UnkeyedPushedBack));
+            tasks.AddRange(sizing.Unkeyed(input.Buckets, residuals: [], pushedBack: []));
+        }
         else
         {
             tasks.AddRange(sizing.Unkeyed(input.Buckets, work.DueResiduals, work.UnkeyedPushedBack));
@@ -167,13 +190,12 @@ internal sealed class StageRun(RoundContext context, RoundStart round, Stage sta
     }
 
     /// <summary>The stage's state after this run, except for its watermarks.</summary>
-    private StageState NextState(StageWork work, ResidualQueue residuals, List<TaskReport> reports)
+    private StageState NextState(StageWork work, ResidualQueue residuals, List<PushedBack> pushedBack, List<TaskReport> reports)
     {
         var after = new StageState();
         after.Residuals.Add(residuals.Postpone(work.WaitingResiduals, anyWasDue: work.DueResiduals.Count > 0));
         after.Residuals.Add(residuals.Remaining);
-        after.PushedBack.Add(work.WaitingPushedBack);
-        after.PushedBack.Add(reports.SelectMany(report => report.PushedBack));
+        after.PushedBack.Add(pushedBack);
 
         // A version that a task reported replaces the stored one. A key group that holds nothing is left out.
         var reportedGroups = reports.SelectMany(report => report.KeyGroups);

@@ -46,6 +46,12 @@ internal sealed class PTransformNode(NodeKind kind, string id, string name, Node
     /// <summary>Whether it is inside a composite that applies a CombineFn to grouped values.</summary>
     public bool IsInCombineValues { get; set; }
 
+    /// <summary>Whether it is inside a GroupIntoBatches.</summary>
+    public bool IsInGroupIntoBatches { get; set; }
+
+    /// <summary>Whether it is inside Python's Write, which WriteToText and the other file-based sinks use.</summary>
+    public bool IsInPythonWrite { get; set; }
+
     /// <summary>Whether it hands each group that it reads to a CombineFn.</summary>
     public bool CombinesGroups => IsInCombineValues || Spec.Urn is Urns.MergeAccumulators or Urns.CombineGroupedValues;
 

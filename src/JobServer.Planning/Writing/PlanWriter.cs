@@ -117,6 +117,7 @@ internal sealed class PlanWriter
             InputChannel = NoInputChannel,
             Windowing = WindowingStrategyOf(draft),
             StableInput = draft.RequiresStableInput,
+            ImpliedStableInput = draft.ImpliesStableInput,
         };
         _plan.Stages.Add(stage);
 

@@ -98,7 +98,7 @@ internal sealed class PaneWriter(
     public void Flush()
     {
         cancel.ThrowIfCancellationRequested();
-        sink.Write(filter.Filter(_panes.Span));
+        sink.Write(filter.FilterNew(_panes.Span));
         _panes.Clear();
     }
 
@@ -113,8 +113,8 @@ internal sealed class PaneWriter(
     {
         SpillValues(parts);
 
-        // A pane that goes to another stage, or may have to wait for a side input, outlives this task and its local files.
-        var mayOutliveTask = task.Stage.BundleDescriptor is null || !filter.SideInputsAreComplete;
+        // A pane that goes to another stage, or may have to wait for a later round, outlives this task and its local files.
+        var mayOutliveTask = task.Stage.BundleDescriptor is null || filter.MayPushBack;
         if (mayOutliveTask)
         {
             GroupToken.Write(_panes, storedGroups.Write(parts));

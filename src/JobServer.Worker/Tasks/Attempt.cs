@@ -118,6 +118,12 @@ internal sealed class Attempt : IDisposable
 
     private void Process()
     {
+        if (_task.Spec.MergePushedBack)
+        {
+            PushbackMerger.Run(_task, _files, _report);
+            return;
+        }
+
         var sideInputs = OpenSideInput.OpenAll(_task, _files);
         var sideInputReader = new SideInputReader(_task, sideInputs);
         var readiness = new SideInputReadiness(_task, sideInputs, _harnesses);

@@ -154,16 +154,26 @@ internal sealed class SimulatedPipeline(Scenario scenario, SourceData source, Do
     private Pairs AddBoundary(Pairs input, StageBoundary boundary, int digits)
     {
         var name = $"{boundary} {digits}";
-        return boundary switch
+        var output = boundary switch
         {
             StageBoundary.Reshuffle => input.Reshuffle("redistribute_arbitrarily"),
             StageBoundary.KeyedReshuffle => input.Reshuffle(),
-            StageBoundary.StableInput => AddStableInputDoFn(input, name, digits),
+            StageBoundary.StableInput => AddStableInputDoFn(input, name, digits, requiresIt: true),
             _ => AddSplittableDoFn(input, name),
         };
+
+        // A stream's Reshuffle gives stable input to a DoFn that does not ask for it.
+        var isReshuffle = boundary is StageBoundary.Reshuffle or StageBoundary.KeyedReshuffle;
+        var isStable = scenario.Source switch
+        {
+            SourceKind.Queue => scenario.Settings.Checkpoints || scenario.Settings.Distributed,
+            SourceKind.TestStream => scenario.Settings.Checkpoints,
+            _ => false,
+        };
+        return isReshuffle && isStable ? AddStableInputDoFn(output, name, digits, requiresIt: false) : output;
     }
 
-    private Pairs AddStableInputDoFn(Pairs input, string name, int digits)
+    private Pairs AddStableInputDoFn(Pairs input, string name, int digits, bool requiresIt)
     {
         var write = new DoFn<(long, long Value), (long, long)>((pair, c) =>
         {
@@ -171,7 +181,7 @@ internal sealed class SimulatedPipeline(Scenario scenario, SourceData source, Do
             services.Recorder.RecordStable(name, messageId, pair.Value);
             c.Emit(pair);
         });
-        return input.ParDo(name, write with { StableInput = true });
+        return input.ParDo(name, write with { StableInput = requiresIt });
     }
 
     private Pairs AddSplittableDoFn(Pairs input, string name)

@@ -220,9 +220,9 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
     }
 
     [SkippableTheory]
-    [InlineData(true, 1)]
-    [InlineData(false, 2)]
-    public async Task Stable_input_is_the_same_after_a_resume_that_would_compute_it_again(bool stableInput, int distinctIds)
+    [InlineData(true)]
+    [InlineData(false)]
+    public async Task Stable_input_is_the_same_after_a_resume_that_would_compute_it_again(bool stableInput)
     {
         using var checkpoints = new TempFolder();
         var seenIds = new ConcurrentQueue<string>();
@@ -235,7 +235,7 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
         await resumedJob.CancelAsync();
         await resumedJob.EndsAsync(State.Cancelled);
 
-        Assert.Equal(distinctIds, seenIds.Distinct().Count());
+        Assert.Equal(stableInput, seenIds.Distinct().Count() == 1);
 
         ScriptedPipeline WriteRandomId(bool fails)
         {
@@ -251,7 +251,7 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
                 StableInput = stableInput,
             };
             var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpoints.Path, ["number_of_execution_retries"] = 0 } };
-            pipeline.Ticks(tick => tick < 1).Map(_ => Guid.NewGuid().ToString()).Reshuffle().ParDo("Write", write);
+            pipeline.Ticks(tick => tick < 1).Map(_ => Guid.NewGuid().ToString()).ParDo("Write", write);
             return pipeline;
         }
     }
