@@ -50,6 +50,12 @@ internal sealed class PTransformNode(NodeKind kind, string id, string name, Node
     /// <summary>Set on a GroupByKey that emits groups of accumulators in a stream.</summary>
     public StreamingCombine? Combine { get; set; }
 
+    /// <summary>Whether it is inside a GroupIntoBatches.</summary>
+    public bool IsInGroupIntoBatches { get; set; }
+
+    /// <summary>Whether it is inside Python's Write, which WriteToText and the other file-based sinks use.</summary>
+    public bool IsInPythonWrite { get; set; }
+
     /// <summary>Whether it hands each group that it reads to a CombineFn.</summary>
     public bool CombinesGroups => IsInCombineValues || Spec.Urn is Urns.MergeAccumulators or Urns.CombineGroupedValues;
 
