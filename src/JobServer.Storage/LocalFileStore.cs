@@ -32,33 +32,71 @@ public sealed class LocalFileStore(string folder, bool durable = true) : IFileSt
         }
     }
 
+    /// <remarks>
+    /// This and the methods below never ask whether a path exists. .NET answers no if the question fails, as it may on NFS, and a
+    /// job that took a failing folder for an empty one would start afresh.
+    /// </remarks>
     public void Download(string name, string localPath)
     {
-        if (!File.Exists(PathOf(name)))
+        try
         {
-            throw new FileNotFoundException($"{Location} has no file {name}.", name);
+            File.Copy(PathOf(name), localPath);
         }
-
-        File.Copy(PathOf(name), localPath);
+        catch (Exception e) when (e is FileNotFoundException or DirectoryNotFoundException)
+        {
+            throw new FileNotFoundException($"{Location} has no file {name}.", name, e);
+        }
+        catch (IOException)
+        {
+            Folders.TryDelete(localPath);
+            throw;
+        }
     }
 
     public void Delete(string name)
     {
-        if (Directory.Exists(Location))
+        try
         {
             File.Delete(PathOf(name));
+        }
+        catch (DirectoryNotFoundException)
+        {
+            // The folder does not exist until the first upload.
         }
     }
 
     public IReadOnlyDictionary<string, long> List()
     {
-        var directory = new DirectoryInfo(Location);
-        if (!directory.Exists)
+        var lengths = new Dictionary<string, long>();
+        try
         {
-            return new Dictionary<string, long>();
+            foreach (var file in new DirectoryInfo(Location).EnumerateFiles())
+            {
+                if (LengthOf(file) is { } length)
+                {
+                    lengths[file.Name] = length;
+                }
+            }
+        }
+        catch (DirectoryNotFoundException)
+        {
+            // The folder does not exist until the first upload.
         }
 
-        return directory.EnumerateFiles().ToDictionary(file => file.Name, file => file.Length);
+        return lengths;
+    }
+
+    /// <returns>Null if the file has been deleted since the listing began.</returns>
+    private static long? LengthOf(FileInfo file)
+    {
+        try
+        {
+            return file.Length;
+        }
+        catch (FileNotFoundException)
+        {
+            return null;
+        }
     }
 
     /// <summary>Names come from manifests and from other processes, so none may be able to lead out of the folder.</summary>
@@ -88,7 +126,7 @@ public sealed class LocalFileStore(string folder, bool durable = true) : IFileSt
     {
         if (!IsValidName(name))
         {
-            throw new IOException($"'{name}' is not the name of a file in a job's store.");
+            throw new NonRetryableStoreException($"'{name}' is not the name of a file in a job's store.");
         }
 
         return Path.Combine(Location, name);

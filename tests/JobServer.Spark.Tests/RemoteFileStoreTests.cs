@@ -44,6 +44,38 @@ public sealed class RemoteFileStoreTests : IDisposable
         Assert.Empty(Directory.GetFiles(_folder["transfers"]));
     }
 
+    [Fact]
+    public void Many_files_are_deleted_in_one_request_which_names_those_that_are_left()
+    {
+        var local = new LocalFileStore(_folder["store"]);
+        using var server = new StoreServer(local, _folder["transfers"]);
+        var requests = 0;
+        var store = new RemoteFileStore("/elsewhere", request =>
+        {
+            requests++;
+            return new PayloadReader(server.Serve(request));
+        });
+        Directory.CreateDirectory(_folder["store/folder"]);
+        File.WriteAllText(_folder["store/first"], "");
+        File.WriteAllText(_folder["store/last"], "");
+
+        var failure = Assert.Throws<UndeletedFilesException>(() => store.DeleteAll(["first", "folder", "missing", "last"]));
+
+        Assert.Equal(["folder"], failure.Names);
+        Assert.Equal(1, requests);
+        Assert.Empty(local.List());
+    }
+
+    [Fact]
+    public void A_failure_that_cannot_pass_is_still_one_on_the_other_side()
+    {
+        var denied = new RemoteFileStore("/a", _ => new PayloadReader(StoreServer.FailureAnswer(new UnauthorizedAccessException())));
+        var down = new RemoteFileStore("/a", _ => new PayloadReader(StoreServer.FailureAnswer(new IOException())));
+
+        Assert.Throws<NonRetryableStoreException>(denied.List);
+        Assert.Throws<IOException>(down.List);
+    }
+
     [Theory]
     [InlineData("hdfs:///a", true, "hdfs:///a")]
     [InlineData("alluxio://zk@a:2181;b:2181/x y", true, "alluxio://zk@a:2181;b:2181/x y")]

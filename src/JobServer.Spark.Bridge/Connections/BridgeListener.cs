@@ -20,7 +20,7 @@ public delegate void AcceptConnection(FrameConnection stream, int protocolVersio
 public sealed class BridgeListener : IDisposable
 {
     /// <summary>The version of the bridge's messages. It must equal the one in FrameSocket.java.</summary>
-    public const int ProtocolVersion = 1;
+    public const int ProtocolVersion = 2;
 
     // Anyone who can reach the port can connect, so what a caller costs before it has authenticated is bounded.
     private const int MaxUnauthenticatedConnections = 256;

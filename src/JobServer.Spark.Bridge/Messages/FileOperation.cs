@@ -12,6 +12,7 @@ internal enum FileOperation
     /// <summary>Closes the file of a transfer that will not be finished.</summary>
     Abandon = 3,
 
+    /// <summary>Deletes files of one folder. The result is an <see cref="UndeletedFiles"/>.</summary>
     Delete = 4,
 
     /// <summary>The result is a <see cref="FileListing"/>.</summary>
@@ -25,5 +26,9 @@ internal enum FileAnswerStatus
 
     NotFound = 1,
 
+    /// <summary>The same request may succeed later.</summary>
     Failed = 2,
+
+    /// <summary>Waiting does not help, as with a missing permission or an unknown scheme.</summary>
+    NonRetryable = 3,
 }

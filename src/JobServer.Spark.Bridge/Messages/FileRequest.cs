@@ -31,6 +31,9 @@ public sealed class FileRequest : IBridgeMessage<FileRequest>, IDriverCommand
     /// <summary>Sent only to write.</summary>
     internal ReadOnlyMemory<byte> Chunk { get; private init; }
 
+    /// <summary>Sent only to delete. They name files in the folder <see cref="Path"/>.</summary>
+    internal IReadOnlyList<string> Names { get; private init; } = [];
+
     public static FileRequest ReadFrom(PayloadReader reader)
     {
         var operation = (FileOperation)reader.ReadInt32();
@@ -47,6 +50,11 @@ public sealed class FileRequest : IBridgeMessage<FileRequest>, IDriverCommand
         if (operation == FileOperation.Read)
         {
             return Read(transfer, path, isFirst: reader.ReadFlag());
+        }
+
+        if (operation == FileOperation.Delete)
+        {
+            return Delete(path, reader.ReadToEnd(reader.ReadText));
         }
 
         return new FileRequest(operation, transfer, path);
@@ -67,6 +75,13 @@ public sealed class FileRequest : IBridgeMessage<FileRequest>, IDriverCommand
         {
             writer.WriteFlag(IsFirst);
         }
+        else if (Operation == FileOperation.Delete)
+        {
+            foreach (var name in Names)
+            {
+                writer.WriteText(name);
+            }
+        }
     }
 
     internal static FileRequest Write(string transfer, string path, bool isFirst, bool isLast, ReadOnlyMemory<byte> chunk) =>
@@ -77,7 +92,8 @@ public sealed class FileRequest : IBridgeMessage<FileRequest>, IDriverCommand
 
     internal static FileRequest Abandon(string transfer, string path) => new(FileOperation.Abandon, transfer, path);
 
-    internal static FileRequest Delete(string path) => new(FileOperation.Delete, "", path);
+    internal static FileRequest Delete(string folder, IReadOnlyList<string> names) =>
+        new(FileOperation.Delete, "", folder) { Names = names };
 
     internal static FileRequest List(string folder) => new(FileOperation.List, "", folder);
 }

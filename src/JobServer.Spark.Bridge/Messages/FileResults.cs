@@ -47,3 +47,24 @@ internal sealed record ListedFile(string Name, long Length) : IBridgeMessage<Lis
         writer.WriteInt64(Length);
     }
 }
+
+/// <summary>The result of a <see cref="FileRequest"/> to delete. It names the files that may be left.</summary>
+/// <param name="Error">Why one of them could not be deleted. It is empty if all are gone.</param>
+internal sealed record UndeletedFiles(string Error, IReadOnlyList<string> Names) : IBridgeMessage<UndeletedFiles>
+{
+    public static UndeletedFiles ReadFrom(PayloadReader reader)
+    {
+        var error = reader.ReadText();
+        var names = reader.ReadToEnd(reader.ReadText);
+        return new UndeletedFiles(error, names);
+    }
+
+    public void WriteTo(PayloadWriter writer)
+    {
+        writer.WriteText(Error);
+        foreach (var name in Names)
+        {
+            writer.WriteText(name);
+        }
+    }
+}

@@ -37,15 +37,14 @@ public sealed partial class RemoteFileStore(string folder, Func<FileRequest, Pay
         }
     }
 
-    public void Delete(string name)
+    public void Delete(string name) => DeleteAll([name]);
+
+    public void DeleteAll(IReadOnlyList<string> names)
     {
-        try
+        var undeleted = Execute(FileRequest.Delete(folder, names), "delete", "files").Read<UndeletedFiles>();
+        if (undeleted.Names.Count > 0)
         {
-            Execute(FileRequest.Delete(PathOf(name)), "delete", name);
-        }
-        catch (FileNotFoundException)
-        {
-            // Some of Hadoop's file systems throw for a missing file, where others return false.
+            throw new UndeletedFilesException($"Could not delete files in {Location}: {HidePassword(undeleted.Error)}", undeleted.Names);
         }
     }
 
@@ -72,6 +71,9 @@ public sealed partial class RemoteFileStore(string folder, Func<FileRequest, Pay
     private static partial Regex PasswordInUri();
 
     private string PathOf(string name) => folder.EndsWith('/') ? folder + name : $"{folder}/{name}";
+
+    /// <summary>Hadoop's errors repeat the URI, with any password that is in it.</summary>
+    private string HidePassword(string error) => error.Replace(folder, Location, StringComparison.Ordinal);
 
     /// <summary>Sends at least one chunk, since the first is what creates the file.</summary>
     private void SendChunks(string transfer, FileStream file, string name)
@@ -138,12 +140,15 @@ public sealed partial class RemoteFileStore(string folder, Func<FileRequest, Pay
             return answer;
         }
 
-        // Hadoop's errors repeat the URI, with any password that is in it.
-        var error = header.Error.Replace(folder, Location, StringComparison.Ordinal);
-        var message = $"Could not {verb} {name} in {Location}: {error}";
+        var message = $"Could not {verb} {name} in {Location}: {HidePassword(header.Error)}";
         if (header.Status == FileAnswerStatus.NotFound)
         {
             throw new FileNotFoundException(message, name);
+        }
+
+        if (header.Status == FileAnswerStatus.NonRetryable)
+        {
+            throw new NonRetryableStoreException(message);
         }
 
         throw new IOException(message);

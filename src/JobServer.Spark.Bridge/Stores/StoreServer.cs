@@ -19,11 +19,8 @@ public sealed class StoreServer(IFileStore store, string scratchFolder) : IDispo
     private bool _closed;
 
     /// <summary>The answer for a request that could not be served.</summary>
-    public static ReadOnlyMemory<byte> FailureAnswer(Exception error)
-    {
-        var status = error is FileNotFoundException ? FileAnswerStatus.NotFound : FileAnswerStatus.Failed;
-        return PayloadWriter.Encode(new FileAnswerHeader(status, error.Message));
-    }
+    public static ReadOnlyMemory<byte> FailureAnswer(Exception error) =>
+        PayloadWriter.Encode(new FileAnswerHeader(StatusOf(error), error.Message));
 
     /// <returns>The whole answer, which reports any failure of the disk.</returns>
     public ReadOnlyMemory<byte> Serve(FileRequest request)
@@ -33,7 +30,7 @@ public sealed class StoreServer(IFileStore store, string scratchFolder) : IDispo
         {
             if (_closed)
             {
-                throw new IOException("The job has ended.");
+                throw new NonRetryableStoreException("The job has ended.");
             }
 
             return Execute(request);
@@ -61,6 +58,16 @@ public sealed class StoreServer(IFileStore store, string scratchFolder) : IDispo
         }
     }
 
+    private static FileAnswerStatus StatusOf(Exception error)
+    {
+        if (error is FileNotFoundException)
+        {
+            return FileAnswerStatus.NotFound;
+        }
+
+        return StoreRetries.MayPass(error) ? FileAnswerStatus.Failed : FileAnswerStatus.NonRetryable;
+    }
+
     private ReadOnlyMemory<byte> Execute(FileRequest request)
     {
         // Only the last part of the path is used, so a request cannot reach outside the store.
@@ -76,8 +83,7 @@ public sealed class StoreServer(IFileStore store, string scratchFolder) : IDispo
                 Write(request, name);
                 break;
             case FileOperation.Delete:
-                store.Delete(name);
-                break;
+                return PayloadWriter.Encode(FileAnswerHeader.Ok, Delete(request.Names));
             case FileOperation.Abandon:
                 EndTransfer(request.Transfer);
                 break;
@@ -123,6 +129,19 @@ public sealed class StoreServer(IFileStore store, string scratchFolder) : IDispo
         }
 
         return new FileChunk(isLast, bytes);
+    }
+
+    private UndeletedFiles Delete(IReadOnlyList<string> names)
+    {
+        try
+        {
+            store.DeleteAll(names);
+            return new UndeletedFiles(Error: "", Names: []);
+        }
+        catch (UndeletedFilesException e)
+        {
+            return new UndeletedFiles(e.Message, e.Names);
+        }
     }
 
     private FileStream FileOf(string transfer)

@@ -80,9 +80,14 @@ internal sealed class SharedFileStore : IDisposable
         {
             return _application.Driver.CallAsync(request).GetAwaiter().GetResult();
         }
-        catch (Exception e) when (e is SparkException or FailureException)
+        catch (SparkException e)
         {
             throw new IOException($"Could not reach {Files.Location}: {e.Message}", e);
+        }
+        catch (FailureException e)
+        {
+            // The driver has gone, and this store has no other way to Hadoop.
+            throw new NonRetryableStoreException($"Could not reach {Files.Location}: {e.Message}", e);
         }
     }
 }

@@ -56,5 +56,16 @@ public sealed class LocalFileStoreTests : IDisposable
         Assert.Contains(_folder["missing"], failure.Message);
     }
 
+    [Fact]
+    public void A_folder_that_cannot_be_read_is_not_taken_for_an_empty_one()
+    {
+        // A link to itself fails every call, as a broken mount does.
+        File.CreateSymbolicLink(_folder["store"], _folder["store"]);
+        var store = new LocalFileStore(_folder["store"]);
+
+        Assert.Throws<IOException>(store.List);
+        Assert.Throws<IOException>(() => store.Download("first", _folder["copy"]));
+    }
+
     public void Dispose() => _folder.Dispose();
 }

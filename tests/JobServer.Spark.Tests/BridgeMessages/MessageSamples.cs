@@ -50,12 +50,13 @@ internal static class MessageSamples
         ["FileRequest/Write"] = FileRequest.Write("t", "/f", true, false, Bytes(1, 2)),
         ["FileRequest/Read"] = FileRequest.Read("t", "/f", true),
         ["FileRequest/Abandon"] = FileRequest.Abandon("t", "/f"),
-        ["FileRequest/Delete"] = FileRequest.Delete("/f"),
+        ["FileRequest/Delete"] = FileRequest.Delete("/f", ["a", "b"]),
         ["FileRequest/List"] = FileRequest.List("/f"),
         ["FileAnswerHeader/Ok"] = FileAnswerHeader.Ok,
         ["FileAnswerHeader/NotFound"] = new FileAnswerHeader(FileAnswerStatus.NotFound, "oops"),
         ["FileChunk"] = new FileChunk(true, Bytes(1, 2)),
         ["FileListing"] = new FileListing([new ListedFile("a", 1), new ListedFile("b", 4294967298L)]),
+        ["UndeletedFiles"] = new UndeletedFiles("oops", ["a", "b"]),
         ["ListedFile"] = new ListedFile("a", 4294967298L),
     };
 

@@ -60,12 +60,13 @@ final class MessageSamples {
     samples.put("FileRequest/Write", FileRequest.write("t", "/f", true, false, bytes(1, 2)));
     samples.put("FileRequest/Read", FileRequest.read("t", "/f", true));
     samples.put("FileRequest/Abandon", FileRequest.abandon("t", "/f"));
-    samples.put("FileRequest/Delete", FileRequest.delete("/f"));
+    samples.put("FileRequest/Delete", FileRequest.delete("/f", List.of("a", "b")));
     samples.put("FileRequest/List", FileRequest.list("/f"));
     samples.put("FileAnswerHeader/Ok", FileAnswerHeader.OK);
     samples.put("FileAnswerHeader/NotFound", new FileAnswerHeader(FileAnswerStatus.NOT_FOUND, "oops"));
     samples.put("FileChunk", new FileChunk(true, bytes(1, 2)));
     samples.put("FileListing", new FileListing(List.of(new ListedFile("a", 1), new ListedFile("b", 4294967298L))));
+    samples.put("UndeletedFiles", new UndeletedFiles("oops", List.of("a", "b")));
     samples.put("ListedFile", new ListedFile("a", 4294967298L));
     samples.put("ExchangeRequest", new ExchangeRequest("id", 2, "w", bytes(1, 2)));
     samples.put("ExchangeAnswer", new ExchangeAnswer(1, bytes(1, 2)));

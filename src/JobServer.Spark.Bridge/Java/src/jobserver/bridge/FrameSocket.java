@@ -18,7 +18,7 @@ final class FrameSocket implements Closeable {
   static final int BUFFER_BYTES = 1 << 16;
 
   /** Must equal BridgeListener.ProtocolVersion in C#. */
-  private static final int PROTOCOL_VERSION = 1;
+  private static final int PROTOCOL_VERSION = 2;
   private static final int CONNECT_TIMEOUT_MILLIS = 30_000;
 
   final Socket socket;

@@ -1,12 +1,13 @@
 package jobserver.bridge;
 
+import java.io.ByteArrayOutputStream;
 import java.io.Closeable;
 import java.io.FileNotFoundException;
 import java.io.IOException;
 import java.io.InputStream;
 import java.io.OutputStream;
+import java.nio.file.AccessDeniedException;
 import java.util.ArrayList;
-import java.util.Arrays;
 import java.util.List;
 import java.util.Map;
 import java.util.concurrent.Callable;
@@ -23,6 +24,8 @@ import org.apache.hadoop.conf.Configuration;
 import org.apache.hadoop.fs.FileStatus;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.fs.Path;
+import org.apache.hadoop.fs.UnsupportedFileSystemException;
+import org.apache.hadoop.security.AccessControlException;
 
 /**
  * Serves file requests on any Hadoop file system: on the driver for the coordinator, and on an executor for one task.
@@ -30,6 +33,7 @@ import org.apache.hadoop.fs.Path;
  */
 final class HadoopFiles implements Closeable {
   private static final int CHUNK_BYTES = 1 << 20;
+  private static final int READ_BUFFER_BYTES = 16 << 10;
 
   private final Callable<Configuration> configuration;
 
@@ -47,14 +51,24 @@ final class HadoopFiles implements Closeable {
     } catch (Exception | LinkageError e) {
       // A file system whose jar is missing throws a LinkageError.
       abandon(request.transfer);
-      int status = e instanceof FileNotFoundException ? FileAnswerStatus.NOT_FOUND : FileAnswerStatus.FAILED;
-      return new FileAnswerHeader(status, Errors.describe(e));
+      return new FileAnswerHeader(statusOf(e), Errors.describe(e));
     }
   }
 
   @Override
   public void close() {
     transfers.values().forEach(Resources::closeQuietly);
+  }
+
+  private static int statusOf(Throwable error) {
+    if (error instanceof FileNotFoundException) {
+      return FileAnswerStatus.NOT_FOUND;
+    }
+    boolean isDenied = error instanceof AccessControlException || error instanceof AccessDeniedException;
+    boolean isUnknownFileSystem = error instanceof UnsupportedFileSystemException
+        || error instanceof LinkageError
+        || error.getCause() instanceof ClassNotFoundException;
+    return isDenied || isUnknownFileSystem ? FileAnswerStatus.NON_RETRYABLE : FileAnswerStatus.FAILED;
   }
 
   private Message execute(FileRequest request) throws Exception {
@@ -69,8 +83,7 @@ final class HadoopFiles implements Closeable {
         abandon(request.transfer);
         return Message.EMPTY;
       case FileOperation.DELETE:
-        delete(path);
-        return Message.EMPTY;
+        return new ParallelDeletion(fileSystemOf(path), path, request.names).run();
       case FileOperation.LIST:
         return list(path);
       default:
@@ -107,32 +120,22 @@ final class HadoopFiles implements Closeable {
     return new FileChunk(isLast, chunk);
   }
 
-  /** Returns a full chunk, unless the stream ends first. */
+  /** Returns a full chunk, unless the stream ends first. Most files are far smaller than a chunk, so the array grows as needed. */
   private static byte[] readChunk(InputStream in) throws IOException {
-    byte[] chunk = new byte[CHUNK_BYTES];
-    int length = 0;
-    while (length < chunk.length) {
-      int count = in.read(chunk, length, chunk.length - length);
+    ByteArrayOutputStream chunk = new ByteArrayOutputStream();
+    byte[] buffer = new byte[READ_BUFFER_BYTES];
+    while (chunk.size() < CHUNK_BYTES) {
+      int count = in.read(buffer, 0, Math.min(buffer.length, CHUNK_BYTES - chunk.size()));
       if (count < 0) {
-        return Arrays.copyOf(chunk, length);
+        break;
       }
-      length += count;
+      chunk.write(buffer, 0, count);
     }
-    return chunk;
+    return chunk.toByteArray();
   }
 
   private void abandon(String transfer) {
     Resources.closeQuietly(transfers.remove(transfer));
-  }
-
-  private void delete(Path path) throws Exception {
-    FileSystem fileSystem = fileSystemOf(path);
-    boolean recursive = false;
-    boolean deleted = fileSystem.delete(path, recursive);
-    // Hadoop also returns false for a file that was not there, which is no failure.
-    if (!deleted && fileSystem.exists(path)) {
-      throw new IOException("The file system would not delete it.");
-    }
   }
 
   private FileListing list(Path folder) throws Exception {

@@ -8,6 +8,7 @@ public final class FileOperation {
   public static final int READ = 2;
   /** Closes the file of a transfer that will not be finished. */
   public static final int ABANDON = 3;
+  /** Deletes files of one folder. The result is an {@link UndeletedFiles}. */
   public static final int DELETE = 4;
   /** The result is a {@link FileListing}. */
   public static final int LIST = 5;

@@ -1,8 +1,12 @@
 package jobserver.bridge.messages;
 
+import java.util.Collections;
+import java.util.List;
+
 /** One operation on a file or a folder. The answer starts with a {@link FileAnswerHeader}. */
 public final class FileRequest implements Message {
   private static final byte[] NO_CHUNK = new byte[0];
+  private static final List<String> NO_NAMES = Collections.emptyList();
 
   /** A {@link FileOperation}. */
   public final int operation;
@@ -15,34 +19,38 @@ public final class FileRequest implements Message {
   public final boolean isLast;
   /** Sent only to write. */
   public final byte[] chunk;
+  /** Sent only to delete. They name files in the folder {@link #path}. */
+  public final List<String> names;
 
-  private FileRequest(int operation, String transfer, String path, boolean isFirst, boolean isLast, byte[] chunk) {
+  private FileRequest(
+      int operation, String transfer, String path, boolean isFirst, boolean isLast, byte[] chunk, List<String> names) {
     this.operation = operation;
     this.transfer = transfer;
     this.path = path;
     this.isFirst = isFirst;
     this.isLast = isLast;
     this.chunk = chunk;
+    this.names = names;
   }
 
   private FileRequest(int operation, String transfer, String path) {
-    this(operation, transfer, path, false, false, NO_CHUNK);
+    this(operation, transfer, path, false, false, NO_CHUNK, NO_NAMES);
   }
 
   public static FileRequest write(String transfer, String path, boolean isFirst, boolean isLast, byte[] chunk) {
-    return new FileRequest(FileOperation.WRITE, transfer, path, isFirst, isLast, chunk);
+    return new FileRequest(FileOperation.WRITE, transfer, path, isFirst, isLast, chunk, NO_NAMES);
   }
 
   public static FileRequest read(String transfer, String path, boolean isFirst) {
-    return new FileRequest(FileOperation.READ, transfer, path, isFirst, false, NO_CHUNK);
+    return new FileRequest(FileOperation.READ, transfer, path, isFirst, false, NO_CHUNK, NO_NAMES);
   }
 
   public static FileRequest abandon(String transfer, String path) {
     return new FileRequest(FileOperation.ABANDON, transfer, path);
   }
 
-  public static FileRequest delete(String path) {
-    return new FileRequest(FileOperation.DELETE, "", path);
+  public static FileRequest delete(String folder, List<String> names) {
+    return new FileRequest(FileOperation.DELETE, "", folder, false, false, NO_CHUNK, names);
   }
 
   public static FileRequest list(String folder) {
@@ -63,6 +71,9 @@ public final class FileRequest implements Message {
       boolean isFirst = reader.readFlag();
       return read(transfer, path, isFirst);
     }
+    if (operation == FileOperation.DELETE) {
+      return delete(path, reader.readToEnd(reader::readText));
+    }
     return new FileRequest(operation, transfer, path);
   }
 
@@ -77,6 +88,8 @@ public final class FileRequest implements Message {
       writer.writeRest(chunk);
     } else if (operation == FileOperation.READ) {
       writer.writeFlag(isFirst);
+    } else if (operation == FileOperation.DELETE) {
+      writer.writeToEnd(names, writer::writeText);
     }
   }
 }
