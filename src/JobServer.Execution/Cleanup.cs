@@ -1,3 +1,4 @@
+using System.Collections.Concurrent;
 using JobServer.Model.Logging;
 using Microsoft.Extensions.Logging;
 
@@ -5,12 +6,12 @@ namespace JobServer.Execution;
 
 /// <summary>
 /// Removes files that a job no longer needs. A file that cannot be removed changes no result, so the failure is logged
-/// as a warning. It neither fails the job nor hides the reason why the job failed. Calls must not overlap.
+/// as a warning. It neither fails the job nor hides the reason why the job failed. Any thread may call it.
 /// </summary>
 internal sealed class Cleanup(ILogger log)
 {
     /// <summary>A streaming job tries again in every round, so each kind of failure is logged only once.</summary>
-    private readonly HashSet<string> _alreadyLogged = [];
+    private readonly ConcurrentDictionary<string, bool> _alreadyLogged = [];
 
     /// <param name="what">The subject of the sentence "... could not be removed".</param>
     public void Run(string what, Action remove)
@@ -38,9 +39,10 @@ internal sealed class Cleanup(ILogger log)
         }
     }
 
-    private void WarnOnce(string what, Exception cause)
+    /// <inheritdoc cref="Run"/>
+    public void WarnOnce(string what, Exception cause)
     {
-        if (_alreadyLogged.Add(what))
+        if (_alreadyLogged.TryAdd(what, true))
         {
             log.Warn($"{what} could not be removed: {cause.Message}");
         }

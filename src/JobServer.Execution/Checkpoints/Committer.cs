@@ -1,24 +1,32 @@
 using JobServer.Execution.Rounds;
 using JobServer.Model;
+using JobServer.Model.Logging;
 using JobServer.Protocol;
 
 namespace JobServer.Execution.Checkpoints;
 
 /// <summary>
 /// Makes rounds durable, and then has their bundles finalized and their dead files removed. Only the
-/// <see cref="Coordinator"/>'s loop calls it, between rounds.
+/// <see cref="RoundLoop"/> calls it, between rounds. It must be disposed of before its <see cref="CheckpointFolder"/>.
 /// </summary>
 /// <param name="checkpoints">Null if the job takes none. A round is then as durable as it will ever be once it has run.</param>
 /// <param name="initialState">The state that the job starts or resumes with.</param>
 internal sealed class Committer(RoundContext context, CheckpointFolder? checkpoints, Cleanup cleanup, RoundState initialState)
+    : IAsyncDisposable
 {
+    private readonly StoreCleaner _cleaner = new(context, checkpoints, cleanup);
+
     /// <summary>The attempts that asked for finalization, from the rounds that are not yet durable.</summary>
+    private readonly List<string> _unsavedAttempts = [];
+
+    /// <summary>Those from the rounds that are durable, until a commit has reached the workers.</summary>
     private readonly List<string> _attemptsToFinalize = [];
 
     /// <summary>The data files that were live at the last commit, and those of the large groups that were stored since.</summary>
     private HashSet<string> _knownFiles = StateFiles.Names(initialState);
     private long _lastSavedAt = EventTime.Min;
     private bool _hasUnsavedRounds;
+    private bool _hasFinalized;
 
     /// <summary>The real time at which <see cref="CommitAsync"/> should be called, even if no further round has run.</summary>
     public long NextCheckpointDue
@@ -44,18 +52,18 @@ internal sealed class Committer(RoundContext context, CheckpointFolder? checkpoi
             _knownFiles.UnionWith(report.GroupFiles);
             if (report.NeedsFinalization)
             {
-                _attemptsToFinalize.Add(report.Attempt);
+                _unsavedAttempts.Add(report.Attempt);
             }
         }
     }
 
-    /// <summary>Commits the rounds that have run, as far as that is due.</summary>
+    /// <summary>Commits the rounds that have run, as far as that is due. If it fails at any point, it may be called again.</summary>
     /// <remarks>
     /// <code>
     /// 1. If a checkpoint is due, save it. Only then do the attempts of its rounds join the commit.
     /// 2. Find the dead files, to which the state no longer refers.
     /// 3. Send the commit to the workers. They finalize those attempts' bundles, and drop the dead files from their caches.
-    /// 4. Delete the dead files.
+    /// 4. Start to delete the dead files, in the background.
     /// </code>
     /// The order of 1 and 3 is what keeps data from being lost. Finalizing a bundle may acknowledge messages, which the
     /// queue then deletes. If the job crashed before a checkpoint held them, it could never read them again. A crash
@@ -65,34 +73,40 @@ internal sealed class Committer(RoundContext context, CheckpointFolder? checkpoi
     /// <param name="isLast">The job is about to end.</param>
     public async Task CommitAsync(RoundState state, bool isLast, CancellationToken cancel)
     {
-        var commit = new Commit();
-
         // 1. Make the rounds durable.
+        List<string> listedFiles = [];
         if (ShouldSave(state, isLast))
         {
-            await SaveAsync(state);
-            commit.Attempts.Add(_attemptsToFinalize);
-            _attemptsToFinalize.Clear();
+            listedFiles = await _cleaner.TakeListingIfEndedAsync();
+            await SaveAsync(state, cancel);
         }
 
         // 2. Find the dead files. A job that ends frees all its local files anyway.
+        var commit = new Commit { Attempts = { _attemptsToFinalize } };
         var liveFiles = StateFiles.Names(state);
         if (!isLast)
         {
             commit.DeadFiles.Add(_knownFiles.Union(context.SideInputs.Names).Except(liveFiles));
         }
 
-        _knownFiles = liveFiles;
-
-        // 3. Send the commit.
+        // 3. Send the commit. A worker that gets it twice does nothing the second time.
         if (commit.Attempts.Count > 0 || commit.DeadFiles.Count > 0)
         {
+            WarnOfFirstFinalizationWithoutCheckpoints();
             await context.Engine.CommitAsync(commit, cancel);
         }
 
-        // 4. Delete the dead files.
-        DeleteDeadFiles(commit.DeadFiles);
+        _attemptsToFinalize.Clear();
+        _knownFiles = liveFiles;
+
+        // 4. Delete the dead files. That of a side input is in the store only if a checkpoint has named it.
+        var storedFiles = commit.DeadFiles.Where(name => context.SideInputs.PathOf(name) is null);
+        _cleaner.DeleteUnneeded(storedFiles.Concat(listedFiles), liveFiles);
+        cleanup.Run("An old file of a side input", () => context.SideInputs.Drop(commit.DeadFiles));
     }
+
+    /// <summary>Removes the dead files that are left, however the job has ended.</summary>
+    public ValueTask DisposeAsync() => _cleaner.DisposeAsync();
 
     private bool ShouldSave(RoundState state, bool isLast)
     {
@@ -105,30 +119,42 @@ internal sealed class Committer(RoundContext context, CheckpointFolder? checkpoi
         return checkpoints is null || isLast || state.HasInputToMakeStable() || context.Now >= NextCheckpointDue;
     }
 
-    private async Task SaveAsync(RoundState state)
+    private async Task SaveAsync(RoundState state, CancellationToken cancel)
     {
         if (checkpoints is not null)
         {
-            await Scheduling.RunAsync(() => checkpoints.Save(state));
+            await checkpoints.SaveAsync(state, cancel);
         }
 
         _lastSavedAt = context.Now;
         _hasUnsavedRounds = false;
+        _attemptsToFinalize.AddRange(_unsavedAttempts);
+        _unsavedAttempts.Clear();
     }
 
-    private void DeleteDeadFiles(IReadOnlyList<string> deadFiles)
+    /// <summary>Many sources may ask for finalization and never do, so this waits until some bundle has.</summary>
+    private void WarnOfFirstFinalizationWithoutCheckpoints()
     {
-        // A checkpoint may still name a dead file, so a checkpoint folder decides for itself when to remove one.
-        if (checkpoints is null)
+        if (_hasFinalized || _attemptsToFinalize.Count == 0)
         {
-            // Without checkpoints, the files of side inputs are only local.
-            var store = context.Engine.Store;
-            foreach (var name in deadFiles.Where(name => context.SideInputs.PathOf(name) is null))
-            {
-                cleanup.Run($"An old file in {store.Location}", () => store.Delete(name));
-            }
+            return;
         }
 
-        cleanup.Run("An old file of a side input", () => context.SideInputs.Drop(deadFiles));
+        _hasFinalized = true;
+        var sources = context.Plan.Stages.Where(stage => stage.Splittable is { Finalizes: true }).Select(NameOfSource).Distinct().ToList();
+        if (checkpoints is null && context.Plan.Unbounded && sources.Count > 0)
+        {
+            context.Log.Warn(
+                $"The job has no checkpoint_dir, so the bundles of {string.Join(" and ", sources)} are finalized though nothing is " +
+                "durable. A source may then acknowledge messages or commit offsets. If the job stops, whatever is still in its windows, " +
+                "state or timers is lost, and is not delivered again. Give checkpoint_dir, so that bundles are finalized only " +
+                "once a checkpoint holds their results.");
+        }
+    }
+
+    private string NameOfSource(Stage stage)
+    {
+        var origin = context.Plan.Origins.GetValueOrDefault(stage.Splittable.TransformId);
+        return $"'{origin?.UniqueName ?? stage.Name}'";
     }
 }

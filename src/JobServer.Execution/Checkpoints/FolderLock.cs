@@ -1,71 +1,48 @@
 using JobServer.Model;
-using JobServer.Model.Logging;
-using JobServer.Storage;
 using Microsoft.Extensions.Logging;
 
 namespace JobServer.Execution.Checkpoints;
 
-/// <summary>Keeps two jobs from writing to one checkpoint folder. <see cref="CheckpointFolder"/> holds it while a job runs.</summary>
+/// <summary>
+/// Keeps two jobs from writing to one checkpoint folder. <see cref="CheckpointFolder"/> holds it while a job runs. Once it has been
+/// taken, any thread may call it.
+/// </summary>
 /// <remarks>
 /// A local folder has a file lock, which the operating system releases if the process dies. Any other folder has a
-/// lease, which needs neither an atomic rename nor clocks that agree:
-/// <code>
-/// 1. The holder keeps an empty file named lease-HOLDER-N in the folder, and replaces it with N + 1 every few seconds.
-/// 2. A job that finds another's lease watches the folder for four of those intervals. If a new lease appears, the
-///    holder is alive, and the job fails. Otherwise it deletes the old lease and writes its own.
-/// 3. It then lists the folder again, in case another job did the same at the same time.
-/// 4. A holder that was only paused may have lost its lease, so it checks before it writes a manifest or deletes a file.
-/// </code>
-/// The lease is renewed on a timer's thread. The lock keeps a check from listing the folder in the middle of a renewal.
+/// <see cref="FolderLease"/>, which tells a holder that is alive from one that seems dead, and a <see cref="FolderClaim"/>, which
+/// makes it safe to take the folder from one that only seemed so.
 /// </remarks>
 internal sealed class FolderLock : IAsyncDisposable
 {
-    private const string LeasePrefix = "lease-";
-
-    private static readonly TimeSpan RenewalInterval = TimeSpan.FromSeconds(3);
-    private static readonly TimeSpan LeaseTimeout = 4 * RenewalInterval;
-    private static readonly TimeSpan PollInterval = RenewalInterval / 3;
-
-    private readonly IFileStore _store;
-    private readonly ILogger _log;
-
-    /// <summary>An empty local file, which is uploaded as each lease.</summary>
-    private readonly string _emptyFile;
-    private readonly string _ownLeasePrefix = $"{LeasePrefix}{Guid.NewGuid():N}-";
-    private readonly Lock _lock = new();
     private FileStream? _fileLock;
-    private ITimer? _renewalTimer;
+    private FolderLease? _lease;
+    private FolderClaim? _claim;
 
-    /// <summary>The name of this job's current lease. It is null for a local folder.</summary>
-    private string? _lease;
-    private long _renewals;
-    private volatile bool _lastRenewalFailed;
-
-    private FolderLock(IFileStore store, string workFolder, ILogger log)
+    private FolderLock()
     {
-        _store = store;
-        _emptyFile = Path.Combine(workFolder, "lease");
-        _log = log;
     }
+
+    /// <summary>The epoch under which this job writes manifests. It is null for a local folder, whose lock cannot be lost.</summary>
+    public long? Epoch => _claim?.Epoch;
 
     /// <exception cref="FailureException">Another job has the folder.</exception>
     public static async Task<FolderLock> TakeAsync(
-        IFileStore store,
-        string workFolder,
+        CoordinatorStore store,
+        ExecutionRequest job,
         ILogger log,
         TimeProvider time,
         CancellationToken cancel)
     {
-        var folderLock = new FolderLock(store, workFolder, log);
+        var folderLock = new FolderLock();
         try
         {
-            if (Path.IsPathFullyQualified(store.Location))
+            if (!store.IsLocal)
             {
-                folderLock.TakeFileLock();
+                await folderLock.TakeLeaseAndClaimAsync(store, job, log, time, cancel);
             }
-            else
+            else if (!job.FolderIsLocked)
             {
-                await folderLock.TakeLeaseAsync(time, cancel);
+                folderLock.TakeFileLock(store.Location);
             }
 
             return folderLock;
@@ -77,178 +54,56 @@ internal sealed class FolderLock : IAsyncDisposable
         }
     }
 
+    /// <summary>If this returns, any later holder of the folder will see all that was written before the call. It may block.</summary>
     /// <exception cref="FailureException">Another job has taken the folder.</exception>
-    public void ThrowIfLost()
-    {
-        lock (_lock)
-        {
-            // A file lock cannot be lost.
-            if (_lease is not null)
-            {
-                ListWhileHeld();
-            }
-        }
-    }
+    public void ThrowIfLost() => _claim?.ThrowIfLost();
 
-    /// <summary>
-    /// Lists the folder, and checks in that same listing that this job still holds it. No file of a later holder can be
-    /// in the result, so it is safe to delete files from it, however long that takes.
-    /// </summary>
-    /// <exception cref="FailureException">Another job has taken the folder.</exception>
-    public List<string> ListWhileHeld()
-    {
-        lock (_lock)
-        {
-            var names = _store.List().Keys.ToList();
-            if (_lease is not null && (!names.Contains(_lease) || names.Any(IsOtherJobsLease)))
-            {
-                throw InUseFailure();
-            }
-
-            return names;
-        }
-    }
+    /// <summary>Whether this is a lease or a claim that is of no more use.</summary>
+    public bool IsLeftOver(string name) => _lease?.IsLeftOver(name) == true || _claim?.IsLeftOver(name) == true;
 
     public async ValueTask DisposeAsync()
     {
-        if (_renewalTimer is not null)
+        if (_lease is not null)
         {
-            await _renewalTimer.DisposeAsync();
+            await _lease.DisposeAsync();
         }
 
         if (_fileLock is not null)
         {
             await _fileLock.DisposeAsync();
         }
-
-        DeleteOwnLease();
     }
 
-    /// <summary>The last two occur when the store is reached through an engine that is shutting down.</summary>
-    private static bool IsStoreFailure(Exception e) =>
-        e is IOException or UnauthorizedAccessException or FailureException or OperationCanceledException or ObjectDisposedException;
-
-    private bool IsOtherJobsLease(string name) =>
-        name.StartsWith(LeasePrefix, StringComparison.Ordinal) && !name.StartsWith(_ownLeasePrefix, StringComparison.Ordinal);
-
-    private HashSet<string> ListOtherJobsLeases() => [.. _store.List().Keys.Where(IsOtherJobsLease)];
-
-    private void TakeFileLock()
+    private void TakeFileLock(string folder)
     {
-        Directory.CreateDirectory(_store.Location);
-        var path = Path.Combine(_store.Location, "lock");
+        Directory.CreateDirectory(folder);
+        var path = Path.Combine(folder, "lock");
         try
         {
             _fileLock = new FileStream(path, FileMode.OpenOrCreate, FileAccess.ReadWrite, FileShare.None);
         }
         catch (IOException) when (File.Exists(path))
         {
-            throw InUseFailure();
+            throw FolderClaim.InUseFailure(folder, holder: "");
         }
     }
 
-    private async Task TakeLeaseAsync(TimeProvider time, CancellationToken cancel)
+    private async Task TakeLeaseAndClaimAsync(
+        CoordinatorStore store,
+        ExecutionRequest job,
+        ILogger log,
+        TimeProvider time,
+        CancellationToken cancel)
     {
-        var abandonedLeases = await WaitForOtherLeasesAsync(time, cancel);
-        foreach (var lease in abandonedLeases)
-        {
-            _store.Delete(lease);
-        }
+        var copies = new LocalCopies(store.Files, job.WorkFolder);
+        _lease = new FolderLease(store, copies, job.Spec.JobId, log, time);
+        var names = await _lease.WaitForOthersAsync(cancel);
 
-        Directory.CreateDirectory(Path.GetDirectoryName(_emptyFile)!);
-        File.WriteAllBytes(_emptyFile, []);
-        WriteNextLease();
-        ThrowIfLost();
-        _renewalTimer = time.CreateTimer(_ => Renew(), state: null, RenewalInterval, RenewalInterval);
+        // The epoch comes from the listing that showed the folder to be free. A job that has come since then has one as high.
+        _claim = new FolderClaim(store, copies, FolderClaim.NextEpoch(names));
+
+        // The lease goes first, because a claim without one looks like that of a job that has ended.
+        await _lease.StartAsync(_claim.Epoch, cancel);
+        await _claim.TakeAsync($"'{job.Spec.JobName}' ({job.Spec.JobId})", cancel);
     }
-
-    /// <summary>Waits until the leases of other jobs have been removed or have timed out.</summary>
-    /// <returns>Those that timed out.</returns>
-    private async Task<HashSet<string>> WaitForOtherLeasesAsync(TimeProvider time, CancellationToken cancel)
-    {
-        var leases = ListOtherJobsLeases();
-        if (leases.Count > 0)
-        {
-            _log.Info(
-                $"{_store.Location} is leased to another job. " +
-                $"Waiting up to {LeaseTimeout.TotalSeconds:0} s to see whether that job is still alive.");
-        }
-
-        for (var waited = TimeSpan.Zero; leases.Count > 0 && waited < LeaseTimeout; waited += PollInterval)
-        {
-            await Task.Delay(PollInterval, time, cancel);
-            var latest = ListOtherJobsLeases();
-            var wasRenewed = !latest.IsSubsetOf(leases);
-            if (wasRenewed)
-            {
-                throw InUseFailure();
-            }
-
-            leases = latest;
-        }
-
-        return leases;
-    }
-
-    /// <summary>
-    /// A failure here does not fail the job, since the next renewal may succeed. If another job takes the folder in the
-    /// meantime, the next checkpoint finds that out. Of several failures in a row, only the first is logged.
-    /// </summary>
-    private void Renew()
-    {
-        try
-        {
-            ThrowIfLost();
-            WriteNextLease();
-            _lastRenewalFailed = false;
-        }
-        catch (Exception e) when (IsStoreFailure(e))
-        {
-            if (!_lastRenewalFailed)
-            {
-                _log.Warn($"The lease on {_store.Location} could not be renewed: {e.Message}");
-            }
-
-            _lastRenewalFailed = true;
-        }
-    }
-
-    /// <summary>The new lease is written before the old one is deleted, so that the folder is never without one.</summary>
-    private void WriteNextLease()
-    {
-        lock (_lock)
-        {
-            var previous = _lease;
-            _renewals++;
-            var next = $"{_ownLeasePrefix}{_renewals}";
-            _store.Upload(_emptyFile, next);
-            _lease = next;
-            if (previous is not null)
-            {
-                _store.Delete(previous);
-            }
-        }
-    }
-
-    private void DeleteOwnLease()
-    {
-        if (_lease is null)
-        {
-            return;
-        }
-
-        try
-        {
-            _store.Delete(_lease);
-        }
-        catch (Exception e) when (IsStoreFailure(e))
-        {
-            _log.Warn(
-                $"The lease on {_store.Location} could not be removed, " +
-                $"so the next job there waits {LeaseTimeout.TotalSeconds:0} s for it to run out: {e.Message}");
-        }
-    }
-
-    private FailureException InUseFailure() => FailureException.Fatal(
-        $"The checkpoint folder {_store.Location} is in use by another job. Stop that job, or give this one its own checkpoint_dir.");
 }

@@ -1,6 +1,9 @@
+using System.Collections.Concurrent;
 using JobServer.Execution.Checkpoints;
+using JobServer.Execution.Tests.Simulation;
 using JobServer.Model;
 using JobServer.Model.Logging;
+using JobServer.Protocol;
 using JobServer.Storage;
 using JobServer.Testing;
 using Microsoft.Extensions.Time.Testing;
@@ -11,97 +14,181 @@ namespace JobServer.Execution.Tests.Coordination;
 public sealed class FolderLockTests : IDisposable
 {
     private readonly TempFolder _folder = new();
-    private readonly List<string> _log = [];
+    private readonly ConcurrentQueue<string> _log = [];
+    private readonly EventLoop _loop = new(new Random(1));
+    private readonly FakeRemoteStore _remote;
+
+    public FolderLockTests() => _remote = new FakeRemoteStore(_folder["remote"]);
 
     [Fact]
-    public async Task A_local_folder_has_one_holder_at_a_time()
+    public async Task A_local_folder_has_one_holder_at_a_time_unless_the_caller_has_locked_it()
     {
         var store = new LocalFileStore(_folder["store"]);
-        await using (await TakeAsync(store, new FakeTimeProvider()))
+        await using (await TakeAsync("first", store: store))
         {
-            var failure = await Assert.ThrowsAsync<FailureException>(() => TakeAsync(store, new FakeTimeProvider()));
+            var failure = await Assert.ThrowsAsync<FailureException>(() => TakeAsync("second", store: store));
             Assert.Contains("in use by another job", failure.Message);
+            await using var trusted = await TakeAsync("third", store: store, isLocked: true);
         }
 
-        await using var next = await TakeAsync(store, new FakeTimeProvider());
+        await using var next = await TakeAsync("fourth", store: store);
     }
 
     [Fact]
-    public async Task A_lease_that_is_being_renewed_is_not_taken()
+    public void A_lease_that_is_being_renewed_is_not_taken_and_its_holder_is_named() => Run(async () =>
     {
-        var store = new FakeRemoteStore(_folder["store"]);
-        var clock = new FakeTimeProvider();
-        await using var holder = await TakeAsync(store, clock);
+        await using var holder = await TakeAsync("first");
 
-        await Assert.ThrowsAsync<FailureException>(() => PassTimeUntilAsync(clock, TakeAsync(store, clock)));
+        var failure = await Assert.ThrowsAsync<FailureException>(() => TakeAsync("second"));
+
+        Assert.Contains("s3a://bucket/folder is in use by another job, 'first' (first-id).", failure.Message);
         holder.ThrowIfLost();
-    }
+    });
 
     [Fact]
-    public async Task A_holder_that_was_paused_loses_its_lease_and_finds_out_before_it_writes()
+    public void A_holder_that_was_paused_loses_the_folder_for_good_and_its_renewals_keep_no_job_out() => Run(async () =>
     {
-        var store = new FakeRemoteStore(_folder["store"]);
-        var clock = new FakeTimeProvider();
-
-        // This holder has a clock of its own, which never moves, so it does not renew its lease.
-        await using var paused = await TakeAsync(store, new FakeTimeProvider());
-
-        await using var successor = await PassTimeUntilAsync(clock, TakeAsync(store, clock));
-
-        successor.ThrowIfLost();
-        Assert.Throws<FailureException>(paused.ThrowIfLost);
-    }
-
-    [Fact]
-    public async Task Each_outage_that_stops_renewals_is_logged_once_and_the_lease_is_kept()
-    {
-        const string Warning = "The lease on s3a://bucket/folder could not be renewed: The store is down.";
-        var store = new FakeRemoteStore(_folder["store"]);
-        var clock = new FakeTimeProvider();
-        await using var holder = await TakeAsync(store, clock);
-
-        foreach (var isDown in new[] { true, false, true, false })
+        var stoppedClock = new FakeTimeProvider();
+        await using var paused = await TakeAsync("first", stoppedClock);
+        await using (var successor = await TakeAsync("second"))
         {
-            store.IsDown = isDown;
-            clock.Advance(TimeSpan.FromSeconds(10));
+            Assert.Equal(12_000, _loop.ElapsedMillis);
+            stoppedClock.Advance(TimeSpan.FromSeconds(3));
+            await Task.Delay(TimeSpan.FromSeconds(1), _loop.Clock);
+            successor.ThrowIfLost();
+            Assert.Throws<FailureException>(paused.ThrowIfLost);
         }
 
-        Assert.Equal([Warning, Warning], _log);
+        await using var third = await TakeAsync("third");
+
+        Assert.Equal(13_000, _loop.ElapsedMillis);
+        Assert.Equal(3, third.Epoch);
+        Assert.Throws<FailureException>(paused.ThrowIfLost);
+    });
+
+    [Fact]
+    public void Of_jobs_that_come_at_the_same_moment_at_most_one_gets_the_folder() => Run(async () =>
+    {
+        for (var i = 0; i < 30; i++)
+        {
+            var store = new FakeRemoteStore(_folder[$"race-{i}"]);
+            Task<FolderLock>[] rivals = [TakeAsync("a", store: store), TakeAsync("b", store: store), TakeAsync("c", store: store)];
+            await Scheduling.WaitUntilEndedAsync(Task.WhenAll(rivals));
+
+            var winners = rivals.Where(rival => rival.IsCompletedSuccessfully).ToList();
+            Assert.InRange(winners.Count, 0, 1);
+            foreach (var winner in winners)
+            {
+                await using var folderLock = await winner;
+                folderLock.ThrowIfLost();
+            }
+        }
+    });
+
+    [Fact]
+    public void A_job_does_not_wait_for_the_lease_that_it_could_not_remove() => Run(async () =>
+    {
+        var before = await TakeAsync("first");
+        _remote.BeforeCall = _ => throw new NonRetryableStoreException("The driver has gone.");
+        await before.DisposeAsync();
+        _remote.BeforeCall = _ => { };
+
+        await using var after = await TakeAsync("first");
+
+        Assert.Equal(0, _loop.ElapsedMillis);
+        Assert.Throws<FailureException>(before.ThrowIfLost);
+        Assert.StartsWith("The lease on s3a://bucket/folder could not be removed", Assert.Single(_log));
+    });
+
+    [Fact]
+    public void Each_long_outage_is_logged_once_and_the_folder_is_kept() => Run(async () =>
+    {
+        await using var holder = await TakeAsync("first");
+
+        for (var outage = 0; outage < 2; outage++)
+        {
+            _remote.BeforeCall = _ => throw new IOException("The store is down.");
+            await Task.Delay(TimeSpan.FromMinutes(2), _loop.Clock);
+            _remote.BeforeCall = _ => { };
+            await Task.Delay(TimeSpan.FromSeconds(10), _loop.Clock);
+        }
+
+        Assert.Equal(2, _log.Count(line => line == "The lease on s3a://bucket/folder could not be renewed: The store is down."));
         holder.ThrowIfLost();
+    });
+
+    [Fact]
+    public async Task Neither_a_stalled_listing_nor_a_stalled_renewal_stops_the_lease_from_being_renewed()
+    {
+        var clock = new FakeTimeProvider();
+        using var answer = new ManualResetEventSlim();
+        await using var holder = await TakeAsync("first", clock);
+        var stalledCalls = 0;
+        _remote.BeforeCall = _ =>
+        {
+            if (Interlocked.Increment(ref stalledCalls) <= 2)
+            {
+                answer.Wait();
+            }
+        };
+
+        var listing = Task.Run(_remote.List);
+        clock.Advance(TimeSpan.FromSeconds(3));
+        await Eventually.TrueAsync(() => stalledCalls == 2);
+        clock.Advance(TimeSpan.FromSeconds(3));
+
+        await Eventually.TrueAsync(() => Directory.GetFiles(_folder["remote"], "lease-*-3").Length == 1);
+        answer.Set();
+        await listing;
     }
 
     [Fact]
-    public async Task A_lease_that_cannot_be_removed_is_logged()
+    public async Task A_cancelled_job_does_not_wait_for_a_call_that_has_stalled()
     {
-        var store = new FakeRemoteStore(_folder["store"]);
-        var holder = await TakeAsync(store, new FakeTimeProvider());
-        store.IsDown = true;
+        var clock = new FakeTimeProvider();
+        var answer = new TaskCompletionSource();
+        var stalled = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
+        using var cancel = new CancellationTokenSource();
+        _remote.BeforeCall = _ =>
+        {
+            stalled.SetResult();
+            answer.Task.Wait();
+        };
+        var taking = Task.Run(() => TakeAsync("first", clock, cancel: cancel.Token));
+        await stalled.Task;
 
-        await holder.DisposeAsync();
+        await cancel.CancelAsync();
+        await Eventually.TrueAsync(() =>
+        {
+            clock.Advance(TimeSpan.FromSeconds(1));
+            return taking.IsCompleted;
+        });
 
-        Assert.Equal(
-            "The lease on s3a://bucket/folder could not be removed, so the next job there waits 12 s for it to run out: The store is down.",
-            Assert.Single(_log));
+        await Assert.ThrowsAnyAsync<OperationCanceledException>(() => taking);
+        answer.SetResult();
     }
 
     public void Dispose() => _folder.Dispose();
 
-    private static async Task<FolderLock> PassTimeUntilAsync(FakeTimeProvider clock, Task<FolderLock> taking)
+    /// <summary>Runs a test on one thread, with a clock that jumps ahead whenever nothing else can run.</summary>
+    private void Run(Func<Task> test) => _loop.Run(async () =>
     {
-        while (!taking.IsCompleted)
-        {
-            clock.Advance(TimeSpan.FromSeconds(1));
-            await Task.Yield();
-        }
+        await test();
+        return true;
+    });
 
-        return await taking;
-    }
-
-    private Task<FolderLock> TakeAsync(IFileStore store, TimeProvider clock)
+    private Task<FolderLock> TakeAsync(
+        string name,
+        TimeProvider? clock = null,
+        IFileStore? store = null,
+        bool isLocked = false,
+        CancellationToken cancel = default)
     {
-        var workFolder = _folder[Guid.NewGuid().ToString()];
-        var log = new JobLogger(LogSources.Coordinator, line => _log.Add(line.Text), clock);
-        return FolderLock.TakeAsync(store, workFolder, log, clock, CancellationToken.None);
+        clock ??= store is LocalFileStore ? new FakeTimeProvider() : _loop.Clock;
+        var spec = new JobSpec { JobName = name, JobId = $"{name}-id" };
+        var job = new ExecutionRequest(spec, new Dictionary<string, string>(), _folder[name]) { FolderIsLocked = isLocked };
+        var log = new JobLogger(LogSources.Coordinator, line => _log.Enqueue(line.Text), clock);
+        return FolderLock.TakeAsync(new CoordinatorStore(store ?? _remote, log, clock), job, log, clock, cancel);
     }
 
     /// <summary>A local folder that gives a remote location, so that it gets a lease and not a file lock.</summary>
@@ -109,25 +196,23 @@ public sealed class FolderLockTests : IDisposable
     {
         private readonly LocalFileStore _files = new(folder, durable: false);
 
-        public bool IsDown { get; set; }
+        public Action<StoreCall> BeforeCall { get; set; } = _ => { };
 
         public string Location => "s3a://bucket/folder";
 
-        public void Upload(string localPath, string name) => Connect().Upload(localPath, name);
+        public void Upload(string localPath, string name) => Connect(StoreCall.Upload).Upload(localPath, name);
 
-        public void Download(string name, string localPath) => Connect().Download(name, localPath);
+        public void Download(string name, string localPath) => Connect(StoreCall.Download).Download(name, localPath);
 
-        public void Delete(string name) => Connect().Delete(name);
+        public void Delete(string name) => DeleteAll([name]);
 
-        public IReadOnlyDictionary<string, long> List() => Connect().List();
+        public void DeleteAll(IReadOnlyList<string> names) => ((IFileStore)Connect(StoreCall.Delete)).DeleteAll(names);
 
-        private LocalFileStore Connect()
+        public IReadOnlyDictionary<string, long> List() => Connect(StoreCall.List).List();
+
+        private LocalFileStore Connect(StoreCall call)
         {
-            if (IsDown)
-            {
-                throw new IOException("The store is down.");
-            }
-
+            BeforeCall(call);
             return _files;
         }
     }

@@ -5,7 +5,8 @@ namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
 /// The <see cref="MemoryStore"/> as the coordinator or one executor sees it. Any call may fail, and the server may crash
-/// during any call. Such a call may or may not have had its effect.
+/// during any call. Such a call may or may not have had its effect. Some of the coordinator's failures start an outage, which
+/// may outlast the retries of one call.
 /// </summary>
 /// <param name="failure">The fault that fails a call.</param>
 internal sealed class FaultyStore(SimulationContext simulation, SimulatedServer server, Fault failure) : IFileStore
@@ -13,12 +14,18 @@ internal sealed class FaultyStore(SimulationContext simulation, SimulatedServer 
     /// <summary>Manifests are few among the uploads, and a torn one is the case that matters most.</summary>
     private const int ManifestFaultWeight = 5;
 
+    private const int OutagePercent = 25;
+    private const int MaxOutageMillis = 60_000;
+
+    private long _downUntil;
+
     private MemoryStore Store => simulation.Store;
 
     public string Location => Store.Location;
 
     public void Upload(string localPath, string name)
     {
+        Store.BeforeCall(StoreCall.Upload, name);
         var bytes = File.ReadAllBytes(localPath);
         var isManifest = ManifestFormat.NumberOf(name) is not null;
         if (CallFails($"upload {Store.Alias(name)} of {bytes.Length} bytes", weight: isManifest ? ManifestFaultWeight : 1))
@@ -32,6 +39,7 @@ internal sealed class FaultyStore(SimulationContext simulation, SimulatedServer 
 
     public void Download(string name, string localPath)
     {
+        Store.BeforeCall(StoreCall.Download, name);
         if (CallFails($"download {Store.Alias(name)}"))
         {
             throw InjectedFailure();
@@ -42,6 +50,7 @@ internal sealed class FaultyStore(SimulationContext simulation, SimulatedServer 
 
     public void Delete(string name)
     {
+        Store.BeforeCall(StoreCall.Delete, name);
         var fails = CallFails($"delete {Store.Alias(name)}");
         if (!fails || simulation.Chance(50))
         {
@@ -56,6 +65,7 @@ internal sealed class FaultyStore(SimulationContext simulation, SimulatedServer 
 
     public IReadOnlyDictionary<string, long> List()
     {
+        Store.BeforeCall(StoreCall.List, "");
         if (CallFails("list"))
         {
             throw InjectedFailure();
@@ -72,7 +82,22 @@ internal sealed class FaultyStore(SimulationContext simulation, SimulatedServer 
         server.ThrowIfCrashed();
         simulation.Log($"store: {call}");
         server.SometimesCrash(weight);
-        return server.HasCrashed || simulation.TryInject(failure, weight);
+        if (server.HasCrashed || simulation.Loop.ElapsedMillis < _downUntil)
+        {
+            return true;
+        }
+
+        if (!simulation.TryInject(failure, weight))
+        {
+            return false;
+        }
+
+        if (failure == Fault.FailCoordinatorStoreCall && simulation.Chance(OutagePercent))
+        {
+            _downUntil = simulation.Loop.ElapsedMillis + simulation.Random.Next(MaxOutageMillis);
+        }
+
+        return true;
     }
 
     /// <summary>A quarter of failed uploads leave nothing, a quarter leave the whole file, and the rest leave it torn.</summary>

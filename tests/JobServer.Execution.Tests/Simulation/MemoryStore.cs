@@ -4,6 +4,14 @@ using JobServer.Storage;
 
 namespace JobServer.Execution.Tests.Simulation;
 
+internal enum StoreCall
+{
+    Upload,
+    Download,
+    Delete,
+    List,
+}
+
 /// <summary>
 /// A store in memory, which never fails. Its location is not a local path, so a job takes a lease on it, as on S3. It lists
 /// files in the order of their upload, because an order by their random names would differ from run to run.
@@ -14,7 +22,10 @@ internal sealed class MemoryStore : IFileStore
 
     public string Location => "memory://store";
 
-    public OrderedDictionary<string, byte[]> Files { get; } = [];
+    public OrderedDictionary<string, byte[]> Files { get; set; } = [];
+
+    /// <summary>A <see cref="FaultyStore"/> runs this with each call and its file's name, before the call takes effect.</summary>
+    public Action<StoreCall, string> BeforeCall { get; set; } = (_, _) => { };
 
     public void Upload(string localPath, string name) => Put(name, File.ReadAllBytes(localPath));
 
@@ -54,10 +65,9 @@ internal sealed class MemoryStore : IFileStore
     /// <summary>The manifests that are not torn, newest first.</summary>
     public IEnumerable<Manifest> WholeManifests()
     {
-        var names = Files.Keys.Where(name => ManifestFormat.NumberOf(name) is not null);
-        foreach (var name in names.OrderDescending(StringComparer.Ordinal))
+        foreach (var id in ManifestId.NewestFirst(Files.Keys))
         {
-            if (TryRead(Files[name]) is { } manifest)
+            if (TryRead(Files[id.FileName]) is { } manifest)
             {
                 yield return manifest;
             }
