@@ -171,6 +171,15 @@ public sealed class SettingsTests
         Assert.DoesNotContain("spark.shuffle.compress", additions.Keys);
     }
 
+    [Theory]
+    [InlineData("spark.eventLog.rolling.enabled")]
+    [InlineData("spark.eventLog.compress")]
+    public void The_event_log_rolls_and_is_compressed_unless_the_user_says_otherwise(string key)
+    {
+        Assert.Equal("true", Shape("spark.master=yarn").Additions[key]);
+        Assert.DoesNotContain(key, Shape($"{key}=false").Additions.Keys);
+    }
+
     [Fact]
     public void Spark_is_told_to_hide_a_secret_that_its_own_pattern_misses()
     {

@@ -38,6 +38,11 @@ internal sealed class ClusterShape
         // The shuffles that Lineage leaves to Spark are removed only when the driver collects garbage.
         ["spark.cleaner.periodicGC.interval"] = "5min",
         ["spark.ui.showConsoleProgress"] = "false",
+
+        // A stream writes about 100 kB of events in each round. A history server can compact only a log that is in parts, and
+        // events repeat one another, so they compress well. Both are the defaults from Spark 4 on.
+        ["spark.eventLog.rolling.enabled"] = "true",
+        ["spark.eventLog.compress"] = "true",
     };
 
     private readonly SparkConfReader _conf;
