@@ -21,16 +21,16 @@ public sealed class FlakyStoreTests : IDisposable
         var job = await cluster.Client.SubmitAsync(pipeline);
         await ReadUpToAsync(4);
 
-        // The outage lasts until the source has been read once more, and a task or a commit has to follow that.
+        // Each call that the outage fails adds a byte to its file.
         await File.WriteAllTextAsync(_folder["outage"], "");
-        _available++;
-        await job.UntilAsync(() => job.Log.Contains("is failing, so calls to it are being tried again", StringComparison.Ordinal));
+        await job.UntilAsync(() => new FileInfo(_folder["outage"]).Length >= 5);
         File.Delete(_folder["outage"]);
         await ReadUpToAsync(10);
         await job.CancelAsync();
         await job.EndsAsync(State.Cancelled);
 
         Assert.Equal([0, 1, 3, 6, 10, 15, 21, 28, 36, 45], totals.Sorted);
+        Assert.Contains("is failing, so calls to it are being tried again", job.Log);
         Assert.DoesNotContain("An attempt at", job.Log);
         Assert.DoesNotContain("is tried again in", job.Log);
         Assert.InRange(Directory.GetFiles(_folder["checkpoints"], "checkpoint-*").Length, 2, 3);

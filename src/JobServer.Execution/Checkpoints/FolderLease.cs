@@ -1,4 +1,3 @@
-using System.Diagnostics.CodeAnalysis;
 using System.Globalization;
 using System.Text;
 using System.Text.RegularExpressions;
@@ -35,7 +34,7 @@ internal sealed partial class FolderLease(CoordinatorStore store, LocalCopies co
     /// <summary>It is the same when the job opens the folder again in this process, as it does after Spark's driver has died.</summary>
     private readonly string _ownPrefix = $"{Prefix}{KeyHash.Of(Encoding.UTF8.GetBytes($"{ThisProcess}/{jobId}")):x16}-";
 
-    [SuppressMessage("Usage", "CA2213", Justification = "It has no timer, and a renewal that has stalled may still use its token.")]
+    /// <summary>It is never disposed of, since it has no timer, and a renewal that has stalled may still use its token.</summary>
     private readonly CancellationTokenSource _ending = new();
     private ITimer? _renewalTimer;
     private long _epoch;

@@ -1,4 +1,3 @@
-using System.Diagnostics.CodeAnalysis;
 using JobServer.Execution.Rounds;
 using JobServer.Model;
 using JobServer.Storage;
@@ -23,7 +22,7 @@ internal sealed class StoreCleaner : IAsyncDisposable
     private readonly Cleanup _cleanup;
     private readonly DeletionQueue _queue;
 
-    [SuppressMessage("Usage", "CA2213", Justification = "It has no timer, and a call that has stalled may still use its token.")]
+    /// <summary>It is never disposed of, since it has no timer, and a call that has stalled may still use its token.</summary>
     private readonly CancellationTokenSource _stopping = new();
 
     /// <summary>The sweep's listing, from when it starts until it is taken.</summary>

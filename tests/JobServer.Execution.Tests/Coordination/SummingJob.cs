@@ -111,11 +111,19 @@ internal sealed class SummingJob : IDisposable
             });
             context.Emit(("key", number));
         });
-        pipeline.TestStream<long>(stream => Enumerable.Range(1, Count).Aggregate(stream, (events, number) => events.Add((number, 0))))
+        pipeline.TestStream<long>(AddNumbers)
             .ParDo("Note", note with { Finalizes = true })
             .SumPerKey()
             .ParDo<long>("Collect", (sum, _) => Sums.Add(sum.Value));
         return Planner.Plan(pipeline.ToProto());
+    }
+
+    private void AddNumbers(TestStreamBuilder<long> stream)
+    {
+        for (var number = 1; number <= Count; number++)
+        {
+            stream.Add((number, 0));
+        }
     }
 
     /// <summary>Passes every call on to the simulated engine, and runs the test's hooks.</summary>

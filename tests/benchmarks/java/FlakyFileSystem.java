@@ -6,6 +6,7 @@ import java.io.InterruptedIOException;
 import java.net.URI;
 import java.nio.file.Files;
 import java.nio.file.NoSuchFileException;
+import java.nio.file.StandardOpenOption;
 import java.nio.file.attribute.BasicFileAttributes;
 import java.util.ArrayList;
 import java.util.List;
@@ -33,7 +34,7 @@ import org.apache.hadoop.util.Progressable;
  *   <li>fs.flaky.failure.rate is the share of calls that fail, half before and half after taking effect. Closing a new
  *       file is a call too, and if it fails before taking effect, half the file is lost.
  *   <li>fs.flaky.delay.millis is added to each call, and fs.flaky.delete.delay.millis also to each deletion.
- *   <li>fs.flaky.outage.file is a local path. Every call fails while there is a file at it.
+ *   <li>fs.flaky.outage.file is a local path. Every call fails while there is a file at it, and adds a byte to that file.
  * </ul>
  */
 public final class FlakyFileSystem extends FileSystem {
@@ -175,10 +176,20 @@ public final class FlakyFileSystem extends FileSystem {
 
   private void before(String call) throws IOException {
     sleep(delayMillis);
-    if (outageFile != null && new File(outageFile).exists()) {
+    if (outageFile != null && tryCountInOutage()) {
       throw new IOException("The flaky file system is down.");
     }
     failAtRandom(call);
+  }
+
+  /** Returns false if there is no outage. */
+  private boolean tryCountInOutage() throws IOException {
+    try {
+      Files.write(new File(outageFile).toPath(), new byte[] {'.'}, StandardOpenOption.APPEND);
+      return true;
+    } catch (NoSuchFileException e) {
+      return false;
+    }
   }
 
   /** Each call comes here twice, so each time has half the rate. */
