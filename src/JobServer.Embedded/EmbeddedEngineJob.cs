@@ -30,6 +30,7 @@ internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
     private readonly ILogger _log;
     private readonly TaskRunner _taskRunner;
     private readonly ScratchSpace _scratch;
+    private readonly StoreRetries _storeRetries;
 
     /// <summary>By step: its tasks, in order.</summary>
     private readonly ConcurrentDictionary<long, FinishedTask[]> _steps = new();
@@ -44,6 +45,7 @@ internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
         _log = JobLogger.ForEvents(LogSources.Coordinator, events, engine.Time);
         _taskRunner = engine.Runtime.OpenJob(request.Spec, this, events);
         _scratch = new ScratchSpace(engine.Options.ScratchFolders);
+        _storeRetries = new StoreRetries(_log, engine.Time);
         Store = store;
 
         var keyGroups = Math.Max(MinKeyGroups, KeyGroupsPerSlot * Slots);
@@ -167,7 +169,7 @@ internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
         try
         {
             // An attempt blocks for as long as it runs, so it must not take a thread of the pool.
-            var host = new EmbeddedTaskHost(this, new BucketReader(_steps, spec.Reads), output);
+            var host = new EmbeddedTaskHost(this, new BucketReader(_steps, spec.Reads), output, cancel);
             var report = await Task.Factory.StartNew(
                 () => _taskRunner.Run(spec, host, cancel),
                 cancel,
@@ -183,9 +185,10 @@ internal sealed class EmbeddedEngineJob : IEngineJob, IArtifactSource
     }
 
     /// <summary>Connects one attempt to its input, its output and the rest of the job.</summary>
-    private sealed class EmbeddedTaskHost(EmbeddedEngineJob job, BucketReader input, BlockStore output) : ITaskHost
+    private sealed class EmbeddedTaskHost(EmbeddedEngineJob job, BucketReader input, BlockStore output, CancellationToken cancel)
+        : ITaskHost
     {
-        public IFileStore Store => job.Store;
+        public IFileStore Store { get; } = new RetryingFileStore(job.Store, job._storeRetries, cancel);
 
         public Extent? InputOnDisk => input.OnDisk;
 

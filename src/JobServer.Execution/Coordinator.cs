@@ -153,12 +153,12 @@ public sealed class Coordinator : ICoordinator
         try
         {
             var context = new RoundContext(_request, _graph, engine, sideInputs, _tracker, _handOffs, _log, _time);
-            await using var checkpoints = await CheckpointFolder.OpenIfConfiguredAsync(context, _cleanup, cancel);
-            var state = await ResumeAsync(checkpoints, sideInputs, cancel);
+            await using var checkpoints = await CheckpointFolder.OpenIfConfiguredAsync(context, cancel);
+            var state = await ResumeAsync(checkpoints, context, cancel);
             state ??= RoundSchedule.InitialState(_graph, context.Settings.KeyGroups ?? engine.Traits.KeyGroups);
             _tracker.StartsFrom(state);
             _deadline ??= DeadlineOf(context);
-            var committer = new Committer(context, checkpoints, _cleanup, state);
+            await using var committer = new Committer(context, checkpoints, _cleanup, state);
             loop = new RoundLoop(context, state, committer, _control, _retries, _deadline.Value);
             return await loop.RunAsync(cancel);
         }
@@ -174,20 +174,20 @@ public sealed class Coordinator : ICoordinator
     }
 
     /// <returns>The state in the newest checkpoint, or null if the job starts afresh.</returns>
-    private async Task<RoundState?> ResumeAsync(CheckpointFolder? checkpoints, SideInputFiles sideInputs, CancellationToken cancel)
+    private async Task<RoundState?> ResumeAsync(CheckpointFolder? checkpoints, RoundContext context, CancellationToken cancel)
     {
         if (checkpoints is null)
         {
             return null;
         }
 
-        var state = await Scheduling.RunAsync(checkpoints.Load);
+        var state = await checkpoints.LoadAsync(cancel);
         if (state is null)
         {
             return null;
         }
 
-        await sideInputs.RestoreAsync(state.Views.Values, cancel);
+        await context.SideInputs.RestoreAsync(state.Views.Values, context.Store, cancel);
 
         // A checkpoint need not cover the stateless stages, so only the others show how far the job had got.
         var restoredStages = _graph.Plan.Stages.Where(stage => stage.Kind != Stage.Types.Kind.Elements);

@@ -1,6 +1,7 @@
 using JobServer.Execution.Checkpoints;
 using JobServer.Execution.Rounds;
 using JobServer.Model;
+using JobServer.Model.Logging;
 using JobServer.Protocol;
 
 namespace JobServer.Execution;

@@ -1,6 +1,7 @@
 using System.Collections.Concurrent;
 using System.Diagnostics.CodeAnalysis;
 using JobServer.Harness;
+using JobServer.Model.Logging;
 using JobServer.Protocol;
 using JobServer.Protocol.Bridge;
 using JobServer.Spark.Bridge;
@@ -44,7 +45,7 @@ internal sealed class JobSession(string jobKey, WorkerRuntime runtime, Coordinat
             using var killedOrEnding = CancellationTokenSource.CreateLinkedTokenSource(task.Killed, _ending.Token);
             var cancel = killedOrEnding.Token;
             var open = _open ?? Open(task, cancel);
-            var store = StoreFor(open.Job, task, cancel);
+            var store = new RetryingFileStore(StoreFor(open.Job, task, cancel), open.StoreRetries, cancel);
             var host = new SparkTaskHost(jobKey, task, store, hasInput: spec.Reads.Count > 0, cancel);
             return open.Runner.Run(spec, host, cancel);
         }
@@ -129,7 +130,8 @@ internal sealed class JobSession(string jobKey, WorkerRuntime runtime, Coordinat
             }
 
             var runner = runtime.OpenJob(job.Spec, this, workerEvent => coordinator.SendEvent(jobKey, workerEvent));
-            _open = new OpenState(job, runner);
+            var log = JobLogger.ForEvents(LogSources.SparkEngine, line => coordinator.SendEvent(jobKey, line), TimeProvider.System);
+            _open = new OpenState(job, runner, new StoreRetries(log, TimeProvider.System));
             return _open;
         }
         finally
@@ -188,5 +190,5 @@ internal sealed class JobSession(string jobKey, WorkerRuntime runtime, Coordinat
         }
     }
 
-    private sealed record OpenState(JobBroadcast Job, TaskRunner Runner);
+    private sealed record OpenState(JobBroadcast Job, TaskRunner Runner, StoreRetries StoreRetries);
 }

@@ -1,3 +1,4 @@
+using JobServer.Execution.Checkpoints;
 using JobServer.Execution.Tracking;
 using JobServer.Protocol;
 using Microsoft.Extensions.Logging;
@@ -17,6 +18,8 @@ internal sealed class RoundContext(
 {
     private long _lastStepId;
 
+    public ExecutionRequest Request => request;
+
     public JobSpec Spec => request.Spec;
 
     public Plan Plan => graph.Plan;
@@ -30,6 +33,8 @@ internal sealed class RoundContext(
     public string WorkFolder => request.WorkFolder;
 
     public IEngineJob Engine => engine;
+
+    public CoordinatorStore Store { get; } = new(engine.Store, log, time);
 
     public SideInputFiles SideInputs => sideInputs;
 

@@ -1,5 +1,6 @@
 using System.Collections.Concurrent;
 using Google.Protobuf;
+using JobServer.Execution.Checkpoints;
 using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Shuffle;
@@ -70,13 +71,13 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
     }
 
     /// <summary>Downloads the files of a checkpoint's side inputs, and broadcasts them.</summary>
-    public async Task RestoreAsync(IEnumerable<View> views, CancellationToken cancel)
+    public async Task RestoreAsync(IEnumerable<View> views, CoordinatorStore store, CancellationToken cancel)
     {
         var names = views.SelectMany(view => view.Runs).Select(run => run.File).Distinct();
         foreach (var name in names)
         {
             var path = _scratch.NewPath();
-            engine.Store.Download(name, path);
+            await store.CallAsync(() => store.Files.Download(name, path), cancel);
             _files[name] = DataFile.Adopt(path);
             await engine.BroadcastAsync(name, path, cancel);
         }

@@ -1,4 +1,3 @@
-using JobServer.Execution.Checkpoints;
 using JobServer.Model;
 using JobServer.Protocol;
 using JobServer.Protocol.Monitoring;
@@ -160,11 +159,8 @@ internal sealed class SimulationRun
     /// <param name="manifests">Newest first.</param>
     private void CheckOldFilesWereRemoved(List<Manifest> manifests)
     {
-        // A duplicate attempt may upload a file after the last checkpoint, and nothing is left to remove that one.
-        var newestManifest = ManifestFormat.Name(manifests[0].Number);
-        var uploadedEarlier = Store.Files.Keys.TakeWhile(name => name != newestManifest);
         var needed = manifests.SelectMany(manifest => manifest.Files.Keys).ToHashSet();
-        var unneeded = uploadedEarlier.Where(name => StoreNames.IsData(name) && !needed.Contains(name)).ToList();
+        var unneeded = Store.Files.Keys.Where(name => StoreNames.IsData(name) && !needed.Contains(name)).ToList();
         Simulation.Require(
             manifests.Count <= 2 && unneeded.Count == 0,
             $"{manifests.Count} manifests are left, and these files: {string.Join(", ", unneeded.Select(Store.Alias))}.");
