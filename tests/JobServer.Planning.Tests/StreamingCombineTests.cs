@@ -80,14 +80,33 @@ public class StreamingCombineTests
     public void A_Java_CombineFn_is_run_in_steps_unless_it_needs_a_context(string superclass, bool inSteps)
     {
         _builder.CombinePerKey("Sum", CountedStream());
-        var spec = _builder.Components.Transforms["Sum"].Spec;
-        var payload = CombinePayload.Parser.ParseFrom(spec.Payload);
-        payload.CombineFn = new FunctionSpec { Urn = "beam:combinefn:javasdk:v1", Payload = SnappyStream(superclass) };
-        spec.Payload = payload.ToByteString();
+        UseJavaCombineFn("Sum", superclass);
 
         var grouping = _builder.PlanAndCheck().SingleStage(StageKind.Groups).Grouping;
 
         Assert.Equal(inSteps, grouping.Combining is not null);
+    }
+
+    [Theory]
+    [InlineData("org.apache.beam.sdk.transforms.Combine$CombineFn", true)]
+    [InlineData("org.apache.beam.sdk.transforms.CombineWithContext$CombineFnWithContext", false)]
+    public void A_Java_CombineFn_is_lifted_unless_it_needs_a_context(string superclass, bool isLifted)
+    {
+        _builder.CombinePerKey("Sum", _builder.Create("Pairs"));
+        UseJavaCombineFn("Sum", superclass);
+
+        var transforms = _builder.PlanAndCheck().SingleStage(StageKind.Groups).BundleDescriptor.ProcessBundle.Transforms.Values;
+
+        var mergeUrn = PipelineProtoBuilder.Urn("combine_per_key_merge_accumulators");
+        Assert.Equal(isLifted, transforms.Any(transform => transform.Spec.Urn == mergeUrn));
+    }
+
+    private void UseJavaCombineFn(string combine, string superclass)
+    {
+        var spec = _builder.Components.Transforms[combine].Spec;
+        var payload = CombinePayload.Parser.ParseFrom(spec.Payload);
+        payload.CombineFn = new FunctionSpec { Urn = "beam:combinefn:javasdk:v1", Payload = SnappyStream(superclass) };
+        spec.Payload = payload.ToByteString();
     }
 
     /// <summary>The text in snappy-java's format, in blocks that are shorter than a class's name.</summary>

@@ -1,5 +1,6 @@
 using System.Collections.Concurrent;
 using Google.Protobuf;
+using JobServer.Execution.Checkpoints;
 using JobServer.Model;
 using JobServer.Model.Plans;
 using JobServer.Protocol;
@@ -106,11 +107,11 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
     }
 
     /// <summary>Downloads the files of a checkpoint's side inputs, and broadcasts them.</summary>
-    public async Task RestoreAsync(IEnumerable<View> views, CancellationToken cancel)
+    public async Task RestoreAsync(IEnumerable<View> views, CoordinatorStore store, CancellationToken cancel)
     {
         foreach (var runs in views.SelectMany(view => view.Runs).GroupBy(run => run.File))
         {
-            var file = DownloadAndCheck(runs.Key, [.. runs]);
+            var file = await store.CallAsync(() => DownloadAndCheck(store.Files, runs.Key, [.. runs]), cancel);
             _files[runs.Key] = file;
             await engine.BroadcastAsync(runs.Key, file.Path, cancel);
         }
@@ -138,16 +139,20 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
     private string? NameOf(DataFile file) => _files.FirstOrDefault(entry => entry.Value == file).Key;
 
     /// <summary>Workers get their copies from this one, so it is checked whole before any of them can.</summary>
-    private DataFile DownloadAndCheck(string name, List<FileRange> runs)
+    private DataFile DownloadAndCheck(IFileStore store, string name, List<FileRange> runs)
     {
         for (var attempt = 1; ; attempt++)
         {
             var path = _scratch.NewPath();
-            engine.Store.Download(name, path);
+            store.Download(name, path);
             var file = DataFile.Adopt(path);
             try
             {
-                runs.ForEach(run => SortedRun.Open(file, run.Offset, run.Length).Check());
+                foreach (var run in runs)
+                {
+                    SortedRun.Open(file, run.Offset, run.Length).Check();
+                }
+
                 return file;
             }
             catch (DamagedFileException e)
@@ -155,7 +160,7 @@ internal sealed class SideInputFiles(ExecutionRequest request, IEngineJob engine
                 file.Dispose();
                 if (attempt == MaxDownloads)
                 {
-                    throw e.InStore(name, engine.Store);
+                    throw e.InStore(name, store);
                 }
             }
         }

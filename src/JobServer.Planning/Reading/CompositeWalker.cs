@@ -1,3 +1,4 @@
+using JobServer.Planning.Expansion;
 using JobServer.Planning.Graph;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
@@ -200,6 +201,12 @@ internal sealed class CompositeWalker(PipelineGraph graph, bool expandReshuffles
         }
 
         if (combine.Spec.Payload.IsEmpty || graph.FindEnvironment(combine.EnvironmentId) is null)
+        {
+            return false;
+        }
+
+        var payload = graph.Problems.ParsePayload(CombinePayload.Parser, combine.Spec.Payload, name);
+        if (payload?.CombineFn is { } combineFn && JavaCombineFns.MayNeedContext(combineFn))
         {
             return false;
         }

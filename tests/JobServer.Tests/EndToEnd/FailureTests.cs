@@ -250,7 +250,8 @@ public abstract class FailureTests(SharedServer server) : EngineTests(server)
             {
                 StableInput = stableInput,
             };
-            var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpoints.Path, ["number_of_execution_retries"] = 0 } };
+            var pipeline = new ScriptedPipeline { Options = { ["checkpoint_dir"] = checkpoints.Path } };
+            pipeline.Options["number_of_execution_retries"] = 0;
             pipeline.Ticks(tick => tick < 1).Map(_ => Guid.NewGuid().ToString()).ParDo("Write", write);
             return pipeline;
         }
