@@ -21,7 +21,7 @@ public sealed class ReadAheadPolicy
     private const int MaxRoundsWithoutPause = 10;
 
     private static readonly TimeSpan FirstMaxSilence = TimeSpan.FromSeconds(10);
-    private static readonly TimeSpan LongestMaxSilence = TimeSpan.FromMinutes(2);
+    private static readonly TimeSpan MaxDoubledSilence = TimeSpan.FromMinutes(2);
 
     private long _largestCall;
     private int _roundsWithoutPause;
@@ -58,7 +58,7 @@ public sealed class ReadAheadPolicy
             HasBacklog = false;
             if (wasCheckpointed)
             {
-                MaxSilence = TimeSpan.FromTicks(Math.Min(2 * MaxSilence.Ticks, LongestMaxSilence.Ticks));
+                MaxSilence = TimeSpan.FromTicks(Math.Min(2 * MaxSilence.Ticks, MaxDoubledSilence.Ticks));
             }
 
             return;

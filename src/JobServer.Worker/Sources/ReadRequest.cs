@@ -14,7 +14,7 @@ internal sealed record ReadRequest(
     /// <summary>The job is about to stop or drain, so running bundles are checkpointed at once, and no more are started.</summary>
     public bool StopsReading => Task.Spec.StopReading || Task.Spec.Draining;
 
-    /// <summary>Whether bundles may go on after the task. One that reads a side input may not, as the task's version of it may go.</summary>
+    /// <summary>Whether bundles may outlive the task. One with a side input may not, since the files that it reads may go.</summary>
     public bool AllowsReadAhead => !StopsReading && Task.Stage.SideInputs.Count == 0;
 
     /// <param name="restrictions">How many restrictions share the task's limit on elements.</param>

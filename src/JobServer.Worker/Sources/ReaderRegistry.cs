@@ -25,8 +25,8 @@ internal sealed class ReaderRegistry(SharedResources shared, IReaderThreads thre
     private readonly Dictionary<string, IdleReader> _idle = [];
 
     /// <summary>The descriptor of each reader that is open, whether it is checked in or out.</summary>
-    private readonly Dictionary<RestrictionReader, NumberedDescriptor> _open = [];
-    private readonly Dictionary<int, List<NumberedDescriptor>> _descriptorsByStage = [];
+    private readonly Dictionary<RestrictionReader, SharedDescriptor> _open = [];
+    private readonly Dictionary<int, List<SharedDescriptor>> _descriptorsByStage = [];
 
     public IReaderThreads Threads => threads;
 
@@ -46,7 +46,7 @@ internal sealed class ReaderRegistry(SharedResources shared, IReaderThreads thre
     {
         lock (_lock)
         {
-            var descriptor = LeastUsedDescriptor(stage);
+            var descriptor = ChooseDescriptor(stage);
             descriptor.Readers++;
             var reader = new RestrictionReader(id, new ReaderHarness(shared.Harnesses, descriptor.Descriptor), threads, shared);
             _open[reader] = descriptor;
@@ -129,12 +129,12 @@ internal sealed class ReaderRegistry(SharedResources shared, IReaderThreads thre
         return (idleFor - MaxOverdue).TotalMilliseconds > idle.NextTaskInMillis;
     }
 
-    /// <summary>A descriptor is used again when its reader has closed, so that restrictions that come and go set up no more DoFns.</summary>
-    private NumberedDescriptor LeastUsedDescriptor(Stage stage)
+    /// <summary>A closed reader's descriptor is used again, so that restrictions that come and go set up no more DoFns.</summary>
+    private SharedDescriptor ChooseDescriptor(Stage stage)
     {
         if (!_descriptorsByStage.TryGetValue(stage.Id, out var descriptors))
         {
-            descriptors = [new NumberedDescriptor(stage.BundleDescriptor)];
+            descriptors = [new SharedDescriptor(stage.BundleDescriptor)];
             _descriptorsByStage[stage.Id] = descriptors;
         }
 
@@ -146,7 +146,7 @@ internal sealed class ReaderRegistry(SharedResources shared, IReaderThreads thre
 
         var copy = stage.BundleDescriptor.Clone();
         copy.ProcessBundle.Id += $"-reader-{descriptors.Count}";
-        descriptors.Add(new NumberedDescriptor(copy));
+        descriptors.Add(new SharedDescriptor(copy));
         return descriptors[^1];
     }
 
@@ -155,7 +155,7 @@ internal sealed class ReaderRegistry(SharedResources shared, IReaderThreads thre
         public int OverdueSweeps { get; set; }
     }
 
-    private sealed class NumberedDescriptor(BundleDescriptor descriptor)
+    private sealed class SharedDescriptor(BundleDescriptor descriptor)
     {
         public BundleDescriptor Descriptor => descriptor;
 

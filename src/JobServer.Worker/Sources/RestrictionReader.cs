@@ -294,7 +294,7 @@ internal sealed class RestrictionReader(string id, ReaderHarness harness, IReade
         }
     }
 
-    /// <summary>A copy that fails, as on a full disk, leaves part of the bundle's output behind, so all of it has to be read again.</summary>
+    /// <summary>A copy that fails, as on a full disk, leaves part of the output behind, so all of it is read again.</summary>
     private void AppendOrStartAgain(ReadResults results)
     {
         try
