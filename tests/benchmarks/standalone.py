@@ -16,7 +16,7 @@ SPARK_WORKERS = 2
 MARKERS = {
     "driver": "jobserver.bridge.ServerDriver",
     "executor": "CoarseGrainedExecutorBackend",
-    "worker": "beam-job-server\0worker",
+    "worker": "\0worker\0",
     "harness": "\0-m\0apache_beam.runners.worker.sdk_worker_main",
 }
 
