@@ -1,51 +1,91 @@
 using JobServer.Execution.Rounds;
+using JobServer.Execution.Updating;
 using JobServer.Model;
+using JobServer.Model.Logging;
+using JobServer.Model.Metrics;
 using JobServer.Model.Plans;
 using JobServer.Protocol;
+using Microsoft.Extensions.Logging;
+using Microsoft.Extensions.Logging.Abstractions;
 
 namespace JobServer.Execution.Checkpoints;
 
 /// <summary>
-/// Matches a checkpoint to a pipeline that was built again, for <see cref="CheckpointFolder"/>. The pipeline's code and
-/// its stateless transforms may have changed. Its sources, groupings, stateful DoFns and side inputs must be there under
-/// the same names, and must read their saved bytes in the same way.
+/// Fits saved state to a pipeline that was built again and may have changed, and describes the pipeline for the checkpoints that follow.
+/// docs/updating.md has the rules. <see cref="Restore"/> comes before the first round, and after that any thread may call the rest.
 /// </summary>
-/// <remarks>Stages and channels may be numbered differently in the new plan, so they are matched by <see cref="Identity"/>.</remarks>
-internal sealed class CheckpointCompatibility(PlanGraph graph)
+/// <remarks>
+/// <code>
+/// 1. StatefulStageMatcher  pairs the sources, GroupByKeys and stateful DoFns by their names.
+/// 2. SideInputMatcher      pairs the side inputs by their readers.
+/// 3. WaitingInputMatcher   finds a place for the elements that wait in stateless stages.
+/// 4. ImpulseMatcher        decides from all those which Impulses have fired.
+/// 5. BoundedReplay         has finished bounded stages run again for new readers.
+/// 6. SourceSettings        warns of changed settings that cannot take effect.
+/// </code>
+/// </remarks>
+internal sealed class CheckpointCompatibility(PlanGraph graph, RestoreSettings? settings = null, ILogger? log = null)
 {
+    private readonly RestoreSettings _settings = settings ?? new();
+    private readonly ILogger _log = log ?? NullLogger.Instance;
+
+    /// <summary>A batch job never needs it.</summary>
+    private readonly Lazy<StateLayout> _layout = new(() => StateLayout.Of(graph));
+    private HashSet<(int Stage, int Channel)> _mutedEdges = [];
+
     /// <summary>The identity of each stage of this plan, by its id.</summary>
-    public IReadOnlyList<Identity> Stages { get; } = [.. graph.Plan.Stages.Select(stage => CheckpointIdentities.Of(graph.Plan, stage))];
+    public IReadOnlyList<Identity> Stages => _layout.Value.Stages;
 
     /// <summary>The identity of each side input of this plan, by its channel.</summary>
-    public Dictionary<int, Identity> Views { get; } = IdentifyViews(graph);
+    public IDictionary<int, Identity> Views => _layout.Value.Views;
 
-    /// <summary>Arranges a checkpoint's state for this plan. It takes over and changes parts of the manifest.</summary>
+    /// <summary>Whether the channel's reader must ignore a stage, which is running again for the sake of other readers.</summary>
+    public bool IsMuted(int stage, int channel) => _mutedEdges.Contains((stage, channel));
+
+    /// <summary>What a checkpoint of this state must record of the job, besides <see cref="Stages"/> and <see cref="Views"/>.</summary>
+    public Provenance ProvenanceOf(string jobId, RoundState state)
+    {
+        var stillMuted = _mutedEdges.Where(edge => state.Stages[edge.Stage].OutputWatermark < EventTime.Max).Order();
+        return new Provenance
+        {
+            JobId = jobId,
+            NameMapping = _settings.NameMapping.Digest,
+            MutedEdges = { stillMuted.Select(edge => new Edge { Stage = edge.Stage, Channel = edge.Channel }) },
+        };
+    }
+
+    /// <summary>Arranges a checkpoint's state for this plan, and logs what does not carry over.</summary>
     /// <param name="location">The checkpoint's folder, for the message.</param>
     /// <exception cref="FailureException">The checkpoint does not fit. The message lists every reason.</exception>
-    public RoundState Restore(Manifest manifest, string location)
+    public RoundState Restore(Manifest manifest, string location) =>
+        RestoreFrom(manifest, $"checkpoint {manifest.Number} in {location}, which is left as it is");
+
+    /// <inheritdoc cref="Restore"/>
+    /// <param name="origin">Completes the sentence "This pipeline does not fit".</param>
+    public RoundState RestoreFrom(Manifest manifest, string origin)
     {
-        var saved = manifest.State;
-        var state = RoundSchedule.InitialState(graph, saved.KeyGroupCount);
-        var problems = new List<string>();
-        RestoreStages(manifest, state, problems);
-        RestoreViews(manifest, state, problems);
-        if (problems.Count > 0)
+        var match = new StateMatch(manifest, _layout.Value, MappingFor(manifest), _settings.AllowNonRestoredState);
+        new StatefulStageMatcher(match).Match();
+        new SideInputMatcher(match).Match();
+        new WaitingInputMatcher(match).Match();
+        new ImpulseMatcher(match).Match();
+        CheckStoredGroups(match);
+        CheckUnusedNames(match);
+
+        // Edges are saved by number, so they mean nothing to a plan of another shape.
+        var unfinishedReplay = manifest.Provenance?.MutedEdges ?? [];
+        if (unfinishedReplay.Count > 0 && !match.Saved.IsWiredLike(match.Current))
         {
-            var list = string.Join('\n', problems.Distinct().Select(problem => $"- {problem}"));
-            throw FailureException.Fatal(
-                $"This pipeline does not fit checkpoint {manifest.Number} in {location}, which is left as it is:\n{list}\n" +
-                "Undo the change, or give an empty checkpoint_dir to start afresh.");
+            match.Problems.Add("The job was still reading bounded input again for its last change. Let it finish that first.");
         }
 
-        var testStreams = Math.Min(saved.TestStreamPositions.Count, state.TestStreamPositions.Count);
-        for (var index = 0; index < testStreams; index++)
-        {
-            state.TestStreamPositions[index] = saved.TestStreamPositions[index];
-        }
-
-        state.TestStreamMillis = saved.TestStreamMillis;
-        state.Draining = saved.Draining;
-        state.Metrics.Add(saved.Metrics);
+        ThrowIfAnyProblem(match, origin);
+        var state = CopyState(match);
+        var newReplay = new BoundedReplay(graph, match, state).Arrange();
+        _mutedEdges = [.. unfinishedReplay.Concat(newReplay).Select(edge => (edge.Stage, edge.Channel))];
+        SourceSettings.WarnOfChanges(match, state);
+        match.Warnings.ForEach(_log.Warn);
+        match.Notes.ForEach(_log.Info);
         return state;
     }
 
@@ -63,99 +103,138 @@ internal sealed class CheckpointCompatibility(PlanGraph graph)
         // The coder, which is always recorded, shows whether a side input is in the global window.
         return graph.Views
             .Where(view => view.Shape.Window.Kind != CoderShape.Types.Kind.GlobalWindow && unknownKeys.Contains(Views[view.Id].Key))
-            .Select(view => view.Name);
+            .Select(view => Views[view.Id].Name);
     }
 
-    private static Dictionary<int, Identity> IdentifyViews(PlanGraph graph)
+    private static void ThrowIfAnyProblem(StateMatch match, string origin)
     {
-        // One collection may have several channels with the same access pattern. Their order tells them apart.
-        var identities = new Dictionary<int, Identity>();
-        foreach (var alike in graph.Views.GroupBy(channel => (channel.Name, channel.Multimap)))
+        if (match.Problems.Count == 0)
         {
-            foreach (var (ordinal, channel) in alike.Index())
-            {
-                identities[channel.Id] = CheckpointIdentities.Of(channel, ordinal);
-            }
+            return;
         }
 
-        return identities;
+        var list = string.Join('\n', match.Problems.Distinct().Select(problem => $"- {problem}"));
+        throw FailureException.Fatal(
+            $"This pipeline does not fit {origin}:\n{list}\n" +
+            "Undo the change, or give a renamed transform's new name in transform_name_mapping. To drop one transform's state, " +
+            "map it to an empty name. To drop all that does not fit, set allow_non_restored_state.");
     }
 
-    private static bool ReadsGroupsInPages(Stage stage) =>
-        stage.InputShape.Value.Parts is [_, { Kind: CoderShape.Types.Kind.StateBackedIterable }];
-
-    /// <summary>Pairs each saved identity with the current one that has its key, and adds whatever differs to the problems.</summary>
-    /// <param name="noun">"transform" or "side input".</param>
-    private static List<(int SavedId, int CurrentId)> Match(
-        IEnumerable<(int Id, Identity Identity)> saved,
-        IEnumerable<(int Id, Identity Identity)> current,
-        string noun,
-        List<string> problems)
+    private static void CheckUnusedNames(StateMatch match)
     {
-        var unmatched = current.ToDictionary(entry => entry.Identity.Key);
-        var matches = new List<(int SavedId, int CurrentId)>();
-        foreach (var (savedId, identity) in saved)
+        var identities = match.Saved.Stages.Concat(match.Saved.Views.Values).ToList();
+        var lineages = identities.Select(identity => identity.Lineage).OfType<Lineage>();
+        List<string> names =
+        [
+            .. identities.SelectMany(identity => (string[])[identity.Key, identity.Name]),
+            .. lineages.SelectMany(lineage => lineage.Readers.Select(reader => reader.Name).Concat(lineage.Reshuffles)),
+        ];
+        foreach (var name in match.Names.UnusedBy(names))
         {
-            if (!unmatched.Remove(identity.Key, out var match))
-            {
-                problems.Add($"The {noun} '{identity.Name}' is in the checkpoint, but not in the pipeline.");
-                continue;
-            }
-
-            // Only saved traits are compared, so that a pipeline may add state cells, and a release may add traits.
-            foreach (var (trait, savedValue) in identity.Traits)
-            {
-                if (!CheckpointIdentities.IsCompatible(trait, savedValue, match.Identity.Traits.GetValueOrDefault(trait)))
-                {
-                    problems.Add($"The {noun} '{identity.Name}' has a different {trait}.");
-                }
-            }
-
-            matches.Add((savedId, match.Id));
-        }
-
-        foreach (var added in unmatched.Values.Where(entry => entry.Identity.Essential))
-        {
-            problems.Add($"The {noun} '{added.Identity.Name}' is in the pipeline, but not in the checkpoint.");
-        }
-
-        return matches;
-    }
-
-    private void RestoreStages(Manifest manifest, RoundState state, List<string> problems)
-    {
-        // A stateless stage may come and go, unless it has pushed-back elements, which would be lost with it.
-        var savedStates = manifest.State.Stages;
-        var required = manifest.Stages.Index().Where(saved => saved.Item.Essential || savedStates[saved.Index].PushedBack.Count > 0);
-        foreach (var (savedId, id) in Match(required, Stages.Index(), "transform", problems))
-        {
-            var saved = savedStates[savedId];
-            var hasStoredGroups = saved.PushedBack.Any(part => part.Groups.Count > 0);
-            if (hasStoredGroups && !ReadsGroupsInPages(graph.Plan.Stages[id]))
-            {
-                problems.Add($"A large group waits for the transform '{Stages[id].Name}', which can no longer read it in pages.");
-            }
-
-            // The waits are keyed by the old plan's channels. Without them the elements go to a task in the next round,
-            // which works out afresh what they wait for.
-            foreach (var part in saved.PushedBack)
-            {
-                part.Waits.Clear();
-            }
-
-            state.Stages[id] = saved;
+            match.Warnings.Add($"The entry '{name}' of transform_name_mapping has no effect, as no saved state goes by that name.");
         }
     }
 
-    private void RestoreViews(Manifest manifest, RoundState state, List<string> problems)
+    /// <summary>The waits are keyed by the old plan's channels. Without them, the next round works out afresh what to wait for.</summary>
+    private static StageState WithoutWaits(StageState saved)
     {
-        var savedViews = manifest.Views.Select(view => (view.Key, view.Value));
-        var currentViews = Views.Select(view => (view.Key, view.Value));
-        foreach (var (savedChannel, channel) in Match(savedViews, currentViews, "side input", problems))
+        var copy = saved.Clone();
+        foreach (var part in copy.PushedBack)
         {
-            var saved = manifest.State.Views[savedChannel];
-            saved.Channel = channel;
-            state.Views[channel] = saved;
+            part.Waits.Clear();
         }
+
+        return copy;
+    }
+
+    private static void CopyMetrics(StateMatch match, RoundState state)
+    {
+        // An SDK numbers its collections, so after any change their counts could be another collection's.
+        var savedTransforms = match.Saved.Stages.SelectMany(stage => stage.Transforms);
+        var transforms = match.Current.Stages.SelectMany(stage => stage.Transforms);
+        var isUnchanged = !match.Saved.HasLineage || savedTransforms.SequenceEqual(transforms);
+        foreach (var saved in match.SavedState.Metrics.Where(info => isUnchanged || !info.Labels.ContainsKey(MetricSet.CollectionLabel)))
+        {
+            var metric = saved.Clone();
+            if (metric.Labels.TryGetValue(MetricSet.TransformLabel, out var name))
+            {
+                metric.Labels[MetricSet.TransformLabel] = match.Names.Apply(name) ?? name;
+            }
+
+            state.Metrics.Add(metric);
+        }
+    }
+
+    /// <summary>
+    /// A job keeps its options when it restarts, but a mapping that swaps names or discards state must not be applied twice. An update's
+    /// mapping is always about the job that it replaces.
+    /// </summary>
+    private NameMapping MappingFor(Manifest manifest)
+    {
+        var mapping = _settings.NameMapping;
+        if (mapping.IsEmpty || manifest.Provenance is not { } writer)
+        {
+            return mapping;
+        }
+
+        if (writer.NameMapping != mapping.Digest || writer.JobId == _settings.Predecessor?.JobId)
+        {
+            return mapping;
+        }
+
+        _log.Info("The job that saved this state had the same transform_name_mapping, so it is not applied again.");
+        return NameMapping.None;
+    }
+
+    private void CheckStoredGroups(StateMatch match)
+    {
+        var placements = match.Stages.Select(pair => (Current: pair.Key, Saved: pair.Value)).Concat(match.MergedStages).ToList();
+        foreach (var (stage, savedStage) in placements)
+        {
+            var hasStoredGroups = match.SavedState.Stages[savedStage].PushedBack.Any(part => part.Groups.Count > 0);
+            var readsPages = graph.Plan.Stages[stage].InputShape.Value.Parts is [_, { Kind: CoderShape.Types.Kind.StateBackedIterable }];
+            if (hasStoredGroups && !readsPages)
+            {
+                match.CannotRestore($"A large group waits for the transform '{Stages[stage].Name}', which can no longer read it in pages.");
+                match.MergedStages.Remove((stage, savedStage));
+                match.Stages.Remove(stage);
+            }
+        }
+    }
+
+    private RoundState CopyState(StateMatch match)
+    {
+        var saved = match.SavedState;
+        var state = RoundSchedule.InitialState(graph, saved.KeyGroupCount);
+        foreach (var (stage, savedStage) in match.Stages)
+        {
+            state.Stages[stage] = WithoutWaits(saved.Stages[savedStage]);
+        }
+
+        foreach (var (stage, savedStage) in match.MergedStages)
+        {
+            var merged = WithoutWaits(saved.Stages[savedStage]);
+            state.Stages[stage].PushedBack.Add(merged.PushedBack);
+            state.Stages[stage].Residuals.Add(merged.Residuals);
+        }
+
+        foreach (var (channel, savedChannel) in match.Views)
+        {
+            state.Views[channel] = new View(saved.Views[savedChannel]) { Channel = channel };
+        }
+
+        // A TestStream that has kept its state has also kept its place among the others.
+        foreach (var (place, testStream) in graph.Plan.TestStreams.Index())
+        {
+            if (testStream.Stages.Any(match.Stages.ContainsKey))
+            {
+                state.TestStreamPositions[place] = saved.TestStreamPositions.ElementAtOrDefault(place);
+            }
+        }
+
+        state.TestStreamMillis = saved.TestStreamMillis;
+        state.Draining = saved.Draining;
+        CopyMetrics(match, state);
+        return state;
     }
 }

@@ -123,9 +123,17 @@ internal static class ManifestFormat
         var everyViewHasIdentity = state.Views.Keys.ToHashSet().SetEquals(manifest.Views.Keys);
         return everyStageHasIdentity
             && everyViewHasIdentity
+            && RefersOnlyToItsStages(manifest)
             && state.TestStreamPositions.All(position => position >= 0)
             && state.Stages.All(stage => IsConsistent(stage, state.KeyGroupCount))
             && StateFiles.Ranges(state).All(range => LiesWithinItsFile(range, manifest));
+    }
+
+    private static bool RefersOnlyToItsStages(Manifest manifest)
+    {
+        var writers = manifest.Stages.Concat(manifest.Views.Values).SelectMany(identity => identity.Writers);
+        var mutedStages = manifest.Provenance?.MutedEdges.Select(edge => edge.Stage) ?? [];
+        return writers.Concat(mutedStages).All(stage => stage >= 0 && stage < manifest.Stages.Count);
     }
 
     private static bool IsConsistent(StageState stage, int keyGroupCount) =>

@@ -18,6 +18,9 @@ public static class CheckpointIdentities
 {
     public const string Windowing = "windowing";
 
+    private const string StageKind = "kind";
+    private const string StateCellPrefix = "state '";
+
     /// <summary>The shape of the coder, which says only where its values end.</summary>
     private const string Coder = "coder";
 
@@ -26,14 +29,20 @@ public static class CheckpointIdentities
 
     public static Identity Of(Plan plan, Stage stage)
     {
-        var rootTransformId = stage.Stateful?.TransformId ?? stage.Splittable?.TransformId ?? stage.TransformIds.FirstOrDefault("");
+        var lineage = plan.Lineage?.Stages.ElementAtOrDefault(stage.Id)?.Clone() ?? new();
         var identity = new Identity
         {
             Key = stage.Key,
-            Name = plan.Origins.GetValueOrDefault(rootTransformId)?.UniqueName ?? stage.Key,
+            Name = lineage.Name.Length > 0 ? lineage.Name : stage.Key,
             Essential = stage.Kind != Kind.Elements,
-            Traits = { ["kind"] = stage.Kind.ToString(), [Coder] = Encode(stage.InputShape) },
+            Traits = { [StageKind] = stage.Kind.ToString(), [Coder] = Encode(stage.InputShape) },
+            Lineage = lineage,
         };
+
+        // A manifest is written after every round, and the names of all the transforms would be most of it.
+        identity.Transforms.Add(lineage.Transforms.Select(TransformNames.Hash));
+        lineage.Transforms.Clear();
+        lineage.Name = "";
         if (stage.InputChannel >= 0)
         {
             identity.Traits[CoderType] = plan.Channels[stage.InputChannel].CoderSignature;
@@ -63,20 +72,28 @@ public static class CheckpointIdentities
     }
 
     /// <param name="ordinal">The side input's position among those that have the same name and access pattern.</param>
-    public static Identity Of(Channel view, int ordinal)
+    public static Identity Of(Plan plan, Channel view, int ordinal)
     {
+        var lineage = plan.Lineage?.Views.GetValueOrDefault(view.Id)?.Clone() ?? new();
         var accessPattern = view.Multimap ? "multimap" : "iterable";
         var identity = new Identity
         {
             Key = $"{view.Name}/{accessPattern}/{ordinal}",
-            Name = view.Name,
+            Name = lineage.Producer.Length > 0 ? lineage.Producer : view.Name,
             Essential = true,
-            Traits = { [Coder] = Encode(view.Shape), [CoderType] = view.CoderSignature },
+            Traits = { [Coder] = Encode(view.Shape), [CoderType] = view.CoderSignature, ["access pattern"] = accessPattern },
+            Lineage = lineage,
         };
         AddWindowTraits(identity, view.Windowing);
         AddPaneTraits(identity, view.Windowing);
         return identity;
     }
+
+    public static Kind KindOf(Identity stage) =>
+        Enum.TryParse<Kind>(stage.Traits.GetValueOrDefault(StageKind), out var kind) ? kind : Kind.Elements;
+
+    /// <summary>Whether a trait stands for one of a DoFn's state cells.</summary>
+    public static bool IsStateCell(string trait) => trait.StartsWith(StateCellPrefix, StringComparison.Ordinal);
 
     /// <summary>Whether what was saved under one value of a trait is read correctly under another.</summary>
     /// <param name="current">Null if the pipeline lacks the trait.</param>
@@ -128,7 +145,7 @@ public static class CheckpointIdentities
     {
         foreach (var (id, shape) in stage.Stateful.States)
         {
-            identity.Traits[$"state '{id}'"] = shape.Signature;
+            identity.Traits[$"{StateCellPrefix}{id}'"] = shape.Signature;
         }
 
         foreach (var family in stage.BundleDescriptor.TimerFamilies)

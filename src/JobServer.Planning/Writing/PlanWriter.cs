@@ -28,6 +28,7 @@ internal sealed class PlanWriter
     private readonly ChannelPlanner _channels;
     private readonly AuxiliaryDescriptors _auxiliaryDescriptors;
     private readonly CombiningDescriptors _combiningDescriptors;
+    private readonly LineageWriter _lineage;
     private readonly UniqueIds _stageKeys = new();
 
     /// <summary>The PCollections that are in some descriptor under their own id.</summary>
@@ -36,7 +37,8 @@ internal sealed class PlanWriter
     public PlanWriter(PipelineGraph graph)
     {
         _graph = graph;
-        _plan = new Plan { Unbounded = graph.IsUnbounded };
+        _lineage = new LineageWriter(graph.IsUnbounded);
+        _plan = new Plan { Unbounded = graph.IsUnbounded, Lineage = _lineage.Lineage };
         _channels = new ChannelPlanner(graph, _plan);
         _auxiliaryDescriptors = new AuxiliaryDescriptors(graph, _plan);
         _combiningDescriptors = new CombiningDescriptors(graph, _auxiliaryDescriptors);
@@ -122,6 +124,7 @@ internal sealed class PlanWriter
             ImpliedStableInput = draft.ImpliesStableInput,
         };
         _plan.Stages.Add(stage);
+        _lineage.AddStage(draft);
 
         if (draft.Input is { } input)
         {
@@ -157,7 +160,7 @@ internal sealed class PlanWriter
     {
         foreach (var node in draft.Nodes)
         {
-            foreach (var sideInput in node.SideInputs)
+            foreach (var (position, sideInput) in node.SideInputs.Index())
             {
                 var use = new SideInputUse
                 {
@@ -174,6 +177,7 @@ internal sealed class PlanWriter
                 }
 
                 stage.SideInputs.Add(use);
+                _lineage.AddSideInput(use.Channel, node, position);
             }
         }
     }
