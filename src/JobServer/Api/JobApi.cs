@@ -29,7 +29,13 @@ namespace JobServer.Api;
 /// </list>
 /// </remarks>
 internal sealed class JobApi(
-    Admission admission, PreparedJobs preparedJobs, JobRegistry registry, ServerPorts ports, TimeProvider time, ILogger logger)
+    Admission admission,
+    StateClaims claims,
+    PreparedJobs preparedJobs,
+    JobRegistry registry,
+    ServerPorts ports,
+    TimeProvider time,
+    ILogger logger)
     : JobService.JobServiceBase
 {
     /// <summary>The name is spelled out, because building Beam's descriptors to ask them takes a tenth of the server's start.</summary>
@@ -48,8 +54,9 @@ internal sealed class JobApi(
     public override Task<PrepareJobResponse> Prepare(PrepareJobRequest request, ServerCallContext context)
     {
         // Run checks this again, but a client should learn of a full server before it has staged gigabytes.
-        registry.ThrowIfNoRoom();
+        registry.ThrowIfNoRoom(RestoreOptions.AsksForUpdate(request.PipelineOptions));
         var submission = Admit(request);
+        CheckClaims(submission);
 
         // A loopback harness lives in the client. If "localhost" got the client past its HTTP proxy, the harness can use it too.
         var dialled = context.GetHttpContext().Request.Host;
@@ -153,9 +160,26 @@ internal sealed class JobApi(
         }
         catch (SubmissionRefusedException e)
         {
-            logger.Refused(LongText.Shorten(e.Message, MaxLoggedRefusalLength));
-            throw ApiErrors.Create(StatusCode.InvalidArgument, e.Message);
+            throw Refusal(StatusCode.InvalidArgument, e);
         }
+    }
+
+    private void CheckClaims(Submission submission)
+    {
+        try
+        {
+            claims.Check(submission, registry.List());
+        }
+        catch (SubmissionRefusedException e)
+        {
+            throw Refusal(StatusCode.FailedPrecondition, e);
+        }
+    }
+
+    private RpcException Refusal(StatusCode code, SubmissionRefusedException refusal)
+    {
+        logger.Refused(LongText.Shorten(refusal.Message, MaxLoggedRefusalLength));
+        return ApiErrors.Create(code, refusal.Message);
     }
 
     /// <summary>The job joins the registry before it leaves the prepared jobs, so other calls always find it in one of them.</summary>
@@ -165,6 +189,11 @@ internal sealed class JobApi(
         try
         {
             job = registry.Start(claimed);
+        }
+        catch (SubmissionRefusedException e)
+        {
+            preparedJobs.ReleaseClaim(claimed);
+            throw Refusal(StatusCode.FailedPrecondition, e);
         }
         catch
         {

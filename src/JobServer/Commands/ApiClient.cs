@@ -15,7 +15,9 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
     // Each gRPC message starts with a byte that says whether it is compressed, and four that give its length.
     private const int GrpcHeaderBytes = 5;
 
-    private readonly HttpClient _http = new(handler) { BaseAddress = address, Timeout = TimeSpan.FromSeconds(30) };
+    private static readonly TimeSpan DefaultTimeout = TimeSpan.FromSeconds(30);
+
+    private readonly HttpClient _http = new(handler) { BaseAddress = address, Timeout = Timeout.InfiniteTimeSpan };
 
     /// <summary>If false, the address is that of the Job API, and only <see cref="CheckReadyAsync"/> works.</summary>
     public bool HasUi { get; init; } = true;
@@ -31,11 +33,19 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
     public Task<JobView> StopJobAsync(string id, string action) =>
         CallAsync(HttpMethod.Post, $"{JobRoute(id)}/{action}", ApiJson.Default.JobView);
 
+    /// <summary>Waits without limit, since the time depends on the job's round and on the size of its state.</summary>
+    public Task<SavepointView> TakeSavepointAsync(string id, string folder)
+    {
+        var body = JsonSerializer.SerializeToUtf8Bytes(new SavepointRequest(folder), ApiJson.Default.SavepointRequest);
+        var content = new ByteArrayContent(body) { Headers = { ContentType = new("application/json") } };
+        return CallAsync(HttpMethod.Post, $"{JobRoute(id)}/savepoint", ApiJson.Default.SavepointView, content, Timeout.InfiniteTimeSpan);
+    }
+
     /// <summary>Returns if the server takes jobs, and throws if it does not.</summary>
     public async Task CheckReadyAsync()
     {
         using var request = HasUi ? new HttpRequestMessage(HttpMethod.Get, "readyz") : GrpcHealthRequest();
-        var (status, body) = await SendAsync(request);
+        var (status, body) = await SendAsync(request, DefaultTimeout);
         if (status == HttpStatusCode.ServiceUnavailable)
         {
             throw new CommandException($"The server at {address} is stopping.");
@@ -98,7 +108,8 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
         return new AuthenticationHeaderValue("Bearer", token);
     }
 
-    private async Task<T> CallAsync<T>(HttpMethod method, string route, JsonTypeInfo<T> type)
+    private async Task<T> CallAsync<T>(
+        HttpMethod method, string route, JsonTypeInfo<T> type, HttpContent? content = null, TimeSpan? timeout = null)
         where T : class
     {
         if (!HasUi)
@@ -106,13 +117,13 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
             throw new CommandException($"This command needs the web UI's port, which {Flags.UiPort} turns off.");
         }
 
-        using var request = new HttpRequestMessage(method, "api/v1/" + route);
+        using var request = new HttpRequestMessage(method, "api/v1/" + route) { Content = content };
         if (token is not null)
         {
             request.Headers.Authorization = BearerHeader(token);
         }
 
-        var (status, body) = await SendAsync(request);
+        var (status, body) = await SendAsync(request, timeout ?? DefaultTimeout);
         if (status == HttpStatusCode.OK && TryParse(body, type) is { } answer)
         {
             return answer;
@@ -143,12 +154,13 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
             + "Give the UI's port, which is 8096 by default, and not the job port.";
     }
 
-    private async Task<(HttpStatusCode Status, byte[] Body)> SendAsync(HttpRequestMessage request)
+    private async Task<(HttpStatusCode Status, byte[] Body)> SendAsync(HttpRequestMessage request, TimeSpan timeout)
     {
+        using var deadline = new CancellationTokenSource(timeout);
         try
         {
-            using var response = await _http.SendAsync(request);
-            return (response.StatusCode, await response.Content.ReadAsByteArrayAsync());
+            using var response = await _http.SendAsync(request, deadline.Token);
+            return (response.StatusCode, await response.Content.ReadAsByteArrayAsync(deadline.Token));
         }
         catch (HttpRequestException e)
         {
@@ -158,9 +170,9 @@ internal sealed class ApiClient(HttpMessageHandler handler, Uri address, string?
                 : "Start it, or name its web UI with --server.";
             throw new CommandException($"Cannot reach a job server at {address}: {cause}. {advice}");
         }
-        catch (TaskCanceledException)
+        catch (OperationCanceledException)
         {
-            throw new CommandException($"The server at {address} did not answer within {_http.Timeout.TotalSeconds} s.");
+            throw new CommandException($"The server at {address} did not answer within {timeout.TotalSeconds} s.");
         }
     }
 }

@@ -30,6 +30,7 @@ internal sealed class ClientCommands(Terminal terminal, Func<string, string?> en
         LogsCommand(),
         StopCommand("cancel", "Stops a job at once."),
         StopCommand("drain", "Stops a job's sources, and lets it finish what it has read."),
+        SavepointCommand(),
         DoctorCommand(),
         HealthCommand(),
     ];
@@ -113,6 +114,25 @@ internal sealed class ClientCommands(Terminal terminal, Func<string, string?> en
         var wait = new Option<bool>("--wait") { Description = "Return when the job has ended." };
         var command = new Command(name, description) { wait };
         SetJobAction(command, isJobRequired: true, (commands, job, parsed) => commands.StopAsync(job!, name, parsed.GetValue(wait)));
+        return command;
+    }
+
+    private Command SavepointCommand()
+    {
+        var folder = new Argument<string>("dir") { Description = "A new or empty folder on the server, or on Spark a Hadoop URI." };
+        var command = new Command("savepoint", "Writes a copy of a running stream's state, from which another job can start.");
+        SetJobAction(command, isJobRequired: true, (commands, job, parsed) =>
+        {
+            // System.CommandLine takes an unknown flag for the argument.
+            var chosen = parsed.GetRequiredValue(folder);
+            if (chosen.StartsWith("--", StringComparison.Ordinal))
+            {
+                throw UnexpectedToken(chosen);
+            }
+
+            return commands.SavepointAsync(job!, chosen);
+        });
+        command.Arguments.Add(folder);
         return command;
     }
 

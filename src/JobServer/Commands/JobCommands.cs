@@ -1,4 +1,5 @@
 using System.Text.Json.Serialization.Metadata;
+using JobServer.Execution.Updating;
 using JobServer.Web;
 
 namespace JobServer.Commands;
@@ -7,7 +8,7 @@ namespace JobServer.Commands;
 /// <param name="Tail">How many of the newest lines to begin with, or null to begin with the oldest.</param>
 internal sealed record LogRequest(bool Follow, int? Tail, string Level, string Search);
 
-/// <summary>The commands that show and stop a server's jobs. Each returns its exit status.</summary>
+/// <summary>The commands that show, save and stop a server's jobs. Each returns its exit status.</summary>
 /// <param name="json">Whether to print the API's own JSON in place of text.</param>
 internal sealed class JobCommands(ApiClient api, Terminal terminal, bool json)
 {
@@ -54,6 +55,21 @@ internal sealed class JobCommands(ApiClient api, Terminal terminal, bool json)
         // A cancel has done its work however the job ends, but a drain has not if the job lost what it had read.
         var drainFailed = action == "drain" && view.State is "FAILED" or "CANCELLING" or "CANCELLED";
         return drainFailed ? CommandLine.Failed : 0;
+    }
+
+    /// <param name="folder">A relative path starts from this command's working folder, since the user cannot know the server's.</param>
+    public async Task<int> SavepointAsync(string job, string folder)
+    {
+        if (string.IsNullOrWhiteSpace(folder))
+        {
+            throw new CommandException("Give a folder for the savepoint.");
+        }
+
+        var id = await FindJobIdAsync(job, refuseSharedName: true);
+        var view = await api.TakeSavepointAsync(id, FolderAddress.LocalPath(folder) ?? folder);
+        var line = $"The savepoint of {view.Id} is in {view.Directory} ({TextFormat.Bytes(view.Bytes)}).";
+        Print(view, ApiJson.Default.SavepointView, [Terminal.OneLine(line)]);
+        return 0;
     }
 
     public async Task<int> LogsAsync(string? job, LogRequest request)
@@ -113,7 +129,7 @@ internal sealed class JobCommands(ApiClient api, Terminal terminal, bool json)
                     terminal.Print(JobText.Failure(detail.Job));
                 }
 
-                return detail.Job.State is "DONE" or "DRAINED" ? 0 : CommandLine.Failed;
+                return detail.Job.State is "DONE" or "DRAINED" or "UPDATED" ? 0 : CommandLine.Failed;
             }
 
             await Task.Delay(PollInterval);

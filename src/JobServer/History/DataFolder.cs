@@ -112,6 +112,9 @@ internal sealed class DataFolder : IDisposable
         }
     }
 
+    /// <summary>Whether a file could not be opened because another process has locked it.</summary>
+    public static bool MeansLocked(Exception error) => error.HResult is LinuxWouldBlock or MacOSWouldBlock or WindowsSharingViolation;
+
     /// <summary>The folder for this server's staged artifacts. It is the same after a restart.</summary>
     /// <param name="sharedFolder">The <c>--artifacts-dir</c>, in which each of several servers has a folder of its own.</param>
     public string ArtifactsIn(string? sharedFolder)
@@ -124,6 +127,9 @@ internal sealed class DataFolder : IDisposable
         var pathHash = XxHash64.HashToUInt64(Encoding.UTF8.GetBytes(Path));
         return FilePath.Combine(sharedFolder, $"beam-artifacts-{pathHash:x16}");
     }
+
+    /// <summary>Where the job that this one updates leaves its savepoint. It is the same after a restart.</summary>
+    public string UpdateFolder(string jobId) => FilePath.GetFullPath(FilePath.Combine(PathOf("beam-updates"), jobId));
 
     public void Dispose()
     {
@@ -231,8 +237,6 @@ internal sealed class DataFolder : IDisposable
             throw new IOException($"another server{process} is using it.", e);
         }
     }
-
-    private static bool MeansLocked(Exception error) => error.HResult is LinuxWouldBlock or MacOSWouldBlock or WindowsSharingViolation;
 
     /// <summary>
     /// The history holds the secrets of jobs that can resume, so only this user may read it. SQLite gives its other files the same mode.

@@ -12,6 +12,9 @@ internal enum StoredPart
 
     /// <summary>The pipeline and options with their secrets unmasked. It is kept only while the job could resume.</summary>
     Request = 5,
+
+    /// <summary>The job that an update replaces, as a Struct. A release that does not know this part ignores it.</summary>
+    UpdateTarget = 6,
 }
 
 /// <summary>One transaction on the <see cref="JobHistory"/>: a job's summary, and whatever else of it is new.</summary>

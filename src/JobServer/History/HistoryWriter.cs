@@ -133,6 +133,11 @@ internal sealed class HistoryWriter(LiveJob job, Submission submission, SharedSe
     {
         update.Parts[StoredPart.Pipeline] = job.MaskedPipeline.ToByteArray();
         update.Parts[StoredPart.Options] = job.MaskedOptions.ToByteArray();
+        if (job.UpdateTarget is { } target)
+        {
+            update.Parts[StoredPart.UpdateTarget] = JobHistory.Encode(target);
+        }
+
         if (submission.IsResumable)
         {
             var request = new PrepareJobRequest { Pipeline = submission.Pipeline, PipelineOptions = submission.Options.Sent };

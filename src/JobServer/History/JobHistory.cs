@@ -22,6 +22,8 @@ internal sealed class JobHistory : IDisposable
 {
     private const int SchemaVersion = 1;
     private const int MaxJournalBytes = 8 << 20;
+    private const string TargetJobField = "job";
+    private const string TargetFolderField = "folder";
 
     // Times are in Unix milliseconds. "part" is a StoredPart. In "log", a state of 0 marks a message and not a change of state.
     private const string Schema = """
@@ -63,6 +65,17 @@ internal sealed class JobHistory : IDisposable
         $"Cannot use the history in {path}: {cause.Message} Free some space, or move the file away to start with no history.",
         cause);
 
+    public static byte[] Encode(UpdateTarget target)
+    {
+        var fields = new Struct { Fields = { [TargetJobField] = Value.ForString(target.JobId) } };
+        if (target.StateFolder is not null)
+        {
+            fields.Fields[TargetFolderField] = Value.ForString(target.StateFolder);
+        }
+
+        return fields.ToByteArray();
+    }
+
     /// <summary>Every job, in the order in which they were submitted, and whether it was asked to drain.</summary>
     public List<(JobSummary Summary, bool Draining)> List() =>
         _database.Query(row => (ReadSummary(row), (long)row["draining"] != 0), "SELECT * FROM jobs ORDER BY submitted, rowid");
@@ -77,6 +90,18 @@ internal sealed class JobHistory : IDisposable
 
     /// <returns>The request with which to run the job again, or null if the job cannot resume.</returns>
     public PrepareJobRequest? ReadRequest(string id) => ReadPart(id, StoredPart.Request, PrepareJobRequest.Parser);
+
+    /// <returns>Null unless the job is an update.</returns>
+    public UpdateTarget? ReadUpdateTarget(string id)
+    {
+        if (ReadPart(id, StoredPart.UpdateTarget, Struct.Parser)?.Fields is not { } fields)
+        {
+            return null;
+        }
+
+        var stateFolder = fields.GetValueOrDefault(TargetFolderField)?.StringValue;
+        return new UpdateTarget(fields[TargetJobField].StringValue, stateFolder, Running: null);
+    }
 
     public List<MessageEntry> ReadMessages(string id) =>
         _database.Query(ReadEntry, "SELECT number, line, state FROM log WHERE job = $0 ORDER BY number", id);

@@ -2,6 +2,7 @@ using JobServer.Artifacts;
 using JobServer.Hosting;
 using JobServer.Jobs;
 using JobServer.Model.Environments;
+using JobServer.Platform;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
@@ -14,7 +15,8 @@ internal sealed record EarlierRun(JobSummary Summary, bool Draining, IReadOnlyLi
 
 /// <summary>
 /// Takes over the jobs of the last server that used this data folder. Those that had ended stay as they are, streaming jobs with
-/// checkpoints resume, and the rest fail. The server runs it once, before it takes any request.
+/// checkpoints resume, and the rest fail. The server runs it once, before it takes any request, so a job that resumes has
+/// its checkpoint folder before any new job can ask for it.
 /// </summary>
 internal sealed class RestartRecovery(SharedServices services, Admission admission, ArtifactStore store)
 {
@@ -65,10 +67,31 @@ internal sealed class RestartRecovery(SharedServices services, Admission admissi
 
     private void Resume(EarlierRun earlier, PrepareJobRequest request)
     {
+        // Jobs are recovered oldest first. If the job to be updated has resumed, it had not handed over its state.
+        var target = services.History.ReadUpdateTarget(earlier.Summary.Id);
+        if (target is not null && _resumed.Exists(job => job.Job.Id == target.JobId))
+        {
+            if (target.StateFolder is not null)
+            {
+                Folders.TryDelete(target.StateFolder);
+            }
+
+            End(earlier, State.Failed, ShutdownFailures.UpdateInterrupted(target.JobId));
+            return;
+        }
+
         // The job is admitted afresh, so that it is held to this server's flags.
         var submission = admission.Admit(request.Pipeline, request.PipelineOptions, earlier.Summary.Name, earlier.Summary.Id);
-        var artifacts = HoldArtifacts(submission.Pipeline);
-        _resumed.Add(new LiveJob(submission, artifacts, services, earlier));
+        var claim = services.Claims.ClaimAgain(submission, target);
+        try
+        {
+            _resumed.Add(new LiveJob(submission, HoldArtifacts(submission.Pipeline), claim, services, earlier));
+        }
+        catch
+        {
+            claim.Dispose();
+            throw;
+        }
     }
 
     /// <exception cref="FileNotFoundException">An artifact is missing, in which case none is held.</exception>
@@ -100,6 +123,11 @@ internal sealed class RestartRecovery(SharedServices services, Admission admissi
 
     private void End(EarlierRun earlier, State state, Failure? failure)
     {
+        if (failure is not null && services.History.ReadUpdateTarget(earlier.Summary.Id) is { } target)
+        {
+            failure = target.WithAdvice(failure);
+        }
+
         var summary = earlier.Summary with { State = state, Changed = services.Time.GetUtcNow(), Error = failure };
         var lastNumber = earlier.Entries.Count > 0 ? earlier.Entries[^1].Number : 0;
         services.History.Save(new HistoryUpdate(summary, MessageEntry.ClosingEntries(summary, lastNumber)));

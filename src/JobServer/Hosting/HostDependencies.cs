@@ -11,4 +11,8 @@ internal sealed record HostDependencies(
     TimeProvider Time,
     string? DefaultDataRoot,
     IPipelinePlanner Planner,
-    Func<string, ILogger, ICoordinatorFactory> CreateCoordinatorFactory);
+    Func<string, ILogger, ICoordinatorFactory> CreateCoordinatorFactory)
+{
+    /// <summary>Locks a local checkpoint folder against other processes.</summary>
+    public Func<string, IFolderFileLock> LockFolder { get; init; } = FolderFileLock.Take;
+}

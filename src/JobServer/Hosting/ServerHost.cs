@@ -52,6 +52,8 @@ internal sealed class ServerHost : IAsyncDisposable
 
     public Admission Admission { get; private set; } = null!;
 
+    public StateClaims Claims { get; private set; } = null!;
+
     public PreparedJobs PreparedJobs { get; private set; } = null!;
 
     public JobRegistry Jobs { get; private set; } = null!;
@@ -102,7 +104,8 @@ internal sealed class ServerHost : IAsyncDisposable
         var coordinators = Dependencies.CreateCoordinatorFactory(Data.WorkFolder, Logger);
         _cleanups.Push(() => StopEnginesAsync(coordinators));
 
-        var services = new SharedServices(Settings, Dependencies.Planner, coordinators, history, Data, Dependencies.Time, Logger);
+        Claims = new StateClaims(Data, Dependencies.LockFolder);
+        var services = new SharedServices(Settings, Dependencies.Planner, coordinators, history, Data, Claims, Dependencies.Time, Logger);
         Admission = new Admission(Settings, Dependencies.Planner);
         PreparedJobs = DisposeOnStop(new PreparedJobs(Settings, Artifacts, Dependencies.Time, Logger));
         Jobs = DisposeOnStop(new JobRegistry(services));

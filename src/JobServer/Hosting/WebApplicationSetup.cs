@@ -72,7 +72,8 @@ internal static class WebApplicationSetup
         services.AddSingleton(server.Dependencies.Logging);
         services.AddSingleton<IHostLifetime, ServeCommandLifetime>();
         services.AddSingleton(server.Health);
-        services.AddSingleton(new JobApi(server.Admission, server.PreparedJobs, server.Jobs, server.Ports, time, server.Logger));
+        services.AddSingleton(
+            new JobApi(server.Admission, server.Claims, server.PreparedJobs, server.Jobs, server.Ports, time, server.Logger));
         services.AddSingleton(new ArtifactStagingApi(server.Settings, server.PreparedJobs, server.Artifacts, server.Logger));
         services.AddSingleton(new ArtifactRetrievalApi(server.PreparedJobs, server.Jobs));
         services.AddGrpc(grpc =>

@@ -38,6 +38,11 @@ internal sealed class Admission(ServerSettings settings, IPipelinePlanner planne
         var engine = ChooseEngine(options, problems);
         var allowedPipeline = new EnvironmentPolicy(settings).Apply(pipeline, problems);
         var plan = planner.Plan(allowedPipeline, options, problems);
+        if (options.Update && plan is not null && WhyNotUpdate(options, plan, requestedName) is { } reason)
+        {
+            problems.Add($"The option update {reason}");
+        }
+
         if (engine is null || plan is null || problems.Count > 0)
         {
             // A problem may quote an option, and goes to the server's log, so its secrets are masked.
@@ -74,6 +79,24 @@ internal sealed class Admission(ServerSettings settings, IPipelinePlanner planne
         var words = string.Concat(characters).Split(' ', StringSplitOptions.RemoveEmptyEntries);
         var prefix = words.Length > 0 ? string.Join('-', words) : DefaultName;
         return $"{prefix}-{RandomNumberGenerator.GetHexString(RandomDigitsInId, lowercase: true)}";
+    }
+
+    /// <returns>The end of the sentence "The option update ...", or null if the job can be an update.</returns>
+    private string? WhyNotUpdate(JobOptions options, Plan plan, string requestedName)
+    {
+        if (InJobJar || options.Values.Has(Submission.JobJarPathOption))
+        {
+            return "cannot be used with a job jar, which runs without the server. Stop the old job, and give its checkpoint_dir.";
+        }
+
+        if (!plan.Unbounded && !options.Streaming.RealTime)
+        {
+            return "is for streams, and this is a batch job.";
+        }
+
+        // Any job that has no name has this one, so it could stand for somebody else's.
+        var isUnnamed = !options.Values.Has("job_name") && ChooseName(requestedName, options) == DefaultName;
+        return isUnnamed ? "needs the job_name of the running job that this one is to replace." : null;
     }
 
     private EngineChoice? ChooseEngine(JobOptions options, List<string> problems)

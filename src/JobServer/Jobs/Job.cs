@@ -1,4 +1,5 @@
 using Google.Protobuf.WellKnownTypes;
+using JobServer.Execution.Updating;
 using JobServer.History;
 using JobServer.Protocol;
 using JobServer.Protocol.Jobs;
@@ -32,6 +33,9 @@ internal sealed class Job(JobSummary summary, JobHistory history, LiveJob? live 
 
     /// <summary>Completes when the job has ended, or has been suspended by a server that is stopping.</summary>
     public Task Finished => _live?.Finished ?? Task.CompletedTask;
+
+    /// <summary>For savepoints and updates. It is null unless the job is a stream that has started and not ended.</summary>
+    public IRunningState? RunningState => _live?.RunningState;
 
     /// <summary>The pipeline as it was submitted, with its artifacts as they were staged.</summary>
     public Pipeline Pipeline() => _live?.MaskedPipeline ?? history.ReadPipeline(Id);

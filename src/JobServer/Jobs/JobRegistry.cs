@@ -126,8 +126,9 @@ internal sealed class JobRegistry : IDisposable
         DoHousekeeping(MinRetention);
     }
 
+    /// <param name="isUpdate">An update takes the place of the job that it replaces, so it needs no room.</param>
     /// <exception cref="RpcException">The queue is full, or the server is stopping.</exception>
-    public void ThrowIfNoRoom()
+    public void ThrowIfNoRoom(bool isUpdate)
     {
         lock (_lock)
         {
@@ -136,7 +137,7 @@ internal sealed class JobRegistry : IDisposable
                 throw new RpcException(new Status(StatusCode.Unavailable, "The job server is stopping."));
             }
 
-            if (IsAtRunningLimit && _waiting.Count >= _services.Settings.Get(Flags.MaxWaitingJobs))
+            if (!isUpdate && IsAtRunningLimit && _waiting.Count >= _services.Settings.Get(Flags.MaxWaitingJobs))
             {
                 var message = $"{RunningCount} jobs are running ({Flags.MaxRunningJobs}) and {_waiting.Count} are waiting "
                     + $"({Flags.MaxWaitingJobs}), which is this server's limit. Try again later.";
@@ -148,22 +149,26 @@ internal sealed class JobRegistry : IDisposable
     /// <summary>Makes a live job of a prepared one, and runs it in the background: at once, or when its turn comes.</summary>
     /// <param name="claimed">From <see cref="PreparedJobs.ClaimAsync"/>.</param>
     /// <exception cref="RpcException">The queue is full, or the server is stopping.</exception>
+    /// <exception cref="SubmissionRefusedException">Its checkpoint folder is in use, or it has no job to update.</exception>
     public LiveJob Start(PreparedJob claimed)
     {
-        var job = new LiveJob(claimed.Submission, claimed.Artifacts!, _services) { StagingToken = claimed.StagingToken };
+        var claim = _services.Claims.Claim(claimed.Submission, List());
+        LiveJob? job = null;
         try
         {
+            job = new LiveJob(claimed.Submission, claimed.Artifacts!, claim, _services) { StagingToken = claimed.StagingToken };
             lock (_lock)
             {
-                ThrowIfNoRoom();
+                ThrowIfNoRoom(isUpdate: claim.Target is not null);
                 Enqueue(job);
             }
 
             return job;
         }
-        catch (RpcException)
+        catch
         {
-            job.Dispose();
+            claim.Dispose();
+            job?.Dispose();
             throw;
         }
     }
@@ -210,7 +215,7 @@ internal sealed class JobRegistry : IDisposable
     {
         job.Announce();
         var turn = new TaskCompletionSource(TaskCreationOptions.RunContinuationsAsynchronously);
-        if (IsAtRunningLimit)
+        if (IsAtRunningLimit && job.UpdateTarget?.Running is null)
         {
             job.Logger.Warn(
                 $"The job waits for its turn: {RunningCount} are running ({Flags.MaxRunningJobs}), "
@@ -246,8 +251,8 @@ internal sealed class JobRegistry : IDisposable
         lock (_lock)
         {
             _live.Remove(job);
-            var wasWaiting = _waiting.Remove(job);
-            if (!wasWaiting && _waiting.Count > 0 && !_stopping)
+            _waiting.Remove(job);
+            if (!IsAtRunningLimit && _waiting.Count > 0 && !_stopping)
             {
                 var next = _waiting[0];
                 _waiting.RemoveAt(0);

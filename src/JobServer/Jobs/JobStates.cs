@@ -10,7 +10,8 @@ namespace JobServer.Jobs;
 internal static class JobStates
 {
     /// <summary>STOPPED is not final: it is the state of a streaming job that resumes when the server starts again.</summary>
-    public static bool IsFinal(this State state) => state is State.Done or State.Failed or State.Cancelled or State.Drained;
+    public static bool IsFinal(this State state) =>
+        state is State.Done or State.Failed or State.Cancelled or State.Drained or State.Updated;
 
     /// <summary>The state as Beam spells it, such as "DONE".</summary>
     public static string Name(this State state) => state.ToString().ToUpperInvariant();

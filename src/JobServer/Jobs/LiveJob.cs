@@ -2,6 +2,7 @@ using Google.Protobuf.WellKnownTypes;
 using JobServer.Artifacts;
 using JobServer.Configuration;
 using JobServer.Execution;
+using JobServer.Execution.Updating;
 using JobServer.History;
 using JobServer.Hosting;
 using JobServer.Model;
@@ -21,6 +22,7 @@ namespace JobServer.Jobs;
 /// order. Any thread may call the rest.
 /// <code>
 /// STARTING → RUNNING → DONE or FAILED
+/// RUNNING → UPDATED                               when an update has taken its state
 /// STARTING or RUNNING → DRAINING → DRAINED        after Drain
 /// any of those three → CANCELLING → CANCELLED     after Cancel
 /// any of those three → STOPPED                    when the server stops, if the job can resume, and otherwise FAILED
@@ -36,6 +38,8 @@ internal sealed class LiveJob : IDisposable
     private readonly JobSecrets _secrets;
     private readonly MessageWriter _messages;
     private readonly HistoryWriter _history;
+    private readonly StateClaim _claim;
+    private readonly JobUpdate? _update;
     private readonly bool _isResumed;
 
     // These four are written under the lock. The volatile ones are also read without it.
@@ -50,10 +54,12 @@ internal sealed class LiveJob : IDisposable
 
     /// <summary>Searches the whole submission for secrets, which can be slow, so do not call it under a lock.</summary>
     /// <param name="earlier">What an earlier server recorded of the job, if it is being resumed.</param>
-    public LiveJob(Submission submission, JobArtifacts artifacts, SharedServices services, EarlierRun? earlier = null)
+    public LiveJob(Submission submission, JobArtifacts artifacts, StateClaim claim, SharedServices services, EarlierRun? earlier = null)
     {
         _submission = submission;
         _services = services;
+        _claim = claim;
+        _update = claim.Target is { } target ? new JobUpdate(target, this, submission, services.Time) : null;
         Artifacts = artifacts;
         _secrets = new JobSecrets(submission.Pipeline, submission.Options.Sent, services.Settings.Get(Flags.Conf));
         _messages = new MessageWriter(submission, _secrets, services);
@@ -88,6 +94,11 @@ internal sealed class LiveJob : IDisposable
 
     public bool IsDraining => _draining;
 
+    /// <summary>Null unless the job is an update.</summary>
+    public UpdateTarget? UpdateTarget => _claim.Target;
+
+    public IRunningState? RunningState => _submission.IsStream ? _coordinator?.RunningState : null;
+
     public Pipeline MaskedPipeline => _secrets.Pipeline;
 
     public Struct MaskedOptions => _secrets.Options;
@@ -118,12 +129,14 @@ internal sealed class LiveJob : IDisposable
     {
         var ending = await RunCoordinatorAsync(turn);
         var (state, failure) = DecideFinalState(ending);
+        failure = _update?.Ended(failure) ?? failure;
         var shownFailure = failure is null ? null : _messages.MaskAndShorten(failure);
         var summary = Job.Summary with { State = state, Changed = _services.Time.GetUtcNow(), Error = shownFailure };
 
         // The history gets the end before any client does, so that a crash cannot take back a DONE.
         _closingEntries = _messages.End(summary);
         _endSaved = await _history.SaveEndAsync(summary, _closingEntries);
+        _claim.Dispose();
 
         // A STOPPED job needs its files again when it resumes.
         if (state.IsFinal())
@@ -224,6 +237,7 @@ internal sealed class LiveJob : IDisposable
         _messages.WriteOpeningMessages();
         var workFolder = Path.Combine(_services.Data.WorkFolder, "jobs", _submission.Id);
         var request = _submission.ToExecutionRequest(_services.Settings, Artifacts.Files, workFolder);
+        request = request with { FolderIsLocked = _claim.HoldsFileLock, Restore = request.Restore with { Predecessor = _update } };
         lock (_lock)
         {
             _cancel.Token.ThrowIfCancellationRequested();
@@ -300,6 +314,11 @@ internal sealed class LiveJob : IDisposable
             if (ending.State != State.Stopped)
             {
                 return ending;
+            }
+
+            if (RunningState is { IsHandedOver: true })
+            {
+                return new Ending(State.Updated);
             }
 
             if (Job.State == State.Cancelling)

@@ -12,5 +12,6 @@ internal sealed record SharedServices(
     ICoordinatorFactory Coordinators,
     JobHistory History,
     DataFolder Data,
+    StateClaims Claims,
     TimeProvider Time,
     ILogger ServerLogger);

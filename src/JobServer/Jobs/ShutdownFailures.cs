@@ -22,6 +22,11 @@ internal static class ShutdownFailures
             + "To resume this job, submit it again with the same checkpoint_dir.",
     };
 
+    public static Failure UpdateInterrupted(string oldJobId) => new()
+    {
+        Message = $"The job server restarted before this update took effect. The job {oldJobId} goes on. Submit the update again.",
+    };
+
     public static Failure CannotResume(string reason) =>
         new() { Message = $"The job server restarted, and could not resume this job. {reason}" };
 }

@@ -1,5 +1,6 @@
 using JobServer.Configuration;
 using JobServer.Execution;
+using JobServer.Execution.Updating;
 using JobServer.Options;
 using JobServer.Protocol;
 using JobServer.Protocol.Pipelines;
@@ -20,14 +21,29 @@ internal sealed record Submission(
     public const string JobJarPathOption = "output_executable_path";
 
     /// <summary>Whether this is a streaming job with checkpoints, which goes on when the server restarts.</summary>
-    public bool IsResumable
+    public bool IsResumable => IsStream && Options.Streaming.CheckpointDir is not null;
+
+    /// <summary>Whether this job runs as a stream. One that is only written to a job jar does not.</summary>
+    public bool IsStream => (Plan.Unbounded || Options.Streaming.RealTime) && !Options.Values.Has(JobJarPathOption);
+
+    /// <summary>The normalized address of the folder in which the job takes checkpoints, or null if it takes none.</summary>
+    public string? CheckpointFolder
     {
         get
         {
-            var isStreaming = Plan.Unbounded || Options.Streaming.RealTime;
-            return isStreaming && Options.Streaming.CheckpointDir is not null && !Options.Values.Has(JobJarPathOption);
+            if (!IsResumable)
+            {
+                return null;
+            }
+
+            // The embedded engine decodes the escapes in a file: URI, and Spark's does not.
+            var folder = Options.Streaming.CheckpointDir!;
+            var isDecoded = !Engine.UseSpark && folder.StartsWith("file:///", StringComparison.Ordinal);
+            return FolderAddress.Normalize(isDecoded && Uri.TryCreate(folder, UriKind.Absolute, out var uri) ? uri.LocalPath : folder);
         }
     }
+
+    public Successor AsSuccessor() => new(Id, Plan, Options.Restore);
 
     /// <summary>Gathers what a coordinator needs to run this job.</summary>
     /// <param name="artifacts">The local file of each staged artifact, by its SHA-256.</param>
@@ -45,7 +61,12 @@ internal sealed record Submission(
             MaxBundleTimeMillis = Options.MaxBundleTimeMillis,
             StallWarningMillis = (long)settings.Get(Flags.StallWarning).TotalMilliseconds,
         };
-        return new ExecutionRequest(spec, artifacts, workFolder) { Streaming = Options.Streaming, MemoryLimit = settings.MemoryLimit };
+        return new ExecutionRequest(spec, artifacts, workFolder)
+        {
+            Streaming = Options.Streaming,
+            Restore = Options.Restore,
+            MemoryLimit = settings.MemoryLimit,
+        };
     }
 
     /// <summary>

@@ -25,8 +25,8 @@ internal static class ForeignOptions
             "It belongs to Dataflow. To save a job and not run it, use output_executable_path.",
             "template_location", "dataflow_job_file"),
         .. Group(
-            "It belongs to Dataflow. A job resumes from its checkpoint_dir, by the names of its transforms.",
-            "create_from_snapshot", "transform_name_mapping"),
+            "It belongs to Dataflow. Use savepoint_path.",
+            "create_from_snapshot"),
         .. Group(
             "It belongs to Dataflow. Name an image with environment_type=DOCKER and environment_config.",
             "sdk_container_image", "worker_harness_container_image", "sdk_harness_container_image_overrides",
@@ -44,8 +44,7 @@ internal static class ForeignOptions
             "It belongs to Flink. Use checkpoint_dir and checkpoint_duration_millis.",
             "checkpointing_interval=-1", "checkpointing_mode=EXACTLY_ONCE", "checkpoint_timeout_millis=-1",
             "min_pause_between_checkpoints=-1", "externalized_checkpoints_enabled=false",
-            "retain_externalized_checkpoints_on_cancellation=false", "state_backend", "state_backend_storage_path", "savepoint_path",
-            "allow_non_restored_state=false"),
+            "retain_externalized_checkpoints_on_cancellation=false", "state_backend", "state_backend_storage_path"),
         .. Group(
             "It belongs to Flink. A stream is paced by batch_interval_millis and max_records_per_batch.",
             "auto_watermark_interval"),

@@ -1,6 +1,7 @@
 using Google.Protobuf.WellKnownTypes;
 using JobServer.Configuration;
 using JobServer.Execution;
+using JobServer.Execution.Updating;
 using JobServer.Model;
 using JobServer.Protocol;
 using OptionType = JobServer.Protocol.Jobs.PipelineOptionType.Types.Enum;
@@ -44,6 +45,8 @@ internal sealed class JobOptions
         TestMode = ReadSwitch("test_mode");
         LogLevel = ReadLevel();
         Streaming = ReadStreamingSettings();
+        Restore = RestoreOptions.Read(Values, server, _problems);
+        Update = ReadSwitch("update");
         Harness = ReadHarnessSettings(server);
         MaxBundleSize = Math.Max(0, ReadNumber("max_bundle_size") ?? 0);
         MaxBundleTimeMillis = ReadMaxBundleTimeMillis();
@@ -64,6 +67,11 @@ internal sealed class JobOptions
     public Severity LogLevel { get; }
 
     public StreamingSettings Streaming { get; }
+
+    public RestoreSettings Restore { get; }
+
+    /// <summary>Whether the job replaces the running one that has its name.</summary>
+    public bool Update { get; }
 
     public HarnessSettings Harness { get; }
 

@@ -74,6 +74,22 @@ internal static class OptionCatalog
             Name: "execution_retry_delay", Type: OptionType.Integer, Default: "-1", Effect: OptionEffect.Always,
             Description: "Milliseconds before a stream's first retry. The wait doubles up to a minute. -1 is one second."),
 
+        // Changing a stream.
+        new(
+            Name: "update", Type: OptionType.Boolean, Default: "false", Effect: OptionEffect.Always,
+            Description: "Replace the running stream that has this job_name, and take over its state.",
+            InPython: true),
+        new(
+            Name: "transform_name_mapping", Type: OptionType.String, Default: null, Effect: OptionEffect.Always,
+            Description: "JSON that maps old names of transforms to new ones. An empty new name drops the transform's state.",
+            InPython: true),
+        new(
+            Name: "savepoint_path", Type: OptionType.String, Default: null, Effect: OptionEffect.Always,
+            Description: "The folder of a savepoint to start from, unless the job has a checkpoint of its own."),
+        new(
+            Name: "allow_non_restored_state", Type: OptionType.Boolean, Default: "false", Effect: OptionEffect.Always,
+            Description: "Drop saved state that does not fit the pipeline, with a warning, and do not refuse the job."),
+
         // SDK harnesses.
         new(
             Name: "max_bundle_size", Type: OptionType.Integer, Default: "0", Effect: OptionEffect.Always,
@@ -173,10 +189,6 @@ internal static class OptionCatalog
         new(
             Name: "autoscaling_algorithm", Type: OptionType.String, Default: null, Effect: OptionEffect.None,
             Description: Dataflow,
-            InPython: true),
-        new(
-            Name: "update", Type: OptionType.Boolean, Default: "false", Effect: OptionEffect.None,
-            Description: "It belongs to Dataflow. Cancel the job, and submit the new one with the same checkpoint_dir.",
             InPython: true),
     ];
 

@@ -25,6 +25,9 @@ internal sealed partial class OptionWarnings(JobSituation job)
 
     private bool IsStreaming => job.Plan.Unbounded || _options.Streaming.RealTime;
 
+    private bool MayRestoreState =>
+        _options.Update || _options.Restore.SavepointPath is not null || _options.Streaming.CheckpointDir is not null;
+
     public IEnumerable<string> All() => [.. OwnOptions(), .. OtherRunnersOptions(), .. ResourceHints(), .. Misspellings()];
 
     // A level in a JSON object from logger names to levels.
@@ -78,6 +81,12 @@ internal sealed partial class OptionWarnings(JobSituation job)
                 "this job takes no checkpoints. Give it a checkpoint_dir.",
             "number_of_execution_retries" or "execution_retry_delay" when !IsStreaming =>
                 "this is a batch job, whose tasks are tried four times. On Spark, spark.task.maxFailures sets that number.",
+            "savepoint_path" or "transform_name_mapping" or "allow_non_restored_state" when !IsStreaming =>
+                "this is a batch job, which starts with no state.",
+            "savepoint_path" when _options.Update =>
+                "this job is an update, which takes the state of the running job.",
+            "transform_name_mapping" or "allow_non_restored_state" when !MayRestoreState =>
+                "this job starts with no state. Give it a checkpoint_dir or a savepoint_path, or make it an update.",
             "streaming_timeout_ms" when !IsStreaming =>
                 "this is a batch job, which runs to its end unless it is cancelled.",
             "key_groups" when !job.Plan.Channels.Any(channel => channel.Kind == Channel.Types.Kind.Keyed) =>

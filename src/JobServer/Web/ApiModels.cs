@@ -29,6 +29,12 @@ internal sealed record JobView(
     TaskCounts? Tasks,
     WatermarkView? Watermark);
 
+/// <summary>The body of <c>POST jobs/ID/savepoint</c>.</summary>
+internal sealed record SavepointRequest(string Directory);
+
+/// <summary>The answer to <c>POST jobs/ID/savepoint</c>.</summary>
+internal sealed record SavepointView(string Id, string Directory, long Bytes);
+
 /// <summary>Why a job failed.</summary>
 /// <param name="Cause">The line of the message that says the most.</param>
 internal sealed record FailureView(string Kind, string Cause, string Message, string? TransformId, string? Transform);
@@ -175,4 +181,6 @@ internal sealed record LogView(
 [JsonSerializable(typeof(MetricList))]
 [JsonSerializable(typeof(OptionList))]
 [JsonSerializable(typeof(LogPage))]
+[JsonSerializable(typeof(SavepointRequest))]
+[JsonSerializable(typeof(SavepointView))]
 internal sealed partial class ApiJson : JsonSerializerContext;

@@ -53,7 +53,7 @@ internal static class PrometheusPage
         text.Add("beam_job_server_ready", "1 while the server takes jobs.", registry.IsStopping ? 0 : 1);
         text.Add("beam_job_server_jobs_running", "Jobs that are running.", running);
         text.Add("beam_job_server_jobs_waiting", "Jobs that wait for their turn.", waiting);
-        foreach (var state in new[] { State.Done, State.Failed, State.Cancelled, State.Drained })
+        foreach (var state in new[] { State.Done, State.Failed, State.Cancelled, State.Drained, State.Updated })
         {
             var count = ended.GetValueOrDefault(state);
             text.Add("beam_job_server_jobs_ended_total", "Jobs that have ended since the server started.", count, ("state", state.Name()));

@@ -122,8 +122,8 @@ internal sealed class UiSite(ServerHost server)
 
     private Task RouteDataAsync(HttpContext context, string[] route)
     {
-        var stopsJob = route is ["api", "v1", "jobs", _, "cancel" or "drain"];
-        RequireMethod(context, stopsJob ? "POST" : "GET");
+        var actsOnJob = route is ["api", "v1", "jobs", _, "cancel" or "drain" or "savepoint"];
+        RequireMethod(context, actsOnJob ? "POST" : "GET");
         switch (route)
         {
             case ["metrics"]:
@@ -162,9 +162,17 @@ internal sealed class UiSite(ServerHost server)
             case ["drain"]:
                 job.Drain();
                 return SendJsonAsync(context, JobViews.Brief(job), ApiJson.Default.JobView);
+            case ["savepoint"]:
+                return TakeSavepointAsync(context, job);
             default:
                 throw NoRoute();
         }
+    }
+
+    private async Task TakeSavepointAsync(HttpContext context, Job job)
+    {
+        var savepoint = await SavepointRoute.TakeAsync(server, job, context);
+        await SendJsonAsync(context, savepoint, ApiJson.Default.SavepointView);
     }
 
     private ServerView DescribeServer()

@@ -1,3 +1,4 @@
+using Grpc.Core;
 using JobServer.Testing;
 using JobServer.Testing.Sdk;
 using Manifest = JobServer.Protocol.Manifest;
@@ -121,9 +122,9 @@ public abstract class CheckpointTests(SharedServer server) : EngineTests(server)
         var firstJob = await Client.SubmitAsync(first.Pipeline);
         await first.CatchUpAsync(firstJob);
 
-        var secondJob = await Client.SubmitAsync(second.Pipeline);
+        var refusal = await Assert.ThrowsAsync<RpcException>(() => Client.SubmitAsync(second.Pipeline));
 
-        Assert.Contains(_folder.Path, await secondJob.FailsAsync());
+        Assert.Contains($"{_folder.Path} is in use by the job {firstJob.Id}", refusal.Status.Detail);
 
         first.AvailableTicks = 20;
         await first.CatchUpAndDrainAsync(firstJob);

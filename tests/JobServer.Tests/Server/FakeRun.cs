@@ -1,4 +1,5 @@
 using JobServer.Execution;
+using JobServer.Execution.Updating;
 using JobServer.Model;
 using JobServer.Model.Logging;
 using JobServer.Model.Metrics;
@@ -31,6 +32,10 @@ internal sealed class FakeRun(ExecutionRequest request, Action<LogLine> writeLin
 
     /// <summary>What <see cref="Progress"/> returns.</summary>
     public JobProgress Stages { get; set; } = new();
+
+    public FakeRunningState State { get; } = new();
+
+    public IRunningState RunningState => State;
 
     /// <summary>Logs a line as the user's code would.</summary>
     public void Log(Severity severity, string text) =>

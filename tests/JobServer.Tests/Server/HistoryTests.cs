@@ -196,7 +196,7 @@ public class HistoryTests
         await using var server = await StartAsync();
         var withArtifact = Unbounded(Needing(FileArtifact("/a.whl")));
         var (lost, _) = await server.StartJobAsync(withArtifact, Checkpointed, StagingClient.With("/a.whl", "code"));
-        var (forbidden, _) = await server.StartJobAsync(Unbounded(Process("/bin/boot")), Checkpointed);
+        var (forbidden, _) = await server.StartJobAsync(Unbounded(Process("/bin/boot")), OptionsOf("checkpoint_dir=/others"));
         File.Delete(Assert.Single(server.StagedFiles));
 
         await server.RestartAsync("--allow-environment=docker");

@@ -4,6 +4,7 @@ using Grpc.Core;
 using Grpc.Net.Client;
 using JobServer.Configuration;
 using JobServer.Hosting;
+using JobServer.Jobs;
 using JobServer.Protocol.Jobs;
 using JobServer.Protocol.Pipelines;
 using JobServer.Testing;
@@ -222,8 +223,23 @@ internal sealed class TestServer : IAsyncDisposable
     {
         Coordinators = new FakeCoordinatorFactory();
         var settings = Settings([.. FreePortFlags, $"--data-dir={Folder["data"]}", .. _flags]);
-        var dependencies = new HostDependencies(Log, Time, Folder["state"], new FakePlanner(), (_, _) => Coordinators);
+        var dependencies = new HostDependencies(Log, Time, Folder["state"], new FakePlanner(), (_, _) => Coordinators)
+        {
+            LockFolder = _ => new NoFileLock(),
+        };
         Host = await ServerHost.StartAsync(settings, dependencies);
         Jobs = new JobService.JobServiceClient(Dial($"127.0.0.1:{Host.Ports.Job.Port}"));
+    }
+
+    /// <summary>The jobs here write no checkpoints, so their folders need not exist.</summary>
+    private sealed class NoFileLock : IFolderFileLock
+    {
+        public void SetHolder(string jobId)
+        {
+        }
+
+        public void Dispose()
+        {
+        }
     }
 }

@@ -39,7 +39,7 @@ export function jobListPage() {
       patch(tiles, [
         tile("Running", list.jobs, ["RUNNING", "DRAINING", "CANCELLING"]),
         tile("Waiting", list.jobs, ["STARTING", "STOPPED"]),
-        tile("Done", list.jobs, ["DONE", "DRAINED"]),
+        tile("Done", list.jobs, ["DONE", "DRAINED", "UPDATED"]),
         tile("Failed", list.jobs, ["FAILED"]),
         tile("Cancelled", list.jobs, ["CANCELLED"]),
       ]);
