@@ -203,6 +203,6 @@ def test_an_update_that_adds_a_stateful_branch_and_renames_another_keeps_exact_t
     assert [count_so_far for count_so_far, _ in in_state.values()] == list(range(1, count + 1)), in_state.values()
     assert [total] == in_window.values() == [sum(range(count))], (total, in_window.values(), count)
     added_count, added_total = added.values()[-1]
-    assert 10 <= count - added_count <= seen_by_old, (count, added_count, seen_by_old)
+    assert count - added_count >= seen_by_old >= 10, (count, added_count, seen_by_old)
     assert added_total == sum(range(count - added_count, count)), added.values()
     assert re.search("The stream paused for [0-9]+ ms", new.messages("info")), new.messages("info")

@@ -25,8 +25,8 @@ internal static class StartingState
 
         if (predecessor.StateFolder is not null && context.Settings.CheckpointDir is not null)
         {
-            var store = context.Engine.Store;
-            var files = await Scheduling.RunAsync(store.List);
+            var store = context.Store;
+            var files = await store.CallAsync(store.Files.List, cancel);
             if (files.Keys.Any(name => ManifestFormat.NumberOf(name) is not null || name == SavepointFormat.ManifestName))
             {
                 throw FailureException.Fatal(
@@ -43,7 +43,7 @@ internal static class StartingState
     {
         var restore = context.Request.Restore;
         var savepoint = restore.Predecessor is { } predecessor ? predecessor.StateFolder : restore.SavepointPath;
-        if (checkpoints is not null && await LoadCheckpointAsync(context, checkpoints) is { } resumed)
+        if (checkpoints is not null && await LoadCheckpointAsync(context, checkpoints, cancel) is { } resumed)
         {
             if (restore is { Predecessor: null, SavepointPath: not null })
             {
@@ -64,21 +64,21 @@ internal static class StartingState
         if (checkpoints is not null)
         {
             // With a checkpoint of its own, the job does not need the savepoint again.
-            await Scheduling.RunAsync(() => checkpoints.Save(state));
+            await checkpoints.SaveAsync(state, cancel);
         }
 
         return state;
     }
 
-    private static async Task<RoundState?> LoadCheckpointAsync(RoundContext context, CheckpointFolder checkpoints)
+    private static async Task<RoundState?> LoadCheckpointAsync(RoundContext context, CheckpointFolder checkpoints, CancellationToken cancel)
     {
-        if (await Scheduling.RunAsync(checkpoints.Load) is { } state)
+        if (await checkpoints.LoadAsync(cancel) is { } state)
         {
             return state;
         }
 
-        var store = context.Engine.Store;
-        var files = await Scheduling.RunAsync(store.List);
+        var store = context.Store;
+        var files = await store.CallAsync(store.Files.List, cancel);
         if (files.ContainsKey(SavepointFormat.ManifestName))
         {
             throw FailureException.Fatal(SavepointFormat.NotACheckpointFolder(store.Location));
