@@ -1,6 +1,7 @@
 using JobServer.Execution.Checkpoints;
 using JobServer.Execution.Rounds;
 using JobServer.Execution.Tracking;
+using JobServer.Execution.Updating;
 using JobServer.Model;
 using JobServer.Model.Logging;
 using JobServer.Model.Metrics;
@@ -32,6 +33,7 @@ public sealed class Coordinator : ICoordinator
     private readonly ConnectedEnvironments _connectedEnvironments = new();
     private readonly JobControl _control;
     private readonly StreamRetries _retries;
+    private readonly StateRequests _requests;
 
     /// <summary>When the job's timeout ends it. It is null until the first round can start.</summary>
     private long? _deadline;
@@ -49,7 +51,10 @@ public sealed class Coordinator : ICoordinator
         _tracker = new ProgressTracker(_graph);
         _control = new JobControl(time);
         _retries = new StreamRetries(_request, _control, _tracker, _log, time);
+        _requests = new StateRequests(_control);
     }
+
+    public IRunningState RunningState => _requests;
 
     public async Task<RunOutcome> RunAsync(CancellationToken cancel)
     {
@@ -67,6 +72,7 @@ public sealed class Coordinator : ICoordinator
         }
         finally
         {
+            _requests.Close();
             RemoveWorkFolder();
         }
     }
@@ -90,7 +96,7 @@ public sealed class Coordinator : ICoordinator
             return request;
         }
 
-        return request with { Streaming = request.Streaming with { CheckpointDir = null, Timeout = null } };
+        return request with { Streaming = request.Streaming with { CheckpointDir = null, Timeout = null }, Restore = new() };
     }
 
     /// <summary>Runs the job, and resumes it from its checkpoint each time that the engine is lost.</summary>
@@ -157,13 +163,14 @@ public sealed class Coordinator : ICoordinator
             {
                 ConnectedEnvironments = _connectedEnvironments,
             };
+            await StartingState.StopPredecessorAsync(context, cancel);
             await using var checkpoints = await CheckpointFolder.OpenIfConfiguredAsync(context, cancel);
             var state = await ResumeAsync(checkpoints, context, cancel);
             state ??= RoundSchedule.InitialState(_graph, context.Settings.KeyGroups ?? engine.Traits.KeyGroups);
             _tracker.StartsFrom(state);
             _deadline ??= DeadlineOf(context);
             await using var committer = new Committer(context, checkpoints, _cleanup, state);
-            loop = new RoundLoop(context, state, committer, _control, _retries, _deadline.Value);
+            loop = new RoundLoop(context, state, committer, _control, _retries, _requests, _deadline.Value);
             return await loop.RunAsync(cancel);
         }
         catch (Exception e) when (hasRunBefore && loop is null && StreamRetries.MayPass(e))
@@ -177,15 +184,10 @@ public sealed class Coordinator : ICoordinator
         }
     }
 
-    /// <returns>The state in the newest checkpoint, or null if the job starts afresh.</returns>
+    /// <returns>The state in the newest checkpoint or in a savepoint, or null if the job starts afresh.</returns>
     private async Task<RoundState?> ResumeAsync(CheckpointFolder? checkpoints, RoundContext context, CancellationToken cancel)
     {
-        if (checkpoints is null)
-        {
-            return null;
-        }
-
-        var state = await checkpoints.LoadAsync(cancel);
+        var state = await StartingState.LoadAsync(context, checkpoints, cancel);
         if (state is null)
         {
             return null;

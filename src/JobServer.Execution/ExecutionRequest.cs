@@ -1,3 +1,4 @@
+using JobServer.Execution.Updating;
 using JobServer.Protocol;
 
 namespace JobServer.Execution;
@@ -12,6 +13,8 @@ public sealed record ExecutionRequest(JobSpec Spec, IReadOnlyDictionary<string, 
     private const long DefaultMemoryLimit = 256 << 20;
 
     public StreamingSettings Streaming { get; init; } = new();
+
+    public RestoreSettings Restore { get; init; } = new();
 
     /// <summary>The coordinator's memory limit in bytes. It uses a share of this to index a side input.</summary>
     public long MemoryLimit { get; init; } = DefaultMemoryLimit;

@@ -1,3 +1,4 @@
+using JobServer.Execution.Updating;
 using JobServer.Model.Metrics;
 using JobServer.Protocol;
 
@@ -6,6 +7,9 @@ namespace JobServer.Execution;
 /// <summary>One run of one job, as the server controls and observes it. Any thread may call it, at any time.</summary>
 public interface ICoordinator
 {
+    /// <summary>For savepoints and updates. It is null if the run has no state.</summary>
+    IRunningState? RunningState => null;
+
     /// <summary>Runs the job to its end, and then frees all that it held. Call it once.</summary>
     /// <exception cref="Model.FailureException">The job failed.</exception>
     /// <exception cref="OperationCanceledException">The job was cancelled.</exception>

@@ -20,6 +20,9 @@ public interface IEngineJob : IAsyncDisposable
     /// </summary>
     IFileStore Store { get; }
 
+    /// <summary>Opens another folder, such as that of a savepoint. It returns null if the engine has no Hadoop.</summary>
+    IFileStore? OpenHadoopFolder(string address) => null;
+
     /// <summary>Runs each task, with the engine's own retries, and keeps the output until the step is released.</summary>
     /// <returns>One report for each task, in any order.</returns>
     /// <exception cref="Model.FailureException">A task failed and will not be retried. Nothing of the step is kept.</exception>

@@ -1,5 +1,6 @@
 using JobServer.Execution.Checkpoints;
 using JobServer.Execution.Rounds;
+using JobServer.Execution.Updating;
 using JobServer.Model;
 using JobServer.Model.Logging;
 using JobServer.Protocol;
@@ -10,7 +11,7 @@ namespace JobServer.Execution;
 /// <remarks>
 /// Each turn of the loop does this:
 /// <code>
-/// 1. Run a round, if one is due.
+/// 1. Serve any savepoint or update that waits, and run a round if one is due.
 /// 2. Decide whether the job ends here.
 /// 3. Commit. This comes after 2, because the last commit takes a checkpoint whether or not one is due. It also
 ///    happens in a turn without a round, because a checkpoint can fall due while the job is idle.
@@ -30,6 +31,7 @@ internal sealed class RoundLoop(
     Committer committer,
     JobControl control,
     StreamRetries retries,
+    StateRequests requests,
     long deadline)
 {
     private const int MaxStagesExplained = 20;
@@ -77,16 +79,21 @@ internal sealed class RoundLoop(
     {
         _roundFailed = false;
         await _settler.SettleIfDueAsync(cancel);
+        if (!_hasUncommittedRound)
+        {
+            await requests.ServeAsync(context, _state, _sourcesReadAhead, cancel);
+        }
 
         // A request may come at any moment, so what this turn acts on is read once.
         var suspending = control.SuspendRequested;
         var timedOut = IsTimedOut;
+        var stopping = suspending || timedOut || requests.WantSourcesStopped;
 
         // 1. Run a round.
         var startedAt = context.Now;
-        if (ShouldRunRound(stopping: suspending || timedOut, suspending))
+        if (ShouldRunRound(stopping, suspending))
         {
-            await RunRoundAsync(stopsSources: suspending || timedOut, cancel);
+            await RunRoundAsync(stopsSources: stopping, cancel);
         }
 
         // 2 and 3. Decide whether the job ends, and commit.
@@ -97,6 +104,7 @@ internal sealed class RoundLoop(
             _hasUncommittedRound = false;
             context.Tracker.RoundCommitted(millis: context.Now - startedAt);
             retries.Succeeded();
+            context.Request.Restore.Predecessor?.RoundCommitted();
         }
 
         if (outcome is not null)

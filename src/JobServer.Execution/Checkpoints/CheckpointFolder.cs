@@ -17,7 +17,7 @@ internal sealed class CheckpointFolder(RoundContext context, FolderLock folderLo
 
     private readonly CoordinatorStore _store = context.Store;
     private readonly LocalCopies _copies = new(context.Store.Files, context.WorkFolder);
-    private readonly CheckpointCompatibility _compatibility = new(context.Graph);
+    private readonly CheckpointCompatibility _compatibility = context.Compatibility;
 
     /// <summary>The checkpoints whose files must stay, oldest first.</summary>
     private readonly Queue<Checkpoint> _kept = new();
@@ -123,6 +123,7 @@ internal sealed class CheckpointFolder(RoundContext context, FolderLock folderLo
             State = state,
             Stages = { _compatibility.Stages },
             Views = { _compatibility.Views },
+            Provenance = _compatibility.ProvenanceOf(context.Spec.JobId, state),
             Files = { StateFiles.MinLengths(state) },
         };
         await UploadNewSideInputFilesAsync(manifest, cancel);

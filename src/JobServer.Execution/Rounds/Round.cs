@@ -258,8 +258,11 @@ internal sealed class Round(RoundContext context, RoundStart start)
         return update;
     }
 
-    private List<WriterRun> WritersOf(int channel) =>
-        [.. context.Graph.Writers[channel].Select(stage => new WriterRun(stage.Id, _stageRuns[stage.Id]!))];
+    private List<WriterRun> WritersOf(int channel)
+    {
+        var writers = context.Graph.Writers[channel].Where(stage => !context.Compatibility.IsMuted(stage.Id, channel));
+        return [.. writers.Select(stage => new WriterRun(stage.Id, _stageRuns[stage.Id]!))];
+    }
 
     private async Task<StageOutcome> RunStageAsync(
         Stage stage,

@@ -20,6 +20,8 @@ internal sealed class RoundContext(
 
     public ExecutionRequest Request => request;
 
+    public CheckpointCompatibility Compatibility { get; } = new(graph, request.Restore, log);
+
     public JobSpec Spec => request.Spec;
 
     public Plan Plan => graph.Plan;

@@ -58,6 +58,8 @@ internal sealed class SharedFileStore : IDisposable
         _application.Workers.Send(worker, new CoordinatorMessage { Job = request.Job, Id = request.Id, FileAnswer = answer });
     });
 
+    public IFileStore OpenHadoopFolder(string address) => new RemoteFileStore(address, SendToDriver);
+
     public void Dispose() => _server.Dispose();
 
     private ReadOnlyMemory<byte> Serve(ByteString request)

@@ -120,6 +120,8 @@ internal sealed class SparkEngineJob : IEngineJob, IWorkerMessageHandler
     public Task BroadcastAsync(string name, string localPath, CancellationToken cancel) =>
         _broadcasts.PublishFileAsync(name, localPath, cancel);
 
+    public IFileStore OpenHadoopFolder(string address) => _store.OpenHadoopFolder(address);
+
     public void Release(long step) => _resources.ReleaseStep(step);
 
     public async Task CommitAsync(Commit commit, CancellationToken cancel)
