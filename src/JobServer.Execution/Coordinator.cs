@@ -50,11 +50,14 @@ public sealed class Coordinator : ICoordinator
         _graph = new PlanGraph(job.Spec.Plan);
         _tracker = new ProgressTracker(_graph);
         _control = new JobControl(time);
-        _retries = new StreamRetries(_request, _control, _tracker, _log, time);
+        _retries = new StreamRetries(_request, _control, _tracker, _log);
         _requests = new StateRequests(_control);
     }
 
     public IRunningState RunningState => _requests;
+
+    /// <summary>If so, a failure to start is the cluster's or the store's, and not due to the job's own settings.</summary>
+    private bool HasRunBefore => _request.IsResumed || _deadline is not null;
 
     public async Task<RunOutcome> RunAsync(CancellationToken cancel)
     {
@@ -129,16 +132,15 @@ public sealed class Coordinator : ICoordinator
 
     private async Task<RunOutcome> OpenAndRunAsync(CancellationToken cancel)
     {
-        var hasRunBefore = _deadline is not null;
         IEngineJob? engine = null;
         try
         {
             engine = await _engine.OpenAsync(_request, OnEvent, cancel);
             return await RunOnEngineAsync(engine, cancel);
         }
-        catch (FailureException e) when (hasRunBefore && engine is null)
+        catch (FailureException e) when (HasRunBefore && engine is null)
         {
-            // These settings have worked before, so the fault is the cluster's. Its master may be restarting too.
+            // Whatever ended the driver or the server may have taken the cluster's master too.
             throw new EngineLostException(e);
         }
         finally
@@ -155,7 +157,6 @@ public sealed class Coordinator : ICoordinator
         _tracker.EngineOpened(engine.Traits);
         engine.PublishMetrics(() => _tracker.Metrics().Committed);
         var sideInputs = new SideInputFiles(_request, engine);
-        var hasRunBefore = _deadline is not null;
         RoundLoop? loop = null;
         try
         {
@@ -173,7 +174,7 @@ public sealed class Coordinator : ICoordinator
             loop = new RoundLoop(context, state, committer, _control, _retries, _requests, _deadline.Value);
             return await loop.RunAsync(cancel);
         }
-        catch (Exception e) when (hasRunBefore && loop is null && StreamRetries.MayPass(e))
+        catch (Exception e) when (HasRunBefore && loop is null && StreamRetries.MayPass(e))
         {
             // The store is failing, or the engine has been lost once more, while the job resumes.
             throw new EngineLostException(new FailureException(Failure.Types.Kind.Runner, e.Message, e));
@@ -191,6 +192,15 @@ public sealed class Coordinator : ICoordinator
         if (state is null)
         {
             return null;
+        }
+
+        if (_request.IsResumed)
+        {
+            // The job has saved state, so its harnesses have started before.
+            foreach (var stage in _graph.Plan.Stages.Where(stage => stage.BundleDescriptor is not null))
+            {
+                _connectedEnvironments.Add(stage.BundleDescriptor.EnvironmentId);
+            }
         }
 
         await context.SideInputs.RestoreAsync(state.Views.Values, context.Store, cancel);

@@ -19,6 +19,9 @@ public sealed record ExecutionRequest(JobSpec Spec, IReadOnlyDictionary<string, 
     /// <summary>The coordinator's memory limit in bytes. It uses a share of this to index a side input.</summary>
     public long MemoryLimit { get; init; } = DefaultMemoryLimit;
 
+    /// <summary>An earlier server was running this very job when it stopped. Nobody is there to submit it again if it fails.</summary>
+    public bool IsResumed { get; init; }
+
     /// <summary>The caller already holds the file lock of a local <see cref="StreamingSettings.CheckpointDir"/>.</summary>
     public bool FolderIsLocked { get; init; }
 

@@ -16,6 +16,7 @@ internal sealed class JobControl(TimeProvider time)
 
     private volatile bool _drainRequested;
     private volatile bool _suspendRequested;
+    private int _backOffsEnded;
 
     public bool DrainRequested => _drainRequested;
 
@@ -30,7 +31,25 @@ internal sealed class JobControl(TimeProvider time)
     public void RequestSuspend()
     {
         _suspendRequested = true;
+        EndBackOff();
+    }
+
+    /// <summary>Wakes the job even if it is waiting after a failure, because someone is waiting for the job.</summary>
+    public void EndBackOff()
+    {
+        Interlocked.Increment(ref _backOffsEnded);
         WakeUp();
+    }
+
+    /// <summary>Returns after this long, or sooner if <see cref="EndBackOff"/> is called.</summary>
+    public async Task BackOffAsync(long millis, CancellationToken cancel)
+    {
+        var endedBefore = Volatile.Read(ref _backOffsEnded);
+        var endsAt = Now() + millis;
+        while (Now() < endsAt && Volatile.Read(ref _backOffsEnded) == endedBefore)
+        {
+            await SleepAsync(endsAt - Now(), cancel);
+        }
     }
 
     public void WakeUp() => _wakeUps.Writer.TryWrite(true);
@@ -48,4 +67,6 @@ internal sealed class JobControl(TimeProvider time)
         await using var timer = time.CreateTimer(_ => WakeUp(), state: null, delay, Timeout.InfiniteTimeSpan);
         await _wakeUps.Reader.ReadAsync(cancel);
     }
+
+    private long Now() => time.GetUtcNow().ToUnixTimeMilliseconds();
 }

@@ -230,11 +230,10 @@ internal sealed class RoundLoop(
             return false;
         }
 
-        // A job that is being suspended has no use for the round, and an update that mends the failure must not wait for it.
-        if (control.SuspendRequested && _roundFailed)
+        // A job that is about to stop has no use for the round, and an update that mends the failure must not wait for it.
+        if (_roundFailed && (control.SuspendRequested || requests.AnyIsWaiting))
         {
-            context.Log.Warn($"The job stops without its last round, which failed. {failure.Message}");
-            _sourcesReadAhead = false;
+            context.Log.Warn($"A round failed, so the job saves the state from before it. {failure.Message}");
             return true;
         }
 

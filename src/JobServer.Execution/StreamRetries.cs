@@ -10,7 +10,7 @@ namespace JobServer.Execution;
 /// Decides whether a stream tries again after a failure, and waits until it should. This comes on top of the engine's own
 /// retries of a task, which follow each other at once. Only the <see cref="Coordinator"/> and its loop call it.
 /// </summary>
-internal sealed class StreamRetries(ExecutionRequest request, JobControl control, ProgressTracker tracker, ILogger log, TimeProvider time)
+internal sealed class StreamRetries(ExecutionRequest request, JobControl control, ProgressTracker tracker, ILogger log)
 {
     /// <summary>With the default delays, these take about five minutes.</summary>
     private const int DefaultLimitWithoutCheckpoints = 10;
@@ -51,7 +51,7 @@ internal sealed class StreamRetries(ExecutionRequest request, JobControl control
 
     public bool HasRetriesLeft => _failuresInARow < _limit;
 
-    /// <summary>Reports a failure, and waits until the next try. Only a request to suspend the job cuts the wait short.</summary>
+    /// <summary>Reports a failure, and waits until the next try. A suspension, savepoint or update cuts the wait short.</summary>
     /// <param name="remedy">What happens after the wait, such as "The round is tried again".</param>
     public async Task BackOffAsync(Exception failure, string remedy, CancellationToken cancel)
     {
@@ -60,13 +60,7 @@ internal sealed class StreamRetries(ExecutionRequest request, JobControl control
         var ofLimit = _limit == int.MaxValue ? "" : $" of {_limit}";
         log.Warn($"{remedy} in {delayMillis / 1000.0:0.###} s, for retry {_failuresInARow}{ofLimit}. {failure.Message}");
         tracker.Retrying();
-
-        var wasSuspending = control.SuspendRequested;
-        var retryAt = Now() + delayMillis;
-        while (Now() < retryAt && control.SuspendRequested == wasSuspending)
-        {
-            await control.SleepAsync(retryAt - Now(), cancel);
-        }
+        await control.BackOffAsync(delayMillis, cancel);
     }
 
     /// <summary>Notes that a round has been committed, so that the next failure counts as the first.</summary>
@@ -97,6 +91,4 @@ internal sealed class StreamRetries(ExecutionRequest request, JobControl control
         var doubled = first << Math.Min(_failuresInARow, MaxDoublings);
         return Math.Max(first, Math.Min(doubled, MaxDoubledDelayMillis));
     }
-
-    private long Now() => time.GetUtcNow().ToUnixTimeMilliseconds();
 }

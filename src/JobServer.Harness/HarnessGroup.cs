@@ -259,7 +259,7 @@ internal sealed class HarnessGroup(
             return "Another is started when a task needs it.";
         }
 
-        var kind = HasEverWorked ? Failure.Types.Kind.Lost : Failure.Types.Kind.Fatal;
+        var kind = HasEverWorked && Launcher.MayRecover ? Failure.Types.Kind.Lost : Failure.Types.Kind.Fatal;
         _lastStartFailure = new FailureException(kind, string.Join("\n\n", [.. _failuresOfEarlierLaunchers, failure.Message]), failure);
         if (!_anyHasConnected)
         {

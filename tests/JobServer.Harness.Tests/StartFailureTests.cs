@@ -91,18 +91,24 @@ public class StartFailureTests
         Assert.Equal(3, fixture.WorkerPool.Started.Count);
     }
 
-    [Fact]
-    public async Task An_environment_that_has_worked_on_another_worker_is_only_lost()
+    [Theory]
+    [InlineData(false, Kind.Lost)]
+    [InlineData(true, Kind.Fatal)]
+    public async Task An_environment_that_has_worked_on_another_worker_is_only_lost_unless_it_is_the_client(bool isLoopback, Kind kind)
     {
         await using var fixture = await FnApiFixture.StartAsync();
+        fixture.Job.Harness.PoolIsInClient = isLoopback;
         fixture.History.AddConnectedElsewhere(["env"]);
         fixture.WorkerPool.OnStart = Refuse;
 
         var lease = fixture.LeaseAsync();
         await fixture.AdvanceUntilAsync(() => lease.IsCompleted, stepSeconds: 0.1);
 
-        Assert.Contains("no room", await AssertFailsAsync(Kind.Lost, lease));
-        await Eventually.TrueAsync(() => Warnings(fixture) == fixture.WorkerPool.Started.Count);
+        Assert.Contains("no room", await AssertFailsAsync(kind, lease));
+
+        // The failure that ends a job is its error, and not a warning as well.
+        var errors = kind == Kind.Fatal ? 1 : 0;
+        await Eventually.TrueAsync(() => Warnings(fixture) == fixture.WorkerPool.Started.Count - errors);
     }
 
     [Fact]

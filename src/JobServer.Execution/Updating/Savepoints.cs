@@ -8,7 +8,7 @@ using JobServer.Storage;
 
 namespace JobServer.Execution.Updating;
 
-/// <summary>Writes and reads savepoints for one job, between its rounds. Calls block.</summary>
+/// <summary>Writes and reads savepoints for one job, between its rounds. Each call to a store is retried if it fails.</summary>
 /// <remarks>
 /// A savepoint is a folder with a manifest, which is written last, and a copy of each data file that the manifest names. Its files have
 /// other names than a checkpoint's, so no job takes them for old files of its own and removes them.
@@ -31,10 +31,11 @@ internal sealed class Savepoints(RoundContext context)
 
     /// <returns>The savepoint's size in bytes.</returns>
     /// <exception cref="FailureException">The folder cannot be used.</exception>
-    public long Write(RoundState state, string folder, CancellationToken cancel)
+    public async Task<long> WriteAsync(RoundState state, string folder, CancellationToken cancel)
     {
-        var target = FolderAddress.Open(folder, context.Engine);
-        if (target.List().Count > 0)
+        var target = Open(folder);
+        var existing = await target.CallAsync(target.Files.List, cancel);
+        if (existing.Count > 0)
         {
             throw FailureException.Fatal($"{target.Location} already has files in it. Give a new or an empty folder.");
         }
@@ -45,21 +46,20 @@ internal sealed class Savepoints(RoundContext context)
         {
             foreach (var name in manifest.Files.Keys)
             {
-                cancel.ThrowIfCancellationRequested();
                 started.Add(DataPrefix + name);
-                CopyOut(name, target);
+                await CopyOutAsync(name, target, cancel);
             }
 
             started.Add(SavepointFormat.ManifestName);
-            WithLocalFile(path =>
+            await WithLocalFileAsync(path =>
             {
                 File.WriteAllBytes(path, ManifestFormat.Write(manifest));
-                target.Upload(path, SavepointFormat.ManifestName);
+                return UploadAsync(path, target, SavepointFormat.ManifestName, cancel);
             });
         }
         catch
         {
-            RemoveIncomplete(target, started);
+            await RemoveIncompleteAsync(target, started);
             throw;
         }
 
@@ -70,15 +70,15 @@ internal sealed class Savepoints(RoundContext context)
 
     /// <summary>Fits a savepoint, or another job's newest checkpoint, to the job, and copies its files to the job's store.</summary>
     /// <exception cref="FailureException">There is neither, or it is damaged, or it does not fit.</exception>
-    public RoundState Read(string folder, CancellationToken cancel)
+    public async Task<RoundState> ReadAsync(string folder, CancellationToken cancel)
     {
-        var source = FolderAddress.Open(folder, context.Engine);
-        var files = source.List();
+        var source = Open(folder);
+        var files = await source.CallAsync(source.Files.List, cancel);
         var manifestName = FindManifest(source, files);
         var isSavepoint = manifestName == SavepointFormat.ManifestName;
         var prefix = isSavepoint ? DataPrefix : "";
         var origin = $"{(isSavepoint ? "the savepoint" : manifestName)} in {source.Location}";
-        var manifest = ReadManifest(source, manifestName, origin);
+        var manifest = await ReadManifestAsync(source, manifestName, origin, cancel);
         foreach (var (name, minLength) in manifest.Files)
         {
             if (!StoreNames.IsData(name) || !files.TryGetValue(prefix + name, out var length) || length < minLength)
@@ -91,14 +91,13 @@ internal sealed class Savepoints(RoundContext context)
         context.Log.Info($"Starting from {origin}, taken at {EventTime.Describe(manifest.Time)}.");
         foreach (var name in StateFiles.Names(state))
         {
-            cancel.ThrowIfCancellationRequested();
-            Copy(source, prefix + name, context.Engine.Store, name);
+            await CopyAsync(source, prefix + name, context.Store, name, cancel);
         }
 
         return state;
     }
 
-    private static string FindManifest(IFileStore source, IReadOnlyDictionary<string, long> files)
+    private static string FindManifest(CoordinatorStore source, IReadOnlyDictionary<string, long> files)
     {
         if (files.ContainsKey(SavepointFormat.ManifestName))
         {
@@ -114,12 +113,20 @@ internal sealed class Savepoints(RoundContext context)
         return ManifestFormat.Name(newest);
     }
 
-    private Manifest ReadManifest(IFileStore source, string name, string origin)
+    private static Task UploadAsync(string path, CoordinatorStore target, string name, CancellationToken cancel) =>
+        target.CallAsync(() => target.Files.Upload(path, name), cancel);
+
+    private static Task DownloadAsync(CoordinatorStore source, string name, string path, CancellationToken cancel) =>
+        source.CallAsync(() => source.Files.Download(name, path), cancel);
+
+    private CoordinatorStore Open(string folder) => new(FolderAddress.Open(folder, context.Engine), context.Log, context.Time);
+
+    private async Task<Manifest> ReadManifestAsync(CoordinatorStore source, string name, string origin, CancellationToken cancel)
     {
         byte[] bytes = [];
-        WithLocalFile(path =>
+        await WithLocalFileAsync(async path =>
         {
-            source.Download(name, path);
+            await DownloadAsync(source, name, path, cancel);
             bytes = File.ReadAllBytes(path);
         });
         try
@@ -133,39 +140,36 @@ internal sealed class Savepoints(RoundContext context)
     }
 
     /// <summary>A side input's file is on the coordinator's disk, and reaches the job's store only with a checkpoint.</summary>
-    private void CopyOut(string name, IFileStore target)
+    private Task CopyOutAsync(string name, CoordinatorStore target, CancellationToken cancel)
     {
         if (context.SideInputs.PathOf(name) is { } path)
         {
-            target.Upload(path, DataPrefix + name);
+            return UploadAsync(path, target, DataPrefix + name, cancel);
         }
-        else
-        {
-            Copy(context.Engine.Store, name, target, DataPrefix + name);
-        }
+
+        return CopyAsync(context.Store, name, target, DataPrefix + name, cancel);
     }
 
-    private void Copy(IFileStore source, string sourceName, IFileStore target, string targetName)
+    private Task CopyAsync(CoordinatorStore source, string sourceName, CoordinatorStore target, string targetName, CancellationToken cancel)
     {
-        if (Path.IsPathFullyQualified(source.Location))
+        if (source.IsLocal)
         {
-            target.Upload(Path.Combine(source.Location, sourceName), targetName);
-            return;
+            return UploadAsync(Path.Combine(source.Location, sourceName), target, targetName, cancel);
         }
 
-        WithLocalFile(path =>
+        return WithLocalFileAsync(async path =>
         {
-            source.Download(sourceName, path);
-            target.Upload(path, targetName);
+            await DownloadAsync(source, sourceName, path, cancel);
+            await UploadAsync(path, target, targetName, cancel);
         });
     }
 
-    private void WithLocalFile(Action<string> use)
+    private async Task WithLocalFileAsync(Func<string, Task> use)
     {
         var path = Folders.NewFilePath(context.WorkFolder);
         try
         {
-            use(path);
+            await use(path);
         }
         finally
         {
@@ -174,8 +178,14 @@ internal sealed class Savepoints(RoundContext context)
     }
 
     /// <summary>Leaves the folder empty, so that the user can try again with it.</summary>
-    private void RemoveIncomplete(IFileStore target, List<string> names) =>
-        new Cleanup(context.Log).Run($"The incomplete savepoint in {target.Location}", () => names.ForEach(target.Delete));
+    private Task RemoveIncompleteAsync(CoordinatorStore target, List<string> names) =>
+        new Cleanup(context.Log).RunAsync($"The incomplete savepoint in {target.Location}", async () =>
+        {
+            foreach (var name in names)
+            {
+                await target.CallAtEndAsync(() => target.Files.Delete(name));
+            }
+        });
 }
 
 /// <summary>What the server needs to know of a savepoint's files. Any thread may use it.</summary>

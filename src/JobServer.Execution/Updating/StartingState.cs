@@ -60,7 +60,7 @@ internal static class StartingState
             return null;
         }
 
-        var state = await Scheduling.RunAsync(() => new Savepoints(context).Read(savepoint, cancel));
+        var state = await new Savepoints(context).ReadAsync(savepoint, cancel);
         if (checkpoints is not null)
         {
             // With a checkpoint of its own, the job does not need the savepoint again.

@@ -1,3 +1,4 @@
+using Google.Protobuf.Collections;
 using JobServer.Model;
 using JobServer.Model.Plans;
 using JobServer.Protocol;
@@ -110,5 +111,5 @@ internal sealed class StateMatch(Manifest manifest, StateLayout current, NameMap
 
     private static bool IsSource(StateLayout layout, int stage) => layout.KindOf(stage) is Kind.Splittable or Kind.TestStream;
 
-    private static IReadOnlyList<uint> NeighboursOf(Identity identity) => identity.Lineage?.Neighbours ?? [];
+    private static RepeatedField<uint> NeighboursOf(Identity identity) => identity.Lineage?.Neighbours ?? [];
 }

@@ -22,6 +22,17 @@ internal sealed class StateRequests(JobControl control) : IRunningState
 
     public bool IsHandedOver => _isHandedOver;
 
+    public bool AnyIsWaiting
+    {
+        get
+        {
+            lock (_lock)
+            {
+                return _waiting.Count > 0;
+            }
+        }
+    }
+
     /// <summary>Whether the next round should stop the sources, because an update waits for that.</summary>
     public bool WantSourcesStopped
     {
@@ -86,7 +97,7 @@ internal sealed class StateRequests(JobControl control) : IRunningState
             }
             else if (TryRemove(request))
             {
-                await Scheduling.RunAsync(() => Serve(request, snapshot, cancel));
+                await ServeOneAsync(request, snapshot, cancel);
             }
         }
     }
@@ -151,7 +162,7 @@ internal sealed class StateRequests(JobControl control) : IRunningState
             _waiting.Add(request);
         }
 
-        control.WakeUp();
+        control.EndBackOff();
 
         // A request that is being served cannot be withdrawn, since its caller must learn whether the job has handed over.
         await using var registration = request.Cancel.Register(() =>
@@ -172,12 +183,12 @@ internal sealed class StateRequests(JobControl control) : IRunningState
         }
     }
 
-    private void Serve(Request request, Snapshot snapshot, CancellationToken jobCancel)
+    private async Task ServeOneAsync(Request request, Snapshot snapshot, CancellationToken jobCancel)
     {
         using var cancel = CancellationTokenSource.CreateLinkedTokenSource(request.Cancel, jobCancel);
         try
         {
-            request.Result.SetResult(Execute(request, snapshot, cancel.Token));
+            request.Result.SetResult(await ExecuteAsync(request, snapshot, cancel.Token));
         }
         catch (OperationCanceledException) when (!request.Cancel.IsCancellationRequested)
         {
@@ -193,7 +204,7 @@ internal sealed class StateRequests(JobControl control) : IRunningState
         }
     }
 
-    private Result Execute(Request request, Snapshot snapshot, CancellationToken cancel)
+    private async Task<Result> ExecuteAsync(Request request, Snapshot snapshot, CancellationToken cancel)
     {
         var context = snapshot.Context;
         if (control.DrainRequested || snapshot.State.Draining)
@@ -212,7 +223,12 @@ internal sealed class StateRequests(JobControl control) : IRunningState
         }
 
         var startedAt = context.Time.GetUtcNow();
-        var bytes = request.Folder is null ? 0 : new Savepoints(context).Write(snapshot.State, request.Folder, cancel);
+        var bytes = 0L;
+        if (request.Folder is not null)
+        {
+            bytes = await new Savepoints(context).WriteAsync(snapshot.State, request.Folder, cancel);
+        }
+
         if (request.Successor is not null)
         {
             context.Log.Info($"The job stops, and {request.Successor.JobId} takes over its state.");

@@ -72,6 +72,9 @@ internal sealed class ExternalLauncher : HarnessLauncher
 
     public override bool OwnsProcess => false;
 
+    /// <summary>A stream that waited for a client which has exited would keep its checkpoint folder from that client's next run.</summary>
+    public override bool MayRecover => !Job.Settings.PoolIsInClient;
+
     /// <summary>Each Go or Java worker takes over the logging of its whole process, so a pool of theirs runs only one for a job.</summary>
     public override int MaxHarnesses => Sdk is Sdk.Go or Sdk.Java ? 1 : Math.Max(1, Job.Settings.Parallelism);
 

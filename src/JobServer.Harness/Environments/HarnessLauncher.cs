@@ -34,6 +34,9 @@ internal abstract class HarnessLauncher(HarnessContext job, Environment environm
     /// <summary>Whether its harnesses are child processes of the worker, so that their exit status can be known.</summary>
     public virtual bool OwnsProcess => true;
 
+    /// <summary>Whether a harness might still start after several starts in a row have failed.</summary>
+    public virtual bool MayRecover => true;
+
     public virtual int MaxHarnesses => Job.Settings.Parallelism > 0 ? Job.Settings.Parallelism : Math.Max(1, Job.Slots);
 
     /// <returns>A launcher for each way to run the environment, best first. Only an any-of environment has several.</returns>

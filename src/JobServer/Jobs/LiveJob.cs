@@ -237,7 +237,8 @@ internal sealed class LiveJob : IDisposable
         _messages.WriteOpeningMessages();
         var workFolder = Path.Combine(_services.Data.WorkFolder, "jobs", _submission.Id);
         var request = _submission.ToExecutionRequest(_services.Settings, Artifacts.Files, workFolder);
-        request = request with { FolderIsLocked = _claim.HoldsFileLock, Restore = request.Restore with { Predecessor = _update } };
+        var restore = request.Restore with { Predecessor = _update };
+        request = request with { FolderIsLocked = _claim.HoldsFileLock, IsResumed = _isResumed, Restore = restore };
         lock (_lock)
         {
             _cancel.Token.ThrowIfCancellationRequested();

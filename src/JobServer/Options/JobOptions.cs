@@ -205,6 +205,7 @@ internal sealed class JobOptions
         harness.RetainDockerContainers = ReadSwitch("retain_docker_containers");
         harness.SemiPersistDir = Values.GetString("semi_persist_dir") ?? "";
         harness.LogLevel = LogLevel;
+        harness.PoolIsInClient = IsLoopback || Values.GetString("default_environment_type") == "LOOPBACK";
         return harness;
     }
 

@@ -62,10 +62,10 @@ public sealed class StreamRetriesTests
         return new ExecutionRequest(spec, new Dictionary<string, string>(), WorkFolder: "unused") { Streaming = settings };
     }
 
-    private StreamRetries Create(JobControl control)
+    private static StreamRetries Create(JobControl control)
     {
         var request = RequestFor(isStream: true, new StreamingSettings());
-        return new StreamRetries(request, control, new ProgressTracker(new PlanGraph(request.Spec.Plan)), NullLogger.Instance, _clock);
+        return new StreamRetries(request, control, new ProgressTracker(new PlanGraph(request.Spec.Plan)), NullLogger.Instance);
     }
 
     private async Task AssertWaitsAsync(StreamRetries retries, int seconds)

@@ -55,6 +55,29 @@ public sealed class CrashTests
     }
 
     [Fact]
+    public async Task A_resumed_job_waits_for_a_store_that_is_down_when_the_server_starts()
+    {
+        using var checkpoints = new TempFolder();
+        await using var server = await ServerProcess.StartAsync();
+        var sum = new RunningSum(checkpoints.Path, availableTicks: 10);
+        sum.Pipeline.Options["execution_retry_delay"] = 10;
+        var job = await server.Client.SubmitAsync(sum.Pipeline);
+        await sum.CatchUpAsync(job);
+
+        // A link to nothing is listed, and cannot be read. Its name makes it the newest checkpoint.
+        var unreadable = checkpoints["checkpoint-999999999999"];
+        File.CreateSymbolicLink(unreadable, checkpoints["missing"]);
+        await server.RestartAsync("KILL");
+        job = new SubmittedJob(server.Client.Jobs, job.Id);
+        await job.UntilAsync(() => job.Log.Contains("The job resumes from its checkpoint in"));
+        File.Delete(unreadable);
+
+        sum.AvailableTicks = 20;
+        await sum.CatchUpAndDrainAsync(job);
+        Assert.Equal([190], sum.StateTotal.Values);
+    }
+
+    [Fact]
     public async Task A_server_told_to_stop_checkpoints_and_the_next_one_goes_on()
     {
         using var checkpoints = new TempFolder();

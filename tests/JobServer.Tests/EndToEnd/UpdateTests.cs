@@ -81,6 +81,23 @@ public abstract class UpdateTests(SharedServer server) : EngineTests(server), ID
     }
 
     [SkippableFact]
+    public async Task An_update_mends_a_job_that_is_backing_off_without_waiting_for_its_retry()
+    {
+        var broken = Sum("a", availableTicks: 10);
+        broken.Ticks.ParDo<long>("Parse", (tick, _) => ArgumentOutOfRangeException.ThrowIfGreaterThanOrEqual(tick, 10));
+        broken.Pipeline.Options["execution_retry_delay"] = 3_600_000;
+        var oldJob = await StartAsync(broken);
+        broken.AvailableTicks = 20;
+        await oldJob.UntilAsync(() => oldJob.Log.Contains("The round is tried again in 3600 s"));
+
+        var mended = Sum("a", availableTicks: 20);
+        var newJob = await UpdateAsync(mended);
+
+        await oldJob.EndsAsync(State.Updated);
+        await AssertGoesOnFromTickTenAsync(mended, newJob);
+    }
+
+    [SkippableFact]
     public async Task An_update_first_processes_waiting_elements_for_which_the_new_pipeline_has_no_place()
     {
         var old = Sum("a", availableTicks: long.MaxValue);
