@@ -48,7 +48,8 @@ public class StreamingCombineTests
         var plain = IdentityOfGrouping();
 
         Assert.True(combine.Traits.Remove("accumulator coder"));
-        Assert.Equal(plain, combine);
+        Assert.Equal(plain.Key, combine.Key);
+        Assert.Equal(plain.Traits, combine.Traits);
     }
 
     [Theory]

@@ -20,6 +20,9 @@ internal sealed class LineageWriter(bool isStream)
 
     private readonly SettingsDigests _digests = new();
 
+    /// <summary>By name. A transform is a neighbour of many others.</summary>
+    private readonly Dictionary<string, uint> _hashes = [];
+
     public PlanLineage Lineage { get; } = new();
 
     /// <summary>Call it for the stages in order.</summary>
@@ -73,8 +76,6 @@ internal sealed class LineageWriter(bool isStream)
 
     private static string NameOf(PTransformNode node) => node.Origin.Proto.UniqueName;
 
-    private static uint HashOf(PTransformNode node) => TransformNames.Hash(NameOf(node));
-
     private static IEnumerable<PTransformNode> ProducersOf(PTransformNode node) =>
         node.MainInputs.Select(input => input.Producer).OfType<PTransformNode>();
 
@@ -84,7 +85,19 @@ internal sealed class LineageWriter(bool isStream)
     private static IEnumerable<PTransformNode> InputsOfUnion(PTransformNode node) =>
         node.Kind is NodeKind.Flatten or NodeKind.Reshuffle ? ProducersOf(node) : [];
 
-    private static IEnumerable<uint> NeighboursOf(PTransformNode node)
+    private uint HashOf(PTransformNode node)
+    {
+        var name = NameOf(node);
+        if (!_hashes.TryGetValue(name, out var hash))
+        {
+            hash = TransformNames.Hash(name);
+            _hashes[name] = hash;
+        }
+
+        return hash;
+    }
+
+    private IEnumerable<uint> NeighboursOf(PTransformNode node)
     {
         // The collections inside a lifted combine list no consumers, so the search starts from the combine as it was submitted.
         var submitted = node;
@@ -106,8 +119,18 @@ internal sealed class LineageWriter(bool isStream)
         List<PTransformNode> found = [start];
         for (var index = 0; index < found.Count && found.Count <= maxCount; index++)
         {
-            var room = maxCount + 1 - found.Count;
-            found.AddRange([.. next(found[index]).Distinct().Where(node => !found.Contains(node)).Take(room)]);
+            foreach (var node in next(found[index]))
+            {
+                if (found.Count > maxCount)
+                {
+                    break;
+                }
+
+                if (!found.Contains(node))
+                {
+                    found.Add(node);
+                }
+            }
         }
 
         return found[1..];

@@ -69,16 +69,16 @@ internal static class StreamingJobs
         await using var server = await Measure.StartServerAsync();
         var random = new Random(1);
         var roundStarts = new ConcurrentQueue<(long Time, double CpuSeconds)>();
-        var pipeline = NewPipeline(server, intervalMillis: 600_000);
+        var pipeline = NewPipeline(server, intervalMillis: 1);
+        var committedRounds = 0L;
 
-        // The source claims one offset and then yields, so each offset is one round. The first round fills the state, with panes that
-        // never fire, since the window is global.
+        // An offset is available only once the one before has been committed, so no round has two. The first fills the state, with
+        // panes that never fire, since the window is global.
         var source = UnboundedSource(context =>
         {
-            var claimed = false;
-            foreach (var round in context.Claims(_ => !claimed, resumeMillis: 0))
+            foreach (var round in context.Claims(round => round <= Interlocked.Read(ref committedRounds), resumeMillis: 0))
             {
-                claimed = true;
+                context.OnCommit(() => Interlocked.Increment(ref committedRounds));
                 roundStarts.Enqueue((Stopwatch.GetTimestamp(), Measure.CpuSeconds(server.Child.Process)));
                 var elements = round == 0 ? keys : ElementsPerRound;
                 for (var i = 0L; i < elements; i++)
@@ -88,7 +88,7 @@ internal static class StreamingJobs
                 }
             }
         });
-        pipeline.Impulse().ParDo("Source", source).GroupByKey().Map(group => group.Key);
+        pipeline.Impulse().ParDo("Source", source with { Finalizes = true }).GroupByKey().Map(group => group.Key);
 
         // The first round is not measured, and the end of the last that is shows as the start of one more.
         var job = await server.Client.SubmitAsync(pipeline);

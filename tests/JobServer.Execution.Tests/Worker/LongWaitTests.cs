@@ -5,6 +5,7 @@ using JobServer.Model.Coders;
 using JobServer.Planning;
 using JobServer.Protocol;
 using JobServer.Shuffle;
+using JobServer.Storage;
 using JobServer.Storage.SideInputs;
 using JobServer.Storage.Tables;
 using JobServer.Testing.Sdk;
@@ -120,10 +121,11 @@ public sealed class LongWaitTests(ITestOutputHelper output) : IDisposable
     {
         RunRound(new View { Watermark = 0 }, ElementsOf(0, windowEnd: 1));
         _waiting[0].Index.Offset--;
+        var indexFile = _parts.Files.Open(_waiting[0].Index.File);
 
-        var error = Assert.Throws<InvalidDataException>(() => RunRound(new View { Watermark = 1 }, []));
+        var error = Assert.Throws<DamagedFileException>(() => RunRound(new View { Watermark = 1 }, []));
 
-        Assert.Equal($"The file {_waiting[0].Index.File} is damaged.", error.Message);
+        Assert.Same(indexFile, error.File);
     }
 
     public void Dispose()
