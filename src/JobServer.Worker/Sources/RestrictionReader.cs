@@ -41,6 +41,7 @@ internal sealed class RestrictionReader(string id, ReaderHarness harness, IReade
     private TimeSpan _resumeAt;
     private readonly long _createdAt = shared.Time.GetTimestamp();
 
+    private TimeSpan _readAheadTime;
     private TimeSpan _lastDuration;
     private ReaderFailure? _failure;
 
@@ -80,7 +81,8 @@ internal sealed class RestrictionReader(string id, ReaderHarness harness, IReade
 
             _reported = restriction;
             _request = request;
-            _readUntil = Now + _policy.StartRound(request.Limits.Interval);
+            _readAheadTime = _policy.StartRound(request.Limits.Interval);
+            _readUntil = Now + _readAheadTime;
 
             // A failure that repeats must fail the same round, or the job would seem to recover each time.
             _visit = new ReaderVisit { WaitsUntilIdle = _isRetrying || !request.AllowsReadAhead };
@@ -129,6 +131,8 @@ internal sealed class RestrictionReader(string id, ReaderHarness harness, IReade
             _reported = taken.Residuals.FirstOrDefault();
             if (_request.AllowsReadAhead)
             {
+                // The task may have waited for longer than a short interval, and the later stages start only now.
+                _readUntil = Now + _readAheadTime;
                 ReadOnIfBacklog();
             }
 
