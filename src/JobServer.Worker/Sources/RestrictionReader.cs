@@ -1,7 +1,6 @@
 using System.Runtime.ExceptionServices;
 using JobServer.Model.Sources;
 using JobServer.Protocol;
-using JobServer.Protocol.Monitoring;
 using JobServer.Worker.Tasks;
 
 namespace JobServer.Worker.Sources;
@@ -350,7 +349,3 @@ internal sealed class RestrictionReader(string id, ReaderHarness harness, IReade
         }
     }
 }
-
-/// <summary>Why a reader's bundle failed.</summary>
-/// <param name="Metrics">What the harness sent with an error of the user's code.</param>
-internal sealed record ReaderFailure(ExceptionDispatchInfo Cause, IReadOnlyList<MonitoringInfo> Metrics);
