@@ -64,6 +64,9 @@ public sealed class TaskRunner : IAsyncDisposable
         _unsettled = new UnsettledAttempts(_shared.Files);
     }
 
+    /// <summary>For tests: what the worker keeps from task to task, which must not grow with a stream's age.</summary>
+    internal (int UnsettledAttempts, int OpenReaders) Kept => (_unsettled.Count, _readers.OpenCount);
+
     /// <summary>Makes one attempt at a task. It blocks, so it needs a thread of its own.</summary>
     /// <exception cref="FailureException">The attempt failed.</exception>
     public TaskReport Run(TaskSpec spec, ITaskHost host, CancellationToken cancel)

@@ -14,6 +14,17 @@ internal sealed class UnsettledAttempts(FileCache files)
     private readonly Dictionary<string, Leftovers> _byAttempt = [];
     private long _lastSettledStep;
 
+    public int Count
+    {
+        get
+        {
+            lock (_lock)
+            {
+                return _byAttempt.Count;
+            }
+        }
+    }
+
     /// <param name="mayCount">False if the attempt failed.</param>
     public void Add(string attempt, long step, bool mayCount, IReadOnlyList<BundleFinalizer> finalizers, IReadOnlyList<string> fileNames)
     {

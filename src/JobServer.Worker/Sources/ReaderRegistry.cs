@@ -30,6 +30,17 @@ internal sealed class ReaderRegistry(SharedResources shared, IReaderThreads thre
 
     public IReaderThreads Threads => threads;
 
+    public int OpenCount
+    {
+        get
+        {
+            lock (_lock)
+            {
+                return _open.Count;
+            }
+        }
+    }
+
     public static string NewReaderId() => Guid.NewGuid().ToString("N");
 
     /// <returns>Null if this worker has no such reader, or another attempt has checked it out.</returns>

@@ -1,3 +1,6 @@
+using JobServer.Model;
+using JobServer.Protocol;
+
 namespace JobServer.Execution.Tests.Simulation;
 
 /// <summary>
@@ -12,9 +15,15 @@ internal sealed class DoFnServices(SimulationContext simulation, ResultRecorder 
     /// <summary>Together the ticks last a little longer than a worker waits before it hands work off.</summary>
     private const int SlowElementTicks = 15;
 
+    /// <summary>This is enough to fail all the attempts of a few rounds in a row.</summary>
+    private const int MaxThrowsInARow = 12;
+
     private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(100);
 
     private readonly HashSet<long> _acknowledged = [];
+
+    /// <summary>By transform: at how many more calls it throws.</summary>
+    private readonly Dictionary<string, int> _throwsLeft = [];
 
     public SimulationContext Simulation { get; private set; } = simulation;
 
@@ -27,6 +36,32 @@ internal sealed class DoFnServices(SimulationContext simulation, ResultRecorder 
     {
         Simulation.Occurred.Add(Situation.MessageAcknowledged);
         _acknowledged.Add(message);
+    }
+
+    /// <summary>Makes the queue one that can be read again from any position, as a start from a savepoint needs.</summary>
+    public void ForgetAcknowledgements() => _acknowledged.Clear();
+
+    /// <exception cref="FailureException">It is what a real harness makes of an exception in a DoFn.</exception>
+    public void SometimesThrow(string transform)
+    {
+        var throwsLeft = _throwsLeft.GetValueOrDefault(transform);
+        if (throwsLeft == 0 && Simulation.TryInject(Fault.ThrowInDoFn))
+        {
+            throwsLeft = 1 + Simulation.Random.Next(MaxThrowsInARow);
+        }
+
+        if (throwsLeft == 0)
+        {
+            return;
+        }
+
+        if (Simulation.IsReadingAhead)
+        {
+            Simulation.Occurred.Add(Situation.ReaderFailedInBackground);
+        }
+
+        _throwsLeft[transform] = throwsLeft - 1;
+        throw new FailureException(Failure.Types.Kind.UserCode, $"{transform} threw {SimulationContext.InjectedMarker}.");
     }
 
     /// <summary>May move the worker's clock. The worker's timers then fire within this call, and it may split the bundle.</summary>

@@ -20,6 +20,8 @@ internal sealed class EventLoop : SynchronizationContext
     /// <summary>Timers that are due at the same time fire in the order in which they were set.</summary>
     private readonly PriorityQueue<Action, (long Due, long Order)> _timers = new();
     private long _timersSet;
+    private int _eventsSinceProgress;
+    private long _progressAtMillis;
     private volatile string? _violation;
 
     public EventLoop(Random random)
@@ -34,6 +36,13 @@ internal sealed class EventLoop : SynchronizationContext
 
     /// <summary>Fails the run after the current event. It does not throw, since the code under test might catch that.</summary>
     public void Fail(string violation) => _violation ??= violation;
+
+    /// <summary>Starts the limits on events and time afresh, for a run that is meant to be long.</summary>
+    public void NoteProgress()
+    {
+        _eventsSinceProgress = 0;
+        _progressAtMillis = ElapsedMillis;
+    }
 
     public override void Post(SendOrPostCallback d, object? state)
     {
@@ -97,9 +106,10 @@ internal sealed class EventLoop : SynchronizationContext
     private void RunUntilEnded(Task work)
     {
         const string NeverEnds = "The job never ends, or it waits for work on another thread.";
-        for (var events = 0; !work.IsCompleted && _violation is null; events++)
+        while (!work.IsCompleted && _violation is null)
         {
-            if (events > MaxEvents || ElapsedMillis > MaxMillis)
+            _eventsSinceProgress++;
+            if (_eventsSinceProgress > MaxEvents || ElapsedMillis - _progressAtMillis > MaxMillis)
             {
                 Fail(NeverEnds);
                 return;

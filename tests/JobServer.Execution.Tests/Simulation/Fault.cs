@@ -33,6 +33,30 @@ internal enum Fault
     Crash,
     Suspend,
     Drain,
+
+    /// <summary>A DoFn throws, once or at several calls in a row.</summary>
+    ThrowInDoFn,
+
+    /// <summary>A source's task runs on another executor than the one that has its readers.</summary>
+    MoveSourceTask,
+
+    /// <summary>The engine dies with its executors and its access to the store, as when Spark's driver is lost.</summary>
+    LoseEngine,
+
+    /// <summary>The job stands still for about as long as its lease lasts, and a second job is submitted with its folder.</summary>
+    Pause,
+
+    /// <summary>A savepoint is taken. The job goes on for a while, and is then replaced by one that starts from the savepoint.</summary>
+    Savepoint,
+
+    /// <summary>The running job is updated to a changed pipeline.</summary>
+    Update,
+
+    /// <summary>An update is submitted that renames a stateful transform, and has no mapping for it.</summary>
+    UpdateThatDoesNotFit,
+
+    /// <summary>A job that has stopped is submitted again with a changed pipeline.</summary>
+    ChangePipeline,
 }
 
 /// <summary>How often each fault is injected, and what it needs of the job.</summary>
@@ -51,10 +75,15 @@ internal static class FaultExtensions
         Fault.Crash => 4,
         Fault.Suspend => 10,
         Fault.FailStep or Fault.Drain => 5,
+        Fault.ThrowInDoFn => 15,
+        Fault.MoveSourceTask => 250,
+        Fault.LoseEngine or Fault.Pause or Fault.Savepoint or Fault.UpdateThatDoesNotFit => 10,
+        Fault.Update => 25,
+        Fault.ChangePipeline => 250,
         _ => throw new ArgumentOutOfRangeException(nameof(fault)),
     };
 
-    /// <summary>After such a fault the job is submitted again, which only a job with checkpoints can survive.</summary>
-    public static bool EndsTheJob(this Fault fault) =>
-        fault is Fault.FailCoordinatorStoreCall or Fault.FailStep or Fault.Crash or Fault.Suspend;
+    /// <summary>Such a fault may make the job resume, which only a job with checkpoints can do.</summary>
+    public static bool NeedsCheckpoints(this Fault fault) =>
+        fault is Fault.FailCoordinatorStoreCall or Fault.Crash or Fault.Suspend or Fault.LoseEngine or Fault.Pause;
 }

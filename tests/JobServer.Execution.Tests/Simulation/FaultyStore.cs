@@ -19,13 +19,21 @@ internal sealed class FaultyStore(SimulationContext simulation, SimulatedServer 
 
     private long _downUntil;
 
-    private MemoryStore Store => simulation.Store;
+    public MemoryStore Store { get; init; } = simulation.Store;
+
+    /// <summary>Fails every call from here on, without any effect.</summary>
+    public bool IsCutOff { get; set; }
 
     public string Location => Store.Location;
 
     public void Upload(string localPath, string name)
     {
         Store.BeforeCall(StoreCall.Upload, name);
+        if (server.IsPaused && name.StartsWith("lease-", StringComparison.Ordinal))
+        {
+            throw InjectedFailure();
+        }
+
         var bytes = File.ReadAllBytes(localPath);
         var isManifest = ManifestFormat.NumberOf(name) is not null;
         if (CallFails($"upload {Store.Alias(name)} of {bytes.Length} bytes", weight: isManifest ? ManifestFaultWeight : 1))
@@ -80,6 +88,11 @@ internal sealed class FaultyStore(SimulationContext simulation, SimulatedServer 
     private bool CallFails(string call, int weight = 1)
     {
         server.ThrowIfCrashed();
+        if (IsCutOff)
+        {
+            throw InjectedFailure();
+        }
+
         simulation.Log($"store: {call}");
         server.SometimesCrash(weight);
         if (server.HasCrashed || simulation.Loop.ElapsedMillis < _downUntil)

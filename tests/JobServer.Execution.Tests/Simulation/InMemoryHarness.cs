@@ -18,14 +18,20 @@ internal sealed class InMemoryHarness : IHarnessPool, IHarnessLease
 {
     public long MaxBundleBytes => long.MaxValue;
 
+    /// <summary>Called with the descriptor of each bundle that starts.</summary>
+    public Action<BundleDescriptor> BeforeBundle { get; init; } = _ => { };
+
     public IHarnessLease Lease(string environmentId, CancellationToken cancel) => this;
 
     public IRemoteBundle StartBundle(
         BundleDescriptor descriptor,
         IReadOnlyList<CacheToken> cacheTokens,
         IHarnessRequestHandler handler,
-        CancellationToken cancel) =>
-        new InMemoryBundle(descriptor, handler);
+        CancellationToken cancel)
+    {
+        BeforeBundle(descriptor);
+        return new InMemoryBundle(descriptor, handler);
+    }
 
     public void Dispose()
     {

@@ -20,7 +20,10 @@ internal sealed class MemoryStore : IFileStore
 {
     private readonly Dictionary<string, int> _aliasNumbers = [];
 
-    public string Location => "memory://store";
+    public string Location { get; init; } = "memory://store";
+
+    /// <summary>An alias is kept for every name there has ever been, which a long run cannot afford.</summary>
+    public bool HasAliases { get; init; } = true;
 
     public OrderedDictionary<string, byte[]> Files { get; set; } = [];
 
@@ -52,7 +55,7 @@ internal sealed class MemoryStore : IFileStore
     /// <summary>A name for the trace, such as "data-3.state". Unlike the real name, it is the same in every run.</summary>
     public string Alias(string name)
     {
-        if (ManifestFormat.NumberOf(name) is not null)
+        if (!HasAliases || ManifestFormat.NumberOf(name) is not null)
         {
             return name;
         }

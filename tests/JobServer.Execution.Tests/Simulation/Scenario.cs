@@ -78,8 +78,17 @@ internal sealed record Branch(BranchKind Kind, int Level, BranchWindows Windows,
     public T SideInputFrom<T>(List<T> trunk) => Extended ? trunk[^1] : trunk[0];
 }
 
-/// <summary>The traits of the simulated engine, and the job's checkpoint options.</summary>
-internal sealed record ScenarioSettings(bool Distributed, int Slots, int KeyGroups, bool Checkpoints, int CheckpointMillis);
+/// <summary>The traits of the simulated engine, and the job's options.</summary>
+/// <param name="MaxRetries">The option <c>number_of_execution_retries</c>, or null if it is not given.</param>
+/// <param name="MaxBundleSize">Zero if the option is not given.</param>
+internal sealed record ScenarioSettings(
+    bool Distributed,
+    int Slots,
+    int KeyGroups,
+    bool Checkpoints,
+    int CheckpointMillis,
+    int? MaxRetries = null,
+    int MaxBundleSize = 0);
 
 /// <summary>Everything that decides a simulated run. <see cref="ScenarioGenerator"/> draws one from a seed.</summary>
 /// <param name="Variants">How many different results a DoFn of the trunk may give for one element.</param>
@@ -98,6 +107,19 @@ internal sealed record Scenario(
     int RandomSeed)
 {
     public const int WindowMillis = 10;
+
+    /// <summary>How many retries in a row docs/streaming.md promises the job.</summary>
+    public int RetryLimit => (Source, Settings) switch
+    {
+        (SourceKind.Bounded, { Checkpoints: false }) => 0,
+        (_, { MaxRetries: { } chosen }) => chosen,
+        (SourceKind.Queue, { Checkpoints: true }) => int.MaxValue,
+        (SourceKind.Queue, _) => 10,
+        _ => 0,
+    };
+
+    /// <summary>Whether the job can go on after a round has failed, by itself or when it is submitted again.</summary>
+    public bool SurvivesFailedRound => Settings.Checkpoints || RetryLimit > 0;
 
     public override string ToString()
     {

@@ -37,8 +37,10 @@ internal static class ScenarioGenerator
         Gen.Int[1, 4],
         Pick(true, true, true, false),
         Pick(0, 0, 150),
-        (distributed, slots, keyGroups, checkpoints, checkpointMillis) =>
-            new ScenarioSettings(distributed, slots, keyGroups, checkpoints, checkpointMillis));
+        Pick<int?>(null, null, 1, 20),
+        Pick(0, 0, 1, 2),
+        (distributed, slots, keyGroups, checkpoints, checkpointMillis, maxRetries, maxBundleSize) =>
+            new ScenarioSettings(distributed, slots, keyGroups, checkpoints, checkpointMillis, maxRetries, maxBundleSize));
 
     public static Gen<Scenario> Any { get; } = Gen.Select(
         Pick(SourceKind.Queue, SourceKind.Queue, SourceKind.Queue, SourceKind.Bounded, SourceKind.TestStream),

@@ -11,6 +11,9 @@ namespace JobServer.Execution.Tests.Simulation;
 internal sealed class SimulatedCluster : IAsyncDisposable
 {
     private const int DistributedExecutorCount = 2;
+
+    /// <summary>The engine gives up on a task whose DoFn has thrown this often. Other failed attempts are not counted.</summary>
+    private const int MaxAttempts = 4;
     private const int MaxStartMillis = 10;
     private const int MaxDelayedStartMillis = 500;
     private const int MaxReportMillis = 20;
@@ -28,6 +31,10 @@ internal sealed class SimulatedCluster : IAsyncDisposable
 
     /// <summary>A summary of each task's latest output, to notice when another attempt gives something else.</summary>
     private readonly Dictionary<(long Step, int Task), string> _lastBuckets = [];
+
+    /// <summary>The index of the executor that last ran each lane of a source.</summary>
+    private readonly Dictionary<(int Stage, int Lane), int> _lanes = [];
+    private long _lastForgottenStep;
     private bool _stopped;
 
     public SimulatedCluster(SimulationContext simulation, SimulatedServer server, ExecutionRequest job, Action<WorkerEvent> events)
@@ -48,7 +55,16 @@ internal sealed class SimulatedCluster : IAsyncDisposable
     private bool IsDistributed => _simulation.Scenario.Settings.Distributed;
 
     /// <returns>False if the step's id has been used before.</returns>
-    public bool TryDefine(Step step) => _steps.TryAdd(step.Id, new DefinedStep(step.Tasks, new AttemptOutput?[step.Tasks.Count]));
+    public bool TryDefine(Step step) =>
+        step.Id > _lastForgottenStep && _steps.TryAdd(step.Id, new DefinedStep(step.Tasks, new AttemptOutput?[step.Tasks.Count]));
+
+    /// <summary>Call it only when no step is kept. Until then, a released step may be needed to compute another's output again.</summary>
+    public void ForgetSteps()
+    {
+        _lastForgottenStep = _steps.Keys.Append(_lastForgottenStep).Max();
+        _steps.Clear();
+        _lastBuckets.Clear();
+    }
 
     /// <summary>Gets the output of each of a step's tasks. A task that has none is run first.</summary>
     public async Task<AttemptOutput[]> FetchAsync(long step, CancellationToken cancel)
@@ -113,16 +129,29 @@ internal sealed class SimulatedCluster : IAsyncDisposable
     private async Task<AttemptOutput> GetOrComputeOutputAsync(TaskSpec task, CancellationToken cancel)
     {
         var outputs = _steps[task.Step].Outputs;
+        var exceptions = 0;
         while (outputs[task.Index] is not { Executor.IsDead: false })
         {
-            await RunAttemptAsync(task, cancel);
+            var failure = await RunAttemptAsync(task, cancel);
+            if (failure?.Failure.Kind != Failure.Types.Kind.UserCode || !_simulation.Scenario.SurvivesFailedRound)
+            {
+                continue;
+            }
+
+            exceptions++;
+            if (exceptions == MaxAttempts)
+            {
+                _simulation.Occurred.Add(Situation.AttemptsUsedUp);
+                throw failure;
+            }
         }
 
         return outputs[task.Index]!;
     }
 
     /// <summary>Runs one attempt, and keeps its output unless a fault fails it.</summary>
-    private async Task RunAttemptAsync(TaskSpec task, CancellationToken cancel)
+    /// <returns>What the worker threw, if an injected fault made it throw.</returns>
+    private async Task<FailureException?> RunAttemptAsync(TaskSpec task, CancellationToken cancel)
     {
         var isDelayed = _simulation.TryInject(Fault.DelayAttempt);
         await _simulation.DelayAsync(isDelayed ? MaxDelayedStartMillis : MaxStartMillis, cancel);
@@ -134,10 +163,15 @@ internal sealed class SimulatedCluster : IAsyncDisposable
 
         _server.SometimesCrash();
         _server.ThrowIfCrashed();
-        var output = TryRunOnExecutor(task, input);
-        if (output is null)
+        AttemptOutput output;
+        try
         {
-            return;
+            output = RunOnExecutor(task, input);
+        }
+        catch (FailureException e) when (SimulationContext.WasInjected(e))
+        {
+            _server.ThrowIfCrashed();
+            return e;
         }
 
         // The events go first, so that the steps of the attempt's hand-offs have started by the time it reports or fails.
@@ -147,6 +181,8 @@ internal sealed class SimulatedCluster : IAsyncDisposable
         {
             Keep(task, output);
         }
+
+        return null;
     }
 
     /// <summary>Runs a second attempt that nothing waits for or cancels, like a speculative task that is slow to be killed.</summary>
@@ -176,23 +212,27 @@ internal sealed class SimulatedCluster : IAsyncDisposable
         }
     }
 
-    /// <returns>Null if an injected fault failed the attempt.</returns>
-    private AttemptOutput? TryRunOnExecutor(TaskSpec task, List<byte[]> input)
+    private int ChooseExecutor(TaskSpec task)
     {
-        try
+        if (!task.HasLane || !IsDistributed)
         {
-            return RunOnExecutor(task, input);
+            return _simulation.Random.Next(Executors.Count);
         }
-        catch (FailureException e) when (e.Message.Contains(SimulationContext.InjectedMarker, StringComparison.Ordinal))
+
+        var index = _lanes.GetValueOrDefault((task.Stage, task.Lane), task.Lane);
+        if (_simulation.TryInject(Fault.MoveSourceTask))
         {
-            _server.ThrowIfCrashed();
-            return null;
+            index++;
         }
+
+        index %= Executors.Count;
+        _lanes[(task.Stage, task.Lane)] = index;
+        return index;
     }
 
     private AttemptOutput RunOnExecutor(TaskSpec task, List<byte[]> input)
     {
-        var index = _simulation.Random.Next(Executors.Count);
+        var index = ChooseExecutor(task);
         _simulation.Log($"attempt task {task.Step}.{task.Index} on executor {index}, at watermark {task.Clocks.Watermark}");
         return Executors[index].Run(task, input);
     }
@@ -217,6 +257,11 @@ internal sealed class SimulatedCluster : IAsyncDisposable
 
     private void Keep(TaskSpec task, AttemptOutput output)
     {
+        if (!_steps.TryGetValue(task.Step, out var step))
+        {
+            return;
+        }
+
         var buckets = string.Join(' ', output.Report.Buckets.Select(bucket => $"{bucket.Bucket}:{bucket.Elements}:{bucket.Checksum:x}"));
         var changed = output.Report.ChangedSteps.Count > 0 ? $"changed input from {output.Report.ChangedSteps}" : "";
         _simulation.Log($"task {task.Step}.{task.Index} gave {buckets}{changed}");
@@ -226,7 +271,7 @@ internal sealed class SimulatedCluster : IAsyncDisposable
         }
 
         _lastBuckets[(task.Step, task.Index)] = buckets;
-        _steps[task.Step].Outputs[task.Index] = output;
+        step.Outputs[task.Index] = output;
     }
 
     /// <param name="Outputs">By task: the output of the attempt that currently counts, or null if it has none.</param>

@@ -21,7 +21,9 @@ internal sealed class SimulatedEngineJob : IEngineJob
     private readonly SimulatedServer _server;
     private readonly ExecutionRequest _job;
     private readonly SimulatedCluster _cluster;
+    private readonly FaultyStore _store;
     private int _runningSteps;
+    private bool _isLost;
 
     public SimulatedEngineJob(SimulationContext simulation, SimulatedServer server, ExecutionRequest job, Action<WorkerEvent> events)
     {
@@ -31,7 +33,7 @@ internal sealed class SimulatedEngineJob : IEngineJob
         _cluster = new SimulatedCluster(simulation, server, job, events);
         var settings = simulation.Scenario.Settings;
         Traits = new EngineTraits("simulated", settings.KeyGroups, settings.Distributed, UiAddress: "");
-        Store = new FaultyStore(simulation, server, Fault.FailCoordinatorStoreCall);
+        _store = new FaultyStore(simulation, server, Fault.FailCoordinatorStoreCall);
 
         // A job that resumes has a different number of slots, as it might on another cluster.
         Slots = settings.Slots + (simulation.Restarts % 2);
@@ -41,15 +43,26 @@ internal sealed class SimulatedEngineJob : IEngineJob
 
     public int Slots { get; }
 
-    public IFileStore Store { get; }
+    public IFileStore Store => _store;
+
+    public IReadOnlyList<SimulatedExecutor> Executors => _cluster.Executors;
 
     /// <summary>The steps that have been run and not yet released.</summary>
     public SortedSet<long> KeptSteps { get; } = [];
+
+    public IFileStore OpenHadoopFolder(string address)
+    {
+        _simulation.OtherFolders.TryAdd(address, new MemoryStore { Location = address });
+        return new FaultyStore(_simulation, _server, Fault.FailCoordinatorStoreCall) { Store = _simulation.OtherFolders[address] };
+    }
+
+    public Task<bool> CheckAliveAsync(CancellationToken cancel) => Task.FromResult(!_isLost);
 
     public async Task<IReadOnlyList<TaskReport>> RunAsync(Step step, CancellationToken cancel)
     {
         _server.SometimesCrash();
         _server.ThrowIfCrashed();
+        SometimesGetLost();
         _simulation.Log($"run step {step.Id}, '{step.Name}', with {step.Tasks.Count} tasks");
         RequireKept(step.Tasks.SelectMany(task => task.Reads).Select(read => read.Step));
         var isNewId = _cluster.TryDefine(step);
@@ -57,9 +70,12 @@ internal sealed class SimulatedEngineJob : IEngineJob
         KeptSteps.Add(step.Id);
         NoteWatermarkOnWindowEnd(step.Tasks[0]);
         SometimesSuspendOrDrain();
+        _server.HasStarted = true;
+        _simulation.BeforeStep(_server);
         _runningSteps++;
         try
         {
+            await _server.WaitWhilePausedAsync(cancel);
             var reports = await FetchReportsAsync(step.Id, cancel);
             if (_simulation.TryInject(Fault.FailStep))
             {
@@ -129,6 +145,12 @@ internal sealed class SimulatedEngineJob : IEngineJob
     public async Task CommitAsync(Commit commit, CancellationToken cancel)
     {
         _server.ThrowIfCrashed();
+        SometimesGetLost();
+        if (KeptSteps.Count == 0)
+        {
+            _cluster.ForgetSteps();
+        }
+
         _simulation.Log($"commit {commit.Attempts.Count} attempts, and {commit.DeadFiles.Count} dead files");
         foreach (var name in commit.DeadFiles)
         {
@@ -178,6 +200,21 @@ internal sealed class SimulatedEngineJob : IEngineJob
         }
 
         return reports;
+    }
+
+    /// <exception cref="FailureException">The engine is lost.</exception>
+    private void SometimesGetLost()
+    {
+        if (!_isLost && _simulation.TryInject(Fault.LoseEngine))
+        {
+            _isLost = true;
+            _store.IsCutOff = true;
+        }
+
+        if (_isLost)
+        {
+            throw new FailureException(Failure.Types.Kind.Lost, $"The engine has gone {SimulationContext.InjectedMarker}.");
+        }
     }
 
     private void RequireKept(IEnumerable<long> steps)

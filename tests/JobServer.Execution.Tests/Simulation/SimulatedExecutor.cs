@@ -15,6 +15,7 @@ internal sealed record AttemptOutput(SimulatedExecutor Executor, TaskReport Repo
 internal sealed class SimulatedExecutor : IArtifactSource, IAsyncDisposable
 {
     private readonly SimulationContext _simulation;
+    private readonly Plan _plan;
     private readonly IFileStore _store;
     private readonly IReadOnlyDictionary<string, string> _broadcasts;
     private readonly SimulatedReaderThreads _readerThreads;
@@ -22,6 +23,12 @@ internal sealed class SimulatedExecutor : IArtifactSource, IAsyncDisposable
 
     /// <summary>The events of the current attempt. The cluster decides when, and whether, the coordinator gets them.</summary>
     private List<WorkerEvent> _events = [];
+
+    /// <summary>The id of the descriptor of each bundle that has started since the current attempt did.</summary>
+    private readonly List<string> _bundles = [];
+
+    /// <summary>The attempts since the last settlement that have asked for finalization.</summary>
+    private readonly List<string> _attemptsToFinalize = [];
 
     /// <param name="broadcasts">By name: the local path of each broadcast.</param>
     public SimulatedExecutor(
@@ -31,16 +38,19 @@ internal sealed class SimulatedExecutor : IArtifactSource, IAsyncDisposable
         IReadOnlyDictionary<string, string> broadcasts)
     {
         _simulation = simulation;
+        _plan = job.Spec.Plan;
         _store = store;
         _broadcasts = broadcasts;
         _readerThreads = new SimulatedReaderThreads(simulation);
         var options = new WorkerOptions(MemoryLimit: 64 << 20, Slots: 1, [job.WorkFolder], new FnApiSettings());
         var runtime = new WorkerRuntime(options, simulation.WorkerClock);
-        _taskRunner = new TaskRunner(
-            runtime, job.Spec, this, workerEvent => _events.Add(workerEvent), new InMemoryHarness(), _readerThreads);
+        var harness = new InMemoryHarness { BeforeBundle = descriptor => _bundles.Add(descriptor.ProcessBundle.Id) };
+        _taskRunner = new TaskRunner(runtime, job.Spec, this, workerEvent => _events.Add(workerEvent), harness, _readerThreads);
     }
 
     public bool IsDead { get; private set; }
+
+    public (int UnsettledAttempts, int OpenReaders) Kept => _taskRunner.Kept;
 
     public string? Find(string sha256) => null;
 
@@ -48,20 +58,68 @@ internal sealed class SimulatedExecutor : IArtifactSource, IAsyncDisposable
     public AttemptOutput Run(TaskSpec spec, IEnumerable<byte[]> input)
     {
         _events = [];
+        _bundles.Clear();
         var host = new SimulatedTaskHost(this, new Queue<byte[]>(input));
 
         // The worker gets a copy, as it would over a network, so that it shares no message with the coordinator.
         var report = _simulation.Loop.RunBlocking(() => _taskRunner.Run(spec.Clone(), host, CancellationToken.None));
+        if (report.NeedsFinalization)
+        {
+            _attemptsToFinalize.Add(report.Attempt);
+        }
+
+        NoteSituations(spec);
         _readerThreads.RunSome();
         return new AttemptOutput(this, report, host.Output.ToLookup(block => block.Bucket, block => block.Bytes), _events);
     }
 
-    public Task CommitAsync(Commit commit, CancellationToken cancel) => _taskRunner.CommitAsync(commit, cancel);
+    public async Task CommitAsync(Commit commit, CancellationToken cancel)
+    {
+        var unsettledBefore = Kept.UnsettledAttempts;
+        await _taskRunner.CommitAsync(commit, cancel);
+        if (commit.Settlement is { } settlement && Kept.UnsettledAttempts < unsettledBefore)
+        {
+            if (_attemptsToFinalize.Except(settlement.CountedAttempts).Any())
+            {
+                _simulation.Occurred.Add(Situation.AttemptSettled);
+            }
+        }
+
+        if (commit.Settlement is not null)
+        {
+            _attemptsToFinalize.Clear();
+        }
+    }
 
     public ValueTask DisposeAsync()
     {
         IsDead = true;
         return _taskRunner.DisposeAsync();
+    }
+
+    private void NoteSituations(TaskSpec task)
+    {
+        var stage = _plan.Stages[task.Stage];
+        if (stage.Grouping?.Combining is { } combining && _bundles.Contains(combining.MergeAccumulators.ProcessBundle.Id))
+        {
+            _simulation.Occurred.Add(combining.Precombine is null ? Situation.LiftedCombineMerged : Situation.UnliftedCombineMerged);
+        }
+
+        var isCapped = stage.Kind == Stage.Types.Kind.Elements && _simulation.Scenario.Settings.MaxBundleSize > 0;
+        if (isCapped && _bundles.Count(id => id == stage.BundleDescriptor?.ProcessBundle.Id) > 1)
+        {
+            _simulation.Occurred.Add(Situation.BundlesCapped);
+        }
+
+        if (task.MergePushedBack)
+        {
+            _simulation.Occurred.Add(Situation.PushedBackFilesMerged);
+        }
+
+        if (task.KeyGroups.Any(group => group.FilesToLeave.Count > 0))
+        {
+            _simulation.Occurred.Add(Situation.StateFilesCompacted);
+        }
     }
 
     private sealed class SimulatedTaskHost(SimulatedExecutor executor, Queue<byte[]> input) : ITaskHost

@@ -44,7 +44,9 @@ internal sealed class SimulatedReaderThreads(SimulationContext simulation) : IRe
         while (_waiting.Count > 0 && simulation.Chance(RunPercent))
         {
             simulation.Occurred.Add(Situation.SourceReadAhead);
+            simulation.IsReadingAhead = true;
             simulation.Loop.RunBlocking(RunOne);
+            simulation.IsReadingAhead = false;
         }
     }
 

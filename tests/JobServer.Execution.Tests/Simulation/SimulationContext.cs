@@ -1,3 +1,4 @@
+using JobServer.Model;
 using Microsoft.Extensions.Time.Testing;
 
 namespace JobServer.Execution.Tests.Simulation;
@@ -11,11 +12,20 @@ internal sealed class SimulationContext
     /// <summary>The message of each injected failure contains this. A job may fail for no other reason.</summary>
     public const string InjectedMarker = "(injected by the simulation)";
 
-    /// <summary>After this many restarts, no more faults that end the job are injected, so that it can finish.</summary>
-    private const int MaxRestarts = 4;
+    /// <summary>A scenario has at most this many faults of each kind that undoes work, so that its job can finish.</summary>
+    private const int MaxSetbacksOfKind = 3;
 
-    public SimulationContext(Scenario scenario)
+    /// <summary>Each fault is this many times rarer in the long run.</summary>
+    private const int LongRunRarity = 25;
+
+    private readonly bool _isLongRun;
+    private readonly int[] _timesInjected = new int[Enum.GetValues<Fault>().Length];
+
+    /// <param name="isLongRun">No trace is kept, and faults are rare but never stop.</param>
+    public SimulationContext(Scenario scenario, bool isLongRun = false)
     {
+        _isLongRun = isLongRun;
+        Store = new MemoryStore { HasAliases = !isLongRun };
         Scenario = scenario;
         Random = new Random(scenario.RandomSeed);
         Loop = new EventLoop(Random);
@@ -33,7 +43,16 @@ internal sealed class SimulationContext
     /// </summary>
     public FakeTimeProvider WorkerClock { get; } = new();
 
-    public MemoryStore Store { get; } = new();
+    public MemoryStore Store { get; }
+
+    /// <summary>By address: the folders of savepoints.</summary>
+    public Dictionary<string, MemoryStore> OtherFolders { get; } = [];
+
+    /// <summary>Called with the job whenever one of its steps is about to run.</summary>
+    public Action<SimulatedServer> BeforeStep { get; set; } = _ => { };
+
+    /// <summary>Whether a source's bundle is running that no task waits for.</summary>
+    public bool IsReadingAhead { get; set; }
 
     /// <summary>What has happened, line by line. Two runs of one scenario give the same lines.</summary>
     public List<string> Trace { get; } = [];
@@ -43,24 +62,30 @@ internal sealed class SimulationContext
 
     public int Restarts { get; set; }
 
+    public static bool WasInjected(Exception e) =>
+        e is FailureException or IOException && e.Message.Contains(InjectedMarker, StringComparison.Ordinal);
+
+    public int TimesInjected(Fault fault) => _timesInjected[(int)fault];
+
     public bool Chance(int percent) => Random.Next(100) < percent;
 
     /// <summary>Decides whether a fault occurs at this opportunity. If so, the caller must carry it out.</summary>
     /// <param name="weight">Multiplies the chance, at a point that is seldom reached and easy to get wrong.</param>
     public bool TryInject(Fault fault, int weight = 1)
     {
-        var mayRestart = Scenario.Settings.Checkpoints && Restarts < MaxRestarts;
-        if (fault.EndsTheJob() && !mayRestart)
+        if (!MayInject(fault))
         {
             return false;
         }
 
         var perMille = weight * fault.PerMille() * Scenario.FaultLevels[(int)fault];
-        if (Random.Next(1000) >= perMille)
+        var rarity = _isLongRun ? LongRunRarity : 1;
+        if (Random.Next(1000 * rarity) >= perMille)
         {
             return false;
         }
 
+        _timesInjected[(int)fault]++;
         Occurred.Add(fault);
         Log($"FAULT {fault}");
         return true;
@@ -69,7 +94,7 @@ internal sealed class SimulationContext
     /// <param name="text">It must be the same in every run of the scenario, so it cannot hold a random file name.</param>
     public void Log(string text)
     {
-        if (Loop.CheckThread())
+        if (Loop.CheckThread() && !_isLongRun)
         {
             Trace.Add($"{Loop.ElapsedMillis,7} ms  {text}");
         }
@@ -89,5 +114,21 @@ internal sealed class SimulationContext
     {
         var delay = TimeSpan.FromMilliseconds(1 + Random.Next(maxMillis));
         await Task.Delay(delay, Loop.Clock, cancel);
+    }
+
+    private bool MayInject(Fault fault)
+    {
+        if (fault.NeedsCheckpoints() && !Scenario.Settings.Checkpoints)
+        {
+            return false;
+        }
+
+        if (fault == Fault.FailStep && !Scenario.SurvivesFailedRound)
+        {
+            return false;
+        }
+
+        var undoesWork = fault.NeedsCheckpoints() || fault is Fault.FailStep or Fault.ThrowInDoFn or Fault.Savepoint;
+        return _isLongRun || !undoesWork || TimesInjected(fault) < MaxSetbacksOfKind;
     }
 }

@@ -34,4 +34,41 @@ internal enum Situation
     /// <summary>A stateful DoFn ran with its watermark exactly 1 ms after the expiry of a window.</summary>
     WatermarkOnWindowEnd,
     LateDataDropped,
+
+    /// <summary>A DoFn threw in every attempt at a task, so the engine gave up on it.</summary>
+    AttemptsUsedUp,
+    RoundRetried,
+    RoundRetriedWithoutCheckpoints,
+    CommitRetried,
+    RetryLimitReached,
+
+    /// <summary>The coordinator opened the job again on a new engine.</summary>
+    EngineReopened,
+
+    /// <summary>A source's bundle threw when no task was waiting for it.</summary>
+    ReaderFailedInBackground,
+
+    /// <summary>A job that had been paused found that another had taken its folder.</summary>
+    Fenced,
+    StartedFromSavepoint,
+    Updated,
+
+    /// <summary>The state of an update passed through a savepoint, because the jobs had no checkpoints.</summary>
+    UpdatedWithoutCheckpoints,
+
+    /// <summary>The old or the new job crashed while both were running.</summary>
+    CrashDuringUpdate,
+    UpdateRefused,
+
+    /// <summary>A stream's GroupByKey had the SDK merge the accumulators of a lifted combine.</summary>
+    LiftedCombineMerged,
+    UnliftedCombineMerged,
+
+    /// <summary>A job has a <c>max_bundle_size</c>, and a task of a stateless stage ran several bundles.</summary>
+    BundlesCapped,
+
+    /// <summary>A worker freed what an attempt that did not count had left.</summary>
+    AttemptSettled,
+    PushedBackFilesMerged,
+    StateFilesCompacted,
 }
