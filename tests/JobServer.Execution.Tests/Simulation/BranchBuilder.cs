@@ -1,3 +1,4 @@
+using JobServer.Execution.Updating;
 using JobServer.Testing.Sdk;
 using Pairs = JobServer.Testing.Sdk.PCollection<(long Key, long Value)>;
 
@@ -21,7 +22,7 @@ internal enum WindowClosingEvent
 }
 
 /// <summary>Adds one <see cref="Branch"/> to a <see cref="SimulatedPipeline"/>. Its last DoFn records the results.</summary>
-internal sealed class BranchBuilder(Branch branch, int index, DoFnServices services)
+internal sealed class BranchBuilder(Branch branch, int index, PipelineVersion version, DoFnServices services)
 {
     private const int BatchSize = 3;
     private const int MaxBufferingMillis = 80;
@@ -36,7 +37,22 @@ internal sealed class BranchBuilder(Branch branch, int index, DoFnServices servi
 
     private readonly string _name = NameOf(index);
 
+    /// <summary>The names of the branch's stateful transforms start with this.</summary>
+    private readonly string _statefulName = StatefulNameOf(index, version);
+
     public static string NameOf(int index) => $"Branch {index}";
+
+    /// <summary>The <c>transform_name_mapping</c> from the original pipeline to the changed one.</summary>
+    public static NameMapping MappingOf(Branch[] branches)
+    {
+        var newNames = new Dictionary<string, string>();
+        foreach (var (index, _) in branches.Index().Where(branch => branch.Item.Kind != BranchKind.Join))
+        {
+            newNames[StatefulNameOf(index, PipelineVersion.Original)] = StatefulNameOf(index, PipelineVersion.Changed);
+        }
+
+        return new NameMapping(newNames);
+    }
 
     /// <summary>Each result under this name lists the <see cref="WindowClosingEvent"/>s of one key and window so far.</summary>
     public static string HistoryOf(string name) => $"{name} history";
@@ -54,7 +70,7 @@ internal sealed class BranchBuilder(Branch branch, int index, DoFnServices servi
         switch (branch.Kind)
         {
             case BranchKind.Group:
-                RecordGroups(input.GroupByKey($"{_name} group"));
+                RecordGroups(input.GroupByKey($"{_statefulName}/Group"));
                 break;
             case BranchKind.Combine:
                 AddCombine(input);
@@ -67,6 +83,8 @@ internal sealed class BranchBuilder(Branch branch, int index, DoFnServices servi
                 break;
         }
     }
+
+    private static string StatefulNameOf(int index, PipelineVersion version) => $"{version} {NameOf(index)}";
 
     private WindowingSpec Strategy()
     {
@@ -87,6 +105,8 @@ internal sealed class BranchBuilder(Branch branch, int index, DoFnServices servi
 
     private void Record(Context context, DoFnResult result)
     {
+        services.SometimesThrow(_name);
+
         // The recorder checks the finalization, so the branch has nothing of its own to do then.
         Action? onFinalized = branch.Finalizes ? () => { } : null;
         services.Recorder.Record(context, result, onFinalized);
@@ -100,7 +120,7 @@ internal sealed class BranchBuilder(Branch branch, int index, DoFnServices servi
             (values, value) => values.Append(value).ToArray(),
             (left, right) => left.Concat(right).ToArray(),
             values => values,
-            $"{_name} combine");
+            $"{_statefulName}/Combine");
         RecordGroups(combined);
     }
 
@@ -139,11 +159,11 @@ internal sealed class BranchBuilder(Branch branch, int index, DoFnServices servi
             OnWindowExpiration = branch.Extended ? c => AddToHistory(WindowClosingEvent.ExpirationCallback, c) : null,
             Finalizes = branch.Finalizes,
         };
-        var batched = input.ParDo($"{_name} batch", batching);
+        var batched = input.ParDo($"{_statefulName}/Batch", batching);
         if (branch.Extended)
         {
             // This checks that the last batch of a window is not late for the next stage.
-            RecordGroups(batched.GroupByKey($"{_name} group"));
+            RecordGroups(batched.GroupByKey($"{_statefulName}/Group"));
         }
     }
 

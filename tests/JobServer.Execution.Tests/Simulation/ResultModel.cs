@@ -37,6 +37,10 @@ internal sealed class ResultModel(Scenario scenario, SourceData source, IEnumera
             CheckBranch(branch, BranchBuilder.NameOf(index));
         }
 
+        RequireSame(
+            _resultsByTransform[SimulatedPipeline.AddedBranchInputName].SelectMany(result => result.Values),
+            _resultsByTransform[SimulatedPipeline.AddedBranchName].SelectMany(result => result.Values),
+            "The values in the branch that was added");
         Require(
             droppedAsLate >= _minDropped && droppedAsLate <= _maxDropped,
             $"{_maxDropped} late values are missing from the results, and the job counted {droppedAsLate} as dropped.");

@@ -61,6 +61,13 @@ internal sealed class ResultRecorder(SimulationContext simulation)
             $"{transform} requires stable input, but saw message {message} as {first} and as {value}.");
     }
 
+    /// <summary>A job that starts from a savepoint repeats all that came after it, and may do so differently.</summary>
+    public void ForgetSideEffects()
+    {
+        _finalized.Clear();
+        _firstStableValues.Clear();
+    }
+
     /// <summary>A result that the metrics count twice is listed twice.</summary>
     public List<DoFnResult> ResultsCountedIn(IEnumerable<MonitoringInfo> committed) =>
         [.. NumbersCountedIn(committed).Select(number => _results[number])];

@@ -18,9 +18,15 @@ namespace JobServer.Execution.Tests.Simulation;
 /// value, so message 7 may become 71 and then 710. A value therefore shows which attempts it came from, and output that
 /// is computed again moves to other buckets.
 /// </remarks>
-internal sealed class SimulatedPipeline(Scenario scenario, SourceData source, DoFnServices services)
+internal sealed class SimulatedPipeline(Scenario scenario, PipelineVersion version, SourceData source, DoFnServices services)
 {
     public const string SourceName = "Source";
+
+    /// <summary>The results of the branch that the changed pipeline adds.</summary>
+    public const string AddedBranchName = "Added branch";
+
+    /// <summary>The results that say which values the changed pipeline has made for that branch.</summary>
+    public const string AddedBranchInputName = "Added branch input";
 
     private const int KeyCount = 3;
 
@@ -34,6 +40,12 @@ internal sealed class SimulatedPipeline(Scenario scenario, SourceData source, Do
     private const int ClaimPercent = 85;
 
     private const int ResumeDelayMillis = 30;
+
+    /// <summary>Half the scenarios have these steps at first and lose them. The others gain them.</summary>
+    private bool HasExtraSteps => int.IsEvenInteger(scenario.RandomSeed) == (version == PipelineVersion.Original);
+
+    /// <summary>A bounded source would be read again for a new branch, and the trunk would count its values twice.</summary>
+    private bool HasAddedBranch => version == PipelineVersion.Changed && scenario.Source != SourceKind.Bounded;
 
     public static string AppendDigitName(int level) => $"AppendDigit {level}";
 
@@ -56,7 +68,13 @@ internal sealed class SimulatedPipeline(Scenario scenario, SourceData source, Do
 
         foreach (var (index, branch) in scenario.Branches.Index())
         {
-            new BranchBuilder(branch, index, services).AddTo(trunk);
+            new BranchBuilder(branch, index, version, services).AddTo(trunk);
+        }
+
+        if (HasAddedBranch)
+        {
+            trunk[0].GroupByKey("Added group").ParDo<long>(AddedBranchName, (group, c) =>
+                services.Recorder.Record(c, new DoFnResult(AddedBranchName, group.Key, c.Window, [.. group.Values])));
         }
 
         return Planner.Plan(pipeline.ToProto());
@@ -102,6 +120,7 @@ internal sealed class SimulatedPipeline(Scenario scenario, SourceData source, Do
 
     private void ReadPartition(List<SourceEntry> entries, bool isQueue, Context<(long, long)> c)
     {
+        services.SometimesThrow(SourceName);
         var yieldPercent = YieldPercent;
         foreach (var offset in c.Claims(_ => !services.Simulation.Chance(yieldPercent), resumeMillis: RandomResumeDelay()))
         {
@@ -141,11 +160,22 @@ internal sealed class SimulatedPipeline(Scenario scenario, SourceData source, Do
     private Pairs AppendDigit(Pairs input, int level)
     {
         var name = AppendDigitName(level);
+        if (HasExtraSteps)
+        {
+            input = input.Map(pair => pair, $"Extra step {level}");
+        }
+
         return input.ParDo<(long, long)>(name, (pair, c) =>
         {
+            services.SometimesThrow(name);
             services.SometimesTakeLong();
             var value = (pair.Value * 10) + services.Simulation.Random.Next(scenario.Variants);
             services.Recorder.Record(c, new DoFnResult(name, KeyOf(value), c.Window, [value]));
+            if (level == 0 && HasAddedBranch)
+            {
+                services.Recorder.Record(c, new DoFnResult(AddedBranchInputName, KeyOf(value), c.Window, [value]));
+            }
+
             c.Emit((KeyOf(value), value));
         });
     }
@@ -166,7 +196,7 @@ internal sealed class SimulatedPipeline(Scenario scenario, SourceData source, Do
         var isReshuffle = boundary is StageBoundary.Reshuffle or StageBoundary.KeyedReshuffle;
         var isStable = scenario.Source switch
         {
-            SourceKind.Queue => scenario.Settings.Checkpoints || scenario.Settings.Distributed,
+            SourceKind.Queue => true,
             SourceKind.TestStream => scenario.Settings.Checkpoints,
             _ => false,
         };

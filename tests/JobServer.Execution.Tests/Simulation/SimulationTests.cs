@@ -11,6 +11,9 @@ public sealed class SimulationTests(ITestOutputHelper output)
 {
     private const int UsualSeeds = 400;
 
+    /// <summary>A scenario has too few rounds to be sure of these, so <see cref="LongRunTests"/> requires them.</summary>
+    private static readonly Enum[] OnlyInLongRun = [Situation.StateFilesCompacted];
+
     [Fact]
     public void Every_seed_gives_the_results_of_the_model()
     {
@@ -39,7 +42,7 @@ public sealed class SimulationTests(ITestOutputHelper output)
         // Fewer seeds than usual may well miss a rare situation.
         if (count >= UsualSeeds)
         {
-            Assert.DoesNotContain(seedsWith, entry => entry.Value == 0);
+            Assert.Empty(faultsAndSituations.Except(OnlyInLongRun).Where(what => seedsWith[what] == 0));
         }
     }
 

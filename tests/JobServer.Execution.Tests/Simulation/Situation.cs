@@ -56,7 +56,7 @@ internal enum Situation
     /// <summary>The state of an update passed through a savepoint, because the jobs had no checkpoints.</summary>
     UpdatedWithoutCheckpoints,
 
-    /// <summary>The old or the new job crashed while both were running.</summary>
+    /// <summary>An update's new job crashed before its first step.</summary>
     CrashDuringUpdate,
     UpdateRefused,
 
