@@ -105,6 +105,28 @@ internal sealed class Committer(RoundContext context, CheckpointFolder? checkpoi
         cleanup.Run("An old file of a side input", () => context.SideInputs.Drop(commit.DeadFiles));
     }
 
+    /// <summary>
+    /// Call it after a failure. A job that has lost its folder may fail each round for lack of a file that its successor has deleted,
+    /// and so never reach the checkpoint at which it would find out.
+    /// </summary>
+    /// <exception cref="FailureException">Another job has taken the folder.</exception>
+    public async Task ThrowIfFencedAsync(CancellationToken cancel)
+    {
+        if (checkpoints is null)
+        {
+            return;
+        }
+
+        try
+        {
+            await context.Store.CallOnceAsync(checkpoints.ThrowIfLost, cancel);
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
+        {
+            // The caller reports the first failure, and asks again after the next.
+        }
+    }
+
     /// <summary>Removes the dead files that are left, however the job has ended.</summary>
     public ValueTask DisposeAsync() => _cleaner.DisposeAsync();
 

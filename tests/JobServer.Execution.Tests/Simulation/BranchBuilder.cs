@@ -1,4 +1,5 @@
 using JobServer.Execution.Updating;
+using JobServer.Protocol.Pipelines;
 using JobServer.Testing.Sdk;
 using Pairs = JobServer.Testing.Sdk.PCollection<(long Key, long Value)>;
 
@@ -95,6 +96,11 @@ internal sealed class BranchBuilder(Branch branch, int index, PipelineVersion ve
                 WindowingSpec.Sliding(2 * Scenario.WindowMillis, Scenario.WindowMillis) with { AllowedLateness = branch.Lateness },
             _ => WindowingSpec.Global,
         };
+        if (branch is { Kind: BranchKind.Combine, Extended: true })
+        {
+            windows = windows with { OutputTime = OutputTime.Types.Enum.EarliestInPane };
+        }
+
         if (branch is { Early: true, Kind: BranchKind.Group or BranchKind.Combine })
         {
             return windows with { Trigger = TriggerSpecs.Watermark(early: TriggerSpecs.Count(2), late: TriggerSpecs.Count(1)) };

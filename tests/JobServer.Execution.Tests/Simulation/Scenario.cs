@@ -57,7 +57,8 @@ internal sealed record SourceEvent(int Partition, bool IsWatermark, int Offset)
 /// <param name="Early">A grouping has early panes, and a batch is also flushed by a processing-time timer.</param>
 /// <param name="Extended">
 /// Batches have a window expiration callback and are grouped again. A join reads the start of the trunk, with the end as
-/// its side input, so that the side input can change while the main input does not.
+/// its side input, so that the side input can change while the main input does not. A combine's output has the earliest timestamp
+/// of its input, so the combine is not lifted.
 /// </param>
 /// <param name="Finalizes">The branch asks for its bundles to be finalized.</param>
 internal sealed record Branch(BranchKind Kind, int Level, BranchWindows Windows, int Lateness, bool Early, bool Extended, bool Finalizes)

@@ -77,16 +77,11 @@ internal sealed class SimulatedJob(SimulationContext simulation, ResultRecorder 
 
     private bool IsExplained(Exception e)
     {
-        if (Server.HasCrashed)
+        if (Server.HasCrashed && (e is OperationCanceledException || SimulationContext.WasInjected(e)))
         {
-            return e is OperationCanceledException || SimulationContext.WasInjected(e) || IsExplainedWithoutCrash(e);
+            return true;
         }
 
-        return IsExplainedWithoutCrash(e);
-    }
-
-    private bool IsExplainedWithoutCrash(Exception e)
-    {
         if (!HasTakenOver && WasDeclined(e))
         {
             return true;
@@ -108,7 +103,9 @@ internal sealed class SimulatedJob(SimulationContext simulation, ResultRecorder 
             return true;
         }
 
-        if (!SimulationContext.WasInjected(e))
+        // The job that has taken the folder deletes the files that it does not need.
+        var lacksFile = Server.HasRival && e.Message.Contains("The store has no file", StringComparison.Ordinal);
+        if (!SimulationContext.WasInjected(e) && !lacksFile)
         {
             return false;
         }
@@ -121,6 +118,6 @@ internal sealed class SimulatedJob(SimulationContext simulation, ResultRecorder 
             simulation.Occurred.Add(Situation.RetryLimitReached);
         }
 
-        return hasReachedLimit || !Server.HasStarted;
+        return hasReachedLimit || !Server.HasStarted || Server.HasCrashed;
     }
 }

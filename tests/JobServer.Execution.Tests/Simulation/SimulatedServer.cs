@@ -110,7 +110,10 @@ internal sealed class SimulatedServer : IEngine, IDisposable
     {
         _simulation.Log("the job backs off");
         var wasInjected = warning.Contains(SimulationContext.InjectedMarker, StringComparison.Ordinal);
-        _simulation.Require(wasInjected || HasRival, $"No fault explains this retry: {warning}");
+
+        // A job that has lost its folder lacks files, and finds out why unless the store fails just then.
+        var mayNotKnowOfRival = HasRival && (HasCrashed || _simulation.Occurred.Contains(Fault.FailCoordinatorStoreCall));
+        _simulation.Require(wasInjected || mayNotKnowOfRival, $"No fault explains this retry: {warning}");
         if (warning.StartsWith("The round", StringComparison.Ordinal))
         {
             var hasCheckpoints = _simulation.Scenario.Settings.Checkpoints;

@@ -12,7 +12,7 @@ public sealed class SimulationTests(ITestOutputHelper output)
     private const int UsualSeeds = 400;
 
     /// <summary>A scenario has too few rounds to be sure of these, so <see cref="LongRunTests"/> requires them.</summary>
-    private static readonly Enum[] OnlyInLongRun = [Situation.StateFilesCompacted];
+    private static readonly Enum[] OnlyInLongRun = [Situation.PushedBackFilesMerged, Situation.StateFilesCompacted];
 
     [Fact]
     public void Every_seed_gives_the_results_of_the_model()
