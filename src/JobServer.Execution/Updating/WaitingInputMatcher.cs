@@ -27,12 +27,58 @@ internal sealed class WaitingInputMatcher(StateMatch match)
             return;
         }
 
-        var byName = match.PairByName(savedStages, _stages, match.Fits);
-        _pairs = byName.Where(pair => !IsAnotherReshufflesReader(pair.Value, pair.Key)).ToDictionary();
+        var byConsumer = PairByConsumer(savedStages);
+        var byName = match.PairByName(savedStages.Except(byConsumer.Values), _stages.Except(byConsumer.Keys), match.Fits);
+        _pairs = byName.Where(pair => !IsAnotherReshufflesReader(pair.Value, pair.Key)).Concat(byConsumer).ToDictionary();
         foreach (var savedStage in waiting)
         {
             Place(savedStage);
         }
+    }
+
+    /// <summary>
+    /// Stages whose keys differ only in a generated number, as those of unnamed Reshuffles do, are otherwise told apart by their
+    /// neighbours. A name that the user gave to the transform that reads the stage's input is surer than that.
+    /// </summary>
+    /// <returns>The saved stage for each of the plan's that has one by this rule.</returns>
+    private Dictionary<int, int> PairByConsumer(List<int> savedStages)
+    {
+        var pairs = new Dictionary<int, int>();
+        var savedByStem = savedStages.ToLookup(id => TransformNames.Stem(match.Saved.Stages[id].Key));
+        var currentByStem = _stages.ToLookup(id => TransformNames.Stem(match.Current.Stages[id].Key));
+        foreach (var family in savedByStem.Where(family => family.Count() > 1 || currentByStem[family.Key].Count() > 1))
+        {
+            var currentByConsumer = StagesByConsumer(match.Current, currentByStem[family.Key]);
+            foreach (var (consumer, savedStage) in StagesByConsumer(match.Saved, family))
+            {
+                var isUnchanged = match.Names.Apply(consumer) == consumer && !match.IsDiscarded(savedStage);
+                if (isUnchanged && !pairs.ContainsValue(savedStage) && currentByConsumer.TryGetValue(consumer, out var stage))
+                {
+                    pairs.TryAdd(stage, savedStage);
+                }
+            }
+        }
+
+        return pairs;
+    }
+
+    /// <summary>It leaves out any consumer whose name could be a generated one that passes to another transform.</summary>
+    private static Dictionary<string, int> StagesByConsumer(StateLayout layout, IEnumerable<int> stages)
+    {
+        var found = new Dictionary<string, int>();
+        var stagesWithTransform = layout.Stages.SelectMany(stage => stage.Transforms).CountBy(hash => hash).ToDictionary();
+        foreach (var stage in stages)
+        {
+            foreach (var consumer in layout.Stages[stage].Lineage?.Consumers ?? [])
+            {
+                if (TransformNames.Stem(consumer) == consumer && stagesWithTransform.GetValueOrDefault(TransformNames.Hash(consumer)) == 1)
+                {
+                    found.TryAdd(consumer, stage);
+                }
+            }
+        }
+
+        return found;
     }
 
     private void Place(int savedStage)

@@ -93,7 +93,10 @@ internal sealed class LineageWriter(bool isStream)
             submitted = precombine.Input.Consumers.Find(consumer => ReferenceEquals(consumer.Origin, node.Origin)) ?? node;
         }
 
-        return Nearest(submitted, ProducersOf).Concat(Nearest(submitted, ConsumersOf)).Select(HashOf).Distinct();
+        // Two transforms of one chain have much the same names around them, so the side on which a name stands is recorded too.
+        var before = Nearest(submitted, ProducersOf).Select(HashOf);
+        var after = Nearest(submitted, ConsumersOf).Select(consumer => ~HashOf(consumer));
+        return before.Concat(after).Distinct();
     }
 
     /// <summary>Searches breadth first in one direction.</summary>

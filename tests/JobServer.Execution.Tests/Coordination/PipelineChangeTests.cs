@@ -210,6 +210,43 @@ public sealed class PipelineChangeTests
         Assert.Equal([after.Split(' ')[0]], restored.Stages[holder.Index].Lineage.Consumers);
     }
 
+    [Theory]
+    [InlineData(0, 1)]
+    [InlineData(1, 0)]
+    [InlineData(0, 3)]
+    [InlineData(3, 0)]
+    [InlineData(0, 9)]
+    [InlineData(9, 0)]
+    public void Elements_stay_with_their_unnamed_Reshuffle_when_steps_come_and_go(int stepsBefore, int stepsAfter)
+    {
+        string[] readers = ["Parse", "Enrich", "Write"];
+        Action<ScriptedPipeline> Chain(int steps) => pipeline =>
+        {
+            var numbers = Source(pipeline);
+            foreach (var reader in readers)
+            {
+                for (var step = 0; step < steps; step++)
+                {
+                    numbers = numbers.Map(number => number, $"Step {step} before {reader}");
+                }
+
+                numbers = numbers.Reshuffle().Map(number => number, reader);
+            }
+        };
+
+        var saved = Save(Chain(stepsBefore));
+        foreach (var (id, stage) in saved.Stages.Index().Where(stage => stage.Item.Lineage.Reshuffles.Count > 0))
+        {
+            saved.State.Stages[id].PushedBack.Add(new PushedBack { Blocks = new() { File = stage.Lineage.Consumers[0] }, KeyGroup = -1 });
+        }
+
+        var restored = Restore(saved, Chain(stepsAfter)).Checkpoint;
+
+        var places = restored.Stages.Zip(restored.State.Stages).SelectMany(
+            stage => stage.Second.PushedBack.Select(part => (stage.First.Lineage.Consumers[0], part.Blocks.File)));
+        Assert.Equal(readers.Select(reader => (reader, reader)), places);
+    }
+
     [Fact]
     public void Changed_source_settings_are_reported_until_the_source_starts_afresh()
     {

@@ -201,7 +201,11 @@ internal sealed class LongRunPipeline(DoFnServices services)
             Timers = [Flush],
             OnTimer = c =>
             {
-                c.Read(Buffer).ToList().ForEach(number => CountResult(c, LongRunBranch.Timers, number));
+                foreach (var number in c.Read(Buffer))
+                {
+                    CountResult(c, LongRunBranch.Timers, number);
+                }
+
                 c.Clear(Buffer);
             },
         };

@@ -20,7 +20,7 @@ internal sealed class SimulatedUser(DoFnServices services, SourceData source, st
     private readonly List<SimulatedJob> _jobs = [];
     private PipelineVersion _version = PipelineVersion.Original;
 
-    /// <summary>A job that resumes keeps its id, so it does not wait for its own lease. One that runs beside another gets a new id.</summary>
+    /// <summary>A job that resumes keeps its id, so it does not wait for its lease. One that runs beside another gets a new id.</summary>
     private int _jobNumber = 1;
     private string? _savepointPath;
 
