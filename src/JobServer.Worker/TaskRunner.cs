@@ -90,7 +90,7 @@ public sealed class TaskRunner : IAsyncDisposable
     /// </summary>
     public async Task CommitAsync(Commit commit, CancellationToken cancel)
     {
-        _shared.Files.Drop(commit.DeadFiles);
+        _shared.Files.DropDead(commit.DeadFiles);
         if (commit.Settlement is not null)
         {
             _unsettled.Settle(commit.Settlement);
