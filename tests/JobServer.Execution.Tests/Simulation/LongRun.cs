@@ -13,7 +13,7 @@ namespace JobServer.Execution.Tests.Simulation;
 /// A new coordinator or executor would hide a leak in the old one. So the faults that replace them are injected only in the first two
 /// tenths of the run and in the last.
 /// </remarks>
-internal sealed class LongRun
+internal sealed class LongRun : IDisposable
 {
     private const int Tenths = 10;
     private const int FirstTenthWithoutRestarts = 2;
@@ -22,7 +22,7 @@ internal sealed class LongRun
 
     private static readonly Fault[] Restarts = [Fault.Crash, Fault.LoseEngine, Fault.LoseExecutor, Fault.Suspend];
 
-    /// <summary>Each bound is about three times the usual peak, and is the same for any number of rounds.</summary>
+    /// <summary>Each bound is at least twice the usual peak, and is the same for any number of rounds.</summary>
     private static readonly Gauge[] Gauges =
     [
         new("files in the store", Max: 200, run => run.Simulation.Store.Files.Count),
@@ -67,7 +67,6 @@ internal sealed class LongRun
     public void Run()
     {
         using var folder = new TempFolder();
-        using var services = _services;
         var spec = new JobSpec { JobId = "long", JobName = "long", Plan = _pipeline.Plan() };
         var request = new ExecutionRequest(spec, Artifacts: new Dictionary<string, string>(), folder["work"])
         {
@@ -81,6 +80,8 @@ internal sealed class LongRun
         var injected = Enum.GetValues<Fault>().Where(fault => Simulation.Occurred.Contains(fault));
         _print($"{_round} rounds were exact, with {string.Join(", ", injected.Select(f => $"{Simulation.TimesInjected(f)} {f}"))}.");
     }
+
+    public void Dispose() => _services.Dispose();
 
     private async Task<RunOutcome> SubmitUntilFinishedAsync(ExecutionRequest request)
     {

@@ -20,7 +20,8 @@ public sealed class LongRunTests(ITestOutputHelper output)
     [Fact]
     public void A_long_stream_stays_exact_with_bounded_state_and_files()
     {
-        var run = new LongRun(Property.Setting("SIMULATION_ROUNDS", UsualRounds), seed: Property.Setting("SIMULATION_FIRST", 1), Print);
+        var rounds = Property.Setting("SIMULATION_ROUNDS", UsualRounds);
+        using var run = new LongRun(rounds, seed: Property.Setting("SIMULATION_FIRST", 1), Print);
 
         run.Run();
 

@@ -42,7 +42,7 @@ public sealed class SimulationTests(ITestOutputHelper output)
         // Fewer seeds than usual may well miss a rare situation.
         if (count >= UsualSeeds)
         {
-            Assert.Empty(faultsAndSituations.Except(OnlyInLongRun).Where(what => seedsWith[what] == 0));
+            Assert.DoesNotContain(faultsAndSituations.Except(OnlyInLongRun), what => seedsWith[what] == 0);
         }
     }
 
