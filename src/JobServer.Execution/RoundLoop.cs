@@ -230,6 +230,8 @@ internal sealed class RoundLoop(
             return false;
         }
 
+        await committer.ThrowIfFencedAsync(cancel);
+
         // A job that is about to stop has no use for the round, and an update that mends the failure must not wait for it.
         if (_roundFailed && (control.SuspendRequested || requests.AnyIsWaiting))
         {
