@@ -77,7 +77,13 @@ internal sealed class RoundLoop(
     /// <returns>Null if the job goes on.</returns>
     private async Task<RunOutcome?> TakeTurnAsync(CancellationToken cancel)
     {
-        _roundFailed = false;
+        if (_roundFailed)
+        {
+            // This frees the side input files that the failed round made.
+            _roundFailed = false;
+            await committer.CommitAsync(_state, isLast: false, cancel);
+        }
+
         await _settler.SettleIfDueAsync(cancel);
         if (!_hasUncommittedRound)
         {
@@ -225,12 +231,12 @@ internal sealed class RoundLoop(
             throw new EngineLostException(failure as FailureException ?? new FailureException(Failure.Types.Kind.Lost, failure.Message));
         }
 
-        if (!StreamRetries.MayPass(failure))
+        if (!StreamRetries.MayPass(failure) || FailedBeforeReading(failure))
         {
             return false;
         }
 
-        await committer.ThrowIfFencedAsync(cancel);
+        await committer.CleanUpAfterFailureAsync(_state, cancel);
 
         // A job that is about to stop has no use for the round, and an update that mends the failure must not wait for it.
         if (_roundFailed && (control.SuspendRequested || requests.AnyIsWaiting))
@@ -248,6 +254,23 @@ internal sealed class RoundLoop(
         var remedy = _roundFailed ? "The round is tried again" : "The commit is tried again";
         await retries.BackOffAsync(failure, remedy, cancel);
         return true;
+    }
+
+    /// <summary>
+    /// Whether the user's code failed in a new job before any source was read, as it does if a source's settings are wrong. Whoever
+    /// submitted the job is still there, and wants to know. A user who has set a limit on retries gets them here too.
+    /// </summary>
+    private bool FailedBeforeReading(Exception failure)
+    {
+        if (failure is not FailureException { Failure.Kind: Failure.Types.Kind.UserCode } || context.Settings.MaxRetries is not null)
+        {
+            return false;
+        }
+
+        var isFirstRound = _state.Stages.All(stage => stage.InputWatermark == EventTime.Min);
+        var stages = context.Tracker.Progress().Stages;
+        var sourceHasRun = context.Plan.Stages.Any(stage => stage.Splittable is { Unbounded: true } && stages[stage.Id].Tasks > 0);
+        return isFirstRound && !sourceHasRun;
     }
 
     private FailureException NoProgressFailure()

@@ -106,29 +106,41 @@ internal sealed class Committer(RoundContext context, CheckpointFolder? checkpoi
     }
 
     /// <summary>
-    /// Call it after a failure. A job that has lost its folder may fail each round for lack of a file that its successor has deleted,
-    /// and so never reach the checkpoint at which it would find out.
+    /// Does after a failure what a checkpoint otherwise would, since a job that keeps failing never reaches one. It checks that the job
+    /// still has its folder, because rounds also fail for lack of files that a successor has deleted. It then sweeps the store of what
+    /// the failed rounds have uploaded.
     /// </summary>
     /// <exception cref="FailureException">Another job has taken the folder.</exception>
-    public async Task ThrowIfFencedAsync(CancellationToken cancel)
+    public async Task CleanUpAfterFailureAsync(RoundState state, CancellationToken cancel)
     {
-        if (checkpoints is null)
+        var listedFiles = await _cleaner.TakeListingIfEndedAsync();
+        if (checkpoints is not null && !await TryCheckFolderIsHeldAsync(checkpoints, cancel))
         {
             return;
         }
 
-        try
+        if (checkpoints is not { MayBeOutranked: true })
         {
-            await context.Store.CallOnceAsync(checkpoints.ThrowIfLost, cancel);
-        }
-        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
-        {
-            // The caller reports the first failure, and asks again after the next.
+            _cleaner.DeleteUnneeded(listedFiles, StateFiles.Names(state));
         }
     }
 
     /// <summary>Removes the dead files that are left, however the job has ended.</summary>
     public ValueTask DisposeAsync() => _cleaner.DisposeAsync();
+
+    /// <returns>False if the store did not answer. The caller reports the first failure, and asks again after the next.</returns>
+    private async Task<bool> TryCheckFolderIsHeldAsync(CheckpointFolder folder, CancellationToken cancel)
+    {
+        try
+        {
+            await context.Store.CallOnceAsync(folder.ThrowIfLost, cancel);
+            return true;
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
+        {
+            return false;
+        }
+    }
 
     private bool ShouldSave(RoundState state, bool isLast)
     {

@@ -10,7 +10,7 @@ namespace JobServer.Execution.Checkpoints;
 /// <remarks>
 /// Most dead files are known, because the state or a checkpoint has stopped referring to them. Those of attempts that did not count
 /// are found by a sweep, which lists the store in the background. A listing may show files that running tasks have just uploaded, so
-/// it is judged only at a commit that began after it ended. By then each of its files is either in the state, or dead for good.
+/// it is judged only between rounds, once it has ended. By then each of its files is either in the state, or dead for good.
 /// </remarks>
 internal sealed class StoreCleaner : IAsyncDisposable
 {
@@ -43,8 +43,8 @@ internal sealed class StoreCleaner : IAsyncDisposable
     private string OldFile => $"An old file in {_store.Location}";
 
     /// <summary>
-    /// Gives the names that a sweep has listed, if it has ended. Call it before a checkpoint is saved, and use the names only if that
-    /// succeeds. The checkpoint shows that the job still held the folder after the listing.
+    /// Gives the names that a sweep has listed, if it has ended. Use the names only after a later checkpoint or check of the
+    /// claim has shown that the job still held the folder after the listing.
     /// </summary>
     public async Task<List<string>> TakeListingIfEndedAsync()
     {

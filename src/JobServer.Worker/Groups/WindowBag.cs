@@ -17,11 +17,20 @@ internal sealed class WindowBag(Table table, ReadOnlyMemory<byte> encodedKey)
     /// <summary>About how many bytes are read at a time.</summary>
     private const int ReadBytes = 256 << 10;
 
-    private Contents _contents = new(Id: Random.Shared.NextInt64(), Bytes: 0, Count: 0);
+    [ThreadStatic]
+    private static Random? _seededIds;
+
+    private Contents _contents = new(Id: (_seededIds ?? Random.Shared).NextInt64(), Bytes: 0, Count: 0);
 
     public long Bytes => _contents.Bytes;
 
     public long Count => _contents.Count;
+
+    /// <summary>
+    /// Makes the ids of this thread's bags repeatable, for the simulation. They decide which lookups a Bloom filter lets through, and
+    /// so the sizes of files.
+    /// </summary>
+    public static void SeedIdsOnThisThread(int seed) => _seededIds = new Random(seed);
 
     /// <summary>Takes the id, size and count from a window's entry.</summary>
     public void Load(ref ByteReader entry)

@@ -2,6 +2,7 @@ using System.Diagnostics;
 using JobServer.Execution.Checkpoints;
 using JobServer.Execution.Tests.Simulation;
 using JobServer.Model;
+using JobServer.Protocol;
 using JobServer.Storage;
 
 namespace JobServer.Execution.Tests.Coordination;
@@ -120,6 +121,35 @@ public sealed class CleanupTests : IDisposable
 
         Assert.True(wasSwept);
         Assert.Equal([55], _job.Sums);
+    }
+
+    [Theory]
+    [InlineData(true)]
+    [InlineData(false)]
+    public void The_files_of_failed_rounds_are_swept_while_the_job_keeps_failing(bool checkpoints)
+    {
+        var orphan = StoreNames.New("state");
+        var hasFailed = false;
+        _job.TakesCheckpoints = checkpoints;
+        _job.MaxRetries = 10;
+        _job.InDoFn = number =>
+        {
+            if (number == 2 && !hasFailed)
+            {
+                hasFailed = true;
+                Store.Put(orphan, [1]);
+            }
+
+            if (Store.Files.ContainsKey(orphan))
+            {
+                throw new FailureException(Failure.Types.Kind.UserCode, "The round fails for as long as the file is there.");
+            }
+        };
+
+        Assert.Equal(RunOutcome.Done, _job.Run());
+
+        Assert.True(hasFailed);
+        Assert.Equal([6], _job.Sums);
     }
 
     [Theory]

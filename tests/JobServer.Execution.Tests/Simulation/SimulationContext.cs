@@ -1,4 +1,5 @@
 using JobServer.Model;
+using JobServer.Worker.Groups;
 using Microsoft.Extensions.Time.Testing;
 
 namespace JobServer.Execution.Tests.Simulation;
@@ -28,6 +29,7 @@ internal sealed class SimulationContext
         Store = new MemoryStore { HasAliases = !isLongRun };
         Scenario = scenario;
         Random = new Random(scenario.RandomSeed);
+        WindowBag.SeedIdsOnThisThread(scenario.RandomSeed);
         Loop = new EventLoop(Random);
     }
 

@@ -58,6 +58,18 @@ public abstract class StreamRetryTests(SharedServer server) : EngineTests(server
     }
 
     [SkippableFact]
+    public async Task A_new_stream_that_fails_before_its_source_is_read_ends_without_backing_off()
+    {
+        var read = new DoFn<long, long>((_, _) => { }) { Restriction = _ => new(0, Offsets.Endless), Unbounded = true };
+        Pipeline.Create(1L).Map(FailToCall, "List partitions").ParDo("Read", read);
+
+        var job = await SubmitAsync();
+
+        Assert.Contains("the service is down", await job.FailsAsync());
+        Assert.DoesNotContain("The round is tried again", job.Log);
+    }
+
+    [SkippableFact]
     public async Task A_stream_that_is_backing_off_can_be_cancelled()
     {
         Pipeline.Options["execution_retry_delay"] = 3_600_000;
