@@ -40,6 +40,7 @@ public abstract class PythonResultTests(SharedServer server) : EngineTests(serve
     [SkippableTheory]
     [InlineData("checkpoint-1-python")]
     [InlineData("checkpoint-2-python")]
+    [InlineData("checkpoint-2-python-runs-2")]
     public Task A_released_checkpoint_resumes(string sample) =>
         PythonSdk.RunAsync(Server, "upgrading", "test_a_sample_resumes", Repository.Released(sample));
 }
