@@ -1,6 +1,3 @@
-using Google.Protobuf;
-using JobServer.Protocol.Pipelines;
-
 namespace JobServer.Planning.Tests;
 
 /// <summary>Which stages of a stream get stable input without asking for it.</summary>
