@@ -16,6 +16,12 @@ public interface IEngineJob : IAsyncDisposable
     int Slots { get; }
 
     /// <summary>
+    /// How many slots the cluster may grow to, if tasks wait for one. It is at least <see cref="Slots"/>, and
+    /// <see cref="int.MaxValue"/> if no setting bounds it.
+    /// </summary>
+    int MaxSlots => Slots;
+
+    /// <summary>
     /// The job's <c>checkpoint_dir</c>, or else its <see cref="ExecutionRequest.StoreFolder"/>. Tasks see the same store.
     /// </summary>
     IFileStore Store { get; }
@@ -46,6 +52,11 @@ public interface IEngineJob : IAsyncDisposable
     /// </summary>
     Task BroadcastAsync(string name, string localPath, CancellationToken cancel);
 
+    /// <summary>
+    /// Whether the engine may lose the output of a step that has run, and then compute it again from the step's input.
+    /// </summary>
+    bool CanLose(long step) => Traits.Distributed;
+
     /// <summary>Frees a step's output, which no task will read again. It does nothing if the output is not kept.</summary>
     void Release(long step);
 
@@ -66,7 +77,11 @@ public interface IEngineJob : IAsyncDisposable
 /// <param name="KeyGroups">How many key groups suit the engine. A keyed stage has at most this many tasks.</param>
 /// <param name="Distributed">Blocks cross a network, and the engine computes lost ones again without notice.</param>
 /// <param name="UiAddress">Empty if the engine has no UI.</param>
-public sealed record EngineTraits(string Name, int KeyGroups, bool Distributed, string UiAddress);
+public sealed record EngineTraits(string Name, int KeyGroups, bool Distributed, string UiAddress)
+{
+    /// <summary>Tasks run in more than one worker, each of which has its own harnesses.</summary>
+    public bool HasSeveralWorkers { get; init; }
+}
 
 /// <summary>Tasks of one stage that write one set of buckets. On Spark, a step is one shuffle.</summary>
 /// <param name="Id">Positive, and unique in this run of the job.</param>

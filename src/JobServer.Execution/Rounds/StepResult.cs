@@ -29,6 +29,7 @@ internal sealed record StepResult(long Id, IReadOnlyList<ChannelBuckets> Writes,
                 bytes += part.Bytes;
             }
 
+            read.Bytes = bytes;
             buckets.Add(new BucketInput(parts.Key - range.FirstBucket, read, bytes));
         }
 
